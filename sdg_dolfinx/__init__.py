@@ -1,0 +1,60 @@
+"""High-order unfitted finite elements for elliptic interface problems in DOLFINx.
+
+The public interface is what `__all__` names here and in `sdg_dolfinx.examples`.
+"""
+
+from . import compat  # noqa: F401  (first, because it checks the DOLFINx installation)
+
+# isort: split
+from .assembly.assemble import apply_lifting, assemble_matrix, assemble_scalar, assemble_vector
+from .geometry.curves import GeometryError
+from .geometry.shapes import Circle, Ellipse, Line, ParametricCurve, SplineCurve
+from .output.norms import errornorm
+from .output.plotting import plot
+from .output.tessellation import vtk_mesh
+from .output.vtk import write
+from .problems.interface import InterfaceProblem
+from .problems.linear import LinearProblem
+from .problems.nonlinear import NonlinearProblem
+from .problems.projection import project
+from .schemes.forms import sdg_form
+from .solvers.options import ConvergenceError
+from .spaces.conditions import dirichletbc, locate_dofs_topological
+from .spaces.function import Function
+from .spaces.probes import evaluate
+from .spaces.space import FunctionSpace, functionspace
+from .tagging.cut_mesh import CutMesh
+from .tagging.level_set import LevelSet
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Circle",
+    "ConvergenceError",
+    "CutMesh",
+    "Ellipse",
+    "Function",
+    "FunctionSpace",
+    "GeometryError",
+    "InterfaceProblem",
+    "LevelSet",
+    "Line",
+    "LinearProblem",
+    "NonlinearProblem",
+    "ParametricCurve",
+    "SplineCurve",
+    "apply_lifting",
+    "assemble_matrix",
+    "assemble_scalar",
+    "assemble_vector",
+    "dirichletbc",
+    "errornorm",
+    "evaluate",
+    "functionspace",
+    "locate_dofs_topological",
+    "plot",
+    "project",
+    "sdg_form",
+    "vtk_mesh",
+    "write",
+]

@@ -1,0 +1,67 @@
+"""Array types, and the few array idioms that every layer uses.
+
+Coordinates come first in every shape: a batch of points is (2, rows, points).
+"""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+FloatArray = NDArray[np.floating[Any]]
+IntArray = NDArray[np.integer[Any]]
+BoolArray = NDArray[np.bool_]
+
+EPS = float(np.finfo(np.float64).eps)
+
+
+def dot(a: FloatArray, b: FloatArray) -> FloatArray:
+    """Scalar product of plane vectors."""
+    return a[0] * b[0] + a[1] * b[1]
+
+
+def cross(a: FloatArray, b: FloatArray) -> FloatArray:
+    """Cross product of plane vectors: positive where b points to the left of a."""
+    return a[0] * b[1] - a[1] * b[0]
+
+
+def length(a: FloatArray) -> FloatArray:
+    """Length of plane vectors."""
+    return np.sqrt(dot(a, a))
+
+
+def turn_right(a: FloatArray) -> FloatArray:
+    """Plane vectors turned clockwise by a right angle."""
+    return np.stack([a[1], -a[0]])
+
+
+def between(start: FloatArray, end: FloatArray, fractions: FloatArray) -> FloatArray:
+    """Values at fractions of the way from start to end, along a new last axis."""
+    return start[..., None] + (end - start)[..., None] * fractions
+
+
+def run_starts(keys: IntArray) -> IntArray:
+    """Where each run of equal keys begins."""
+    return np.flatnonzero(np.diff(keys, prepend=keys[:1] - 1))
+
+
+def gaps(groups: IntArray, values: FloatArray) -> tuple[IntArray, FloatArray, FloatArray]:
+    """The intervals between neighbouring values of each group, as (group, start, end), sorted."""
+    order = np.lexsort((values, groups))
+    groups, values = groups[order], values[order]
+    inner = np.flatnonzero(groups[1:] == groups[:-1])
+    return groups[inner], values[inner], values[inner + 1]
+
+
+@cache
+def gauss(count: int) -> tuple[FloatArray, FloatArray]:
+    """Gauss points and weights on [0, 1]."""
+    points, weights = np.polynomial.legendre.leggauss(count)
+    return (points + 1) / 2, weights / 2
+
+
+def place(point: FloatArray) -> str:
+    """A point as an error message shows it."""
+    x, y = (0.0 if abs(c) < 1e-9 * np.abs(point).max() or abs(c) < 1e-12 else c for c in point[:2])
+    return f"({x:.4g}, {y:.4g})"

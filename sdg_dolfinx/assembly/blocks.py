@@ -1,0 +1,239 @@
+"""Forms, or blocks of them, as PETSc vectors and matrices. A single form is a system of one block."""
+
+from collections.abc import Iterator, Sequence
+from itertools import accumulate
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import cpp, fem, la
+from dolfinx.common import Timer
+
+from .. import compat
+from ..arrays import FloatArray
+from ..spaces.conditions import DirichletCondition, InterfaceCondition
+from .form import Form, conditions_on, stock_space
+
+NEST = "nest"
+
+
+def is_sequence(value: Any) -> bool:
+    return isinstance(value, list | tuple)
+
+
+def _compile(form: Any, options: tuple[Any, Any], rank: int) -> Form | None:
+    if form is None or (isinstance(form, ufl.Form) and form.empty()):
+        return None
+    compiled = Form.of(form, *options)
+    if len(compiled.spaces) != rank:
+        raise ValueError(
+            f"Expected a {('linear', 'bilinear')[rank - 1]} form, but got one with {len(compiled.spaces)} test and "
+            "trial functions. ufl.lhs and ufl.rhs separate the two."
+        )
+    return compiled
+
+
+def _common_space(forms: Sequence[Form | None], argument: int) -> Any:
+    spaces = [form.spaces[argument] for form in forms if form is not None]
+    if not spaces:
+        raise ValueError("A form, or a whole row or column of blocks, is empty. Give it a term with a zero Constant.")
+    if any(stock_space(space) != stock_space(spaces[0]) for space in spaces):
+        raise ValueError("The blocks of one row must share their test space, and those of one column their trial space.")
+    return spaces[0]
+
+
+class Conditions:
+    """A list of essential conditions, sorted by kind."""
+
+    def __init__(self, bcs: Sequence[Any] | None) -> None:
+        if bcs is not None and not is_sequence(bcs):
+            raise TypeError("bcs must be a list of conditions.")
+        self._ours = [bc for bc in bcs or () if isinstance(bc, DirichletCondition | InterfaceCondition)]
+        self.interface = [bc for bc in self._ours if isinstance(bc, InterfaceCondition)]
+        self.dirichlet = [getattr(bc, "_stock", bc) for bc in bcs or () if not isinstance(bc, InterfaceCondition)]
+        if not all(isinstance(bc, fem.DirichletBC) for bc in self.dirichlet):
+            raise TypeError("bcs must hold conditions from dirichletbc or from InterfaceProblem.bcs.")
+
+    def update(self) -> None:
+        """Evaluate the data anew where it has changed."""
+        for condition in self._ours:
+            condition._update()
+
+    def check_all_apply(self, spaces: Sequence[Any]) -> None:
+        """Refuse conditions that would be silently ignored."""
+        applied = {id(bc) for space in spaces for bc in conditions_on(stock_space(space), self.dirichlet)}
+        if applied != set(map(id, self.dirichlet)) or any(bc.function_space not in spaces for bc in self.interface):
+            raise ValueError("A condition in bcs belongs to a space that the problem does not have.")
+
+    def particular(self, space: Any) -> Any:
+        """The function with the jumps that are prescribed on this space, if there are any."""
+        found = [bc.function for bc in self.interface if bc.function_space is space and not bc.is_zero]
+        return found[-1] if found else None
+
+
+class VectorLayout:
+    """How the unknowns of some spaces lie in one PETSc vector."""
+
+    def __init__(self, spaces: Sequence[Any], is_block: bool, kind: Any = None) -> None:
+        self.spaces, self._is_block = list(spaces), is_block
+        self._nested = is_block and (kind == NEST or is_sequence(kind))
+        self.maps = [(V.dofmap.index_map, V.dofmap.index_map_bs) for V in spaces]
+        self._owned = [index_map.size_local * size for index_map, size in self.maps]
+        self._offsets = list(accumulate(self._owned, initial=0))
+
+    def create(self) -> PETSc.Vec:
+        """A zero vector of the type that DOLFINx would create."""
+        if self._nested:
+            return cpp.fem.petsc.create_vector_nest(self.maps)
+        if not self._is_block:
+            (index_map, size), comm = self.maps[0], self.spaces[0].mesh.comm
+            sizes = self._owned[0], index_map.size_global * size
+            return PETSc.Vec().createGhost(index_map.ghosts.astype(PETSc.IntType), sizes, size, comm)
+        vector = cpp.fem.petsc.create_vector_block(self.maps)
+        ghosts = accumulate((index_map.num_ghosts * size for index_map, size in self.maps), initial=self._offsets[-1])
+        vector.setAttr("_blocks", (tuple(self._offsets), tuple(ghosts)))
+        return vector
+
+    def local_vectors(self) -> list[la.Vector]:
+        """One zero vector with ghosts for each space."""
+        return [la.vector(*index_map, dtype=np.float64) for index_map in self.maps]
+
+    def write(self, arrays: Sequence[FloatArray], vector: PETSc.Vec, add: bool = False) -> None:
+        """Put the owned parts of local arrays into the vector."""
+        if vector.getType() == NEST:
+            for array, count, part in zip(arrays, self._owned, vector.getNestSubVecs()):
+                part.array_w[:] = array[:count] + part.array_r if add else array[:count]
+            vector.stateIncrease()
+        else:
+            values = np.concatenate([array[:count] for array, count in zip(arrays, self._owned)])
+            vector.array_w[:] = values + vector.array_r if add else values
+
+    def read(self, vector: PETSc.Vec, targets: Sequence[Any]) -> None:
+        """Fill one DOLFINx-like vector for each space, ghosts included."""
+        if vector.getType() == NEST:
+            parts = [part.array_r for part in vector.getNestSubVecs()]
+        else:
+            parts = np.split(vector.array_r, self._offsets[1:-1])
+        for target, part in zip(targets, parts):
+            target.array[: len(part)] = part
+            target.scatter_forward()
+
+
+class BilinearBlocks:
+    """A bilinear form or a table of them."""
+
+    def __init__(self, a: Any, options: tuple[Any, Any] = (None, None)) -> None:
+        self.is_block = is_sequence(a)
+        table = a if self.is_block else [[a]]
+        if not all(is_sequence(row) and len(row) == len(table[0]) for row in table):
+            raise ValueError("A block form must be a list of rows of equal length, with None for an empty block.")
+        with Timer("SDG: forms"):
+            self.forms = [[_compile(form, options, rank=2) for form in row] for row in table]
+        self.row_spaces = [_common_space(row, 0) for row in self.forms]
+        self.column_spaces = [_common_space(column, 1) for column in zip(*self.forms)]
+        self.inputs = [terminal for _, _, form in self for terminal in form.inputs]
+
+    def __iter__(self) -> Iterator[tuple[int, int, Form]]:
+        return ((i, j, form) for i, row in enumerate(self.forms) for j, form in enumerate(row) if form is not None)
+
+    def create_matrix(self, kind: Any = None) -> PETSc.Mat:
+        """An empty matrix with the right sparsity."""
+        patterns = [[None if form is None else form.pattern for form in row] for row in self.forms]
+        kinds = [] if kind in (None, NEST, "mpi") else [kind]
+        with Timer("SDG: sparsity"):
+            if not self.is_block:
+                return compat.create_matrix(patterns[0][0], *kinds)
+            if kind == NEST or is_sequence(kind):
+                return compat.create_nest_matrix(patterns, *kinds)
+            return compat.create_block_matrix(patterns, *kinds)
+
+    def _blocks_of(self, matrix: PETSc.Mat) -> Iterator[tuple[Form, PETSc.Mat, bool]]:
+        """Each form, the matrix that takes its local indices, and whether that is a view into a larger one."""
+        if not self.is_block or matrix.getType() == NEST:
+            for i, j, form in self:
+                yield form, matrix.getNestSubMatrix(i, j) if self.is_block else matrix, False
+            return
+        rows, columns = (
+            cpp.la.petsc.create_index_sets(VectorLayout(spaces, True).maps)
+            for spaces in (self.row_spaces, self.column_spaces)
+        )
+        for i, j, form in self:
+            block = matrix.getLocalSubMatrix(rows[i], columns[j])
+            yield form, block, True
+            matrix.restoreLocalSubMatrix(rows[i], columns[j], block)
+
+    def add_to(self, matrix: PETSc.Mat, conditions: Conditions, diagonal: float = 1.0) -> None:
+        """Add the forms, put `diagonal` on the constrained rows, and finish the matrix."""
+        bcs = conditions.dirichlet
+        for i, (row, space) in enumerate(zip(self.forms, self.row_spaces)):
+            if self.is_block and i < len(row) and row[i] is None and conditions_on(stock_space(space), bcs):
+                raise ValueError(f"Block ({i}, {i}) is None, but its space has a Dirichlet condition. Give it a form.")
+        with Timer("SDG: matrix"):
+            try:
+                for form, block, is_view in self._blocks_of(matrix):
+                    form.add_to_matrix(block, bcs, is_view)
+            finally:
+                # Also after an error in the data, so that the matrix can be used again.
+                matrix.assemble(PETSc.Mat.AssemblyType.FLUSH)
+            for form, block, _ in self._blocks_of(matrix):
+                test, trial = map(stock_space, form.spaces)
+                if test == trial:
+                    cpp.fem.petsc.insert_diagonal(block, test._cpp_object, [bc._cpp_object for bc in bcs], diagonal)
+            matrix.assemble()
+
+    def lift(
+        self, arrays: Sequence[FloatArray], conditions: Conditions, x0: Sequence[FloatArray] | None, alpha: float
+    ) -> None:
+        """Move the Dirichlet data, and without x0 also the jumps, to the right-hand side."""
+        for i, j, form in self:
+            form.lift(arrays[i], conditions.dirichlet, None if x0 is None else x0[j], alpha)
+            if x0 is None and (particular := conditions.particular(self.column_spaces[j])) is not None:
+                form.lift_particular(arrays[i], particular)
+
+
+class LinearBlocks:
+    """A linear form or a list of them.
+
+    Args:
+        L: The forms. With `spaces`, an entry may be None or empty.
+        options: For the form compiler and for the C compiler.
+        spaces: The test spaces, if they are known.
+    """
+
+    def __init__(self, L: Any, options: tuple[Any, Any] = (None, None), spaces: Sequence[Any] | None = None) -> None:
+        self.is_block = is_sequence(L)
+        with Timer("SDG: forms"):
+            self.forms = [_compile(form, options, rank=1) for form in (L if self.is_block else [L])]
+        self.spaces = list(spaces or (_common_space([form], 0) for form in self.forms))
+        if len(self.forms) != len(self.spaces) or any(
+            form is not None and stock_space(form.spaces[0]) != stock_space(space)
+            for form, space in zip(self.forms, self.spaces)
+        ):
+            raise ValueError("The linear and the bilinear form must have the same test spaces, in the same order.")
+        self._work = VectorLayout(self.spaces, self.is_block).local_vectors()
+
+    def assemble(
+        self,
+        a: BilinearBlocks | None = None,
+        conditions: Conditions | None = None,
+        x0: Sequence[FloatArray] | None = None,
+    ) -> list[FloatArray]:
+        """Local arrays whose owned parts are complete.
+
+        With `a` and conditions, this is the right-hand side of the constrained system; with x0 too, its residual.
+        """
+        arrays, alpha = [vector.array for vector in self._work], 1.0 if x0 is None else -1.0
+        with Timer("SDG: vector"):
+            for form, array in zip(self.forms, arrays):
+                array[:] = 0
+                if form is not None:
+                    form.add_to_vector(array)
+            if a is not None and conditions is not None:
+                a.lift(arrays, conditions, x0, alpha)
+            for i, (space, vector) in enumerate(zip(self.spaces, self._work)):
+                vector.scatter_reverse(la.InsertMode.add)
+                for bc in conditions_on(stock_space(space), conditions.dirichlet if conditions else []):
+                    bc.set(vector.array, None if x0 is None else x0[i], alpha)
+        return arrays

@@ -1,0 +1,210 @@
+"""A UFL form, ready to be assembled any number of times."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import cpp, fem
+
+from .. import compat
+from ..arrays import FloatArray, IntArray
+from ..parallel import collectively, on_any_rank
+from ..pointwise.snapshot import inputs
+from ..pointwise.terminals import RuntimeCoefficient, RuntimeSpace
+from ..tagging.batches import INTERFACE, INTERIOR_FACET, touch_interface
+from ..tagging.data import check_same_mesh, find_layout
+from ..tagging.layout import Layout
+from .kernels import BatchedIntegral
+from .splitting import BATCHED, Integral, ffcx_can_compile, layout_of_form, merged_integrals
+
+
+def stock_space(space: Any) -> fem.FunctionSpace:
+    """The DOLFINx space that holds a space's dofmap."""
+    return space._stock if isinstance(space, RuntimeSpace) else space
+
+
+class Form:
+    """A form as the sum of a part that FFCx has compiled and of batched integrals. Creating one is collective.
+
+    Methods that add to a vector or matrix are collective too, so that an error in users' data reaches every rank.
+
+    Attributes:
+        spaces: Of the test and the trial function.
+        inputs: Its coefficients and constants.
+    """
+
+    def __init__(self, form: Any, compiler_options: dict[str, Any] | None, jit_options: dict[str, Any] | None) -> None:
+        arguments = form.arguments()
+        if [argument.number() for argument in arguments] != list(range(len(arguments))) or len(arguments) > 2:
+            raise ValueError(
+                "A form must have one test function, and at most one trial function besides. Split a form on a "
+                "MixedFunctionSpace with ufl.extract_blocks."
+            )
+        self.spaces = [argument.ufl_function_space() for argument in arguments]
+        self._stock_spaces = [stock_space(space) for space in self.spaces]
+        self.inputs = inputs(form) if isinstance(form, ufl.Form) else []
+        self._batched: list[BatchedIntegral] = []
+        self._twinned: list[RuntimeCoefficient] = []
+        self._options = {"form_compiler_options": dict(compiler_options or {}), "jit_options": jit_options}
+        self._compiled: Any = None
+        self._pattern: Any = None
+
+        self._layout = layout_of_form(form) if isinstance(form, ufl.Form) else None
+        self.comm = self.spaces[0].mesh.comm if self.spaces else form.ufl_domains()[0].ufl_cargo().comm
+        self._entities: dict[str, list[IntArray]] = defaultdict(list)
+        if self._layout is not None:
+            self._split(form, self._layout, compiler_options or {})
+        elif isinstance(form, ufl.Form) and not ufl.algorithms.expand_derivatives(form).empty():
+            self._compiled = fem.form(form, **self._options)
+
+    @classmethod
+    def of(cls, form: Any, compiler_options: Any = None, jit_options: Any = None) -> "Form":
+        """The compiled form, which is kept with the UFL form."""
+        if not isinstance(form, ufl.Form | ufl.ZeroBaseForm):
+            raise TypeError(f"Expected a UFL form, not {type(form).__name__}. Pass it as it is, without fem.form.")
+        if isinstance(form, ufl.Form) and form.empty():
+            raise ValueError("The form is empty. Multiply by a Constant, not by a literal zero; in a block, use None.")
+        cache, key = getattr(form, "_cache", {}), ("sdg_dolfinx", repr(compiler_options), repr(jit_options))
+        if key not in cache:
+            cache[key] = cls(form, compiler_options, jit_options)
+        return cache[key]
+
+    def _split(self, form: ufl.Form, layout: Layout, options: dict[str, Any]) -> None:
+        regular = []
+        quadrature = {key: value for key, value in options.items() if key.startswith("quadrature_")}
+        for integral in merged_integrals(form, layout, quadrature):
+            check_same_mesh(layout, integral.integrand, "the form")
+            self._entities[integral.kind].append(integral.entities)
+            batched = np.zeros(len(integral.entities), dtype=bool)
+            if integral.kind == INTERFACE or find_layout(integral.integrand) is not None:
+                program, rule = integral.compile()
+                if any(len(arguments) != len(self.spaces) for arguments in program.terms):
+                    raise ValueError(
+                        "The terms of the form do not all have the same test and trial functions. Separate them with "
+                        "ufl.lhs and ufl.rhs."
+                    )
+                everywhere = BATCHED in integral.metadata or not ffcx_can_compile(program)
+                batched = touch_interface(layout, integral.entities) | everywhere
+                entities = integral.entities[batched]
+                self._batched.append(BatchedIntegral(layout, integral.kind, entities, program, rule, self._stock_spaces))
+            if on_any_rank(self.comm, not batched.all()):
+                regular.append(integral._replace(entities=integral.entities[~batched]))
+        if regular:
+            self._compiled = fem.form(self._with_stock_terminals(regular, form.arguments(), layout), **self._options)
+
+    def _with_stock_terminals(self, integrals: list[Integral], arguments: Sequence[Any], layout: Layout) -> ufl.Form:
+        """The integrals as an ordinary DOLFINx form, over exactly their entities."""
+        needed = [set(ufl.algorithms.extract_coefficients(integral.integrand)) for integral in integrals]
+        self._twinned = [c for c in self.inputs if isinstance(c, RuntimeCoefficient) and any(c in n for n in needed)]
+        twins = {coefficient: coefficient._stock_twin() for coefficient in self._twinned}
+        twins |= {a: ufl.Argument(V, a.number()) for a, V in zip(arguments, self._stock_spaces)}
+        subdomains: dict[str, list[tuple[int, IntArray]]] = defaultdict(list)
+        terms = []
+        for number, (kind, integrand, entities, metadata) in enumerate(integrals):
+            subdomains[kind].append((number, entities.ravel()))
+            measure = ufl.Measure(kind, layout.mesh, number, metadata, subdomains[kind])
+            terms.append(ufl.replace(integrand, twins) * measure)
+        return sum(terms)
+
+    @property
+    def pattern(self) -> Any:
+        """A C++ form with this bilinear form's sparsity."""
+        if self._layout is None and self._compiled is not None:
+            return self._compiled._cpp_object
+        if self._pattern is None:
+            topology = self._stock_spaces[0].mesh.topology
+            # Constrained rows need their diagonal entry, wherever the form itself lives.
+            cells = np.full(topology.index_map(2).size_local, self.spaces[0] is self.spaces[1])
+            facets = [np.empty((0, 4), dtype=np.int32), *self._entities[INTERIOR_FACET]]
+            for kind in self._entities.keys() - {INTERIOR_FACET}:
+                for entities in self._entities[kind]:
+                    cells[entities[:, 0]] = True
+            topology.create_connectivity(1, 2)
+            self._pattern = compat.pattern_form(self._stock_spaces, np.flatnonzero(cells), np.vstack(facets))
+        return self._pattern
+
+    def _current(self) -> Any:
+        """The compiled part, if any, with its coefficients up to date."""
+        for coefficient in self._twinned:
+            coefficient._stock_twin()
+        return self._compiled
+
+    def scalar(self) -> float:
+        """The value of a functional, summed over ranks."""
+        with collectively(self.comm):
+            value = fem.assemble_scalar(self._compiled) if self._current() else 0.0
+            value += sum(tensors.sum() for integral in self._batched for _, tensors in integral.tensors())
+        return float(self.comm.allreduce(value))
+
+    def add_to_vector(self, array: FloatArray) -> None:
+        """Add a linear form to a local vector, ghosts included."""
+        with collectively(self.comm):
+            if self._current():
+                fem.assemble_vector(array, self._compiled)
+            for integral in self._batched:
+                for entities, tensors in integral.tensors():
+                    np.add.at(array, integral.dofs(0, entities).ravel(), tensors.ravel())
+
+    def add_to_matrix(self, matrix: PETSc.Mat, bcs: Sequence[fem.DirichletBC], is_block: bool) -> None:
+        """Add a bilinear form, without the constrained rows and columns, to a matrix or a block of one."""
+        with collectively(self.comm):
+            if compiled := self._current():
+                cpp_form, cpp_bcs = compiled._cpp_object, [bc._cpp_object for bc in bcs]
+                packed = cpp.fem.pack_constants(cpp_form), cpp.fem.pack_coefficients(cpp_form)
+                cpp.fem.petsc.assemble_matrix(matrix, cpp_form, *packed, cpp_bcs, is_block)
+            fixed = [constrained(space, bcs) for space in self._stock_spaces]
+            for integral in self._batched:
+                for entities, tensors in integral.tensors():
+                    dofs = integral.dofs(0, entities), integral.dofs(1, entities)
+                    # PETSc passes over negative indices.
+                    rows, columns = (np.where(f[d], -1, d).astype(PETSc.IntType) for f, d in zip(fixed, dofs))
+                    matrix.setValuesLocalRCV(rows, columns, tensors.reshape(len(rows), -1), PETSc.InsertMode.ADD)
+
+    def lift(self, array: FloatArray, bcs: Sequence[fem.DirichletBC], x0: FloatArray | None, alpha: float) -> None:
+        """Subtract alpha · a(g - x0, v) from a local vector, where g is the Dirichlet data."""
+        bcs = conditions_on(self._stock_spaces[1], bcs)
+        values = np.zeros(local_size(self._stock_spaces[1]))
+        for bc in bcs:
+            bc.set(values, x0, alpha)
+        with collectively(self.comm):
+            if not values.any():
+                return
+            if self._current():
+                fem.apply_lifting(array, [self._compiled], [bcs], None if x0 is None else [x0], alpha)
+            fixed = constrained(self._stock_spaces[1], bcs)
+            for whole in self._batched:
+                integral = whole.on(np.flatnonzero(fixed[whole.dofs(1)].any(axis=1)))
+                for entities, tensors in integral.tensors():
+                    lifted = tensors @ values[integral.dofs(1, entities)][..., None]
+                    np.subtract.at(array, integral.dofs(0, entities).ravel(), lifted.ravel())
+
+    def lift_particular(self, array: FloatArray, particular: RuntimeCoefficient) -> None:
+        """Subtract a(Φ, v) from a local vector, for a function Φ that lives on the interface cells."""
+        with collectively(self.comm):
+            for whole in self._batched:
+                integral = whole.on(np.flatnonzero(touch_interface(whole.layout, whole.entities)))
+                for entities, tensors in integral.tensors(trial=particular):
+                    np.subtract.at(array, integral.dofs(0, entities).ravel(), tensors.ravel())
+
+
+def local_size(space: fem.FunctionSpace) -> int:
+    """The number of owned and ghost unknowns."""
+    dofmap = space.dofmap
+    return (dofmap.index_map.size_local + dofmap.index_map.num_ghosts) * dofmap.index_map_bs
+
+
+def conditions_on(space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> list[fem.DirichletBC]:
+    """Those that constrain this space or a part of it."""
+    return [bc for bc in bcs if space._cpp_object.contains(bc._cpp_object.function_space)]
+
+
+def constrained(space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> Any:
+    """Which local unknowns of the space the conditions fix."""
+    fixed = np.zeros(local_size(space), dtype=bool)
+    for bc in conditions_on(space, bcs):
+        fixed[bc._cpp_object.dof_indices()[0]] = True
+    return fixed

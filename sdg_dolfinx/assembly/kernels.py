@@ -1,0 +1,99 @@
+"""Element tensors of one integral, batch by batch."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from scipy import sparse
+
+from ..arrays import FloatArray, IntArray
+from ..pointwise.leaves import Leaf, basis_table, cell_dofs
+from ..pointwise.program import Program
+from ..pointwise.terminals import RuntimeCoefficient, check_finite
+from ..tagging.batches import Batch, Rule, batches
+from ..tagging.layout import Layout
+
+
+@dataclass(frozen=True)
+class BatchedIntegral:
+    """An integrand, and the entities on which NumPy evaluates it.
+
+    Attributes:
+        spaces: The stock spaces that hold the dofmaps of its test and trial functions.
+    """
+
+    layout: Layout
+    kind: str
+    entities: IntArray
+    program: Program
+    rule: Rule
+    spaces: Sequence[fem.FunctionSpace]
+
+    def dofs(self, argument: int, entities: IntArray | slice = slice(None)) -> IntArray:
+        """The unknowns of one argument on some of the entities, shape (entities, dofs)."""
+        return np.hstack([cell_dofs(self.spaces[argument], cells) for cells in self.entities[entities, ::2].T])
+
+    def on(self, chosen: IntArray) -> "BatchedIntegral":
+        """The same integral over some of the entities."""
+        return replace(self, entities=self.entities[chosen])
+
+    def tensors(self, trial: RuntimeCoefficient | None = None) -> Iterator[tuple[IntArray, FloatArray]]:
+        """Positions of entities, and their tensors, of shape (entities, test dofs, trial dofs).
+
+        An absent argument has an axis of length one. So has the trial function if a known function replaces it.
+        A cut entity may appear in two batches, with a part of its tensor in each.
+        """
+        for batch in batches(self.layout, self.kind, self.entities, self.rule):
+            tensors = self._integrate(batch, trial)
+            if len(batch.starts) < len(tensors):
+                tensors = _sum_runs(tensors, batch.starts)
+            yield batch.entity[batch.starts], tensors
+
+    def _integrate(self, batch: Batch, trial: RuntimeCoefficient | None) -> FloatArray:
+        """One tensor for each row of the batch."""
+        sizes = [space.element.space_dimension for space in self.spaces[: 1 if trial is not None else 2]]
+
+        def block(leaf: Leaf | None) -> int:
+            return int(leaf is not None and leaf.side == "-" and len(batch.cell_sides) == 2)
+
+        # Summing over the trial leaves first leaves one matrix product for each test leaf.
+        partial: dict[tuple[Leaf | None, int], Any] = {}
+        for arguments, coefficient in self.program.coefficients(batch.sides).items():
+            test, second = (*arguments, None, None)[:2]
+            term = (check_finite(coefficient, batch.sides[None], "the data of a form") * batch.weights)[:, None]
+            if second is not None and trial is not None:
+                term, second = term * trial._evaluate(batch.sides[second.side], second.direction)[:, None], None
+            elif second is not None:
+                term = term * basis_table(second, batch.sides[second.side])
+            if (key := (test, block(second))) in partial:
+                partial[key] += term
+            else:
+                partial[key] = term
+
+        (test_blocks, trial_blocks), (test_size, trial_size) = np.ones((2, 2), dtype=int)
+        if sizes:
+            test_blocks, test_size = len(batch.cell_sides), sizes[0]
+        if sizes[1:]:
+            trial_blocks, trial_size = len(batch.cell_sides), sizes[1]
+        tensors = np.zeros((len(batch.weights), test_blocks, test_size, trial_blocks, trial_size))
+        for (test, column), term in partial.items():
+            tensors[:, block(test), :, column] += _contract(test, batch, term)
+        return tensors.reshape(len(tensors), test_blocks * test_size, trial_blocks * trial_size)
+
+
+def _contract(test: Leaf | None, batch: Batch, term: FloatArray) -> FloatArray:
+    """Sum a term of shape (rows, columns, points) against the test basis; shape (rows, dofs, columns)."""
+    if test is None:
+        return term.sum(axis=2)[:, None]
+    table = basis_table(test, batch.sides[test.side])
+    if len(table) > 1:
+        return table @ term.transpose(0, 2, 1)
+    return (term.reshape(-1, term.shape[2]) @ table[0].T).reshape(*term.shape[:2], -1).transpose(0, 2, 1)
+
+
+def _sum_runs(tensors: FloatArray, starts: IntArray) -> FloatArray:
+    """As `np.add.reduceat` along the first axis, which is several times slower for wide rows."""
+    runs = sparse.csr_array((np.ones(len(tensors)), np.arange(len(tensors)), np.append(starts, len(tensors))))
+    return (runs @ tensors.reshape(len(tensors), -1)).reshape(len(starts), *tensors.shape[1:])

@@ -1,0 +1,132 @@
+"""Sorting the integrals of a UFL form between FFCx and the batched path."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import mesh
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+
+from ..arrays import IntArray
+from ..pointwise.program import Program, is_immersed
+from ..pointwise.terminals import RuntimeCoefficient, UnsupportedError
+from ..tagging.batches import CELL, EXTERIOR_FACET, INTERFACE, INTERIOR_FACET, Rule
+from ..tagging.cut_mesh import InterfaceDomain
+from ..tagging.data import find_layout
+from ..tagging.layout import Layout
+
+BATCHED = "sdg_batched"
+"""A measure with this key in its metadata takes the batched path on regular cells too."""
+
+_MAX_ESTIMATED_DEGREE = 24
+"""UFL's estimate runs away on expressions that are not polynomials."""
+
+
+class Integral(NamedTuple):
+    """All terms of a form that share a measure.
+
+    Attributes:
+        integrand: With derivatives expanded.
+        entities: Owned ones, as DOLFINx names them.
+    """
+
+    kind: str
+    integrand: Any
+    entities: IntArray
+    metadata: dict[str, Any]
+
+    def compile(self) -> tuple[Program, Rule]:
+        """For the batched path."""
+        if self.metadata.get("quadrature_rule", "default") != "default":
+            raise UnsupportedError(
+                f"quadrature_rule={self.metadata['quadrature_rule']!r} is not supported on a cut mesh. Give a "
+                "quadrature_degree alone."
+            )
+        program = Program(self.integrand, on_interface=self.kind == INTERFACE)
+        program.check_measure(
+            has_facet=self.kind in (EXTERIOR_FACET, INTERIOR_FACET),
+            has_normal=self.kind != CELL,
+            two_sided=self.kind in (INTERIOR_FACET, INTERFACE),
+        )
+        degree = self.metadata.get("quadrature_degree", -1)
+        if degree < 0:
+            degree = min(estimate_total_polynomial_degree(self.integrand), _MAX_ESTIMATED_DEGREE)
+        return program, Rule(degree, polynomial=not any(is_immersed(leaf.terminal) for leaf in program.leaves))
+
+
+def layout_of_form(form: ufl.Form) -> Layout | None:
+    """The cut mesh that a form belongs to, if any."""
+    for integral in form.integrals():
+        layout = getattr(integral.subdomain_data(), "_layout", None) or find_layout(integral.integrand())
+        if layout is not None:
+            return layout
+    return None
+
+
+def ffcx_can_compile(program: Program) -> bool:
+    """FFCx calls no Python, and has neither volumes nor facet lengths of quadrilaterals."""
+    return not any(
+        isinstance(terminal, ufl.CellVolume | ufl.FacetArea)
+        or (isinstance(terminal, RuntimeCoefficient) and not terminal._compilable)
+        for terminal, *_ in program.leaves
+    )
+
+
+def merged_integrals(form: ufl.Form, layout: Layout, options: dict[str, Any]) -> Iterator[Integral]:
+    """The form's integrals, with one for each integrand and not, as in UFL, one for each term and tag."""
+    sums: dict[Any, list[Any]] = defaultdict(list)
+    models = {}
+    for integral in form.integrals():
+        measure = integral.integral_type(), id(integral.subdomain_data()), repr(sorted(integral.metadata().items()))
+        tags = integral.subdomain_id()
+        for tag in tags if isinstance(tags, tuple) else (tags,):
+            sums[measure, tag].append(integral.integrand())
+        models[measure] = integral
+    tags_of: dict[Any, list[Any]] = defaultdict(list)
+    for (measure, tag), terms in sums.items():
+        tags_of[measure, tuple(terms)].append(tag)
+
+    for (measure, terms), tags in tags_of.items():
+        model = models[measure]
+        kind, data = model.integral_type(), model.subdomain_data()
+        if kind not in (CELL, EXTERIOR_FACET, INTERIOR_FACET):
+            raise UnsupportedError(f"{kind} integrals are not supported on a cut mesh. Use dx, ds, dS or cut.dgamma.")
+        if model.ufl_domain() is not layout.mesh.ufl_domain() or getattr(data, "_layout", layout) is not layout:
+            raise ValueError("A measure of the form belongs to another mesh or CutMesh than its functions.")
+        integrand = expand_derivatives(_balanced_sum(terms))
+        if not isinstance(integrand, ufl.classes.Zero):
+            if isinstance(data, InterfaceDomain):
+                kind, entities = INTERFACE, data.cells(tags)[:, None]
+            else:
+                entities = np.vstack([_entities(layout, kind, data, tag) for tag in tags])
+            yield Integral(kind, integrand, entities.astype(np.int32), options | model.metadata())
+
+
+def _balanced_sum(terms: tuple[Any, ...]) -> Any:
+    half = len(terms) // 2
+    return _balanced_sum(terms[:half]) + _balanced_sum(terms[half:]) if half else terms[0]
+
+
+def _entities(layout: Layout, kind: str, data: Any, tag: Any) -> IntArray:
+    width = {CELL: 1, EXTERIOR_FACET: 2, INTERIOR_FACET: 4}[kind]
+    if tag == "everywhere":
+        owned = {EXTERIOR_FACET: layout.boundary_facets, INTERIOR_FACET: layout.interior_facets}
+        found = owned[kind] if width > 1 else np.arange(layout.num_owned)
+    elif isinstance(data, list):
+        return np.concatenate([np.empty(0, dtype=int), *(e for number, e in data if number == tag)]).reshape(-1, width)
+    elif not isinstance(data, mesh.MeshTags) or data.dim != (2 if kind == CELL else 1):
+        raise ValueError(
+            f"A measure names the subdomain {tag}, but has no tags of {'cells' if kind == CELL else 'facets'}. "
+            "Create it as ufl.Measure(..., subdomain_data=tags)."
+        )
+    elif kind == CELL:
+        found = data.find(tag)
+        found = found[found < layout.num_owned]
+    else:
+        found = data.find(tag)
+        found = found[(found < layout.facet_map.size_local) & (layout.on_boundary[found] == (kind == EXTERIOR_FACET))]
+    if kind == CELL:
+        return found[:, None]
+    return np.stack([part for which in range(width // 2) for part in layout.facet_cells(found, which)], axis=1)

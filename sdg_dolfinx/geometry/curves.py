@@ -1,0 +1,143 @@
+"""The one kind of curve that every input becomes, and its Frenet map.
+
+A curve g(t) has its minus side on the left. The normal n points to the right, and the Frenet map is
+P(η, ξ) = g(ξ) + η n(ξ), so η is the signed distance and is positive on the plus side.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import factorial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import EPS, FloatArray, IntArray, cross, dot, length, turn_right
+from .roots import find_roots
+
+SPLINE_DEGREE = 9
+"""Smooth enough for elements of degree 8."""
+
+MAX_CURVES = 10_000
+
+
+class GeometryError(ValueError):
+    """The interface is malformed, or the mesh does not resolve it."""
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A piecewise polynomial curve.
+
+    Attributes:
+        breaks: Parameters at which the panels meet, shape (panels + 1,).
+        coefficients: Of ascending powers of t - breaks[panel], shape (SPLINE_DEGREE + 1, 2, panels).
+        closed: Whether the curve is periodic.
+        margins: Parameter lengths at the two ends that carry Frenet coordinates but are not interface.
+    """
+
+    breaks: FloatArray
+    coefficients: FloatArray
+    closed: bool
+    margins: tuple[float, float] = (0.0, 0.0)
+
+    def mapped(self, matrix: FloatArray, offset: FloatArray) -> "Curve":
+        """The image under x -> matrix @ x + offset."""
+        coefficients = matrix @ self.coefficients
+        coefficients[0] += offset[:, None]
+        return replace(self, coefficients=coefficients)
+
+    def derivatives(self, t: FloatArray, order: int) -> FloatArray:
+        """See `CurveSet.derivatives`."""
+        return CurveSet([self]).derivatives(np.zeros(1, dtype=int), t, order)
+
+    def project(self, x: FloatArray, guess: FloatArray, reach: FloatArray | float) -> FloatArray:
+        """Parameters of the feet of points x, which lie within reach of the guess."""
+        return CurveSet([self]).project(np.zeros(1, dtype=int), x, guess, guess - reach, guess + reach)
+
+
+class Frame(NamedTuple):
+    """The Frenet frame at some parameters."""
+
+    point: FloatArray
+    tangent: FloatArray
+    normal: FloatArray
+    speed: FloatArray
+    curvature: FloatArray
+
+
+class CurveSet:
+    """Curves stored side by side, so that one call evaluates any mix of them.
+
+    Every method takes `curve`, the number of the curve for each parameter, broadcast against the parameters.
+    """
+
+    def __init__(self, curves: Sequence[Curve]) -> None:
+        self.closed = np.array([c.closed for c in curves], dtype=bool)
+        self.start = np.array([c.breaks[0] for c in curves])
+        self.period = np.array([c.breaks[-1] for c in curves]) - self.start
+        margins = np.array([c.margins for c in curves]).reshape(-1, 2).T
+        self.span = np.array([self.start + margins[0], self.start + self.period - margins[1]])
+
+        counts = np.array([len(c.breaks) - 1 for c in curves], dtype=int)
+        self._first_panel = np.concatenate([[0], np.cumsum(counts)])
+        self.panel_curve = np.repeat(np.arange(len(curves)), counts)
+        self.panel_start = np.concatenate([np.empty(0), *(c.breaks[:-1] for c in curves)])
+        self.panel_end = np.concatenate([np.empty(0), *(c.breaks[1:] for c in curves)])
+        self._keys = self._key(self.panel_curve, self.panel_start)
+        self._coefficients = np.concatenate(
+            [np.empty((SPLINE_DEGREE + 1, 2, 0)), *(c.coefficients for c in curves)], axis=2
+        )
+
+    def __len__(self) -> int:
+        return len(self.closed)
+
+    def _key(self, curve: IntArray, t: FloatArray) -> FloatArray:
+        """A number that increases along each curve and from one curve to the next."""
+        return curve + (t - self.start[curve]) / self.period[curve]
+
+    def unwrap(self, curve: IntArray, t: FloatArray, near: FloatArray) -> FloatArray:
+        """The parameters of the same points that lie closest to `near`."""
+        period = self.period[curve]
+        return t - self.closed[curve] * period * np.round((t - near) / period)
+
+    def derivatives(self, curve: IntArray, t: FloatArray, order: int) -> FloatArray:
+        """g and its derivatives up to this order, shape (order + 1, 2, *t.shape)."""
+        t = self.unwrap(curve, t, self.start[curve] + self.period[curve] / 2)
+        panel = np.searchsorted(self._keys, self._key(curve, t), side="right") - 1
+        panel = np.clip(panel, self._first_panel[curve], self._first_panel[curve + 1] - 1)
+        offset = t - self.panel_start[panel]
+        taylor = np.zeros((order + 1, 2, *t.shape))
+        for coefficient in self._coefficients[::-1]:
+            for k in range(order, 0, -1):
+                taylor[k] *= offset
+                taylor[k] += taylor[k - 1]
+            taylor[0] *= offset
+            taylor[0] += coefficient.take(panel, axis=1)
+        for k in range(2, order + 1):
+            taylor[k] *= factorial(k)
+        return taylor
+
+    def frame(self, curve: IntArray, t: FloatArray) -> Frame:
+        """The Frenet frame; the curvature is positive where the curve turns left."""
+        point, velocity, acceleration = self.derivatives(curve, t, 2)
+        speed = length(velocity)
+        tangent = velocity / speed
+        return Frame(point, tangent, turn_right(tangent), speed, cross(tangent, acceleration) / speed**2)
+
+    def project(
+        self, curve: IntArray, x: FloatArray, guess: FloatArray, low: FloatArray, high: FloatArray
+    ) -> FloatArray:
+        """The coordinate ξ of the inverse Frenet map: the foot of each point x, sought in [low, high]."""
+        shape = x.shape[1:]
+        curve, guess, low, high = (np.broadcast_to(a, shape).ravel() for a in (curve, guess, low, high))
+        x = x.reshape(2, -1)
+
+        def distance_slope(rows: IntArray, t: FloatArray) -> tuple[FloatArray, FloatArray]:
+            point, velocity, acceleration = self.derivatives(curve[rows], t, 2)
+            gap, metric = point - x[:, rows], dot(velocity, velocity)
+            # The floor keeps steps short and downhill near a centre of curvature.
+            return dot(gap, velocity), np.maximum(metric + dot(gap, acceleration), 0.05 * metric)
+
+        # Convergence is quadratic, so the step after one of 1e-9 would be lost in round-off.
+        tolerance = 1e-9 * (high - low) + 8 * EPS * np.abs(guess)
+        return find_roots(distance_slope, low, high, guess, tolerance).reshape(shape)

@@ -1,0 +1,286 @@
+"""The cells that a curve cuts, described in its Frenet coordinates.
+
+A line ξ = const is a straight normal of the curve, so it meets a convex cell in one interval of η, which η = 0 parts
+into the two sides. Between the ξ of the corners and of the crossings that interval varies smoothly. Gauss rules on
+these strips use the exact curve, have positive weights and keep every point on its own side.
+"""
+
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..arrays import EPS, FloatArray, IntArray, between, dot, gaps, gauss, length, place, run_starts
+from . import quads
+from .curves import CurveSet, Frame, GeometryError
+from .segments import Crossings
+
+MINUS, PLUS = 0, 1
+
+MIN_STRETCH = 0.1
+"""The least 1 + ηκ in an interface cell. At zero, a centre of curvature, the Frenet map folds over."""
+
+STRIP_POINTS = 5
+"""Strips are halved until this many Gauss points along ξ give their areas to round-off."""
+
+
+class FrenetPoints(NamedTuple):
+    """Rows of points, each row in one interface cell and on one side.
+
+    Attributes:
+        cell: Number among the interface cells, shape (rows,).
+        side: MINUS or PLUS, shape (rows,).
+        eta, xi: Frenet coordinates, shape (rows, points).
+        grad_eta, grad_xi: Their gradients, shape (2, rows, points).
+    """
+
+    cell: IntArray
+    side: IntArray
+    eta: FloatArray
+    xi: FloatArray
+    grad_eta: FloatArray
+    grad_xi: FloatArray
+
+    def select(self, rows: IntArray) -> "FrenetPoints":
+        return FrenetPoints(
+            self.cell[rows], self.side[rows], self.eta[rows], self.xi[rows], self.grad_eta[:, rows], self.grad_xi[:, rows]
+        )
+
+
+class Pieces(NamedTuple):
+    """Intervals, of ξ or along a facet, that each lie in one interface cell and on one side. Sorted by cell."""
+
+    cell: IntArray
+    side: IntArray
+    start: FloatArray
+    end: FloatArray
+
+    def select(self, rows: IntArray | slice) -> "Pieces":
+        return Pieces(self.cell[rows], self.side[rows], self.start[rows], self.end[rows])
+
+
+def _frenet_points(cell: IntArray, side: IntArray, eta: FloatArray, xi: FloatArray, frame: Frame) -> FrenetPoints:
+    grad_xi = frame.tangent / (frame.speed * (1 + eta * frame.curvature))
+    return FrenetPoints(cell, side, eta, xi, frame.normal, grad_xi)
+
+
+class CutCells:
+    """The interface cells of one rank, ghosts included.
+
+    Attributes:
+        cells: Their numbers in the mesh, sorted. Everywhere else, `cell` is a position in this array.
+        curve: The curve in each.
+        interval: The paper's [a_K, b_K], shape (2, cells).
+        corner_eta: Signed distances of the corners, shape (4, cells).
+        pieces: The parts of the strips on either side.
+        arcs: The strips that hold a part of the curve.
+        facet_pieces: Parts of edges, as fractions of the edge; `facet_of_piece` has their local facets.
+        clearance: Data is evaluated at least this far from the curve, so round-off never changes its side.
+    """
+
+    def __init__(self, curves: CurveSet, corners: FloatArray, crossings: Crossings, clearance: float) -> None:
+        first = run_starts(crossings.cell)
+        self.curves, self.clearance = curves, clearance
+        self.cells, self.curve = crossings.cell[first], crossings.curve[first]
+        self.corners = corners[:, :, self.cells]
+        self.diameter = quads.diameters(self.corners)
+        self._normals = quads.outward_normals(self.corners)
+
+        cell = np.searchsorted(self.cells, crossings.cell)
+        t = curves.unwrap(crossings.curve, crossings.t, crossings.t[first][cell])
+        self.crossings = crossings._replace(cell=cell, t=t)
+        self._refuse_any(cell[crossings.curve != self.curve[cell]])
+        corner_xi = self._project_corners(np.bincount(cell, t) / np.bincount(cell))
+        self._make_strips(corner_xi)
+        self._make_facet_pieces()
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def frame(self, cell: IntArray, xi: FloatArray) -> Frame:
+        """The frame at ξ of shape (rows, points)."""
+        return self.curves.frame(self.curve[cell, None], xi)
+
+    def locate(self, cell: IntArray, x: FloatArray, side: IntArray | None = None) -> FrenetPoints:
+        """The inverse Frenet map at points x of shape (2, rows, points). By default a row's first point sets its side."""
+        low, high = self.interval[:, cell, None]
+        ends = self._end_frames
+        ahead, behind = (dot(x - ends.point[:, cell, k, None], ends.tangent[:, cell, k, None]) for k in (0, 1))
+        guess = low + (high - low) * np.clip(ahead / (ahead - behind), 0, 1)
+        slack = 1e-3 * (high - low)
+        xi = self.curves.project(self.curve[cell, None], x, guess, low - slack, high + slack)
+        frame = self.frame(cell, xi)
+        eta = dot(x - frame.point, frame.normal)
+        return _frenet_points(cell, (eta[:, 0] >= 0).astype(int) if side is None else side, eta, xi, frame)
+
+    def offset(self, cell: IntArray, side: IntArray, eta: FloatArray, xi: FloatArray) -> tuple[FrenetPoints, FloatArray]:
+        """The Frenet map: the points with these coordinates, and their positions."""
+        frame = self.frame(cell, xi)
+        return _frenet_points(cell, side, eta, xi, frame), frame.point + eta * frame.normal
+
+    def fill(self, pieces: Pieces, along: FloatArray, across: FloatArray) -> tuple[FrenetPoints, FloatArray, FloatArray]:
+        """The images of a grid on the unit square in each piece; `across` runs fastest.
+
+        Returns:
+            The points, their positions of shape (2, pieces, points), and the area element.
+        """
+        xi = between(pieces.start, pieces.end, along)
+        frame = self.frame(pieces.cell, xi)
+        low, high = _on_side(self._extent(pieces.cell, frame), pieces.side[:, None])
+        eta = between(low, high, across).reshape(len(xi), len(along) * len(across))
+        scale = (pieces.end - pieces.start)[:, None] * (high - low) * frame.speed
+        frame = Frame(*(np.repeat(a, len(across), axis=-1) for a in frame))
+        xi, scale = (np.repeat(a, len(across), axis=-1) for a in (xi, scale))
+        points = _frenet_points(pieces.cell, pieces.side, eta, xi, frame)
+        return points, self.keep_clear(points, frame.point + eta * frame.normal), scale * (1 + eta * frame.curvature)
+
+    def free_depth(self, fraction: float) -> FloatArray:
+        """How far each side reaches from the curve, up to a fraction of the cell's diameter; shape (cells, 2).
+
+        Another curve can be nearer than that only where two interface cells nearly touch, so a side is taken to end
+        halfway to the nearest crossing of another curve, or of a far part of the same one.
+        """
+        depth = fraction * self.diameter
+        cell, t, curve = self.crossings.cell, self.crossings.t, self.crossings.curve
+        frame = self.curves.frame(curve, t)
+        reach = 2.5 * self.diameter.max(initial=0)
+        here, there = KDTree(frame.point.T).query_pairs(reach, output_type="ndarray").T
+        here, there = np.concatenate([here, there]), np.concatenate([there, here])
+        foreign = (curve[here] != curve[there]) | (dot(frame.normal[:, here], frame.normal[:, there]) < -0.5)
+        here, there = here[foreign], there[foreign]
+        gap = frame.point[:, there] - frame.point[:, here]
+        height = dot(gap, frame.normal[:, here])
+        near = length(gap) < 2.5 * self.diameter[cell[here]]
+        depths = np.stack([depth, depth], axis=1)
+        np.minimum.at(depths, (cell[here][near], (height[near] > 0).astype(int)), np.abs(height[near]) / 2)
+        return np.maximum(depths, depth[:, None] / 50)
+
+    def keep_clear(self, points: FrenetPoints, x: FloatArray) -> FloatArray:
+        """The positions x of these points, moved out of the clearance onto their own side."""
+        sign = 2 * points.side[:, None] - 1
+        return x + sign * np.maximum(self.clearance - sign * points.eta, 0) * points.grad_eta
+
+    def _extent(self, cell: IntArray, frame: Frame) -> FloatArray:
+        """The least and the greatest η inside the cell on each normal line, shape (2, rows, points)."""
+        normals = self._normals[:, :, cell, None]
+        room = dot(normals, self.corners[:, quads.EDGE_CORNERS[0]][:, :, cell, None] - frame.point[:, None])
+        rate = dot(normals, frame.normal[:, None])
+        with np.errstate(all="ignore"):
+            exits = room / rate
+        # An edge along the normal line bounds nothing.
+        bound = self.diameter[cell, None]
+        low = np.clip(np.where(rate < -1e-12, exits, -np.inf).max(axis=0), -bound, bound)
+        high = np.clip(np.where(rate > 1e-12, exits, np.inf).min(axis=0), low, bound)
+        return np.array([low, high])
+
+    def _project_corners(self, middle: FloatArray) -> FloatArray:
+        """ξ of the corners, shape (4, cells). Refuses cells on which the Frenet map is not one to one."""
+        reach = 2 * self.diameter / self.curves.frame(self.curve, middle).speed
+        corner_xi = self.curves.project(self.curve, self.corners, middle, middle - reach, middle + reach)
+        frame = self.curves.frame(self.curve, corner_xi)
+        self.corner_eta = dot(self.corners - frame.point, frame.normal)
+        self.interval = np.array([corner_xi.min(axis=0), corner_xi.max(axis=0)])
+        self._end_frames = self.frame(np.arange(len(self)), self.interval.T)
+
+        off_normal = np.abs(dot(self.corners - frame.point, frame.tangent)) > 1e-6 * self.diameter
+        self._refuse_any(np.nonzero(off_normal | (1 + self.corner_eta * frame.curvature < MIN_STRETCH))[1])
+        cell, t = self.crossings.cell, self.crossings.t
+        low, high = self.interval[:, cell]
+        self._refuse_any(cell[np.abs(t - (low + high) / 2) > (high - low) * (0.5 + 1e-6)])
+        return corner_xi
+
+    def _measure(self, cell: IntArray, start: FloatArray, end: FloatArray) -> FloatArray:
+        """Each strip's areas on the two sides, and its length times the cell's diameter; shape (3, strips)."""
+        nodes, weights = gauss(STRIP_POINTS)
+        frame = self.frame(cell, between(start, end, nodes))
+        extent = self._extent(cell, frame)
+        self._refuse_any(cell[(1 + extent * frame.curvature < MIN_STRETCH).any(axis=(0, 2))])
+        sides = np.array([np.minimum(extent, 0), np.maximum(extent, 0)])
+        areas = np.diff(sides + sides**2 * frame.curvature / 2, axis=1)[:, 0]
+        integrands = np.concatenate([areas, np.broadcast_to(self.diameter[cell, None], frame.speed.shape)[None]])
+        return integrands * frame.speed @ weights * (end - start)
+
+    def _make_strips(self, corner_xi: FloatArray) -> None:
+        cell, start, end = gaps(
+            np.concatenate([np.tile(np.arange(len(self)), 4), self.crossings.cell]),
+            np.concatenate([corner_xi.ravel(), np.clip(self.crossings.t, *self.interval[:, self.crossings.cell])]),
+        )
+        area = np.abs(quads.signed_areas(self.corners))
+        speed = self._end_frames.speed.max(axis=1)
+        # Positions carry the round-off of the coordinates and of the parameter.
+        noise = 4 * EPS * (length(self.corners[:, 0]) + speed * np.abs(self.interval).max(axis=0) + self.diameter)
+        wide = (end - start) * speed[cell] > noise[cell]
+        cell, start, end = cell[wide], start[wide], end[wide]
+
+        tolerance = 1e-12 * area + 4 * noise * self.diameter
+        done, covered, whole = [], np.zeros(len(self)), self._measure(cell, start, end)
+        for halvings in range(11):
+            middle = (start + end) / 2
+            halves = np.tile(cell, 2), np.concatenate([start, middle]), np.concatenate([middle, end])
+            parts = self._measure(*halves)
+            finer = parts.reshape(3, 2, len(cell)).sum(axis=1)
+            good = (np.abs(finer - whole).max(axis=0) <= tolerance[cell]) | (halvings == 10)
+            done.append((cell[good], start[good], end[good]))
+            covered += np.bincount(cell[good], finer[:2, good].sum(axis=0), minlength=len(self))
+            if good.all():
+                break
+            again = np.tile(~good, 2)
+            cell, start, end, whole = halves[0][again], halves[1][again], halves[2][again], parts[:, again]
+        # The strips tile the cell exactly if, and only if, the Frenet map is one to one on it.
+        self._refuse_any(np.flatnonzero(~(np.abs(covered - area) <= 1e3 * tolerance)))
+
+        cell, start, end = (np.concatenate(a) for a in zip(*done))
+        order = np.lexsort((start, cell))
+        cell, start, end = cell[order], start[order], end[order]
+        low, high = self._extent(cell, self.frame(cell, (start + end)[:, None] / 2))[..., 0]
+        present = np.array([low < 0, high > 0]) & (high > low)
+        strip, side = np.nonzero(present.T)
+        self.pieces = Pieces(cell[strip], side, start[strip], end[strip])
+        self.arcs = Pieces(cell, np.full_like(cell, MINUS), start, end).select(np.flatnonzero(present.all(axis=0)))
+
+    def _make_facet_pieces(self) -> None:
+        edges = np.arange(4 * len(self))
+        edge, start, end = gaps(
+            np.concatenate([edges, edges, 4 * self.crossings.cell + self.crossings.facet]),
+            np.concatenate([np.zeros(len(edges)), np.ones(len(edges)), self.crossings.fraction]),
+        )
+        edge, start, end = edge[end > start], start[end > start], end[end > start]
+        cell, self.facet_of_piece = np.divmod(edge, 4)
+        middles = between(*quads.edge_ends(self.corners[:, :, cell], self.facet_of_piece), (start + end)[:, None] / 2)
+        self.facet_pieces = Pieces(cell, self.locate(cell, middles).side, start, end)
+
+    def _refuse_any(self, cells: IntArray) -> None:
+        if len(cells):
+            self._refuse(int(cells[self.diameter[cells].argmax()]))
+
+    def _refuse(self, cell: int) -> NoReturn:
+        """Say why the mesh does not resolve the interface in this cell, and which cell size would."""
+        here = self.crossings.cell == cell
+        curve, t, diameter = self.crossings.curve[here], self.crossings.t[here], self.diameter[cell]
+        reach = diameter / self.curves.frame(curve, t).speed
+        around = np.clip(
+            between(t - reach, t + reach, np.linspace(0, 1, 201)),
+            *np.where(self.curves.closed, [[-np.inf], [np.inf]], self.curves.span)[:, curve, None],
+        )
+        frame = self.curves.frame(curve[:, None], around)
+        sharpest = np.unravel_index(np.abs(frame.curvature).argmax(), around.shape)
+        radius = 1 / max(abs(frame.curvature[sharpest]), 1e-300)
+        one_curve = (curve == curve[0]).all()
+        if one_curve and radius < 2 * diameter:
+            raise GeometryError(
+                f"The interface bends too sharply for this mesh near {place(frame.point[:, *sharpest])}: its radius "
+                f"of curvature is {radius:.2g} and the cell there is {diameter:.2g} wide. Refine to cells of at most "
+                f"{radius / 2:.2g}, or round the curve off if this is a corner."
+            )
+        other = (curve != curve[0]) | (np.abs(t - t[0]) > 2 * reach)
+        other[-1] |= not other.any()
+        gap = length(frame.point[:, 0, :, None] - frame.point[:, other].reshape(2, 1, -1)).min()
+        what = "Two parts of the interface" if one_curve else f"Curves {curve[0]} and {curve[-1]}"
+        raise GeometryError(
+            f"{what} pass through one cell near {place(self.corners[:, :, cell].mean(axis=1))}: they are {gap:.2g} "
+            f"apart and the cell is {diameter:.2g} wide. Refine to cells of at most {gap / 2:.2g}."
+        )
+
+
+def _on_side(extent: FloatArray, side: IntArray) -> FloatArray:
+    return np.where(side == MINUS, np.minimum(extent, 0), np.maximum(extent, 0))

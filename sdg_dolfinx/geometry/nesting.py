@@ -1,0 +1,28 @@
+"""Which closed curve lies inside which."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..arrays import FloatArray, IntArray, cross, length
+from .segments import Segments
+
+
+def innermost(segments: Segments, count: int, x: FloatArray, own: IntArray | None = None) -> IntArray:
+    """The innermost of `count` closed curves around each point of x, shape (2, points); `count` if there is none.
+
+    Points must not be close to a curve, except the one that `own` names for each, which is passed over.
+    """
+    first = np.searchsorted(segments.curve, np.arange(count + 1))
+    start, end = segments.x[:, 0], segments.x[:, 1]
+    low, high = (extreme.reduceat(start, first[:-1], axis=1) for extreme in (np.minimum, np.maximum))
+    candidates = KDTree(x.T).query_ball_point(((low + high) / 2).T, length(high - low) / 2)
+
+    found = np.full(x.shape[1], count)
+    # From large to small, so that inner curves overwrite the ones around them.
+    for curve in np.argsort(-length(high - low)):
+        rows = np.array([row for row in candidates[curve] if own is None or own[row] != curve], dtype=int)
+        if len(rows):
+            a, b = (ends[:, None, first[curve] : first[curve + 1]] - x[:, rows, None] for ends in (start, end))
+            ray_crossings = ((a[1] > 0) != (b[1] > 0)) & ((cross(a, b) > 0) == (b[1] > 0))
+            found[rows[ray_crossings.sum(axis=1) % 2 == 1]] = curve
+    return found

@@ -1,0 +1,74 @@
+"""A batch of points, in all the coordinates that elements ask for."""
+
+from functools import cached_property
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from ..arrays import FloatArray, IntArray, cross, turn_right
+from . import quads
+from .cut_cells import FrenetPoints
+
+
+class Points:
+    """Rows of points. Each row lies in one cell and one material; the cells are all regular or all interface cells.
+
+    Give `x` or `reference`; the other is computed when needed.
+
+    Args:
+        cells: Numbers in the mesh, shape (rows,).
+        corners: Of those cells, shape (2, 4, rows).
+        material: Shape (rows,).
+        x: Positions, shape (2, rows, points).
+        reference: Reference coordinates, shape (2, rows, points), or (2, 1, points) if all rows share them.
+        frenet: Frenet coordinates, in interface cells.
+        facet: The local facet that each row lies on, if any.
+        normal: What `ufl.FacetNormal` means here, shape (2, rows, points or 1).
+
+    Attributes:
+        tables: What each space has tabulated here.
+    """
+
+    def __init__(
+        self,
+        cells: IntArray,
+        corners: FloatArray,
+        material: IntArray,
+        *,
+        x: FloatArray | None = None,
+        reference: FloatArray | None = None,
+        frenet: FrenetPoints | None = None,
+        facet: IntArray | None = None,
+        normal: FloatArray | None = None,
+    ) -> None:
+        self.cells, self.corners, self.material = cells, corners, material
+        self.frenet, self.facet, self.normal = frenet, facet, normal
+        self.tables: WeakKeyDictionary[Any, dict[Any, Any]] = WeakKeyDictionary()
+        if x is not None:
+            self.x = x
+        if reference is not None:
+            self.reference = reference
+        self.shape = (len(cells), (self.reference if x is None else x).shape[2])
+
+    @cached_property
+    def x(self) -> FloatArray:
+        return quads.push_forward(self.corners, self.reference)
+
+    @cached_property
+    def reference(self) -> FloatArray:
+        return quads.pull_back(self.corners, self.x)
+
+    @cached_property
+    def jacobian_columns(self) -> tuple[FloatArray, FloatArray]:
+        return quads.jacobian_columns(self.corners, self.reference)
+
+    @cached_property
+    def determinant(self) -> FloatArray:
+        return cross(*self.jacobian_columns)
+
+    @cached_property
+    def reference_gradients(self) -> FloatArray:
+        """Gradients of the reference coordinates X and Y, shape (2, 2, rows, points or 1)."""
+        by_x, by_y = self.jacobian_columns
+        return np.array([turn_right(by_y), -turn_right(by_x)]) / self.determinant

@@ -1,0 +1,182 @@
+"""The curves that users write down."""
+
+from collections.abc import Callable
+from functools import cache
+from math import factorial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import FloatArray, cross, length, turn_right
+from . import fitting
+from .curves import SPLINE_DEGREE, Curve, GeometryError
+
+
+def _numbers(name: str, value: ArrayLike, shape: tuple[int, ...], positive: bool = False) -> FloatArray:
+    """Finite numbers of this shape. A plane vector may carry DOLFINx's third coordinate, if that is zero."""
+    what = ("a pair of " if shape else "a ") + ("positive " if positive else "finite ") + "number" + "s" * len(shape)
+    try:
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be {what}, not {value!r}.") from None
+    if array.shape == (3,) and array[2] == 0:
+        array = array[:2]
+    if array.shape != shape or not np.isfinite(array).all() or (positive and (array <= 0).any()):
+        raise ValueError(f"{name} must be {what}, not {value!r}.")
+    return array
+
+
+def _is_clockwise(points: FloatArray) -> bool:
+    centred = points - points.mean(axis=1, keepdims=True)
+    return bool(cross(centred, np.roll(centred, -1, axis=1)).sum() < 0)
+
+
+@cache
+def _unit_circle() -> Curve:
+    """Taylor polynomials about the middles of 64 panels, whose remainder is far below round-off."""
+    breaks = np.linspace(0, 2 * np.pi, 65)
+    taylor = np.polynomial.Polynomial([1j**k / factorial(k) for k in range(SPLINE_DEGREE + 1)])
+    half = breaks[1] / 2
+    powers = np.outer(taylor(np.polynomial.Polynomial([-half, 1])).coef, np.exp(1j * (breaks[:-1] + half)))
+    return Curve(breaks, np.stack([powers.real, powers.imag], axis=1), closed=True)
+
+
+class Shape:
+    """An interface that is known without the mesh."""
+
+    _curve: Curve
+
+    def _curve_across(self, box: FloatArray) -> Curve:
+        """The curve, for a mesh with this bounding box of shape (2, 2): lower corner, upper corner."""
+        return self._curve
+
+
+class Ellipse(Shape):
+    """An ellipse. Minus is the inside.
+
+    Args:
+        center: The centre.
+        semi_axes: The two semi-axes.
+        angle: From the x axis to the first semi-axis, anticlockwise, in radians.
+    """
+
+    def __init__(self, center: ArrayLike, semi_axes: ArrayLike, angle: float = 0.0) -> None:
+        turn = _numbers("angle", angle, ())
+        rotation = np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]])
+        stretch = _numbers("semi_axes", semi_axes, (2,), positive=True)
+        self._curve = _unit_circle().mapped(rotation * stretch, _numbers("center", center, (2,)))
+
+
+class Circle(Shape):
+    """A circle. Minus is the inside.
+
+    Args:
+        center: The centre.
+        radius: The radius.
+    """
+
+    def __init__(self, center: ArrayLike, radius: float) -> None:
+        stretch = _numbers("radius", radius, (), positive=True)
+        self._curve = _unit_circle().mapped(stretch * np.eye(2), _numbers("center", center, (2,)))
+
+
+class Line(Shape):
+    """A straight line across the whole mesh.
+
+    Args:
+        point: Any point of the line.
+        normal: Points to the plus side; its length does not matter.
+    """
+
+    def __init__(self, point: ArrayLike, normal: ArrayLike) -> None:
+        self._point, direction = _numbers("point", point, (2,)), _numbers("normal", normal, (2,))
+        if not direction.any():
+            raise ValueError("normal must not be zero: it points to the plus side of the line.")
+        self._tangent = -turn_right(direction) / np.hypot(*direction)
+
+    def _curve_across(self, box: FloatArray) -> Curve:
+        reach = length(box[1] - box[0])
+        middle = self._point + self._tangent * (self._tangent @ (box.mean(axis=0) - self._point))
+        coefficients = np.zeros((SPLINE_DEGREE + 1, 2, 1))
+        coefficients[:2, :, 0] = middle - reach * self._tangent, self._tangent
+        return Curve(np.array([0.0, 2 * reach]), coefficients, closed=False)
+
+
+class ParametricCurve(Shape):
+    """A smooth curve given by a formula, which is followed to round-off.
+
+    The curve is closed if its two ends coincide; minus is then the inside, whichever way it runs. Of an open curve,
+    minus is the left side, and both ends must lie on the boundary or outside the mesh.
+
+    Args:
+        g: Maps an array of n parameters to points of shape (2, n). No derivatives are needed.
+        interval: The first and the last parameter.
+    """
+
+    def __init__(self, g: Callable[[FloatArray], ArrayLike], interval: ArrayLike) -> None:
+        if not callable(g):
+            raise TypeError(f"g must be a callable that maps parameters to points of shape (2, n), not {g!r}.")
+        first, last = _numbers("interval", interval, (2,))
+
+        def locate(u: FloatArray) -> FloatArray:
+            t = np.clip(first + (last - first) * u, min(first, last), max(first, last))
+            points = np.asarray(g(t), dtype=float)
+            if points.shape != (2, len(t)):
+                raise ValueError(f"g must map {len(t)} parameters to shape (2, {len(t)}), but gave {points.shape}.")
+            if not np.isfinite(points).all():
+                raise ValueError(f"g is not finite at t = {t[~np.isfinite(points).all(axis=0)][0]:.6g}. Correct g.")
+            return points
+
+        probes = np.linspace(0, 1, 2049)
+        points = locate(probes)
+        closed = bool(length(points[:, -1] - points[:, 0]) <= 1e-10 * np.ptp(points, axis=1).max())
+        if closed and _is_clockwise(points):
+            first, last = last, first
+        self._curve = fitting.follow(locate, probes, closed)
+
+
+class SplineCurve(Shape):
+    """A smooth curve through points, or near measured ones.
+
+    Minus is the inside of a closed curve, whichever way it runs, and the left side of an open one.
+
+    Args:
+        points: In order along the curve, shape (n, 2). Repeated points and a third column of zeros are ignored.
+        closed: Whether the last point leads back to the first.
+        smoothing: The size of the errors in the points, as a distance. If positive, the curve is the simplest spline
+            whose root-mean-square distance from the points is no larger.
+    """
+
+    def __init__(self, points: ArrayLike, closed: bool = True, smoothing: float = 0.0) -> None:
+        if _numbers("smoothing", smoothing, ()) < 0:
+            raise ValueError(f"smoothing is a distance and must not be negative, but is {smoothing}.")
+        path = _distinct_points(points, closed)
+        if closed:
+            # One direction and one start, so that the same points always give the same curve.
+            path = path[:, ::-1] if _is_clockwise(path) else path
+            path = np.roll(path, -np.lexsort(path)[0], axis=1)
+        if smoothing > 0:
+            self._curve = fitting.smooth(path, closed, smoothing, most=max(3 if closed else 2, path.shape[1] // 2))
+        else:
+            self._curve = fitting.interpolate(path, closed)
+
+
+def _distinct_points(points: ArrayLike, closed: bool) -> FloatArray:
+    """The user's points without repeats, shape (2, n)."""
+    try:
+        array = np.array(points, dtype=float)
+    except (TypeError, ValueError):
+        raise TypeError("points must be numbers of shape (n, 2), such as a list of (x, y) pairs.") from None
+    if array.ndim != 2 or array.shape[1] < 2 or array.shape[1] > 3 or array[:, 2:].any() or not len(array):
+        raise ValueError(f"points must have shape (n, 2), or a third column of zeros, but have shape {array.shape}.")
+    if not np.isfinite(array).all():
+        raise ValueError(f"Point {np.flatnonzero(~np.isfinite(array).all(axis=1))[0]} is not finite. Remove it.")
+    if len(array) > fitting.MAX_POINTS:
+        raise GeometryError(f"A curve takes at most {fitting.MAX_POINTS} points, not {len(array)}. Thin them out.")
+    path = array[:, :2].T
+    steps = length(path - np.roll(path, -1, axis=1))
+    distinct = steps > 1e-10 * steps.sum()
+    distinct[-1] |= not closed
+    if distinct.sum() < (fewest := 3 if closed else 2):
+        raise ValueError(f"This curve needs at least {fewest} distinct points, but has {distinct.sum()}.")
+    return path[:, distinct]

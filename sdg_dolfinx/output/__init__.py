@@ -1,0 +1,1 @@
+"""Norms, files and plots."""

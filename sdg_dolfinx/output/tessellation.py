@@ -1,0 +1,108 @@
+"""Fields on small quadrilaterals whose edges follow the interface, so that kinks and jumps stay sharp."""
+
+from collections.abc import Iterator, Mapping
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+
+from ..arrays import FloatArray, IntArray
+from ..geometry import quads
+from ..geometry.points import Points
+from ..parallel import collectively
+from ..pointwise.program import Program
+from ..tagging.data import layout_of
+from ..tagging.layout import Layout
+
+VTK_QUAD = 9
+
+_CHUNK_POINTS = 50_000
+
+
+class Tessellation(NamedTuple):
+    """This rank's part of a picture. No point is shared between two cells of the mesh, or between two sides.
+
+    Attributes:
+        points: Shape (points, 3).
+        quads: Their corners, going round; shape (quads, 4).
+        material: Of each quadrilateral, numbered as `CutMesh.cell_tags` are.
+        fields: Shape (points, *value shape).
+    """
+
+    points: FloatArray
+    quads: IntArray
+    material: IntArray
+    fields: dict[str, FloatArray]
+
+
+def named_fields(fields: Any) -> tuple[Layout, dict[str, Any]]:
+    """The cut mesh and the fields by name, from a dict, a list of named functions, or one expression."""
+    if isinstance(fields, Mapping):
+        named = {str(name): field for name, field in fields.items()}
+    else:
+        listed = fields if isinstance(fields, list | tuple) else [fields]
+        named = {str(getattr(field, "name", "f")): field for field in listed}
+        if len(named) < len(listed):
+            raise ValueError("Two fields have the same name. Set their `name`, or pass a dict from names to fields.")
+    return layout_of(list(named.values()), "the fields"), named
+
+
+def tessellate(layout: Layout, fields: Mapping[str, Any], subdivisions: int | None) -> Tessellation:
+    """Collective."""
+    if subdivisions is None:
+        elements = [e for field in fields.values() for e in ufl.algorithms.extract_elements(field)]
+        subdivisions = 2 * max([1, *(element.embedded_superdegree for element in elements)]) - 1
+    if not isinstance(subdivisions, Integral) or subdivisions < 1:
+        raise ValueError(f"subdivisions must be a positive integer, not {subdivisions!r}.")
+    programs = {name: Program.of_components(field) for name, field in fields.items()}
+    x, corners, material = [np.empty((2, 0))], [np.empty((0, 4), dtype=int)], [np.empty(0, dtype=int)]
+    values = {name: [np.empty((0, len(components)))] for name, components in programs.items()}
+    count = 0
+    with collectively(layout.comm):
+        for points, rows, columns in _grids(layout, subdivisions):
+            grid = count + np.arange(np.prod(points.shape)).reshape(-1, rows, columns)
+            ring = grid[:, :-1, :-1], grid[:, 1:, :-1], grid[:, 1:, 1:], grid[:, :-1, 1:]
+            corners.append(np.stack(ring, axis=-1).reshape(-1, 4))
+            x.append(points.x.reshape(2, -1))
+            material.append(np.repeat(points.material + 1, (rows - 1) * (columns - 1)))
+            for name, components in programs.items():
+                values[name].append(np.stack([program.values(points).ravel() for program in components], axis=1))
+            count += grid.size
+    return Tessellation(
+        np.pad(np.hstack(x).T, ((0, 0), (0, 1))),
+        np.vstack(corners),
+        np.concatenate(material),
+        {name: np.vstack(parts).reshape(count, *fields[name].ufl_shape) for name, parts in values.items()},
+    )
+
+
+def _grids(layout: Layout, subdivisions: int) -> Iterator[tuple[Points, int, int]]:
+    ticks = np.linspace(0, 1, subdivisions + 1)
+    step = max(1, _CHUNK_POINTS // len(ticks) ** 2)
+    for start in range(0, len(layout.regular_cells), step):
+        cells = layout.regular_cells[start : start + step]
+        yield layout.points(cells, reference=quads.reference_grid(ticks)), len(ticks), len(ticks)
+
+    pieces = layout.cut.pieces
+    pieces = pieces.select(np.flatnonzero(pieces.cell < layout.cut_map.size_local))
+    # The ends of a strip may lie on an edge, where round-off would decide its extent. The curve needs some points.
+    along = np.linspace(1e-9, 1 - 1e-9, max(subdivisions, 2) + 1)
+    for start in range(0, len(pieces.cell), step):
+        frenet, x, _ = layout.cut.fill(pieces.select(slice(start, start + step)), along, ticks)
+        yield layout.cut_points(frenet, x), len(along), len(ticks)
+
+
+def vtk_mesh(field: Any, subdivisions: int | None = None) -> tuple[IntArray, IntArray, FloatArray, FloatArray]:
+    """This rank's part of a field, as arrays for PyVista. Collective.
+
+    Args:
+        field: A `Function`, or a UFL expression that holds one.
+        subdivisions: As for `write`.
+
+    Returns:
+        Cells, cell types and points, which `pyvista.UnstructuredGrid` takes in this order, and the point values.
+    """
+    picture = tessellate(*named_fields({"field": field}), subdivisions)
+    cells = np.pad(picture.quads, ((0, 0), (1, 0)), constant_values=4)
+    return cells.ravel(), np.full(len(cells), VTK_QUAD, dtype=np.uint8), picture.points, picture.fields["field"]

@@ -1,0 +1,112 @@
+"""Values of terminals, and of their derivatives, at a batch of points."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import basix
+import numpy as np
+import ufl.classes as C
+from dolfinx import fem
+
+from ..arrays import FloatArray, IntArray, length
+from ..geometry import quads
+from ..geometry.points import Points
+from .terminals import RuntimeCoefficient, RuntimeSpace
+
+Side = str | None
+"""A UFL restriction: "+", "-" or none."""
+
+
+class Leaf(NamedTuple):
+    """One scalar that an expression reads from a terminal.
+
+    Attributes:
+        terminal: The UFL object.
+        side: Its restriction.
+        component: Flat. For a stock function it is a component of the reference value.
+        derivative: Directions; physical ones for this package's terminals, reference ones for all others.
+    """
+
+    terminal: Any
+    side: Side
+    component: int
+    derivative: tuple[int, ...]
+
+    @property
+    def direction(self) -> int | None:
+        return self.derivative[0] if self.derivative else None
+
+
+def _facet_length(points: Points) -> FloatArray:
+    assert points.facet is not None
+    start, end = quads.edge_ends(points.corners, points.facet)
+    return length(end - start)
+
+
+CELL_MEASURES: dict[type, Callable[[Points], FloatArray]] = {
+    C.CellDiameter: lambda points: quads.diameters(points.corners),
+    C.CellVolume: lambda points: np.abs(quads.signed_areas(points.corners)),
+    C.MinCellEdgeLength: lambda points: length(quads.edge_vectors(points.corners)).min(axis=0),
+    C.MaxCellEdgeLength: lambda points: length(quads.edge_vectors(points.corners)).max(axis=0),
+    C.FacetArea: _facet_length,
+}
+
+
+def cell_dofs(space: fem.FunctionSpace, cells: IntArray) -> IntArray:
+    """Positions in the local array of the unknowns of each cell, shape (cells, dofs)."""
+    dofmap = space.dofmap
+    blocks, size = dofmap.list[cells], dofmap.bs
+    if size == 1:
+        return blocks
+    return (blocks[:, :, None] * size + np.arange(size, dtype=np.int32)).reshape(len(cells), blocks.shape[1] * size)
+
+
+def _stock_table(space: fem.FunctionSpace, leaf: Leaf, points: Points) -> FloatArray:
+    """One reference component of a stock basis, shape (rows or 1, dofs, points)."""
+    element = space.ufl_element()
+    known = points.tables.setdefault(element, {})
+    key = leaf.component, leaf.derivative
+    if key not in known:
+        scalar, offset, stride = element.get_component_element(leaf.component)
+        reference = points.reference
+        derivatives = scalar.tabulate(len(leaf.derivative), np.ascontiguousarray(reference.reshape(2, -1).T))
+        values = derivatives[basix.index(leaf.derivative.count(0), leaf.derivative.count(1))]
+        values = values.reshape(*reference.shape[1:], scalar.dim).transpose(0, 2, 1)
+        table = np.zeros((len(values), element.dim, values.shape[2]))
+        table[:, offset : offset + stride * scalar.dim : stride] = values
+        if space.element.needs_dof_transformations:
+            orientations = space.mesh.topology.get_cell_permutation_info()[points.cells]
+            table = np.broadcast_to(table, (len(points.cells), *table.shape[1:])).copy()
+            space.element.T_apply(table.reshape(-1), orientations, table.shape[2])
+        known[key] = table
+    return known[key]
+
+
+def basis_table(leaf: Leaf, points: Points) -> FloatArray:
+    """The basis that a test or trial function stands for, shape (rows or 1, dofs, points)."""
+    space = leaf.terminal.ufl_function_space()
+    if isinstance(space, RuntimeSpace):
+        return space._tabulate(points, leaf.direction)
+    return _stock_table(space, leaf, points)
+
+
+def leaf_values(leaf: Leaf, points: Points) -> FloatArray | float:
+    """Anything but a test or trial function; broadcasts to shape (rows, points)."""
+    terminal, _, component, derivative = leaf
+    if isinstance(terminal, RuntimeCoefficient):
+        return terminal._evaluate(points, leaf.direction)
+    if isinstance(terminal, fem.Function):
+        space = terminal.function_space
+        return (terminal.x.array[cell_dofs(space, points.cells)][:, None] @ _stock_table(space, leaf, points))[:, 0]
+    if isinstance(terminal, fem.Constant):
+        return np.ravel(terminal.value)[component]
+    if isinstance(terminal, C.FacetNormal):
+        assert points.normal is not None
+        return points.normal[component]
+    if not isinstance(terminal, C.SpatialCoordinate):
+        return CELL_MEASURES[type(terminal)](points)[:, None]
+    if not derivative:
+        return points.x[component]
+    if len(derivative) == 1:
+        return points.jacobian_columns[derivative[0]][component]
+    return quads.bilinear_terms(points.corners)[3, component] if derivative == (0, 1) else 0.0

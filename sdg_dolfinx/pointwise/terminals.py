@@ -1,0 +1,179 @@
+"""The UFL terminals that this package adds. Each evaluates itself at a batch of points."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NoReturn
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..arrays import BoolArray, FloatArray, IntArray, length, place
+from ..elements.tensor import Direction
+from ..geometry import quads
+from ..geometry.points import Points
+
+
+class UnsupportedError(ValueError):
+    """A form uses a part of UFL that cannot be evaluated on interface cells."""
+
+
+def refuse_stock_use(what: str) -> NoReturn:
+    """Stop a stock DOLFINx tool that would take one of our objects for its own."""
+    raise TypeError(
+        f"Stock DOLFINx cannot use {what}: on interface cells it would silently misread it. Use the sdg_dolfinx "
+        "function of the same name, or sdg_dolfinx.project to get a stock Function."
+    )
+
+
+class RuntimeSpace(ufl.FunctionSpace):
+    """A scalar space whose basis differs from cell to cell."""
+
+    _stock: fem.FunctionSpace
+    """The same dofmap with a Lagrange element, which is right on regular cells only."""
+
+    _layout: Any
+
+    def _tabulate(self, points: Points, direction: Direction) -> FloatArray:
+        """Shape (rows or 1, dofs, points)."""
+        raise NotImplementedError
+
+
+class RuntimeCoefficient(ufl.Coefficient):
+    """A scalar coefficient that is not a stock `fem.Function`."""
+
+    _layout: Any
+    """The `tagging.layout.Layout` that it belongs to."""
+
+    _compilable = False
+    """Whether `_stock_twin` can stand in for it in FFCx's kernels."""
+
+    _two_valued = True
+    """Whether it needs a restriction on a facet or on the interface."""
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> "RuntimeCoefficient":
+        # UFL's own __new__ expects a function space as the first argument.
+        return object.__new__(cls)
+
+    def _evaluate(self, points: Points, direction: Direction) -> FloatArray:
+        """Shape (rows, points or 1)."""
+        raise NotImplementedError
+
+    def _stock_twin(self) -> fem.Function:
+        """An up-to-date stock function with the same values on regular cells."""
+        raise NotImplementedError
+
+    def _state(self) -> FloatArray | None:
+        """The numbers that it depends on, or None if it may change unnoticed."""
+        return np.empty(0)
+
+    @property
+    def _cpp_object(self) -> NoReturn:
+        refuse_stock_use("a function or piecewise expression of sdg_dolfinx")
+
+
+@cache
+def _element(degree: int) -> Any:
+    return basix.ufl.element("DG", "quadrilateral", degree)
+
+
+def _nominal_space(layout: Any, degree: int) -> ufl.FunctionSpace:
+    """Tells UFL which polynomial degree to assume."""
+    return ufl.FunctionSpace(layout.mesh.ufl_domain(), _element(degree))
+
+
+class MaterialValues(RuntimeCoefficient):
+    """One number for each material."""
+
+    _compilable = True
+
+    def __init__(self, layout: Any, values: FloatArray | IntArray) -> None:
+        super().__init__(_nominal_space(layout, 0))
+        self._layout, self.values = layout, np.array(values, dtype=float)
+        self._twin: fem.Function | None = None
+
+    def _evaluate(self, points: Points, direction: Direction) -> FloatArray:
+        return self.values[points.material, None]
+
+    def _stock_twin(self) -> fem.Function:
+        if self._twin is None:
+            space = self._layout.cell_space
+            self._twin = fem.Function(space)
+            self._twin.x.array[space.dofmap.list[:, 0]] = self.values[self._layout.material]
+        return self._twin
+
+
+class FacetValues(RuntimeCoefficient):
+    """One number for each local facet of some cells.
+
+    Args:
+        layout: The cut mesh.
+        cells: Sorted.
+        values: Shape (cells, 4).
+    """
+
+    def __init__(self, layout: Any, cells: IntArray, values: FloatArray) -> None:
+        super().__init__(_nominal_space(layout, 0))
+        self._layout, self._cells, self._values = layout, cells, values
+
+    def _evaluate(self, points: Points, direction: Direction) -> FloatArray:
+        return self._values[np.searchsorted(self._cells, points.cells), points.facet, None]
+
+
+def call(function: Callable[[FloatArray], Any], x: FloatArray, name: str) -> FloatArray:
+    """A user's g(x) at positions of shape (2, ...). It gets shape (3, n), as in DOLFINx."""
+    count = x[0].size
+    if not count:
+        return np.empty(x.shape[1:])
+    flat = np.zeros((3, count))
+    flat[:2] = x.reshape(2, count)
+    values = np.asarray(function(flat))
+    if values.dtype.kind not in "biuf":
+        raise TypeError(f"The callable for {name} must return real numbers, not {values.dtype} ones.")
+    if values.shape not in ((), (count,), (1, count)):
+        raise ValueError(
+            f"The callable for {name} must map points of shape (3, {count}) to values of shape ({count},), "
+            f"but returned shape {values.shape}."
+        )
+    return np.broadcast_to(values, (1, count)).astype(float, copy=False).reshape(x.shape[1:])
+
+
+def check_finite(values: FloatArray, points: Points, name: str) -> FloatArray:
+    """The values, of shape (rows, points) or broadcast to it, unless one of them is not finite."""
+    if not np.isfinite(values).all():
+        row, point = np.argwhere(~np.isfinite(np.broadcast_to(values, points.shape)))[0]
+        raise ValueError(f"NaN or infinity in {name} at {place(points.x[:, row, point])}. Correct the data there.")
+    return values
+
+
+class PythonFunction(RuntimeCoefficient):
+    """A user's callable, which is called only at points in the given materials."""
+
+    _DIFFERENCES = ((-2, 1 / 12), (-1, -8 / 12), (1, 8 / 12), (2, -1 / 12))
+
+    def __init__(self, layout: Any, function: Callable[[FloatArray], Any], materials: BoolArray, name: str) -> None:
+        super().__init__(_nominal_space(layout, 3))
+        self._layout, self._function, self._materials, self._name = layout, function, materials, name
+        self._two_valued = not materials.all()
+
+    def _evaluate(self, points: Points, direction: Direction) -> FloatArray:
+        inside = self._materials[points.material]
+        rows = slice(None) if inside.all() else inside
+        values = np.zeros(points.shape)
+        x = points.x[:, rows]
+        if direction is None:
+            values[rows] = call(self._function, x, self._name)
+            return values
+        # The steps are short enough to stay in the cell and on the point's own side.
+        step = 2e-3 * length(quads.edge_vectors(points.corners)).min(axis=0)[rows, None]
+        if points.frenet is not None:
+            step = np.minimum(step, np.maximum(np.abs(points.frenet.eta[rows]), self._layout.cut.clearance) / 3)
+        # A power of two is added without rounding.
+        step = np.exp2(np.floor(np.log2(step)))
+        shift = np.eye(2)[direction, :, None, None] * step
+        values[rows] = sum(w * call(self._function, x + k * shift, self._name) for k, w in self._DIFFERENCES) / step
+        return values
+
+    def _state(self) -> None:
+        return None

@@ -1,0 +1,200 @@
+"""The elliptic interface problem."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..assembly.assemble import assemble_scalar, assemble_vector
+from ..parallel import collectively, from_owners, on_any_rank
+from ..schemes.boundary import DIRICHLET, NEUMANN, ROBIN, BoundaryPart, boundary_parts, measure_on
+from ..schemes.forms import Scheme
+from ..schemes.particular import interface_data, jump_conditions
+from ..solvers.options import Options
+from ..spaces.conditions import DirichletCondition, nodes_on_facets
+from ..spaces.function import Function
+from ..spaces.space import FunctionSpace
+from ..tagging.data import as_expression
+from ..tagging.layout import CUT
+from .linear import LinearProblem
+
+_MAX_IMBALANCE = 0.01
+"""Of a pure Neumann problem's data, relative to their size. Less is put down to quadrature, and removed."""
+
+
+class InterfaceProblem:
+    """−∇·(β∇u) = f on both sides of the interface, with given jumps across it. All methods are collective.
+
+    Data is a number, a `fem.Constant`, a UFL expression, a `fem.Function` or a callable `g(x)`, or a tuple
+    `(minus, plus)` of those. A boundary condition is data, which holds wherever no other condition is named, or a
+    dict from boundary tags to data. Where nothing is given, no flux crosses the boundary. If no condition fixes the
+    level of u, its mean is zero.
+
+    Args:
+        V: From `functionspace`.
+        f: The source. It may jump across the interface.
+        dirichlet: u on the boundary, or None.
+        jump: u⁺ − u⁻. With a list of curves it may be a tuple with one entry for each.
+        flux_jump: β⁺∂ₙu⁺ − β⁻∂ₙu⁻, where n points from minus to plus. Given like `jump`.
+        neumann: β∂ₙu on the boundary, with the outward normal.
+        robin: A pair (r, s) of data, for β∂ₙu + r u = s.
+        boundary_tags: The facet `MeshTags` that the dicts refer to.
+        scheme: `"symmetric"`, `"nonsymmetric"` or `"incomplete"`.
+        penalty: None for the automatic penalty, or the paper's σ, with the paper's plain averages.
+        alpha: The penalty is σ / |B|^alpha.
+        petsc_options: Override the default solver.
+        petsc_options_prefix: Under which PETSc's global options reach this solver.
+
+    Attributes:
+        a: The bilinear form, as UFL.
+        L: The linear form, as UFL.
+        bcs: The essential conditions: Dirichlet data and jumps. Pass them on together with `a` and `L`.
+        u: The solution, which every `solve` overwrites.
+    """
+
+    def __init__(
+        self,
+        V: FunctionSpace,
+        f: Any = 0,
+        dirichlet: Any = 0,
+        *,
+        jump: Any = 0,
+        flux_jump: Any = 0,
+        neumann: Any = None,
+        robin: Any = None,
+        boundary_tags: Any = None,
+        scheme: str = "symmetric",
+        penalty: float | None = None,
+        alpha: float = 1,
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str = "sdg_",
+    ) -> None:
+        self._scheme = Scheme(V, scheme, penalty, alpha)
+        self._V, layout = V, V._layout
+        Options(petsc_options_prefix, petsc_options)
+        self._solver_options = {"petsc_options": petsc_options, "petsc_options_prefix": petsc_options_prefix}
+        with collectively(layout.comm):
+            f = as_expression(layout, f, "f")
+            jump, flux_jump = interface_data(V, jump, "jump"), interface_data(V, flux_jump, "flux_jump")
+
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        self.u = Function(V)
+        self.a = self._scheme.bilinear(u, v)
+        # A literal zero would make UFL drop the test function, and L would be no linear form.
+        source = fem.Constant(V.mesh, 0.0) if isinstance(f, ufl.classes.Zero) else f
+        self.L = source * v * self._scheme.dx - flux_jump * v * V.cut.dgamma(metadata=self._scheme.metadata)
+        self.bcs: list[Any] = list(jump_conditions(V, jump, flux_jump, f))
+        self._has_dirichlet, self._robin_weight = False, 0
+        for part in boundary_parts(layout, boundary_tags, {DIRICHLET: dirichlet, NEUMANN: neumann, ROBIN: robin}):
+            self._add_boundary(part, u, v)
+        self._linear: dict[bool, LinearProblem] = {}
+
+    def _add_boundary(self, part: BoundaryPart, u: Any, v: Any) -> None:
+        layout, (condition, data, facets) = self._V._layout, part
+        with collectively(layout.comm):
+            if condition == ROBIN and not (isinstance(data, tuple | list) and len(data) == 2):
+                raise ValueError("robin takes a pair (r, s), for β du/dn + r u = s, or a dict from tags to such pairs.")
+            *weight, g = (as_expression(layout, item, condition) for item in (data if condition == ROBIN else [data]))
+        if condition == DIRICHLET:
+            self._has_dirichlet = True
+            self.bcs.append(DirichletCondition(self._V, g, nodes_on_facets(self._V, facets)))
+            facets = facets[layout.position[layout.facet_cells(facets)[0]] != CUT]
+            if on_any_rank(layout.comm, len(facets)):
+                left, right = self._scheme.nitsche(u, v, g, measure_on(layout, facets, self._scheme.metadata))
+                self.a, self.L = self.a + left, self.L + right
+            return
+        ds = measure_on(layout, facets, self._scheme.metadata)
+        self.L += g * v * ds
+        if weight and not isinstance(weight[0], ufl.classes.Zero):
+            self.a += weight[0] * u * v * ds
+            self._robin_weight += abs(weight[0]) * ds
+
+    def _floats(self) -> bool:
+        """Whether, with the present data, a constant may be added to the solution."""
+        return not self._has_dirichlet and (self._robin_weight == 0 or assemble_scalar(self._robin_weight) == 0)
+
+    @property
+    def _problem(self) -> LinearProblem:
+        floats = self._floats()
+        if floats not in self._linear:
+            L, bcs = self.L, self.bcs
+            if floats:
+                L, bcs = L - self._level.excess * ufl.TestFunction(self._V) * self._scheme.dx, [*bcs, self._level.pin]
+            problem = LinearProblem(self.a, L, bcs=bcs, u=self.u, **self._solver_options)
+            problem._symmetric = self._scheme.epsilon == -1
+            self._linear[floats] = problem
+        if floats:
+            self._level.balance(self.L)
+        return self._linear[floats]
+
+    @cached_property
+    def _level(self) -> "_FreeLevel":
+        return _FreeLevel(self.u, self._scheme.dx)
+
+    @property
+    def A(self) -> PETSc.Mat:
+        """The matrix, with ones on the diagonal of constrained rows."""
+        return self._problem.A
+
+    @property
+    def b(self) -> PETSc.Vec:
+        """The right side."""
+        return self._problem.b
+
+    @property
+    def solver(self) -> PETSc.KSP:
+        """The PETSc solver."""
+        return self._problem.solver
+
+    def solve(self) -> Function:
+        """Solve with the present values of all Constants and Functions, and return `u`.
+
+        Raises:
+            ConvergenceError: If PETSc fails. `u` is then unchanged.
+        """
+        self._problem.solve()
+        if self._floats():
+            self._level.remove_mean()
+        return self.u
+
+
+class _FreeLevel:
+    """What a pure Neumann problem needs: balanced data, one fixed unknown, and a shift to mean zero."""
+
+    def __init__(self, u: Function, dx: ufl.Measure) -> None:
+        V, comm = u.function_space, u.function_space.mesh.comm
+        self._u, self._one, self._integral = u, Function(V), u * dx
+        self._one.interpolate(1.0)
+        self._area = assemble_scalar(self._one * dx)
+        self.excess = fem.Constant(V.mesh, 0.0)
+
+        # Pinned in the stiffest material, whose level round-off disturbs the most. A cell's first unknown is a node or
+        # the coefficient of the constant.
+        layout = V._layout
+        stiffness = np.where(layout.material == CUT, 0, V.beta.values[layout.material])[: layout.num_owned]
+        _, rank = comm.allreduce((stiffness.max(initial=-1), comm.rank), op=MPI.MAXLOC)
+        marks = np.zeros(len(u.x._unknowns))
+        if comm.rank == rank:
+            marks[V.dofmap.list[stiffness.argmax(), 0]] = 1
+        dofs = np.flatnonzero(from_owners(V.dofmap.index_map, marks, add_ghosts=True)).astype(np.int32)
+        self.pin = fem.dirichletbc(np.float64(0), dofs, V._stock)
+
+    def balance(self, L: ufl.Form) -> None:
+        load = assemble_vector(L)
+        load.pointwiseMult(load, self._one.x.petsc_vec)
+        net, size = load.sum(), load.norm(PETSc.NormType.NORM_1)
+        if abs(net) > _MAX_IMBALANCE * size:
+            raise ValueError(
+                f"With Neumann conditions alone, what enters must leave, but ∫f + ∮neumann − ∫flux_jump is {net:.3g}. "
+                "Balance the data, or give a Dirichlet or Robin condition on part of the boundary."
+            )
+        self.excess.value = net / self._area
+
+    def remove_mean(self) -> None:
+        self._u.x._unknowns[:] -= assemble_scalar(self._integral) / self._area * self._one.x._unknowns

@@ -1,0 +1,155 @@
+"""Linear problems from users' own forms."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from petsc4py import PETSc
+
+from dolfinx import fem
+
+from ..assembly.assemble import check_finite_matrix, check_finite_norm
+from ..assembly.blocks import NEST, BilinearBlocks, Conditions, LinearBlocks, VectorLayout, is_sequence
+from ..assembly.form import stock_space
+from ..pointwise.snapshot import Snapshot
+from ..solvers import linear
+from ..solvers.options import Options
+from ..spaces.function import Function
+from ..spaces.space import FunctionSpace
+
+
+def unknown_functions(u: Any, spaces: Sequence[Any]) -> list[Any]:
+    """The user's functions, checked against the trial spaces, or new ones."""
+    if u is None:
+        return [Function(V) if isinstance(V, FunctionSpace) else fem.Function(V) for V in spaces]
+    functions = list(u) if is_sequence(u) else [u]
+    if len(functions) != len(spaces) or not all(
+        isinstance(f, Function | fem.Function) and stock_space(f.function_space) == stock_space(V)
+        for f, V in zip(functions, spaces)
+    ):
+        raise ValueError("u must be a Function in the trial space, or a list with one for each column of blocks.")
+    return functions
+
+
+def set_jumps(functions: Sequence[Any], conditions: Conditions) -> None:
+    """Give each immersed function the jumps that the conditions prescribe, and no others."""
+    for function in functions:
+        if isinstance(function, Function):
+            particular = conditions.particular(function.function_space)
+            function.x._particular[:] = 0 if particular is None else particular.x._particular
+
+
+def name_fields(ksp: PETSc.KSP, matrix: PETSc.Mat) -> None:
+    """Let a fieldsplit preconditioner find the blocks of a nested matrix, as `fieldsplit_0_` and so on."""
+    if matrix.getType() == NEST and ksp.getPC().getType() == "fieldsplit":
+        ksp.getPC().setFieldSplitIS(*((str(i), rows) for i, rows in enumerate(matrix.getNestISs()[0])))
+
+
+class LinearProblem:
+    """The problem a(u, v) = L(v), on immersed and stock spaces, with DOLFINx's arguments.
+
+    Each `solve` takes up changed Constants and Functions. The matrix and its factorisation or preconditioner are
+    kept while nothing in `a` changes. All methods are collective.
+
+    Args:
+        a: A bilinear UFL form, or a list of rows of them with None for empty blocks.
+        L: A linear UFL form, or a list of them.
+        bcs: From `dirichletbc` or `InterfaceProblem.bcs`.
+        u: Receives the solution: a function, or a list of them.
+        P: A form like `a`, from which the preconditioner is built.
+        kind: The PETSc matrix type; `"nest"` keeps blocks apart.
+        petsc_options: Override the default solver.
+        petsc_options_prefix: Under which PETSc's global options reach this solver.
+        form_compiler_options: For FFCx.
+        jit_options: For the C compiler.
+
+    Attributes:
+        u: The solution function, or a list of them.
+        x: The solution vector.
+    """
+
+    def __init__(
+        self,
+        a: Any,
+        L: Any,
+        *,
+        bcs: Sequence[Any] | None = None,
+        u: Any = None,
+        P: Any = None,
+        kind: Any = None,
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str = "sdg_",
+        form_compiler_options: dict[str, Any] | None = None,
+        jit_options: dict[str, Any] | None = None,
+    ) -> None:
+        compilers = form_compiler_options, jit_options
+        self._options, self._conditions = Options(petsc_options_prefix, petsc_options), Conditions(bcs)
+        self._a = BilinearBlocks(a, compilers)
+        self._L = LinearBlocks(L, compilers, self._a.row_spaces)
+        self._conditions.check_all_apply(self._a.column_spaces)
+        self._functions = unknown_functions(u, self._a.column_spaces)
+        self.u = self._functions if self._a.is_block else self._functions[0]
+
+        self._layout = VectorLayout(self._a.column_spaces, self._a.is_block, kind)
+        self._b, self.x = self._layout.create(), self._layout.create()
+        forms = [self._a] if P is None else [self._a, BilinearBlocks(P, compilers)]
+        self._matrices = [(blocks, blocks.create_matrix(kind)) for blocks in forms]
+        comm = self._a.row_spaces[0].mesh.comm
+        self._snapshot = Snapshot(comm, [terminal for blocks in forms for terminal in blocks.inputs])
+        self._solver = PETSc.KSP().create(comm)
+        self._solver.setOptionsPrefix(petsc_options_prefix)
+        self._symmetric = False
+        self._has_matrix = self._has_vector = self._has_solver = False
+
+    @property
+    def A(self) -> PETSc.Mat:
+        """The matrix of the last solve, or before the first of the present data."""
+        if not self._has_matrix:
+            self._assemble_matrices()
+        return self._matrices[0][1]
+
+    @property
+    def b(self) -> PETSc.Vec:
+        """The right side of the last solve, or before the first of the present data."""
+        if not self._has_vector:
+            self._assemble_vector()
+        return self._b
+
+    @property
+    def solver(self) -> PETSc.KSP:
+        """The PETSc solver."""
+        if not self._has_solver:
+            self._solver.setOperators(self.A, self._matrices[-1][1])
+            self._options.add_defaults(linear.direct_defaults(self._options, self._symmetric))
+            with self._options.applied():
+                self._solver.setFromOptions()
+            name_fields(self._solver, self.A)
+            self._has_solver = True
+        return self._solver
+
+    def _assemble_matrices(self) -> None:
+        if self._snapshot.is_stale():
+            for blocks, matrix in self._matrices:
+                matrix.zeroEntries()
+                blocks.add_to(matrix, self._conditions)
+                check_finite_matrix(matrix)
+            self._snapshot.save()
+        self._has_matrix = True
+
+    def _assemble_vector(self) -> None:
+        self._conditions.update()
+        self._layout.write(self._L.assemble(self._a, self._conditions), self._b)
+        check_finite_norm(self._b.norm(), "right side")
+        self._has_vector = True
+
+    def solve(self) -> Any:
+        """Solve with the present data, and return `u`.
+
+        Raises:
+            ConvergenceError: If PETSc fails. `u` is then unchanged.
+        """
+        self._assemble_vector()
+        self._assemble_matrices()
+        linear.solve(self.solver, self._options, self._b, self.x)
+        self._layout.read(self.x, [function.x for function in self._functions])
+        set_jumps(self._functions, self._conditions)
+        return self.u

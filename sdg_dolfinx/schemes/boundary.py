@@ -1,0 +1,65 @@
+"""Which condition holds on which boundary facets."""
+
+from collections.abc import Iterator, Mapping
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import mesh
+
+from ..arrays import IntArray
+from ..parallel import on_any_rank
+from ..tagging.layout import Layout
+
+DIRICHLET, NEUMANN, ROBIN = "dirichlet", "neumann", "robin"
+
+
+class BoundaryPart(NamedTuple):
+    """One condition, its data as the user gave it, and its owned facets."""
+
+    condition: str
+    data: Any
+    facets: IntArray
+
+
+def boundary_parts(layout: Layout, tags: Any, conditions: Mapping[str, Any]) -> Iterator[BoundaryPart]:
+    """Split the boundary. Collective.
+
+    Args:
+        layout: The cut mesh.
+        tags: The user's facet tags, if any.
+        conditions: For each kind None, a dict from tags to data, or data for all the facets that no dict names.
+    """
+    remaining = layout.boundary_facets
+    named: set[int] = set()
+    by_tag = {name: given for name, given in conditions.items() if isinstance(given, Mapping)}
+    for condition, given in by_tag.items():
+        if given and (not isinstance(tags, mesh.MeshTags) or tags.dim != 1):
+            raise ValueError(f"{condition} names parts of the boundary. Pass their facet MeshTags as boundary_tags.")
+        for tag, data in given.items():
+            if not isinstance(tag, Integral):
+                raise TypeError(f"The keys of {condition} must be integer tags, not {tag!r}.")
+            if tag in named:
+                raise ValueError(f"The boundary tag {tag} has two conditions. Keep one.")
+            named.add(int(tag))
+            facets = np.intersect1d(tags.find(tag), layout.boundary_facets)
+            if not on_any_rank(layout.comm, len(facets)):
+                raise ValueError(f"{condition} names the tag {tag}, which no boundary facet has. Check boundary_tags.")
+            remaining = np.setdiff1d(remaining, facets)
+            yield BoundaryPart(condition, data, facets)
+
+    rest = [name for name, given in conditions.items() if given is not None and name not in by_tag]
+    if len(rest) > 1:
+        raise ValueError(
+            f"Both {rest[0]} and {rest[1]} are given for the whole boundary. Pass {rest[0]}=None, or give a dict from "
+            "boundary tags to data."
+        )
+    if rest and on_any_rank(layout.comm, len(remaining)):
+        yield BoundaryPart(rest[0], conditions[rest[0]], remaining)
+
+
+def measure_on(layout: Layout, facets: IntArray, metadata: dict[str, Any]) -> ufl.Measure:
+    """ds over these facets."""
+    tags = mesh.meshtags(layout.mesh, 1, facets.astype(np.int32), np.ones(len(facets), dtype=np.int32))
+    return ufl.Measure("ds", domain=layout.mesh, subdomain_id=1, subdomain_data=tags, metadata=metadata)

@@ -1,0 +1,60 @@
+"""The bilinear form (3.2) of the paper, and Nitsche's terms for interface cells on a Dirichlet boundary."""
+
+from typing import Any
+
+import ufl
+
+from ..spaces.space import FunctionSpace
+from .penalty import Penalty, quadrature_degree
+
+EPSILON = {"symmetric": -1, "nonsymmetric": 1, "incomplete": 0}
+
+
+class Scheme:
+    """One choice of ε and penalty on a space. Creating one is collective."""
+
+    def __init__(self, V: FunctionSpace, scheme: str, penalty: float | None, alpha: float) -> None:
+        if not isinstance(V, FunctionSpace):
+            raise TypeError(f"Expected a space from sdg_dolfinx.functionspace, not {type(V).__name__}.")
+        if not isinstance(scheme, str) or scheme not in EPSILON:
+            raise ValueError(f"scheme must be one of {tuple(EPSILON)}, not {scheme!r}.")
+        self.beta, self.epsilon, self.penalty = V.beta, EPSILON[scheme], Penalty(V, penalty, alpha)
+        self.n = ufl.FacetNormal(V.mesh)
+        self.metadata = {"quadrature_degree": quadrature_degree(V)}
+        self.dx = ufl.dx(domain=V.mesh, metadata=self.metadata)
+        edges = {"sdg": V.cut.dS, "dg": ufl.dS(domain=V.mesh), "ppife": V.cut.dS(V.cut.CUT_FACET)}
+        self.dS = edges[V.method](metadata=self.metadata)
+
+    def bilinear(self, u: Any, v: Any) -> ufl.Form:
+        """a_h(u, v)."""
+        beta, epsilon, sigma, weight = self.beta, self.epsilon, self.penalty.interior, self.penalty.plus_weight
+
+        def flux(w: Any) -> Any:
+            return ufl.dot(weight * (beta * ufl.grad(w))("+") + (1 - weight) * (beta * ufl.grad(w))("-"), self.n("+"))
+
+        jump_u, jump_v = ufl.jump(u), ufl.jump(v)
+        edges = -flux(u) * jump_v + epsilon * flux(v) * jump_u + sigma * jump_u * jump_v
+        return beta * ufl.dot(ufl.grad(u), ufl.grad(v)) * self.dx + edges * self.dS
+
+    def nitsche(self, u: Any, v: Any, g: Any, ds: ufl.Measure) -> tuple[ufl.Form, ufl.Form]:
+        """The terms that impose u = g on ds, for the left and the right side."""
+        flux_u, flux_v = (self.beta * ufl.dot(ufl.grad(w), self.n) for w in (u, v))
+        test = self.epsilon * flux_v + self.penalty.boundary * v
+        return (-flux_u * v + u * test) * ds, g * test * ds
+
+
+def sdg_form(u: Any, v: Any, scheme: str = "symmetric", penalty: float | None = None, alpha: float = 1) -> ufl.Form:
+    """The discrete form of −∇·(β∇u), with its edge terms, as UFL. Collective.
+
+    It has no boundary terms and knows of no jumps: for those, build on an `InterfaceProblem`'s `a`, `L` and `bcs`.
+
+    Args:
+        u: A trial function, a `Function`, or a linear combination of those.
+        v: The test function of an immersed space.
+        scheme: As for `InterfaceProblem`.
+        penalty: As for `InterfaceProblem`.
+        alpha: As for `InterfaceProblem`.
+    """
+    if not isinstance(v, ufl.classes.FormArgument):
+        raise TypeError("v must be the test function of an immersed space.")
+    return Scheme(v.ufl_function_space(), scheme, penalty, alpha).bilinear(u, v)

@@ -1,0 +1,116 @@
+"""The particular function Φ, which carries the jumps that the space does not allow.
+
+A solution is w + Φ with w in the space. Φ adds no unknowns: it acts as Dirichlet data does, through the right side.
+"""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from ..arrays import EPS, FloatArray, gauss
+from ..elements.frenet import FrenetElement
+from ..geometry.cut_cells import MINUS, PLUS
+from ..parallel import collectively, from_owners, on_any_rank
+from ..pointwise.program import Program
+from ..pointwise.snapshot import Snapshot, inputs
+from ..pointwise.terminals import check_finite
+from ..spaces.conditions import InterfaceCondition
+from ..spaces.function import Function
+from ..spaces.space import FunctionSpace
+from ..tagging.batches import interface_sides
+from ..tagging.data import as_expression
+
+_DEPTH = 0.25
+"""The source is sampled this many cell diameters into each side."""
+
+
+def interface_data(V: FunctionSpace, data: Any, name: str) -> Any:
+    """UFL on the interface for one datum, or for a tuple with one for each curve of a list."""
+    curves = V._layout.num_materials - 1
+    if not isinstance(data, tuple | list):
+        return as_expression(V._layout, data, name)
+    if len(data) != curves:
+        raise ValueError(
+            f"{name} lives on the interface, not on its sides: give one value, or one for each of the {curves} curves, "
+            f"not {len(data)}."
+        )
+    # The minus side of curve k is material k.
+    return as_expression(V._layout, (*data, 0), name)("-")
+
+
+def _is_zero(expression: Any) -> bool:
+    return isinstance(expression, ufl.classes.Zero)
+
+
+class Jumps(InterfaceCondition):
+    """[u], [β∂ₙu] and the jump of the source, as an essential condition."""
+
+    def __init__(self, V: FunctionSpace, element: FrenetElement, jump: Any, flux_jump: Any, f: Any) -> None:
+        self.function_space, self._element = V, element
+        self.function, self.is_zero = Function(V), True
+        self._source = Program.of(f) if may_jump(V, f) else None
+        self._on_curve = {}
+        for name, data in (("jump", jump), ("flux_jump", flux_jump)):
+            self._on_curve[name] = Program(ufl.algorithms.expand_derivatives(data), on_interface=True)
+            self._on_curve[name].check_measure(has_facet=False, has_normal=True, two_sided=True)
+        self._snapshot = Snapshot(V.mesh.comm, inputs(jump) + inputs(flux_jump) + (inputs(f) if self._source else []))
+
+    def _update(self) -> None:
+        if not self._snapshot.is_stale():
+            return
+        layout, element = self.function_space._layout, self._element
+        with collectively(layout.comm):
+            sides = interface_sides(layout, np.arange(len(layout.cut)), element.xi)
+            data = [check_finite(p.values(sides), sides[None], name) for name, p in self._on_curve.items()]
+            data.append(self._source_jump())
+            particular = np.zeros_like(self.function.x._particular)
+            if any(values.any() for values in data):
+                particular = element.particular(*data)
+        self.function.x._particular[:] = from_owners(layout.cut_map, particular)
+        self.is_zero = not on_any_rank(layout.comm, particular.any())
+        self.function_space._has_jumps |= not self.is_zero
+        self._snapshot.save()
+
+    def _source_jump(self) -> FloatArray:
+        """Taylor coefficients in η of [f], from polynomials fitted to each side alone; shape (m - 1, cells, points).
+
+        A coefficient counts only if it exceeds the fit's own error. A smooth source thus gives exactly the paper's
+        scheme, and one that is singular at the curve does no harm.
+        """
+        layout, xi, terms = self.function_space._layout, self._element.xi, self.function_space.degree - 1
+        if self._source is None or not len(xi):
+            return np.zeros((terms, *xi.shape))
+        nodes = gauss(terms + 3)[0]
+        fit, coarser = (np.linalg.pinv(np.vander(nodes, terms + k, increasing=True))[:terms] for k in (3, 2))
+        cells, depth = np.arange(len(xi)), layout.cut.free_depth(_DEPTH)
+        jump, error = np.zeros((2, *xi.shape, terms))
+        for side, sign in ((MINUS, -1), (PLUS, 1)):
+            unit = sign * depth[:, side, None, None]
+            eta = np.broadcast_to(unit * nodes, (*xi.shape, len(nodes))).reshape(len(xi), -1)
+            points = layout.cut.offset(cells, np.full_like(cells, side), eta, np.repeat(xi, len(nodes), axis=1))
+            with np.errstate(all="ignore"):
+                values = self._source.values(layout.cut_points(*points)).reshape(*xi.shape, -1)
+            scale = unit ** -np.arange(terms, dtype=float)
+            jump += sign * (values @ fit.T) * scale
+            error += (np.abs(values @ (fit - coarser).T) + 4 * EPS * np.abs(values) @ np.abs(fit).T) * np.abs(scale)
+        # NaN compares as false: samples can lie outside the domain, and the load vector checks the rest.
+        significant = np.abs(jump).max(axis=1, keepdims=True) > 2 * error.max(axis=1, keepdims=True)
+        return np.where(significant, jump, 0).transpose(2, 0, 1)
+
+
+def may_jump(V: FunctionSpace, f: Any) -> bool:
+    """Whether the source may jump in a way that matters at this degree."""
+    constant = (fem.Constant, ufl.classes.ConstantValue, ufl.classes.MultiIndex)
+    return V.degree > 1 and not all(isinstance(terminal, constant) for terminal in traverse_unique_terminals(f))
+
+
+def jump_conditions(V: FunctionSpace, jump: Any, flux_jump: Any, f: Any) -> list[Jumps]:
+    """The condition that these data need, if they need one."""
+    if _is_zero(jump) and _is_zero(flux_jump) and not may_jump(V, f):
+        return []
+    if not isinstance(V._element, FrenetElement):
+        raise ValueError("method='ppife' takes neither jump nor flux_jump. Use method='sdg'.")
+    return [Jumps(V, V._element, jump, flux_jump, f)]

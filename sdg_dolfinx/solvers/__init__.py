@@ -1,0 +1,1 @@
+"""PETSc solvers, with defaults that need no tuning."""

@@ -1,0 +1,1 @@
+"""The hybrid space, its functions and its essential conditions."""

@@ -1,0 +1,40 @@
+"""The hybrid dofmap: shared nodes on regular cells, and a block of its own for each interface cell."""
+
+import numpy as np
+from dolfinx import fem
+
+from .. import compat
+from ..parallel import first_index, from_owners
+from ..tagging.layout import CUT, Layout
+
+
+def hybrid_space(layout: Layout, lagrange: fem.FunctionSpace) -> fem.FunctionSpace:
+    """The Lagrange space with its unknowns renumbered. Owned nodes come first, then owned blocks, then ghosts."""
+    node_map, nodes = lagrange.dofmap.index_map, lagrange.dofmap.list
+    cut_map, size = layout.cut_map, nodes.shape[1]
+
+    # A node of an interface cell may be used by a regular cell that is not even a ghost here.
+    uses = np.bincount(nodes.ravel(), minlength=node_map.size_local + node_map.num_ghosts)
+    uses -= np.bincount(nodes[layout.position != CUT].ravel(), minlength=len(uses))
+    kept = from_owners(node_map, uses, add_ghosts=True) > 0
+    owned_nodes = int(kept[: node_map.size_local].sum())
+    owned = owned_nodes + size * cut_map.size_local
+
+    node_number = (np.cumsum(kept) - 1).astype(np.int32)
+    node_number[node_map.size_local :] += owned - owned_nodes
+    block_start = owned_nodes + size * np.arange(len(layout.cut))
+    block_start[cut_map.size_local :] += int(kept.sum()) - owned_nodes
+    cell_dofs = node_number[nodes]
+    cell_dofs[layout.cut.cells] = block_start[:, None] + np.arange(size)
+
+    offset = first_index(layout.comm, owned)
+    kept_ghosts = kept[node_map.size_local :]
+    ghost_nodes = from_owners(node_map, node_number + np.int64(offset))[node_map.size_local :][kept_ghosts]
+    ghost_blocks = from_owners(cut_map, offset + block_start)[cut_map.size_local :, None] + np.arange(size)
+    index_map = compat.index_map(
+        layout.comm,
+        owned,
+        np.concatenate([ghost_nodes, ghost_blocks.ravel()]),
+        np.concatenate([node_map.owners[kept_ghosts], np.repeat(cut_map.owners, size)]),
+    )
+    return compat.space_with_dofmap(lagrange, index_map, cell_dofs)

@@ -1,0 +1,94 @@
+"""Functions in an immersed space."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from ..arrays import FloatArray
+from ..elements.frenet import FrenetElement
+from ..elements.tensor import Direction
+from ..geometry.points import Points
+from ..pointwise.terminals import RuntimeCoefficient, refuse_stock_use
+from .interpolation import interpolant
+from .probes import evaluate
+from .space import FunctionSpace
+from .vector import Vector
+
+
+class Function(RuntimeCoefficient):
+    """A function in an immersed space, and a UFL coefficient. It starts as zero.
+
+    Args:
+        V: From `functionspace`.
+        name: Its name in written files.
+
+    Attributes:
+        function_space: V.
+        x: Its coefficients, with `array`, `petsc_vec`, `index_map` and `scatter_forward()` as in DOLFINx. Copy and
+            combine functions through the whole of `x.array`, which includes any prescribed jumps.
+        name: Its name.
+    """
+
+    _compilable = True
+
+    def __init__(self, V: FunctionSpace, name: str = "u") -> None:
+        if not isinstance(V, FunctionSpace):
+            raise TypeError(f"V must come from sdg_dolfinx.functionspace, but is a {type(V).__name__}.")
+        super().__init__(V)
+        self.function_space, self._layout = V, V._layout
+        self.x, self.name = Vector(V), name
+
+    def __call__(self, side: Any, *unused: Any) -> Any:
+        if not isinstance(side, str):
+            # Stock `interpolate` would take a callable object for a function of x.
+            refuse_stock_use("an immersed function")
+        return super().__call__(side)
+
+    def __str__(self) -> str:
+        return str(self.name)
+
+    @property
+    def flux(self) -> ufl.core.expr.Expr:
+        """The flux −β∇u, as a UFL expression."""
+        return -self.function_space.beta * ufl.grad(self)
+
+    def at(self, points: ArrayLike) -> FloatArray:
+        """The values at points of shape (n, 2), on every rank. Collective; see `evaluate`."""
+        return evaluate(self, points)
+
+    def copy(self) -> "Function":
+        """An independent function with the same values."""
+        twin = Function(self.function_space, self.name)
+        twin.x.array[:] = self.x.array
+        return twin
+
+    def interpolate(self, data: Any) -> None:
+        """Become the paper's Π_h of the data: nodal on regular cells, the L² projection on interface cells.
+
+        The result has no jumps, unless the data is a function of the same space, which is copied. Collective.
+        """
+        if isinstance(data, Function) and data.function_space is self.function_space:
+            self.x.array[:] = data.x.array
+        else:
+            self.x._unknowns[:] = interpolant(self.function_space, data)
+            self.x._particular[:] = 0
+
+    def _evaluate(self, points: Points, direction: Direction) -> FloatArray:
+        space = self.function_space
+        unknowns = self.x._unknowns[space.dofmap.list[points.cells]]
+        if points.frenet is None:
+            return space._products(points).field(unknowns[:, np.argsort(space._lagrange.product_of_dof)], direction)
+        cell, side, element = points.frenet.cell, points.frenet.side, space._element
+        coefficients = (unknowns[:, None] @ element.coefficients[cell, side])[:, 0]
+        if space._has_jumps and isinstance(element, FrenetElement):
+            coefficients += self.x._particular[cell] * (side == element.soft_side[cell])[:, None]
+        return space._products(points).field(coefficients, direction)
+
+    def _stock_twin(self) -> fem.Function:
+        return self.x._as_stock()
+
+    def _state(self) -> FloatArray:
+        return self.x.array

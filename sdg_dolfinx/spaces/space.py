@@ -1,0 +1,143 @@
+"""The hybrid immersed finite element space."""
+
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any, NoReturn
+
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+from dolfinx.common import Timer
+
+from ..arrays import FloatArray
+from ..elements.bilinear import BilinearElement
+from ..elements.frenet import CutElement, FrenetElement
+from ..elements.tensor import Direction, LagrangeElement, TensorTable
+from ..geometry.points import Points
+from ..parallel import collectively, from_owners
+from ..pointwise.terminals import FacetValues, MaterialValues, RuntimeSpace, refuse_stock_use
+from ..tagging.cut_mesh import CutMesh
+from ..tagging.data import entry_of_material
+from .dofmap import hybrid_space
+
+MAX_DEGREE = 8
+MAX_CONTRAST = 1e12
+METHODS = ("sdg", "dg", "ppife")
+
+
+class FunctionSpace(RuntimeSpace):
+    """Q_m on regular cells and an immersed element on interface cells. `functionspace` creates one.
+
+    Attributes:
+        cut: The `CutMesh`.
+        mesh: Its DOLFINx mesh.
+        degree: m.
+        method: `"sdg"`, `"dg"` or `"ppife"`.
+        beta: The coefficient, as a UFL expression.
+        dofmap: A DOLFINx dofmap. The unknowns of an interface cell are not nodal values.
+    """
+
+    def __init__(self, cut: CutMesh, degree: int, beta: FloatArray, method: str) -> None:
+        self.cut, self.mesh, self.degree, self.method = cut, cut.mesh, degree, method
+        self._layout = layout = cut._layout
+        self.beta = MaterialValues(layout, beta)
+        element = basix.ufl.element(
+            "Lagrange", "quadrilateral", degree, basix.LagrangeVariant.gll_warped, discontinuous=method == "dg"
+        )
+        super().__init__(cut.mesh.ufl_domain(), element)
+        lagrange = fem.functionspace(cut.mesh, element)
+        self._stock = hybrid_space(layout, lagrange) if method == "sdg" else lagrange
+        self.dofmap = self._stock.dofmap
+        self._lagrange = LagrangeElement(degree, element.basix_element.points.T)
+
+        self._element: CutElement
+        with collectively(layout.comm):
+            if method == "ppife":
+                self._element = BilinearElement(layout.cut, self._lagrange, beta[layout.side_materials])
+            else:
+                self._element = FrenetElement(layout.cut, degree, beta[layout.side_materials])
+        # Round-off in the QR factors must not give a ghost another basis than its owner has.
+        self._element.coefficients = from_owners(layout.cut_map, self._element.coefficients)
+
+        self._has_jumps = False
+        """Whether functions of this space may carry a particular function."""
+        self._trace_constants: FacetValues | None = None
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+    def __ne__(self, other: object) -> bool:
+        return self is not other
+
+    def __hash__(self) -> int:
+        return id(self)
+
+    def ufl_function_space(self) -> "FunctionSpace":
+        return self
+
+    @property
+    def _cpp_object(self) -> NoReturn:
+        refuse_stock_use("an immersed space")
+
+    # Stock tools reach for one of these before the C++ object.
+    element = dofmaps = tabulate_dof_coordinates = _cpp_object
+
+    def _products(self, points: Points) -> TensorTable:
+        known = points.tables.setdefault(self, {})
+        if "products" not in known:
+            known["products"] = (self._lagrange if points.frenet is None else self._element).products(points)
+        return known["products"]
+
+    def _tabulate(self, points: Points, direction: Direction) -> FloatArray:
+        known = points.tables.setdefault(self, {})
+        if direction not in known:
+            products = self._products(points).basis(direction)
+            if points.frenet is None:
+                known[direction] = products[:, self._lagrange.product_of_dof]
+            else:
+                known[direction] = self._element.coefficients[points.frenet.cell, points.frenet.side] @ products
+        return known[direction]
+
+
+def functionspace(cut: CutMesh, degree: int, beta: Sequence[float], method: str = "sdg") -> FunctionSpace:
+    """The immersed space of one degree for one coefficient. Collective.
+
+    Args:
+        cut: The mesh and its interface.
+        degree: From 1 to 8.
+        beta: Positive numbers: `(minus, plus)`, or one for each curve of a list and a last one for the outside.
+        method: `"sdg"` is continuous away from the interface. `"dg"` is discontinuous everywhere. `"ppife"` is the
+            bilinear immersed space with one unknown per vertex.
+    """
+    if not isinstance(cut, CutMesh):
+        raise TypeError(f"cut must be a CutMesh, not {type(cut).__name__}. Create one with CutMesh(mesh, interface).")
+    with collectively(cut.mesh.comm):
+        if not isinstance(degree, Integral) or isinstance(degree, bool):
+            raise TypeError(f"degree must be an integer from 1 to {MAX_DEGREE}, not {degree!r}.")
+        if not 1 <= degree <= MAX_DEGREE:
+            raise ValueError(f"degree must be from 1 to {MAX_DEGREE}, not {degree}.")
+        if method not in METHODS:
+            raise ValueError(f"method must be one of {METHODS}, not {method!r}.")
+        if method == "ppife" and degree != 1:
+            raise ValueError(f"method='ppife' has degree 1 only. Use method='sdg' for degree {degree}.")
+        values = _checked_beta(beta)
+        values = values[entry_of_material(cut._layout, len(values), "beta")]
+    with Timer("SDG: space"):
+        return FunctionSpace(cut, int(degree), values, method)
+
+
+def _checked_beta(beta: Any) -> FloatArray:
+    if not (isinstance(beta, tuple | list) or (isinstance(beta, np.ndarray) and beta.ndim == 1)):
+        raise TypeError(f"beta must be a tuple of positive numbers, such as (1, 10), not {type(beta).__name__}.")
+    for entry in beta:
+        if not isinstance(entry, Real):
+            raise TypeError(
+                f"beta must hold plain real numbers, not a {type(entry).__name__}: the basis is built from its values, "
+                "so it is constant in each material."
+            )
+    values = np.array(beta, dtype=float)
+    if not (np.isfinite(values) & (values > 0)).all():
+        raise ValueError(f"beta must be positive and finite, but is {tuple(values.tolist())}.")
+    if len(values) and values.max() > MAX_CONTRAST * values.min():
+        raise ValueError(f"The contrast in beta is {values.max() / values.min():.1e}. The limit is {MAX_CONTRAST:.0e}.")
+    return values

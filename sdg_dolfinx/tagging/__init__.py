@@ -1,0 +1,1 @@
+"""Where an interface lies in a DOLFINx mesh: tags, materials and measures."""

@@ -1,0 +1,203 @@
+"""Quadrature on cells, facets and the interface of a cut mesh, in batches that fit the cache.
+
+Entities are named as DOLFINx names them: (cell,), (cell, local facet), or that twice for an interior facet.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import BoolArray, FloatArray, IntArray, between, gauss, length, run_starts
+from ..geometry import quads
+from ..geometry.cut_cells import MINUS, PLUS, STRIP_POINTS
+from ..geometry.points import Points
+from ..pointwise.leaves import Side
+from .layout import CUT, Layout
+
+CELL, EXTERIOR_FACET, INTERIOR_FACET, INTERFACE = "cell", "exterior_facet", "interior_facet", "interface"
+
+_BATCH_ENTRIES = 200_000
+"""Of one basis table."""
+
+_KEPT_ENTRIES = 10_000_000
+"""Tables of a larger integral are recomputed, not kept."""
+
+
+class Rule(NamedTuple):
+    """How accurate a quadrature rule is.
+
+    Attributes:
+        degree: Of the integrand in each coordinate.
+        polynomial: Whether those are the cell's reference coordinates, and not Frenet coordinates. Turned into
+            the Frenet frame, the degree then doubles, and the result should be right to round-off.
+    """
+
+    degree: int
+    polynomial: bool = False
+
+    @property
+    def regular(self) -> int:
+        """Gauss points per direction on regular cells."""
+        return self.degree // 2 + 1
+
+    @property
+    def along(self) -> int:
+        """Gauss points along a strip or a facet. An edge is oblique to the frame, so both degrees add up on it."""
+        return self.degree + STRIP_POINTS if self.polynomial else max(self.degree + 1, STRIP_POINTS)
+
+    @property
+    def across(self) -> int:
+        """Gauss points across a strip."""
+        return self.degree + 1 if self.polynomial else self.degree // 2 + 2
+
+    def chunks(self, rows: int, points: int) -> list[slice]:
+        step = max(1, _BATCH_ENTRIES // (points * max(self.regular**2, 8)))
+        return [slice(start, start + step) for start in range(0, rows, step)]
+
+
+@dataclass(eq=False)
+class Batch:
+    """Rows of quadrature points. An entity that the curve cuts has several rows, which follow each other.
+
+    Attributes:
+        sides: The points as each restriction sees them.
+        weights: Shape (rows, points).
+        entity: The entity of each row, as its position among those that were asked for.
+        cell_sides: The restrictions that stand for different cells.
+    """
+
+    sides: dict[Side, Points]
+    weights: FloatArray
+    entity: IntArray
+    cell_sides: tuple[Side, ...] = (None,)
+
+    def __post_init__(self) -> None:
+        self.starts = run_starts(self.entity)
+
+
+def touch_interface(layout: Layout, entities: IntArray) -> BoolArray:
+    """Whether each entity has an interface cell."""
+    return (layout.position[entities[:, ::2]] != CUT).any(axis=1)
+
+
+def batches(layout: Layout, kind: str, entities: IntArray, rule: Rule) -> Iterator[Batch]:
+    """All quadrature points of these entities. Those in interface cells are computed once for a mesh."""
+    touching = touch_interface(layout, entities)
+    if kind != INTERFACE and not touching.all():
+        regular = _regular_cells if kind == CELL else _regular_facets
+        yield from regular(layout, entities, np.flatnonzero(~touching), rule)
+    which = np.flatnonzero(touching)
+    if not len(which):
+        return
+    key = kind, rule, entities[which].tobytes(), which.tobytes()
+    if key not in layout.batches:
+        build = {CELL: _cut_cells, INTERFACE: _arcs}.get(kind, _cut_facets)
+        layout.batches[key] = list(build(layout, entities, which, rule))
+    keep_tables = sum(batch.weights.size for batch in layout.batches[key]) * rule.regular**2 <= _KEPT_ENTRIES
+    for batch in layout.batches[key]:
+        yield batch
+        if not keep_tables:
+            for points in batch.sides.values():
+                points.tables.clear()
+
+
+def _rows_of(sorted_keys: IntArray, wanted: IntArray) -> tuple[IntArray, IntArray]:
+    """The rows that have a wanted key, and for each the position of its key."""
+    first, end = np.searchsorted(sorted_keys, wanted), np.searchsorted(sorted_keys, wanted, side="right")
+    owner = np.repeat(np.arange(len(wanted)), end - first)
+    return first[owner] + np.arange(len(owner)) - np.searchsorted(owner, owner), owner
+
+
+def _regular_cells(layout: Layout, entities: IntArray, which: IntArray, rule: Rule) -> Iterator[Batch]:
+    nodes, weights = gauss(rule.regular)
+    reference = quads.reference_grid(nodes)
+    for chunk in rule.chunks(len(which), rule.regular**2):
+        points = layout.points(entities[which[chunk], 0], reference=reference)
+        yield Batch({None: points}, np.abs(points.determinant) * np.outer(weights, weights).ravel(), which[chunk])
+
+
+def _cut_cells(layout: Layout, entities: IntArray, which: IntArray, rule: Rule) -> Iterator[Batch]:
+    cut = layout.cut
+    (along, along_weights), (across, across_weights) = gauss(rule.along), gauss(rule.across)
+    rows, owner = _rows_of(cut.pieces.cell, layout.position[entities[which, 0]])
+    for chunk in rule.chunks(len(rows), rule.along * rule.across):
+        frenet, x, area = cut.fill(cut.pieces.select(rows[chunk]), along, across)
+        weights = area * np.outer(along_weights, across_weights).ravel()
+        yield Batch({None: layout.cut_points(frenet, x)}, weights, which[owner[chunk]])
+
+
+def interface_sides(layout: Layout, cell: IntArray, xi: FloatArray) -> dict[Side, Points]:
+    """Points on the curve. Each side's normal points out of that side; unrestricted, it is the paper's n."""
+    on_minus, x = layout.cut.offset(cell, np.full_like(cell, MINUS), np.zeros_like(xi), xi)
+    on_plus, normal = on_minus._replace(side=np.full_like(cell, PLUS)), on_minus.grad_eta
+    return {
+        None: layout.cut_points(on_minus, x, normal=normal),
+        "-": layout.cut_points(on_minus, layout.cut.keep_clear(on_minus, x), normal=normal),
+        "+": layout.cut_points(on_plus, layout.cut.keep_clear(on_plus, x), normal=-normal),
+    }
+
+
+def _arcs(layout: Layout, entities: IntArray, which: IntArray, rule: Rule) -> Iterator[Batch]:
+    nodes, weights = gauss(rule.along)
+    rows, owner = _rows_of(layout.cut.arcs.cell, layout.position[entities[which, 0]])
+    for chunk in rule.chunks(len(rows), rule.along):
+        arcs = layout.cut.arcs.select(rows[chunk])
+        xi = between(arcs.start, arcs.end, nodes)
+        element = layout.cut.frame(arcs.cell, xi).speed * (arcs.end - arcs.start)[:, None]
+        yield Batch(interface_sides(layout, arcs.cell, xi), element * weights, which[owner[chunk]])
+
+
+def _regular_facets(layout: Layout, entities: IntArray, which: IntArray, rule: Rule) -> Iterator[Batch]:
+    for chunk in rule.chunks(len(which), 4 * rule.regular):
+        facets = entities[which[chunk]]
+        span = np.zeros(len(facets)), np.ones(len(facets))
+        yield _facet_batch(layout, facets, which[chunk], 0, span, layout.material[facets[:, 0]], rule.regular)
+
+
+def _cut_facets(layout: Layout, entities: IntArray, which: IntArray, rule: Rule) -> Iterator[Batch]:
+    cut = layout.cut
+    is_cut = layout.position[entities[which, ::2]] != CUT
+    for pattern in np.unique(is_cut, axis=0):
+        # The facet is split as the first of its interface cells splits it.
+        alike, lead = which[(is_cut == pattern).all(axis=1)], int(pattern.argmax())
+        edges = 4 * layout.position[entities[alike, 2 * lead]] + entities[alike, 2 * lead + 1]
+        rows, owner = _rows_of(4 * cut.facet_pieces.cell + cut.facet_of_piece, edges)
+        for chunk in rule.chunks(len(rows), 4 * rule.along):
+            pieces, entity = cut.facet_pieces.select(rows[chunk]), alike[owner[chunk]]
+            material = layout.side_materials[pieces.cell, pieces.side]
+            yield _facet_batch(layout, entities[entity], entity, lead, (pieces.start, pieces.end), material, rule.along)
+
+
+def _facet_batch(
+    layout: Layout,
+    facets: IntArray,
+    entity: IntArray,
+    lead: int,
+    span: tuple[FloatArray, FloatArray],
+    material: IntArray,
+    count: int,
+) -> Batch:
+    """A Gauss rule on one part of each facet; the span is in fractions of the edge of cell number `lead`."""
+    nodes, weights = gauss(count)
+    start, end = quads.edge_ends(layout.corners[:, :, facets[:, 2 * lead]], facets[:, 2 * lead + 1])
+    fractions = between(*span, nodes)
+    x = between(start, end, fractions)
+    seen = []
+    for cells, facet in zip(facets[:, ::2].T, facets[:, 1::2].T):
+        corners, position = layout.corners[:, :, cells], layout.position[cells]
+        same_way = (quads.edge_ends(corners, facet)[0] == start).all(axis=0)
+        ends = quads.REFERENCE_CORNERS[:, quads.EDGE_CORNERS[:, facet]]
+        reference = between(ends[:, 0], ends[:, 1], np.where(same_way[:, None], fractions, 1 - fractions))
+        normal = quads.outward_normals(corners)[:, facet, np.arange(len(cells)), None]
+        if position[0] == CUT:
+            seen.append(layout.points(cells, x=x, reference=reference, facet=facet, normal=normal))
+        else:
+            frenet = layout.cut.locate(position, x, (layout.side_materials[position, PLUS] == material).astype(int))
+            clear = layout.cut.keep_clear(frenet, x)
+            seen.append(layout.cut_points(frenet, clear, reference=reference, facet=facet, normal=normal))
+    weights = (length(end - start) * (span[1] - span[0]))[:, None] * weights
+    if len(seen) == 1:
+        return Batch({None: seen[0]}, weights, entity)
+    return Batch({None: seen[0], "+": seen[0], "-": seen[1]}, weights, entity, ("+", "-"))

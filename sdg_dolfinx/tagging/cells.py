@@ -1,0 +1,104 @@
+"""The cells and facets of a DOLFINx mesh, as arrays."""
+
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import dolfinx
+import numpy as np
+from scipy.spatial import KDTree
+
+from .. import compat
+from ..arrays import FloatArray, IntArray, place
+from ..geometry import quads
+from ..parallel import collectively, from_owners
+
+
+class MeshCells:
+    """A mesh that is known to be usable, with its local cells' corners and its facets' neighbours.
+
+    Attributes:
+        corners: Of owned and ghost cells, shape (2, 4, cells).
+        box: The whole mesh's lower and upper corner, shape (2, 2).
+        widest: The largest cell diameter in the whole mesh.
+        cell_facets: Shape (cells, 4).
+        boundary_facets, interior_facets: The owned ones, sorted.
+    """
+
+    def __init__(self, mesh: Any) -> None:
+        _check_kind(mesh)
+        self.mesh, self.comm = mesh, mesh.comm
+        topology = mesh.topology
+        self.cell_map = topology.index_map(2)
+        self.num_owned = self.cell_map.size_local
+        self.nodes = compat.geometry_dofmap(mesh)
+        x = np.ascontiguousarray(mesh.geometry.x[:, :2].T)
+        self.corners = x.take(self.nodes.T, axis=1)
+        self.centres = self.corners.mean(axis=1)
+        self.diameters = quads.diameters(self.corners)
+        extremes = np.array([*-x.min(axis=1, initial=np.inf), *x.max(axis=1, initial=-np.inf), self.diameters.max(initial=0)])
+        self.comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MAX)
+        self.box, self.widest = np.array([-extremes[:2], extremes[2:4]]), float(extremes[4])
+
+        topology.create_entities(1)
+        topology.create_connectivity(1, 2)
+        self.facet_map = topology.index_map(1)
+        self.cell_facets = topology.connectivity(2, 1).array.reshape(-1, 4)
+        self._facet_cells = topology.connectivity(1, 2)
+        counts = np.diff(self._facet_cells.offsets)
+        owned_counts = np.bincount(self.cell_facets[: self.num_owned].ravel(), minlength=len(counts))
+        global_counts = from_owners(self.facet_map, owned_counts, add_ghosts=True)
+        self.on_boundary = global_counts == 1
+        self.boundary_facets = np.flatnonzero(self.on_boundary[: self.facet_map.size_local])
+        self.interior_facets = np.flatnonzero(~self.on_boundary[: self.facet_map.size_local])
+
+        with collectively(self.comm):
+            if ((counts < global_counts) & (owned_counts > 0)).any():
+                raise ValueError(
+                    "The mesh has no ghost cells, and edge terms need the cells on both sides of a facet. Create it "
+                    "with ghost_mode=GhostMode.shared_facet; create_mesh and the Gmsh reader take "
+                    "partitioner=dolfinx.mesh.create_cell_partitioner(...) with that mode."
+                )
+            bent = np.flatnonzero(~quads.are_convex(self.corners))
+            if len(bent):
+                raise ValueError(
+                    f"The cell at {place(self.centres[:, bent[0]])} is not convex. Remesh, or check that vertices are "
+                    "in DOLFINx's order, in which the first and the last are opposite corners."
+                )
+
+    def facet_cells(self, facets: IntArray, which: int = 0) -> tuple[IntArray, IntArray]:
+        """The first or the second cell of each facet, and the facet's local number in it."""
+        cells = self._facet_cells.array[self._facet_cells.offsets[facets] + which]
+        return cells, (self.cell_facets[cells] == facets[:, None]).argmax(axis=1)
+
+    def size_near(self, x: FloatArray) -> FloatArray:
+        """The diameter of the boundary cell nearest to each point of x, shape (2, points). Collective."""
+        cells = self.facet_cells(self.boundary_facets)[0]
+        distance, nearest = KDTree(self.centres[:, cells].T).query(x.T)
+        least = distance.copy()
+        self.comm.Allreduce(MPI.IN_PLACE, least, op=MPI.MIN)
+        size = np.where(distance == least, np.append(self.diameters[cells], 0)[nearest], 0)
+        self.comm.Allreduce(MPI.IN_PLACE, size, op=MPI.MAX)
+        return size
+
+
+def _check_kind(mesh: Any) -> None:
+    if not isinstance(mesh, dolfinx.mesh.Mesh):
+        raise TypeError(f"mesh must be a dolfinx.mesh.Mesh, not {type(mesh).__name__}.")
+    if mesh.topology.cell_type != dolfinx.mesh.CellType.quadrilateral:
+        raise ValueError(
+            f"The mesh has {mesh.topology.cell_type.name} cells, and only quadrilaterals in two dimensions are "
+            "supported. Create it with cell_type=dolfinx.mesh.CellType.quadrilateral."
+        )
+    if mesh.geometry.dim != 2:
+        raise ValueError("The mesh lies in three dimensions. Create it with two coordinates (gdim=2 when reading Gmsh).")
+    if compat.geometry_dofmap(mesh).shape[1] != 4:
+        raise ValueError("The mesh has curved cells. Create it with geometry of degree 1; the interface stays curved.")
+    if mesh.geometry.x.dtype != np.float64:
+        raise TypeError(f"The mesh has {mesh.geometry.x.dtype} coordinates. Create it with dtype=numpy.float64.")
+    if np.dtype(PETSc.ScalarType) != np.float64:
+        raise TypeError(
+            f"PETSc is built for {np.dtype(PETSc.ScalarType)} scalars. Switch to a real, double-precision build "
+            "(`source dolfinx-real-mode` in the DOLFINx image)."
+        )

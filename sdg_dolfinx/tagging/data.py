@@ -1,0 +1,132 @@
+"""From the forms that users' data take to UFL."""
+
+from collections.abc import Sequence
+from numbers import Number, Real
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from ..arrays import BoolArray, IntArray
+from ..pointwise.terminals import MaterialValues, PythonFunction
+from .layout import Layout
+
+
+def entry_of_material(layout: Layout, count: int, name: str) -> IntArray:
+    """Which of `count` entries each material takes."""
+    materials = np.arange(layout.num_materials)
+    if count == layout.num_materials:
+        return materials
+    if count == 2:
+        return (materials == materials[-1]).astype(int)
+    per_curve = f", or {layout.num_materials}: one for each curve, then the outside" if layout.num_materials > 2 else ""
+    raise ValueError(f"{name} has {count} entries. It needs 2, (minus, plus){per_curve}.")
+
+
+def as_expression(layout: Layout, data: Any, name: str, scalar: bool = True) -> Any:
+    """UFL for a number, Constant, expression, Function or callable, or for a tuple of those by material."""
+    if isinstance(data, tuple | list):
+        expression = piecewise(layout, data, name)
+    else:
+        expression = _entry(layout, data, np.ones(layout.num_materials, dtype=bool), name)
+    if scalar and expression.ufl_shape:
+        raise ValueError(f"{name} must be scalar, but has shape {expression.ufl_shape}.")
+    if scalar and ufl.algorithms.extract_arguments(expression):
+        raise ValueError(f"{name} must not hold a test or trial function. Use a Function in its place.")
+    return expression
+
+
+def piecewise(layout: Layout, entries: Sequence[Any], name: str) -> Any:
+    """UFL that takes each entry in its own material."""
+    choice = entry_of_material(layout, len(entries), name)
+    if all(isinstance(entry, Number) for entry in entries):
+        return MaterialValues(layout, np.array([_finite(entry, name) for entry in entries])[choice])
+
+    # All numbers share one branch, as do repeats of an object, so a thousand inclusions stay one small expression.
+    numbers = np.array([_finite(e, name) if isinstance(e, Number) else 0.0 for e in entries])
+    keys = [None if isinstance(entry, Number) else id(entry) for entry in entries]
+    distinct = dict(zip(keys, entries))
+    branch_of_key = {key: k for k, key in enumerate(distinct)}
+    branch = np.array([branch_of_key[key] for key in keys])[choice]
+    branches = {k: _entry(layout, distinct[key], branch == k, name) for key, k in branch_of_key.items() if key}
+    shapes = {expression.ufl_shape for expression in branches.values()} | ({()} if numbers.any() else set())
+    if len(shapes) > 1:
+        raise ValueError(f"The entries of {name} must have one shape, but have {sorted(shapes)}.")
+    if None in distinct:
+        branches[branch_of_key[None]] = (
+            MaterialValues(layout, numbers[choice]) if numbers.any() else ufl.zero(*shapes.pop())
+        )
+    selector = MaterialValues(layout, branch)
+
+    def select(low: int, high: int) -> Any:
+        middle = (low + high) // 2
+        if high - low == 1:
+            return branches[low]
+        return ufl.conditional(ufl.lt(selector, middle - 0.5), select(low, middle), select(middle, high))
+
+    chosen = select(0, len(branches))
+    # The factor keeps the cut mesh known to a form even if all entries are the same.
+    return chosen if len(branches) > 1 else MaterialValues(layout, np.ones(len(choice))) * chosen
+
+
+def _finite(number: Any, name: str) -> float:
+    if not isinstance(number, Real):
+        raise TypeError(f"{name} must be real, but is {number!r}. Solve for the real and imaginary parts separately.")
+    if not np.isfinite(float(number)):
+        raise ValueError(f"{name} is {number}. Give a finite number.")
+    return float(number)
+
+
+def _entry(layout: Layout, data: Any, materials: BoolArray, name: str) -> Any:
+    if isinstance(data, np.ndarray) and data.ndim == 0:
+        data = data.item()
+    if isinstance(data, Number):
+        # A Constant, unlike a literal, needs no new compilation for a new value.
+        value = _finite(data, name)
+        return fem.Constant(layout.mesh, np.float64(value)) if value else ufl.zero()
+    if isinstance(data, ufl.core.expr.Expr):
+        check_same_mesh(layout, data, name)
+        return data
+    if callable(data):
+        return PythonFunction(layout, data, materials, name)
+    raise TypeError(
+        f"{name} must be a number, a Constant, a UFL expression, a Function or a callable, or a tuple (minus, plus) of "
+        f"those, not {type(data).__name__}."
+    )
+
+
+def _owner(terminal: Any) -> Layout | None:
+    return getattr(terminal.ufl_function_space() if isinstance(terminal, ufl.Argument) else terminal, "_layout", None)
+
+
+def find_layout(expression: Any) -> Layout | None:
+    """The cut mesh that an expression belongs to, if any."""
+    return next(filter(None, map(_owner, traverse_unique_terminals(expression))), None)
+
+
+def layout_of(expressions: Sequence[Any], name: str) -> Layout:
+    """The one cut mesh that these expressions belong to."""
+    for expression in expressions:
+        if not isinstance(expression, ufl.core.expr.Expr) or ufl.algorithms.extract_arguments(expression):
+            raise TypeError(f"Expected a Function, or a UFL expression of functions, as {name}, not {expression!r:.60}.")
+    layout = next(filter(None, map(find_layout, expressions)), None)
+    if layout is None:
+        raise ValueError(
+            f"Nothing in {name} belongs to a CutMesh. Use DOLFINx's own tool, or wrap it in cut.piecewise(g, g)."
+        )
+    for expression in expressions:
+        check_same_mesh(layout, expression, name)
+    return layout
+
+
+def check_same_mesh(layout: Layout, expression: Any, name: str) -> None:
+    """Refuse expressions with parts on another mesh, or in other than real double precision."""
+    for terminal in traverse_unique_terminals(expression):
+        if any(domain is not layout.mesh.ufl_domain() for domain in terminal.ufl_domains()):
+            raise ValueError(f"Part of {name} lives on another mesh. Interpolate it onto the mesh of the CutMesh.")
+        if _owner(terminal) not in (None, layout):
+            raise ValueError(f"Part of {name} belongs to another CutMesh. Project it into a stock space first.")
+        if isinstance(terminal, fem.Function | fem.Constant) and terminal.dtype != np.float64:
+            raise TypeError(f"Part of {name} has {terminal.dtype} values. Only float64 is supported.")

@@ -1,0 +1,150 @@
+"""Which cells the interface cuts, and which material fills each of the others."""
+
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from ..arrays import FloatArray, IntArray, place
+from ..geometry import quads
+from ..geometry.curves import GeometryError
+from ..geometry.cut_cells import CutCells, FrenetPoints
+from ..geometry.points import Points
+from ..geometry.segments import find_crossings, nearby_pairs
+from ..parallel import collectively, from_owners, on_any_rank, subset_map
+from .cells import MeshCells
+from .interface import Interface, resolve
+
+CUT = -1
+"""The material of an interface cell, and the position among the interface cells of a regular one."""
+
+
+class Layout(MeshCells):
+    """All that the lower layers know about a mesh and its interface.
+
+    Attributes:
+        cut: The interface cells.
+        cut_map: Their index map.
+        position: Of each local cell among the interface cells, or CUT for a regular one.
+        side_materials: Of each interface cell, shape (interface cells, 2).
+        material: Of each local cell.
+        batches: Quadrature on the interface cells, kept by the assembly layer.
+    """
+
+    def __init__(self, mesh: Any, interface: Any) -> None:
+        super().__init__(mesh)
+        resolved = resolve(interface, self)
+        self.num_materials = resolved.num_materials
+        with collectively(self.comm):
+            segments = resolved.segments
+            # No point of a quadrilateral is farther from the mean of its corners than 3/4 of its diameter.
+            pairs = nearby_pairs(self.centres, 0.75 * self.diameters, segments.middles, 0.6 * segments.lengths)
+            crossings = find_crossings(resolved.curves, segments, self.corners, pairs)
+        self._check_ends(resolved, crossings.curve)
+        with collectively(self.comm):
+            self.cut = CutCells(resolved.curves, self.corners, crossings, resolved.clearance)
+
+        self.cut_map = subset_map(self.cell_map, self.cut.cells)
+        self.position = np.full(len(self.nodes), CUT, dtype=np.int32)
+        self.position[self.cut.cells] = np.arange(len(self.cut))
+        self.side_materials = resolved.materials[self.cut.curve]
+        self.material = self._flood(resolved)
+        self.batches: dict[Any, Any] = {}
+
+    @cached_property
+    def cell_space(self) -> fem.FunctionSpace:
+        """Piecewise constants. The first use is collective."""
+        return fem.functionspace(self.mesh, ("DG", 0))
+
+    @cached_property
+    def regular_cells(self) -> IntArray:
+        """The owned ones."""
+        return np.flatnonzero(self.position[: self.num_owned] == CUT)
+
+    def points(self, cells: IntArray, **coordinates: Any) -> Points:
+        """Points in regular cells."""
+        return Points(cells, self.corners[:, :, cells], self.material[cells], **coordinates)
+
+    def cut_points(self, frenet: FrenetPoints, x: FloatArray, **more: Any) -> Points:
+        """Points in interface cells."""
+        cell, material = frenet.cell, self.side_materials[frenet.cell, frenet.side]
+        return Points(self.cut.cells[cell], self.cut.corners[:, :, cell], material, x=x, frenet=frenet, **more)
+
+    def cells_holding(self, x: FloatArray, tolerance: float = 0.0) -> tuple[IntArray, IntArray]:
+        """All (owned cell, point) for points x of shape (2, points)."""
+        owned = slice(self.num_owned)
+        cell, point = nearby_pairs(self.centres[:, owned], 0.75 * self.diameters[owned], x, np.zeros(x.shape[1]))
+        inside = quads.contain(self.corners[:, :, cell], x[:, point], tolerance)
+        return cell[inside], point[inside]
+
+    def _check_ends(self, interface: Interface, crossing_curves: IntArray) -> None:
+        """Refuse open curves that end in the mesh, and closed ones that hide inside a cell."""
+        curves = interface.curves
+        crosses = np.bincount(crossing_curves, minlength=len(curves))
+        self.comm.Allreduce(MPI.IN_PLACE, crosses, op=MPI.MAX)
+        suspects = np.flatnonzero(~curves.closed | (crosses == 0))
+        ends = curves.derivatives(suspects, curves.span[:, suspects], 0)[0].reshape(2, -1)
+        with collectively(self.comm):
+            cells, found = self.cells_holding(ends)
+            if not len(found):
+                return
+            curve, where = np.tile(suspects, 2)[found[0]], place(ends[:, found[0]])
+            if not curves.closed[curve]:
+                raise GeometryError(
+                    f"An open curve ends inside the domain near {where}, so it does not separate two materials. "
+                    "Close it, or continue it to the boundary."
+                )
+            extent = np.ptp(interface.segments.x[:, 0, interface.segments.curve == curve], axis=1).min()
+            raise GeometryError(
+                f"A closed curve near {where} lies inside one cell: it is {extent:.2g} across and the cell is "
+                f"{self.diameters[cells[0]]:.2g} wide. Refine to cells of at most {extent / 4:.2g}."
+            )
+
+    def _flood(self, interface: Interface) -> IntArray:
+        """Regular cells that share a node have one material, which the corners of the interface cells reveal."""
+        regular = np.flatnonzero(self.position == CUT)
+        count, num_nodes = len(regular), len(self.mesh.geometry.x)
+        offsets = np.minimum(np.arange(count + num_nodes + 1, dtype=np.int32), count) * 4
+        links = np.ones(4 * count), self.nodes[regular].ravel() + np.int32(count), offsets
+        num_patches, patch = connected_components(sparse.csr_array(links, shape=(count + num_nodes,) * 2))
+        cell_patch = patch[:count]
+
+        corner, cell = np.nonzero(np.abs(self.cut.corner_eta) > self.cut.clearance / 16)
+        seeds = patch[count + self.nodes[self.cut.cells[cell], corner]]
+        seed_materials = self.side_materials[cell, (self.cut.corner_eta[corner, cell] > 0).astype(int)]
+        known = np.full(num_patches, CUT, dtype=np.int32)
+        known[seeds] = seed_materials
+
+        material = np.full(len(self.nodes), CUT, dtype=np.int32)
+        ghost = np.searchsorted(regular, self.num_owned)
+        while True:
+            material[regular] = known[cell_patch]
+            heard = from_owners(self.cell_map, material)[regular[ghost:]].astype(np.int32)
+            news = (heard != CUT) & (known[cell_patch[ghost:]] == CUT)
+            known[cell_patch[ghost:][news]] = heard[news]
+            if not on_any_rank(self.comm, news.any()):
+                break
+
+        with collectively(self.comm):
+            clashes = np.concatenate(
+                [
+                    self.cut.cells[cell[known[seeds] != seed_materials]],
+                    regular[ghost:][(heard != CUT) & (heard != material[regular[ghost:]])],
+                ]
+            )
+            if len(clashes):
+                raise GeometryError(
+                    f"The interface does not separate its two sides near {place(self.centres[:, clashes[0]])}: one can "
+                    "go round it within the domain. Close the curve, or continue it across the whole domain."
+                )
+            unreached = np.flatnonzero(known[cell_patch] == CUT)
+            patches, first = np.unique(cell_patch[unreached], return_index=True)
+            if len(patches):
+                known[patches] = interface.classify(regular[unreached[first]])
+        material[regular] = known[cell_patch]
+        return material
