@@ -45,7 +45,7 @@ def space_with_dofmap(model: fem.FunctionSpace, dof_map: Any, cell_dofs: IntArra
     """A scalar space with the model's mesh and element, and other unknowns."""
     adjacency = cpp.graph.AdjacencyList_int32(np.ascontiguousarray(cell_dofs, dtype=np.int32))
     dofmap = cpp.fem.DofMap(model.dofmap.dof_layout, dof_map, 1, adjacency, 1)
-    value_shape = () if VERSION >= (0, 10) else ([],)
+    value_shape: Any = () if VERSION >= (0, 10) else ([],)
     space = cpp.fem.FunctionSpace_float64(model.mesh._cpp_object, model._cpp_object.element, dofmap, *value_shape)
     return fem.FunctionSpace(model.mesh, model.ufl_element(), space)
 

@@ -54,8 +54,7 @@ def _radius(x: FloatArray) -> FloatArray:
 
 def _scaled_by_side(shape: Field, on_interface: float, beta: tuple[float, float]) -> tuple[Field, Field]:
     """shape / β on each side, plus the constant outside that makes it continuous."""
-    offset = on_interface * (1 / beta[0] - 1 / beta[1])
-    return lambda x: shape(x) / beta[0], lambda x: shape(x) / beta[1] + offset
+    return lambda x: shape(x) / beta[0], lambda x: (shape(x) - on_interface) / beta[1] + on_interface / beta[0]
 
 
 def circle(beta: tuple[float, float] = (1, 10), radius: float = RADIUS) -> Example:
@@ -65,7 +64,9 @@ def circle(beta: tuple[float, float] = (1, 10), radius: float = RADIUS) -> Examp
         r = _radius(x)
         return -25 * r * r * r
 
-    return Example(1.0, Circle((0, 0), radius), beta, _scaled_by_side(lambda x: _radius(x) ** 5, radius**5, beta), source)
+    return Example(
+        1.0, Circle((0, 0), radius), beta, _scaled_by_side(lambda x: _radius(x) ** 5, radius**5, beta), source
+    )
 
 
 def star_level_set(x: FloatArray) -> FloatArray:

@@ -58,7 +58,7 @@ def from_owners(index_map: IndexMap, values: FloatArray | IntArray, add_ghosts: 
     return vector.array.reshape(values.shape).copy()
 
 
-def first_index(comm: MPI.Comm, count: int) -> int:
+def first_index(comm: MPI.Intracomm, count: int) -> int:
     """The global number of this rank's first item, if each rank has `count` of them."""
     return comm.exscan(count) or 0
 

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import la
 
+from ..lifetime import managed
 from .blocks import BilinearBlocks, Conditions, LinearBlocks, VectorLayout, is_sequence
 from .form import Form
 
@@ -70,7 +71,7 @@ def _assemble_matrix(
 
 def check_finite_matrix(matrix: PETSc.Mat) -> None:
     """By a product, which every type of matrix offers."""
-    ones, sums = matrix.createVecs()
+    ones, sums = map(managed, matrix.createVecs())
     ones.set(1.0)
     matrix.mult(ones, sums)
     check_finite_norm(sums.norm(), "matrix")

@@ -13,6 +13,7 @@ from dolfinx.common import Timer
 
 from .. import compat
 from ..arrays import FloatArray
+from ..lifetime import managed
 from ..spaces.conditions import DirichletCondition, InterfaceCondition
 from .form import Form, conditions_on, stock_space
 
@@ -40,7 +41,9 @@ def _common_space(forms: Sequence[Form | None], argument: int) -> Any:
     if not spaces:
         raise ValueError("A form, or a whole row or column of blocks, is empty. Give it a term with a zero Constant.")
     if any(stock_space(space) != stock_space(spaces[0]) for space in spaces):
-        raise ValueError("The blocks of one row must share their test space, and those of one column their trial space.")
+        raise ValueError(
+            "The blocks of one row must share their test space, and those of one column their trial space."
+        )
     return spaces[0]
 
 
@@ -86,12 +89,12 @@ class VectorLayout:
     def create(self) -> PETSc.Vec:
         """A zero vector of the type that DOLFINx would create."""
         if self._nested:
-            return cpp.fem.petsc.create_vector_nest(self.maps)
+            return managed(cpp.fem.petsc.create_vector_nest(self.maps))
         if not self._is_block:
             (index_map, size), comm = self.maps[0], self.spaces[0].mesh.comm
             sizes = self._owned[0], index_map.size_global * size
-            return PETSc.Vec().createGhost(index_map.ghosts.astype(PETSc.IntType), sizes, size, comm)
-        vector = cpp.fem.petsc.create_vector_block(self.maps)
+            return managed(PETSc.Vec().createGhost(index_map.ghosts.astype(PETSc.IntType), sizes, size, comm))
+        vector = managed(cpp.fem.petsc.create_vector_block(self.maps))
         ghosts = accumulate((index_map.num_ghosts * size for index_map, size in self.maps), initial=self._offsets[-1])
         vector.setAttr("_blocks", (tuple(self._offsets), tuple(ghosts)))
         return vector
@@ -144,10 +147,10 @@ class BilinearBlocks:
         kinds = [] if kind in (None, NEST, "mpi") else [kind]
         with Timer("SDG: sparsity"):
             if not self.is_block:
-                return compat.create_matrix(patterns[0][0], *kinds)
+                return managed(compat.create_matrix(patterns[0][0], *kinds))
             if kind == NEST or is_sequence(kind):
-                return compat.create_nest_matrix(patterns, *kinds)
-            return compat.create_block_matrix(patterns, *kinds)
+                return managed(compat.create_nest_matrix(patterns, *kinds))
+            return managed(compat.create_block_matrix(patterns, *kinds))
 
     def _blocks_of(self, matrix: PETSc.Mat) -> Iterator[tuple[Form, PETSc.Mat, bool]]:
         """Each form, the matrix that takes its local indices, and whether that is a view into a larger one."""

@@ -90,7 +90,9 @@ class Form:
                 everywhere = BATCHED in integral.metadata or not ffcx_can_compile(program)
                 batched = touch_interface(layout, integral.entities) | everywhere
                 entities = integral.entities[batched]
-                self._batched.append(BatchedIntegral(layout, integral.kind, entities, program, rule, self._stock_spaces))
+                self._batched.append(
+                    BatchedIntegral(layout, integral.kind, entities, program, rule, self._stock_spaces)
+                )
             if on_any_rank(self.comm, not batched.all()):
                 regular.append(integral._replace(entities=integral.entities[~batched]))
         if regular:

@@ -20,6 +20,9 @@ from ..tagging.layout import Layout
 BATCHED = "sdg_batched"
 """A measure with this key in its metadata takes the batched path on regular cells too."""
 
+CUT_DEGREE = "sdg_cut_degree"
+"""The metadata key for a quadrature degree that holds on interface cells only."""
+
 _MAX_ESTIMATED_DEGREE = 24
 """UFL's estimate runs away on expressions that are not polynomials."""
 
@@ -53,7 +56,9 @@ class Integral(NamedTuple):
         degree = self.metadata.get("quadrature_degree", -1)
         if degree < 0:
             degree = min(estimate_total_polynomial_degree(self.integrand), _MAX_ESTIMATED_DEGREE)
-        return program, Rule(degree, polynomial=not any(is_immersed(leaf.terminal) for leaf in program.leaves))
+        polynomial = not any(is_immersed(leaf.terminal) for leaf in program.leaves)
+        rule = Rule.of(self.metadata.get(CUT_DEGREE, degree), polynomial)
+        return program, rule._replace(regular=Rule.of(degree).regular)
 
 
 def layout_of_form(form: ufl.Form) -> Layout | None:

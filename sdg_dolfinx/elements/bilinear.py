@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import FloatArray, between, dot, length, place, turn_right
+from ..arrays import FloatArray, dot, length, place, turn_right
 from ..geometry.curves import GeometryError
 from ..geometry.cut_cells import MINUS, PLUS, CutCells
 from ..geometry.points import Points
@@ -32,7 +32,7 @@ class BilinearElement:
             )
 
         t = np.sort(cut.crossings.t.reshape(-1, 2), axis=1)
-        frame = cut.frame(np.arange(len(cut)), np.hstack([t, between(*t.T, np.array([0.5]))]))
+        frame = cut.frame(np.arange(len(cut)), np.hstack([t, t.mean(axis=1, keepdims=True)]))
         chord, middle = frame.point[..., 1] - frame.point[..., 0], frame.point[..., :2].mean(axis=-1)
         # A chord as short as round-off has no direction of its own.
         chord = np.where(length(chord) > 1e-8 * cut.diameter, chord, frame.tangent[..., 2])

@@ -45,7 +45,7 @@ class FrenetElement:
         self._cut, self._degree, self._beta = cut, degree, beta
         self.soft_side: IntArray = beta.argmin(axis=1)
         nodes, weights = gauss(2 * degree + 2)
-        self.xi = between(*cut.interval, nodes)
+        self.xi = between(cut.interval[0], cut.interval[1], nodes)
         self._legendre = legendre(degree, nodes, derivatives=2).transpose(0, 2, 1)
         self._projection = self._legendre[0].T * weights
 
@@ -57,8 +57,11 @@ class FrenetElement:
         self._depth = depth * np.array([-1, 1])
         self._from_powers = np.triu(legendre(degree, nodes)[0] * weights @ np.vander(nodes, increasing=True))
 
-        self.coefficients = self._in_products(self._power_basis(), self._depth)
-        self._orthonormalise(points, area * np.outer(weights, weights).ravel())
+        powers = self._power_basis()
+        change = self._orthonormaliser(powers, points, area * np.outer(weights, weights).ravel())
+        # Combined as powers of η, the two sides get the very same trace however much cancels.
+        powers = (change[:, None] @ powers.reshape(len(cut), 2, *change.shape[1:])).reshape(powers.shape)
+        self.coefficients = self._in_products(powers, self._depth)
 
     def products(self, points: Points) -> TensorTable:
         assert points.frenet is not None
@@ -130,15 +133,24 @@ class FrenetElement:
 
     def _in_products(self, powers: FloatArray, depth: FloatArray) -> FloatArray:
         """From coefficients of ηⁱ p_j, shape (*depth.shape, functions, m + 1, m + 1), to those of `products`."""
-        change = self._from_powers * depth[..., None, None, None] ** np.arange(self._degree + 1)
-        return (change @ powers).reshape(*powers.shape[:-2], (self._degree + 1) ** 2)
+        scaled = powers * depth[..., None, None, None] ** np.arange(self._degree + 1)[:, None]
+        coefficients = self._from_powers @ scaled
+        # High powers cancel heavily. What that costs must not show in the slope and the value on the curve.
+        at_curve = legendre(self._degree, np.zeros(1))[..., 0]
+        for k in (1, 0):
+            coefficients[..., k, :] += (scaled[..., k, :] - at_curve[k] @ coefficients) / at_curve[k, k]
+        return coefficients.reshape(*powers.shape[:-2], (self._degree + 1) ** 2)
 
-    def _orthonormalise(self, points: FrenetPoints, weights: FloatArray) -> None:
-        """By QR of the weighted table: a Gram matrix would square a condition number that grows fast with m."""
-        dofs = (self._degree + 1) ** 2
+    def _orthonormaliser(self, powers: FloatArray, points: FrenetPoints, weights: FloatArray) -> FloatArray:
+        """The triangular matrices that make a basis orthonormal, shape (cells, dofs, dofs).
+
+        They come from QR of the weighted table: a Gram matrix would square a condition number that grows fast with m.
+        """
+        dofs, coefficients = (self._degree + 1) ** 2, self._in_products(powers, self._depth)
         root = np.sqrt(weights * self._beta[points.cell, points.side, None])
         counts = np.bincount(points.cell, minlength=len(self._cut))
         first = np.cumsum(counts) - counts
+        change = np.empty((len(counts), dofs, dofs))
         for count in np.unique(counts):
             alike = np.flatnonzero(counts == count)
             for cells in np.array_split(alike, min(len(alike), 1 + len(alike) * count * 3 * dofs**2 // _QR_ENTRIES)):
@@ -149,9 +161,10 @@ class FrenetElement:
                 np.multiply(products.basis(None), scale / self._cut.diameter[part.cell, None, None], out=table[:, :, 2])
                 for direction in (0, 1):
                     np.multiply(products.basis(direction), scale, out=table[:, :, direction])
-                table = table.reshape(len(rows), dofs, -1).transpose(0, 2, 1)
-                table = table @ self.coefficients[part.cell, part.side].transpose(0, 2, 1)
-                triangle = np.linalg.qr(table.reshape(len(cells), -1, dofs), mode="r")
+                samples = table.reshape(len(rows), dofs, -1).transpose(0, 2, 1)
+                samples = samples @ coefficients[part.cell, part.side].transpose(0, 2, 1)
+                triangle = np.linalg.qr(samples.reshape(len(cells), -1, dofs), mode="r")
                 # A positive diagonal makes the basis unique.
                 triangle *= np.sign(np.diagonal(triangle, axis1=1, axis2=2))[:, :, None]
-                self.coefficients[cells] = np.linalg.inv(triangle).transpose(0, 2, 1)[:, None] @ self.coefficients[cells]
+                change[cells] = np.linalg.inv(triangle).transpose(0, 2, 1)
+        return change

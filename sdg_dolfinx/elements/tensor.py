@@ -1,8 +1,7 @@
 """Q_m in two curvilinear coordinates, from Basix's tables on the interval."""
 
-import weakref
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import basix
@@ -10,6 +9,7 @@ import numpy as np
 from basix.polynomials import tabulate_polynomial_set
 
 from ..arrays import FloatArray, IntArray
+from ..geometry import quads
 from ..geometry.points import Points
 
 Direction = int | None
@@ -52,8 +52,8 @@ class TensorTable(NamedTuple):
         def combine(a: FloatArray, b: FloatArray) -> FloatArray:
             if a.shape[1] == 1:
                 return coefficients @ (a[:, None] * b).reshape(len(a) ** 2, -1)
-            partial = coefficients.reshape(-1, len(a), len(a)) @ b.transpose(1, 0, 2)
-            return np.einsum("irp,rip->rp", a, partial)
+            summed = coefficients.reshape(-1, len(a), len(a)) @ b.transpose(1, 0, 2)
+            return np.einsum("irp,rip->rp", a, summed)
 
         (a, da), (b, db) = self.first, self.second
         if direction is None:
@@ -87,6 +87,5 @@ class LagrangeElement:
         reference = points.reference
         table = self._line.tabulate(1, reference.reshape(-1, 1))[..., 0].transpose(0, 2, 1)
         table = np.ascontiguousarray(table).reshape(*table.shape[:2], *reference.shape)
-        # The points keep this table; a strong reference back would keep both alive until the next collection.
-        weak = weakref.proxy(points)
-        return TensorTable(table[:, :, 0], table[:, :, 1], lambda: weak.reference_gradients)
+        gradients = cache(partial(quads.reference_gradients, points.corners, reference))
+        return TensorTable(table[:, :, 0], table[:, :, 1], gradients)

@@ -43,7 +43,12 @@ class FrenetPoints(NamedTuple):
 
     def select(self, rows: IntArray) -> "FrenetPoints":
         return FrenetPoints(
-            self.cell[rows], self.side[rows], self.eta[rows], self.xi[rows], self.grad_eta[:, rows], self.grad_xi[:, rows]
+            self.cell[rows],
+            self.side[rows],
+            self.eta[rows],
+            self.xi[rows],
+            self.grad_eta[:, rows],
+            self.grad_xi[:, rows],
         )
 
 
@@ -102,7 +107,7 @@ class CutCells:
         return self.curves.frame(self.curve[cell, None], xi)
 
     def locate(self, cell: IntArray, x: FloatArray, side: IntArray | None = None) -> FrenetPoints:
-        """The inverse Frenet map at points x of shape (2, rows, points). By default a row's first point sets its side."""
+        """The inverse Frenet map at x, shape (2, rows, points). By default a row's first point sets its side."""
         low, high = self.interval[:, cell, None]
         ends = self._end_frames
         ahead, behind = (dot(x - ends.point[:, cell, k, None], ends.tangent[:, cell, k, None]) for k in (0, 1))
@@ -113,12 +118,16 @@ class CutCells:
         eta = dot(x - frame.point, frame.normal)
         return _frenet_points(cell, (eta[:, 0] >= 0).astype(int) if side is None else side, eta, xi, frame)
 
-    def offset(self, cell: IntArray, side: IntArray, eta: FloatArray, xi: FloatArray) -> tuple[FrenetPoints, FloatArray]:
+    def offset(
+        self, cell: IntArray, side: IntArray, eta: FloatArray, xi: FloatArray
+    ) -> tuple[FrenetPoints, FloatArray]:
         """The Frenet map: the points with these coordinates, and their positions."""
         frame = self.frame(cell, xi)
         return _frenet_points(cell, side, eta, xi, frame), frame.point + eta * frame.normal
 
-    def fill(self, pieces: Pieces, along: FloatArray, across: FloatArray) -> tuple[FrenetPoints, FloatArray, FloatArray]:
+    def fill(
+        self, pieces: Pieces, along: FloatArray, across: FloatArray
+    ) -> tuple[FrenetPoints, FloatArray, FloatArray]:
         """The images of a grid on the unit square in each piece; `across` runs fastest.
 
         Returns:
@@ -263,12 +272,13 @@ class CutCells:
             *np.where(self.curves.closed, [[-np.inf], [np.inf]], self.curves.span)[:, curve, None],
         )
         frame = self.curves.frame(curve[:, None], around)
-        sharpest = np.unravel_index(np.abs(frame.curvature).argmax(), around.shape)
-        radius = 1 / max(abs(frame.curvature[sharpest]), 1e-300)
+        sharpest = np.abs(frame.curvature).argmax()
+        radius = 1 / max(abs(frame.curvature.flat[sharpest]), 1e-300)
         one_curve = (curve == curve[0]).all()
         if one_curve and radius < 2 * diameter:
+            where = place(frame.point.reshape(2, -1)[:, sharpest])
             raise GeometryError(
-                f"The interface bends too sharply for this mesh near {place(frame.point[:, *sharpest])}: its radius "
+                f"The interface bends too sharply for this mesh near {where}: its radius "
                 f"of curvature is {radius:.2g} and the cell there is {diameter:.2g} wide. Refine to cells of at most "
                 f"{radius / 2:.2g}, or round the curve off if this is a corner."
             )

@@ -4,9 +4,7 @@ from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
 
-import numpy as np
-
-from ..arrays import FloatArray, IntArray, cross, turn_right
+from ..arrays import FloatArray, IntArray
 from . import quads
 from .cut_cells import FrenetPoints
 
@@ -62,13 +60,3 @@ class Points:
     @cached_property
     def jacobian_columns(self) -> tuple[FloatArray, FloatArray]:
         return quads.jacobian_columns(self.corners, self.reference)
-
-    @cached_property
-    def determinant(self) -> FloatArray:
-        return cross(*self.jacobian_columns)
-
-    @cached_property
-    def reference_gradients(self) -> FloatArray:
-        """Gradients of the reference coordinates X and Y, shape (2, 2, rows, points or 1)."""
-        by_x, by_y = self.jacobian_columns
-        return np.array([turn_right(by_y), -turn_right(by_x)]) / self.determinant

@@ -77,6 +77,12 @@ def jacobian_columns(corners: FloatArray, reference: FloatArray) -> tuple[FloatA
     return along_x + twist * reference[1], along_y + twist * reference[0]
 
 
+def reference_gradients(corners: FloatArray, reference: FloatArray) -> FloatArray:
+    """Gradients of X and of Y, shape (2, 2, cells, points or 1)."""
+    by_x, by_y = jacobian_columns(corners, reference)
+    return np.array([turn_right(by_y), -turn_right(by_x)]) / cross(by_x, by_y)
+
+
 def pull_back(corners: FloatArray, x: FloatArray) -> FloatArray:
     """Reference points of physical points, shape (2, cells, points). Points may lie somewhat outside their cell."""
     # Relative to a corner, so that a mesh far from the origin converges as fast as any.

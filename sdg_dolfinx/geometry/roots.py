@@ -24,7 +24,8 @@ def find_roots(
         guess: A start inside the bracket.
         tolerance: A step this short ends the iteration.
     """
-    roots, active = guess.copy(), np.arange(len(guess))
+    roots = guess.copy()
+    active: IntArray = np.arange(len(guess))
     t, limit = guess, np.broadcast_to(tolerance, guess.shape)
     for _ in range(100):
         if not len(active):

@@ -61,7 +61,7 @@ def segment(curves: CurveSet, box: FloatArray, longest: float) -> Segments:
 
     Splitting is by bisection, so ranks with different boxes get the same segments where the boxes overlap.
     """
-    curve = curves.panel_curve
+    curve: IntArray = curves.panel_curve
     t = np.clip([curves.panel_start, curves.panel_end], *curves.span[:, curve])
     for _ in range(60):
         x, velocity, acceleration = curves.derivatives(curve, t, 2)
@@ -77,7 +77,9 @@ def segment(curves: CurveSet, box: FloatArray, longest: float) -> Segments:
             break
         curve, t = _split(curve, t, rows, t[:, rows].mean(axis=0))
 
-    rows = np.flatnonzero((bend[0] * bend[1] < 0) & (np.abs(bend).min(axis=0) > 1e-3 * np.abs(bend).max(axis=0) + 1e-12))
+    rows = np.flatnonzero(
+        (bend[0] * bend[1] < 0) & (np.abs(bend).min(axis=0) > 1e-3 * np.abs(bend).max(axis=0) + 1e-12)
+    )
 
     def curvature_sign(active: IntArray, at: FloatArray) -> tuple[FloatArray, FloatArray]:
         _, first, second, third = curves.derivatives(curve[rows[active]], at, 3)
@@ -123,9 +125,7 @@ def check_simple(curves: CurveSet, segments: Segments) -> None:
         )
 
 
-def nearby_pairs(
-    centres: FloatArray, radii: FloatArray, x: FloatArray, reach: FloatArray
-) -> tuple[IntArray, IntArray]:
+def nearby_pairs(centres: FloatArray, radii: FloatArray, x: FloatArray, reach: FloatArray) -> tuple[IntArray, IntArray]:
     """All (cell, point) whose discs, of these radii about the centres and of this reach about x, overlap."""
     if not len(radii) or not len(reach):
         return np.empty(0, dtype=int), np.empty(0, dtype=int)

@@ -37,7 +37,8 @@ def _unit_circle() -> Curve:
     breaks = np.linspace(0, 2 * np.pi, 65)
     taylor = np.polynomial.Polynomial([1j**k / factorial(k) for k in range(SPLINE_DEGREE + 1)])
     half = breaks[1] / 2
-    powers = np.outer(taylor(np.polynomial.Polynomial([-half, 1])).coef, np.exp(1j * (breaks[:-1] + half)))
+    about_start: FloatArray = taylor(np.polynomial.Polynomial([-half, 1])).coef
+    powers = np.outer(about_start, np.exp(1j * (breaks[:-1] + half)))
     return Curve(breaks, np.stack([powers.real, powers.imag], axis=1), closed=True)
 
 

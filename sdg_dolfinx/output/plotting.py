@@ -1,6 +1,7 @@
 """Pictures with matplotlib."""
 
 import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -63,6 +64,7 @@ def plot(
         ax.add_collection(collections.LineCollection(list(np.vstack(curves)), colors="crimson", linewidths=1))
         ax.set(aspect="equal", xlim=layout.box[:, 0], ylim=layout.box[:, 1])
         if path is not None:
+            Path(path).parent.mkdir(parents=True, exist_ok=True)
             ax.figure.savefig(path, dpi=130)
             if is_new:
                 pyplot.close(ax.figure)

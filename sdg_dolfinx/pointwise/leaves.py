@@ -71,9 +71,9 @@ def _stock_table(space: fem.FunctionSpace, leaf: Leaf, points: Points) -> FloatA
         reference = points.reference
         derivatives = scalar.tabulate(len(leaf.derivative), np.ascontiguousarray(reference.reshape(2, -1).T))
         values = derivatives[basix.index(leaf.derivative.count(0), leaf.derivative.count(1))]
-        values = values.reshape(*reference.shape[1:], scalar.dim).transpose(0, 2, 1)
+        values = values.reshape(*reference.shape[1:], -1).transpose(0, 2, 1)
         table = np.zeros((len(values), element.dim, values.shape[2]))
-        table[:, offset : offset + stride * scalar.dim : stride] = values
+        table[:, offset : offset + stride * values.shape[1] : stride] = values
         if space.element.needs_dof_transformations:
             orientations = space.mesh.topology.get_cell_permutation_info()[points.cells]
             table = np.broadcast_to(table, (len(points.cells), *table.shape[1:])).copy()

@@ -103,9 +103,10 @@ class Program:
             if leaf.side is not None and not two_sided:
                 raise ValueError("A restriction, ('+') or ('-'), has a meaning in dS and dgamma integrals only.")
             if leaf.side is None and two_sided and not _is_single_valued(leaf, self._on_interface):
+                where = "the interface" if self._on_interface else "a facet"
                 raise ValueError(
-                    f"'{terminal}' or its gradient has two values on {'the interface' if self._on_interface else 'a facet'}"
-                    ". Choose a side with ('+') or ('-'), or use ufl.avg or ufl.jump."
+                    f"'{terminal}' or its gradient has two values on {where}. Choose a side with ('+') or ('-'), or "
+                    "use ufl.avg or ufl.jump."
                 )
 
     def coefficients(self, sides: Mapping[Side, Points]) -> dict[Arguments, FloatArray]:
@@ -181,7 +182,9 @@ class Program:
                 at = tuple(int(i) if isinstance(i, C.FixedIndex) else indices[i.count()] for i in operands[1])
                 return part(operands[0], at)
             case C.ComponentTensor():
-                return part(operands[0], (), indices={**indices, **{i.count(): c for i, c in zip(operands[1], component)}})
+                return part(
+                    operands[0], (), indices={**indices, **{i.count(): c for i, c in zip(operands[1], component)}}
+                )
             case C.IndexSum():
                 index = operands[1][0].count()
                 return self._sum(*(part(operands[0], indices={**indices, index: k}) for k in range(expr.dimension())))

@@ -78,7 +78,10 @@ class InterfaceProblem:
         self._scheme = Scheme(V, scheme, penalty, alpha)
         self._V, layout = V, V._layout
         Options(petsc_options_prefix, petsc_options)
-        self._solver_options = {"petsc_options": petsc_options, "petsc_options_prefix": petsc_options_prefix}
+        self._solver_options: dict[str, Any] = {
+            "petsc_options": petsc_options,
+            "petsc_options_prefix": petsc_options_prefix,
+        }
         with collectively(layout.comm):
             f = as_expression(layout, f, "f")
             jump, flux_jump = interface_data(V, jump, "jump"), interface_data(V, flux_jump, "flux_jump")
@@ -88,7 +91,8 @@ class InterfaceProblem:
         self.a = self._scheme.bilinear(u, v)
         # A literal zero would make UFL drop the test function, and L would be no linear form.
         source = fem.Constant(V.mesh, 0.0) if isinstance(f, ufl.classes.Zero) else f
-        self.L = source * v * self._scheme.dx - flux_jump * v * V.cut.dgamma(metadata=self._scheme.metadata)
+        dx, dgamma = (measure(metadata=self._scheme.data_metadata) for measure in (self._scheme.dx, V.cut.dgamma))
+        self.L = source * v * dx - flux_jump * v * dgamma
         self.bcs: list[Any] = list(jump_conditions(V, jump, flux_jump, f))
         self._has_dirichlet, self._robin_weight = False, 0
         for part in boundary_parts(layout, boundary_tags, {DIRICHLET: dirichlet, NEUMANN: neumann, ROBIN: robin}):
@@ -109,7 +113,7 @@ class InterfaceProblem:
                 left, right = self._scheme.nitsche(u, v, g, measure_on(layout, facets, self._scheme.metadata))
                 self.a, self.L = self.a + left, self.L + right
             return
-        ds = measure_on(layout, facets, self._scheme.metadata)
+        ds = measure_on(layout, facets, self._scheme.data_metadata)
         self.L += g * v * ds
         if weight and not isinstance(weight[0], ufl.classes.Zero):
             self.a += weight[0] * u * v * ds

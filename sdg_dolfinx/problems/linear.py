@@ -10,6 +10,7 @@ from dolfinx import fem
 from ..assembly.assemble import check_finite_matrix, check_finite_norm
 from ..assembly.blocks import NEST, BilinearBlocks, Conditions, LinearBlocks, VectorLayout, is_sequence
 from ..assembly.form import stock_space
+from ..lifetime import managed
 from ..pointwise.snapshot import Snapshot
 from ..solvers import linear
 from ..solvers.options import Options
@@ -95,7 +96,7 @@ class LinearProblem:
         self._matrices = [(blocks, blocks.create_matrix(kind)) for blocks in forms]
         comm = self._a.row_spaces[0].mesh.comm
         self._snapshot = Snapshot(comm, [terminal for blocks in forms for terminal in blocks.inputs])
-        self._solver = PETSc.KSP().create(comm)
+        self._solver = managed(PETSc.KSP().create(comm))
         self._solver.setOptionsPrefix(petsc_options_prefix)
         self._symmetric = False
         self._has_matrix = self._has_vector = self._has_solver = False

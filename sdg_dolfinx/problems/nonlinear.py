@@ -10,6 +10,7 @@ import ufl
 from ..arrays import FloatArray
 from ..assembly.blocks import BilinearBlocks, Conditions, LinearBlocks, VectorLayout, is_sequence
 from ..assembly.form import local_size
+from ..lifetime import managed
 from ..solvers import linear
 from ..solvers.options import ConvergenceError, Options, reason_name
 from .linear import name_fields, set_jumps, unknown_functions
@@ -77,7 +78,7 @@ class NonlinearProblem:
         self.u, self.A, self.b, self.x = u, matrices[0], layout.create(), layout.create()
         self._system = _System(residual, forms, conditions, layout, functions)
 
-        self.solver = PETSc.SNES().create(residual.spaces[0].mesh.comm)
+        self.solver = managed(PETSc.SNES().create(residual.spaces[0].mesh.comm))
         self.solver.setOptionsPrefix(petsc_options_prefix)
         self.solver.setFunction(self._system.residual, self.b)
         self.solver.setJacobian(self._system.jacobian, *matrices)

@@ -4,6 +4,7 @@ from typing import Any
 
 import ufl
 
+from ..assembly.splitting import CUT_DEGREE
 from ..spaces.space import FunctionSpace
 from .penalty import Penalty, quadrature_degree
 
@@ -22,6 +23,8 @@ class Scheme:
         self.n = ufl.FacetNormal(V.mesh)
         self.metadata = {"quadrature_degree": quadrature_degree(V)}
         self.dx = ufl.dx(domain=V.mesh, metadata=self.metadata)
+        # Data is no polynomial, so it gets a point more. The rules on interface cells have that to spare.
+        self.data_metadata = {"quadrature_degree": quadrature_degree(V) + 2, CUT_DEGREE: quadrature_degree(V)}
         edges = {"sdg": V.cut.dS, "dg": ufl.dS(domain=V.mesh), "ppife": V.cut.dS(V.cut.CUT_FACET)}
         self.dS = edges[V.method](metadata=self.metadata)
 

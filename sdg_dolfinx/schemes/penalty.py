@@ -28,7 +28,7 @@ _CHUNK_ENTRIES = 2_000_000
 
 
 def quadrature_degree(V: FunctionSpace) -> int:
-    """Of all the built-in forms, so that they share their points and tables."""
+    """Of the built-in forms, which thus share their points and tables on interface cells."""
     return 2 * V.degree + 1
 
 
@@ -50,7 +50,9 @@ class Penalty:
             if not isinstance(value, Real):
                 raise TypeError(f"{name} must be a number, not {type(value).__name__}.")
         if not (0 <= alpha < np.inf and (sigma is None or 0 < sigma < np.inf)):
-            raise ValueError(f"penalty must be positive or None, and alpha at least 0, but they are {sigma} and {alpha}.")
+            raise ValueError(
+                f"penalty must be positive or None, and alpha at least 0, but they are {sigma} and {alpha}."
+            )
         size = ufl.FacetArea(V.mesh)
         if sigma is not None:
             self.interior = self.boundary = fem.Constant(V.mesh, np.float64(sigma)) / size**alpha
@@ -98,7 +100,7 @@ def _largest_eigenvalues(V: FunctionSpace, cells: IntArray) -> FloatArray:
     u, v, n = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.FacetNormal(V.mesh)
 
     def matrices(kind: str, entities: IntArray, integrand: Any) -> FloatArray:
-        program, rule = Program(ufl.algorithms.expand_derivatives(integrand)), Rule(quadrature_degree(V))
+        program, rule = Program(ufl.algorithms.expand_derivatives(integrand)), Rule.of(quadrature_degree(V))
         total = np.zeros((len(entities), *[(V.degree + 1) ** 2] * 2))
         for rows, tensors in BatchedIntegral(V._layout, kind, entities, program, rule, [V._stock] * 2).tensors():
             total[rows] += tensors

@@ -6,6 +6,7 @@ from petsc4py import PETSc
 
 from dolfinx.common import Timer
 
+from ..lifetime import managed
 from .options import ConvergenceError, Options, reason_name
 
 _FACTORISATIONS = ("lu", "cholesky")
@@ -39,7 +40,7 @@ def solve(ksp: PETSc.KSP, options: Options, b: PETSc.Vec, x: PETSc.Vec) -> None:
             "iterations, or pass petsc_options={'pc_type': 'lu'}."
         )
     if ksp.getType() == "preonly":
-        residual = b.duplicate()
+        residual = managed(b.duplicate())
         ksp.getOperators()[0].mult(x, residual)
         residual.axpy(-1, b)
         if not residual.norm() <= _MAX_RESIDUAL * b.norm():

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from ..arrays import BoolArray, FloatArray, IntArray, place
 from ..parallel import collectively, from_owners
-from ..pointwise.snapshot import Snapshot, inputs
 from ..pointwise.program import Program
+from ..pointwise.snapshot import Snapshot, inputs
 from ..tagging.data import as_expression
 from ..tagging.layout import CUT
 from .function import Function
@@ -80,10 +80,10 @@ def locate_dofs_topological(V: Any, entity_dim: int, entities: ArrayLike, remote
             raise ValueError(f"On an immersed space, unknowns are located by facets (dimension 1), not {entity_dim}.")
         touched = np.flatnonzero(np.isin(layout.cell_facets[layout.cut.cells], facets).any(axis=1))
         if len(touched):
+            where = place(layout.centres[:, layout.cut.cells[touched[0]]])
             raise ValueError(
-                f"The facets include one of the interface cell at {place(layout.centres[:, layout.cut.cells[touched[0]]])}"
-                ", which has no nodes to constrain. Take `a`, `L` and `bcs` from an InterfaceProblem with this "
-                "Dirichlet data: it adds Nitsche's terms there."
+                f"The facets include one of the interface cell at {where}, which has no nodes to constrain. Take `a`, "
+                "`L` and `bcs` from an InterfaceProblem with this Dirichlet data: it adds Nitsche's terms there."
             )
     return np.flatnonzero(nodes_on_facets(V, facets)).astype(np.int32)
 

@@ -39,7 +39,7 @@ class Nodes:
 
     def values(self, program: Program, name: str) -> FloatArray:
         """A local vector with the data at the chosen unknowns, and zero elsewhere. Collective."""
-        sums = np.zeros((self._size, 2))
+        sums: FloatArray = np.zeros((self._size, 2))
         with collectively(self._index_map.comm):
             values = [check_finite(program.values(points), points, name)[:, 0] for points in self._points]
             sums[self._dofs, 0], sums[self._dofs, 1] = np.concatenate([np.empty(0), *values]), 1
@@ -60,7 +60,7 @@ def interpolant(space: FunctionSpace, data: Any) -> FloatArray:
     cells, size = layout.cut.cells[: layout.cut_map.size_local], (space.degree + 1) ** 2
     mass, load = np.zeros((len(cells), size, size)), np.zeros((len(cells), size, 1))
     with collectively(layout.comm):
-        for batch in batches(layout, CELL, cells[:, None], Rule(2 * space.degree + 1)):
+        for batch in batches(layout, CELL, cells[:, None], Rule.of(2 * space.degree + 1)):
             points = batch.sides[None]
             table = space._tabulate(points, None)
             weighted = table * batch.weights[:, None]

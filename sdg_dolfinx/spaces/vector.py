@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem, la
 
 from ..arrays import FloatArray
+from ..lifetime import managed
 from .space import FunctionSpace
 
 
@@ -37,7 +38,7 @@ class Vector:
         """A ghosted view of the unknowns. The first use is collective."""
         ghosts = self.index_map.ghosts.astype(PETSc.IntType)
         size = self.index_map.size_local, self.index_map.size_global
-        return PETSc.Vec().createGhostWithArray(ghosts, self._unknowns, size=size, comm=self._space.mesh.comm)
+        return managed(PETSc.Vec().createGhostWithArray(ghosts, self._unknowns, size=size, comm=self._space.mesh.comm))
 
     @cached_property
     def _twin(self) -> fem.Function:

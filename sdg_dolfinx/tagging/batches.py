@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray, IntArray, between, gauss, length, run_starts
+from ..arrays import BoolArray, FloatArray, IntArray, between, cross, gauss, length, run_starts
 from ..geometry import quads
 from ..geometry.cut_cells import MINUS, PLUS, STRIP_POINTS
 from ..geometry.points import Points
@@ -26,34 +26,36 @@ _KEPT_ENTRIES = 10_000_000
 
 
 class Rule(NamedTuple):
-    """How accurate a quadrature rule is.
+    """Numbers of Gauss points.
 
     Attributes:
-        degree: Of the integrand in each coordinate.
-        polynomial: Whether those are the cell's reference coordinates, and not Frenet coordinates. Turned into
-            the Frenet frame, the degree then doubles, and the result should be right to round-off.
+        regular: Per direction on regular cells and their facets.
+        along: Along a strip, an arc or a facet of an interface cell.
+        across: Across a strip.
     """
 
-    degree: int
-    polynomial: bool = False
+    regular: int
+    along: int
+    across: int
+
+    @classmethod
+    def of(cls, degree: int, polynomial: bool = False) -> "Rule":
+        """For an integrand of this degree in each Frenet coordinate or, if `polynomial`, each reference coordinate.
+
+        An edge is oblique to the frame, so the two degrees add up along it. Those of a polynomial add up across
+        too, and it gets enough points to be right to round-off.
+        """
+        if polynomial:
+            return cls(degree // 2 + 1, degree + STRIP_POINTS, degree + 1)
+        return cls(degree // 2 + 1, max(degree + 1, STRIP_POINTS), degree // 2 + 2)
 
     @property
-    def regular(self) -> int:
-        """Gauss points per direction on regular cells."""
-        return self.degree // 2 + 1
-
-    @property
-    def along(self) -> int:
-        """Gauss points along a strip or a facet. An edge is oblique to the frame, so both degrees add up on it."""
-        return self.degree + STRIP_POINTS if self.polynomial else max(self.degree + 1, STRIP_POINTS)
-
-    @property
-    def across(self) -> int:
-        """Gauss points across a strip."""
-        return self.degree + 1 if self.polynomial else self.degree // 2 + 2
+    def dofs(self) -> int:
+        """A guess at the size of the basis, good enough to size batches."""
+        return max((self.across - 1) ** 2, 8)
 
     def chunks(self, rows: int, points: int) -> list[slice]:
-        step = max(1, _BATCH_ENTRIES // (points * max(self.regular**2, 8)))
+        step = max(1, _BATCH_ENTRIES // (points * self.dofs))
         return [slice(start, start + step) for start in range(0, rows, step)]
 
 
@@ -91,11 +93,11 @@ def batches(layout: Layout, kind: str, entities: IntArray, rule: Rule) -> Iterat
     which = np.flatnonzero(touching)
     if not len(which):
         return
-    key = kind, rule, entities[which].tobytes(), which.tobytes()
+    key = kind, rule.along, rule.across, entities[which].tobytes(), which.tobytes()
     if key not in layout.batches:
         build = {CELL: _cut_cells, INTERFACE: _arcs}.get(kind, _cut_facets)
         layout.batches[key] = list(build(layout, entities, which, rule))
-    keep_tables = sum(batch.weights.size for batch in layout.batches[key]) * rule.regular**2 <= _KEPT_ENTRIES
+    keep_tables = sum(batch.weights.size for batch in layout.batches[key]) * rule.dofs <= _KEPT_ENTRIES
     for batch in layout.batches[key]:
         yield batch
         if not keep_tables:
@@ -115,7 +117,8 @@ def _regular_cells(layout: Layout, entities: IntArray, which: IntArray, rule: Ru
     reference = quads.reference_grid(nodes)
     for chunk in rule.chunks(len(which), rule.regular**2):
         points = layout.points(entities[which[chunk], 0], reference=reference)
-        yield Batch({None: points}, np.abs(points.determinant) * np.outer(weights, weights).ravel(), which[chunk])
+        area = np.abs(cross(*points.jacobian_columns))
+        yield Batch({None: points}, area * np.outer(weights, weights).ravel(), which[chunk])
 
 
 def _cut_cells(layout: Layout, entities: IntArray, which: IntArray, rule: Rule) -> Iterator[Batch]:

@@ -37,7 +37,9 @@ class MeshCells:
         self.corners = x.take(self.nodes.T, axis=1)
         self.centres = self.corners.mean(axis=1)
         self.diameters = quads.diameters(self.corners)
-        extremes = np.array([*-x.min(axis=1, initial=np.inf), *x.max(axis=1, initial=-np.inf), self.diameters.max(initial=0)])
+        extremes = np.array(
+            [*-x.min(axis=1, initial=np.inf), *x.max(axis=1, initial=-np.inf), self.diameters.max(initial=0)]
+        )
         self.comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MAX)
         self.box, self.widest = np.array([-extremes[:2], extremes[2:4]]), float(extremes[4])
 
@@ -92,7 +94,9 @@ def _check_kind(mesh: Any) -> None:
             "supported. Create it with cell_type=dolfinx.mesh.CellType.quadrilateral."
         )
     if mesh.geometry.dim != 2:
-        raise ValueError("The mesh lies in three dimensions. Create it with two coordinates (gdim=2 when reading Gmsh).")
+        raise ValueError(
+            "The mesh lies in three dimensions. Create it with two coordinates (gdim=2 when reading Gmsh)."
+        )
     if compat.geometry_dofmap(mesh).shape[1] != 4:
         raise ValueError("The mesh has curved cells. Create it with geometry of degree 1; the interface stays curved.")
     if mesh.geometry.x.dtype != np.float64:

@@ -34,7 +34,9 @@ class InterfaceDomain:
             elif 0 <= tag < self._layout.num_materials - 1:
                 parts.append(cut.cells[owned][self._layout.side_materials[owned, MINUS] == tag])
             else:
-                raise ValueError(f"dgamma({tag}) names no curve: they are numbered 0 to {self._layout.num_materials - 2}.")
+                raise ValueError(
+                    f"dgamma({tag}) names no curve: they are numbered 0 to {self._layout.num_materials - 2}."
+                )
         return np.concatenate(parts)
 
     @property

@@ -110,7 +110,9 @@ def layout_of(expressions: Sequence[Any], name: str) -> Layout:
     """The one cut mesh that these expressions belong to."""
     for expression in expressions:
         if not isinstance(expression, ufl.core.expr.Expr) or ufl.algorithms.extract_arguments(expression):
-            raise TypeError(f"Expected a Function, or a UFL expression of functions, as {name}, not {expression!r:.60}.")
+            raise TypeError(
+                f"Expected a Function, or a UFL expression of functions, as {name}, not {expression!r:.60}."
+            )
     layout = next(filter(None, map(find_layout, expressions)), None)
     if layout is None:
         raise ValueError(

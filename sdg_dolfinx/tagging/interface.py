@@ -47,7 +47,9 @@ def resolve(interface: Any, mesh: MeshCells) -> Interface:
     # vertex or lies on an edge, and a tangent either clearly crosses or clearly misses.
     shift = 256 * EPS * max([np.abs(mesh.box).max(), *(np.abs(c.coefficients[0]).max() for c in given)])
     curves = CurveSet([curve.mapped(np.eye(2), shift * _NUDGE) for curve in given])
-    local_box = np.array([mesh.corners.min(axis=(1, 2), initial=np.inf), mesh.corners.max(axis=(1, 2), initial=-np.inf)])
+    local_box = np.array(
+        [mesh.corners.min(axis=(1, 2), initial=np.inf), mesh.corners.max(axis=(1, 2), initial=-np.inf)]
+    )
     with collectively(mesh.comm):
         segments = segment(curves, local_box, mesh.widest / 2)
         if not tracer:

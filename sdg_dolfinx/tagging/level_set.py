@@ -135,7 +135,7 @@ class Tracer:
         """Points between the samples at which the sign changes after all, and the sizes of their cells."""
         sign, rows = np.where(values[:, :1] < level, -1, 1), np.arange(len(cells))
         best = _grid(GRID)[:, 0, (sign * values).argmin(axis=1)]
-        least = np.ones(len(cells))
+        least: FloatArray = np.ones(len(cells))
         for halvings in range(12):
             trials = np.clip(best[..., None] + (_grid(2) - 0.5) / (GRID * 2**halvings), 0, 1)
             margins = sign * self._sample(cells, trials) + 2 * abs(level)

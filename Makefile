@@ -1,0 +1,42 @@
+# `make demo` and `make test` do all their own set-up; see docs/installation.md.
+
+PYTHON ?= python3
+RANKS ?= 2
+TEST_RANKS ?= 1 2 3
+VENV ?= .venv
+
+# The environment's own mpirun, if it has one, comes first.
+export PATH := $(abspath $(VENV))/bin:$(PATH)
+# One thread per rank. Open MPI also needs leave to start more ranks than there are cores.
+export OMP_NUM_THREADS ?= 1
+export OPENBLAS_NUM_THREADS ?= 1
+export OMPI_MCA_rmaps_base_oversubscribe ?= 1
+export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
+
+RUN := $(abspath $(VENV))/bin/python
+READY := $(VENV)/.ready
+
+.PHONY: demo test lint clean
+
+demo: $(READY)
+	mpirun -n $(RANKS) $(RUN) demos/circle.py
+
+# With `-m mpi4py`, a failure on one rank ends all of them.
+test: $(READY)
+	@set -e; for ranks in $(TEST_RANKS); do \
+		echo "== $$ranks rank(s)"; \
+		if [ $$ranks = 1 ]; then $(RUN) -m pytest -q; else mpirun -n $$ranks $(RUN) -m mpi4py -m pytest -q -x; fi; \
+	done
+
+lint: $(READY)
+	$(RUN) -m pip install --quiet --editable '.[lint]'
+	$(RUN) -m ruff check .
+	$(RUN) -m ruff format --check .
+	$(RUN) -m mypy
+
+$(READY): pyproject.toml .ci/environment.py
+	$(PYTHON) .ci/environment.py $(VENV)
+	touch $@
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info

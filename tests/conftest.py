@@ -1,0 +1,36 @@
+import gc
+import shutil
+import tempfile
+from pathlib import Path
+
+from mpi4py import MPI
+
+import pytest
+
+COMM = MPI.COMM_WORLD
+
+
+def pytest_collection_modifyitems(config, items):
+    if COMM.size > 1:
+        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("serial")])
+        items[:] = [item for item in items if not item.get_closest_marker("serial")]
+    # What exists by now lives to the end, and would only slow each collection down.
+    gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def _synchronised():
+    """Destructors are collective, so all ranks run them between the same two tests."""
+    yield
+    gc.collect()
+    COMM.barrier()
+
+
+@pytest.fixture
+def folder():
+    """A temporary folder that all ranks share."""
+    path = Path(COMM.bcast(tempfile.mkdtemp() if COMM.rank == 0 else None))
+    yield path
+    COMM.barrier()
+    if COMM.rank == 0:
+        shutil.rmtree(path)

@@ -1,0 +1,149 @@
+"""Meshes, manufactured solutions and measurements that several tests share."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import mesh
+
+import sdg_dolfinx as sdg
+from sdg_dolfinx import compat
+
+COMM = MPI.COMM_WORLD
+ROOT = Path(__file__).parents[1]
+
+
+def square(n, comm=COMM, box=((-1, -1), (1, 1)), **options):
+    counts = (n, n) if np.isscalar(n) else n
+    return mesh.create_rectangle(comm, np.array(box, dtype=float), counts, mesh.CellType.quadrilateral, **options)
+
+
+def mesh_from_arrays(x, cells, comm=COMM, seed=None):
+    """With a seed, cells and vertices get random numbers, and each cell a random one of its eight orientations."""
+    if seed is not None:
+        rng = np.random.default_rng(seed)
+        number = rng.permutation(len(x))
+        x = x[np.argsort(number)]
+        ring = np.array([0, 1, 3, 2])
+        orientations = np.array([np.roll(ring[::way], k)[ring] for k in range(4) for way in (1, -1)])
+        cells = np.take_along_axis(number[rng.permutation(cells)], orientations[rng.integers(8, size=len(cells))], 1)
+    if comm.rank > 0:
+        x, cells = x[:0], cells[:0]
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", "quadrilateral", 1, shape=(2,)))
+    links = (2,) if compat.VERSION >= (0, 11) else ()
+    partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, *links)
+    return mesh.create_mesh(comm, cells=cells, x=x, e=domain, partitioner=partitioner)
+
+
+def grid_arrays(n, jitter=0.0, seed=0):
+    """Vertices and cells of a grid on (-1, 1)², with inner vertices moved by up to `jitter` cell widths."""
+    ticks = np.linspace(-1, 1, n + 1)
+    x = np.stack(np.meshgrid(ticks, ticks), axis=-1)
+    x[1:-1, 1:-1] += jitter * 2 / n * np.random.default_rng(seed).uniform(-1, 1, (n - 1, n - 1, 2))
+    number = np.arange((n + 1) ** 2).reshape(n + 1, n + 1)
+    cells = np.stack([number[:-1, :-1], number[:-1, 1:], number[1:, :-1], number[1:, 1:]], axis=-1)
+    return x.reshape(-1, 2), cells.reshape(-1, 4)
+
+
+def side_tags(msh):
+    """1 to 4 on the left, right, bottom and top of (-1, 1)²."""
+    sides = [
+        mesh.locate_entities_boundary(msh, 1, lambda x, k=k, at=at: np.isclose(x[k], at))
+        for k in (0, 1)
+        for at in (-1, 1)
+    ]
+    facets, values = np.concatenate(sides), np.repeat(np.arange(1, 5, dtype=np.int32), [len(s) for s in sides])
+    return mesh.meshtags(msh, 1, np.sort(facets), values[np.argsort(facets)])
+
+
+class Wave:
+    """exp(a·x) cos(b·x + phase) / scale with its derivatives, in NumPy, so that no test waits for a compiler."""
+
+    def __init__(self, a, b, phase=0.0, scale=1.0):
+        self.k, self.amplitude = np.array(a) + 1j * np.array(b), np.exp(1j * phase) / scale
+
+    def _times(self, factor, x):
+        return (factor * self.amplitude * np.exp(self.k[0] * x[0] + self.k[1] * x[1])).real
+
+    def __call__(self, x):
+        return self._times(1, x)
+
+    def derivative(self, direction, factor=1.0):
+        return lambda x: self._times(factor * self.k[direction], x)
+
+    def source(self, beta):
+        return lambda x: self._times(-beta * (self.k @ self.k), x)
+
+
+def two_waves(beta):
+    """exp(x) sin(2y)/β⁻ and cos(3x + y)/β⁺, which have nothing in common on any curve."""
+    return Wave((1, 0), (0, 2), -np.pi / 2, beta[0]), Wave((0, 0), (3, 1), 0, beta[1])
+
+
+def normal_flux(cut, exact, beta):
+    """β∂ₙu of waves, one for each material."""
+    flux = [cut.piecewise(*(u.derivative(k, b) for u, b in zip(exact, beta))) for k in (0, 1)]
+    return ufl.as_vector(flux)
+
+
+def manufactured(cut, exact, beta):
+    """The arguments of InterfaceProblem whose solution is these waves."""
+    flux, n = normal_flux(cut, exact, beta), ufl.FacetNormal(cut.mesh)
+    return {
+        "f": tuple(u.source(b) for u, b in zip(exact, beta)),
+        "dirichlet": exact,
+        "jump": ufl.jump(cut.piecewise(*exact)),
+        "flux_jump": ufl.dot(flux("+") - flux("-"), n),
+    }
+
+
+def errors(uh, exact):
+    return np.array([sdg.errornorm(uh, exact, norm) for norm in ("L2", "H1-semi")])
+
+
+def solve_waves(msh, interface, degree, beta=(1, 10), **options):
+    """The errors for `two_waves`."""
+    cut, exact = sdg.CutMesh(msh, interface), two_waves(beta)
+    V = sdg.functionspace(cut, degree, beta)
+    return errors(sdg.InterfaceProblem(V, **manufactured(cut, exact, beta) | options).solve(), exact)
+
+
+def assert_optimal(coarse, fine, degree, bound, refinement=2):
+    """Rates m + 1 and m between two pairs of errors, and an L² error below the bound."""
+    rates = np.log(np.divide(coarse, fine)) / np.log(refinement)
+    assert (rates > np.array([degree + 1, degree]) - 0.25).all(), f"rates {rates}, errors {fine}"
+    assert fine[0] < bound
+
+
+def area_and_length(cut):
+    return sdg.assemble_scalar(cut.piecewise(1, 0) * ufl.dx), sdg.assemble_scalar(1 * cut.dgamma)
+
+
+def dense(matrix):
+    """A whole PETSc matrix, on every rank."""
+    offsets, columns, values = matrix.getValuesCSR()
+    rows = np.zeros((len(offsets) - 1, matrix.getSize()[1]))
+    rows[np.repeat(np.arange(len(rows)), np.diff(offsets)), columns] = values
+    return np.vstack(matrix.getComm().tompi4py().allgather(rows))
+
+
+def run(*command, ranks=1, cwd=None):
+    """Output of Python in processes of its own, which must succeed. For tests that run without mpirun."""
+    launcher = [os.environ.get("MPIRUN", "mpirun"), "-n", str(ranks)] if ranks > 1 else []
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    result = subprocess.run(
+        [*launcher, sys.executable, *map(str, command)],
+        cwd=cwd,
+        env=environment,
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout

@@ -1,0 +1,143 @@
+"""The batched path against stock DOLFINx, where the two must agree."""
+
+from petsc4py import PETSc
+
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem import petsc
+from ufl import avg, div, dot, grad, inner, jump
+
+import sdg_dolfinx as sdg
+from helpers import dense, grid_arrays, mesh_from_arrays, side_tags, square
+
+CIRCLE = sdg.Circle((0.45, 0.1), 0.8)
+
+
+def stock_matrix(a, bcs=()):
+    matrix = petsc.assemble_matrix(fem.form(a), bcs=list(bcs))
+    matrix.assemble()
+    return matrix
+
+
+def assert_same(ours, stock):
+    scale = stock.norm()
+    assert scale > 0
+    ours.axpy(-1, stock)
+    assert ours.norm() < 1e-12 * scale
+
+
+def assert_agree(build, one):
+    """`build(w)` is a form with the factor w: 1 for DOLFINx, and for us a one that knows of the interface."""
+    form, reference = build(one), build(fem.Constant(one._layout.mesh, 1.0))
+    if len(form.arguments()) == 2:
+        assert_same(sdg.assemble_matrix(form), stock_matrix(reference))
+    elif form.arguments():
+        vector = petsc.assemble_vector(fem.form(reference))
+        vector.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+        assert_same(sdg.assemble_vector(form), vector)
+    else:
+        expected = one._layout.comm.allreduce(fem.assemble_scalar(fem.form(reference)))
+        assert sdg.assemble_scalar(form) == pytest.approx(expected, rel=1e-12)
+
+
+def random_function(space):
+    function = fem.Function(space)
+    function.x.array[:] = np.random.default_rng(space.mesh.comm.rank).uniform(0.5, 1.5, len(function.x.array))
+    function.x.scatter_forward()
+    return function
+
+
+@pytest.fixture(params=[None, 3], ids=["ordered", "shuffled"])
+def cut(request):
+    """On parallelograms, where the forms below are polynomials."""
+    x, cells = grid_arrays(8)
+    return sdg.CutMesh(mesh_from_arrays(x + 0.2 * x[:, ::-1] * (1, 0), cells, seed=request.param), CIRCLE)
+
+
+def test_scalar_forms(cut):
+    msh, one = cut.mesh, cut.piecewise(1, 1)
+    V = fem.functionspace(msh, ("Q", 3))
+    u, v, x, n = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh)
+    wind = random_function(fem.functionspace(msh, ("Q", 1, (2,))))
+    tensor = random_function(fem.functionspace(msh, ("DQ", 1, (2, 2))))
+    shift = fem.Constant(msh, (0.3, -0.2))
+    assert_agree(lambda w: w * (u * v + dot(wind + shift, grad(u)) * v + dot(tensor * grad(u), grad(v))) * ufl.dx, one)
+    assert_agree(lambda w: w * (x[0] * u * v + dot(grad(u), n) * v) * ufl.ds + w * div(grad(u)) * v * ufl.dx, one)
+    assert_agree(lambda w: w * x[1] ** 2 * v * ufl.dx + w * dot(wind, n) * v * ufl.ds, one)
+    assert_agree(lambda w: w * ufl.det(tensor) * ufl.dx + w * div(wind) * ufl.ds, one)
+
+
+def test_facet_forms(cut):
+    msh, one = cut.mesh, cut.piecewise(1, 1)
+    V = fem.functionspace(msh, ("DQ", 2))
+    u, v, n, h = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.FacetNormal(msh), ufl.CellDiameter(msh)
+    g = random_function(V)
+    edges = -dot(avg(grad(u)), jump(v, n)) + jump(u) * jump(v) / avg(h) + g("+") * u("-") * v("+")
+    assert_agree(lambda w: avg(w) * edges * ufl.dS + w * u * v * ufl.dx, one)
+    assert_agree(lambda w: avg(w) * jump(g) * avg(v) * ufl.dS, one)
+
+
+@pytest.mark.parametrize("family", ["RTCF", "RTCE"])
+def test_piola_mapped_spaces(cut, family):
+    msh, one = cut.mesh, cut.piecewise(1, 1)
+    W, Q = fem.functionspace(msh, (family, 2)), fem.functionspace(msh, ("Q", 1))
+    sigma, p, q, tau = random_function(W), ufl.TrialFunction(Q), ufl.TestFunction(Q), ufl.TestFunction(W)
+    assert_agree(lambda w: w * (dot(sigma, grad(p)) + (div(sigma) + ufl.curl(sigma)) * p) * q * ufl.dx, one)
+    assert_agree(lambda w: w * p * div(tau) * ufl.dx + w * p * dot(tau, ufl.FacetNormal(msh)) * ufl.ds, one)
+
+
+def test_mixed_and_symmetric_elements(cut):
+    msh, one = cut.mesh, cut.piecewise(1, 1)
+    parts = [basix.ufl.element("Q", "quadrilateral", 2, shape=(2,)), basix.ufl.element("Q", "quadrilateral", 1)]
+    W = fem.functionspace(msh, basix.ufl.mixed_element(parts))
+    (u, p), (v, q), known = ufl.TrialFunctions(W), ufl.TestFunctions(W), random_function(W)
+    stress = random_function(fem.functionspace(msh, ("DQ", 1, (2, 2), True)))
+    stokes = inner(ufl.sym(grad(u)), grad(v)) - p * div(v) + ufl.split(known)[1] * q * div(u) + dot(stress * u, v)
+    assert_agree(lambda w: w * stokes * ufl.dx, one)
+
+
+def test_pull_backs_on_distorted_cells():
+    """Here the integrands are rational, so both sides get a fine rule."""
+    cut = sdg.CutMesh(mesh_from_arrays(*grid_arrays(8, jitter=0.15), seed=1), CIRCLE)
+    sigma, g = (random_function(fem.functionspace(cut.mesh, element)) for element in (("RTCF", 1), ("Q", 2)))
+    integrand = inner(grad(sigma), grad(sigma)) + div(grad(g)) * ufl.exp(g) + ufl.atan2(g, 2) * ufl.erf(g)
+    assert_agree(lambda w: w * integrand * ufl.dx(degree=24), cut.piecewise(1, 1))
+
+
+def test_users_own_tags():
+    msh = square(8)
+    cut, V = sdg.CutMesh(msh, CIRCLE), fem.functionspace(msh, ("DQ", 1))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    top = mesh.meshtags(msh, 2, mesh.locate_entities(msh, 2, lambda x: x[1] > -1e-9), 7)
+    middle = mesh.meshtags(msh, 1, mesh.locate_entities(msh, 1, lambda x: np.isclose(x[1], 0)), 5)
+    dx, ds, dS = ufl.dx(subdomain_data=top), ufl.ds(subdomain_data=side_tags(msh)), ufl.dS(subdomain_data=middle)
+    assert_agree(lambda w: w * u * v * (dx(7) + ds((2, 4))) + avg(w) * jump(u) * jump(v) * dS(5), cut.piecewise(1, 1))
+
+
+@pytest.mark.parametrize("degree", [1, 3])
+def test_without_interface_the_matrix_is_stock(degree):
+    msh = square(5)
+    V = sdg.functionspace(sdg.CutMesh(msh, sdg.Circle((4, 0), 1)), degree, (1, 10))
+    Q = fem.functionspace(msh, ("Q", degree))
+    bc = fem.dirichletbc(0.0, fem.locate_dofs_topological(Q, 1, mesh.exterior_facet_indices(msh.topology)), Q)
+    expected = stock_matrix(10 * dot(grad(ufl.TrialFunction(Q)), grad(ufl.TestFunction(Q))) * ufl.dx, [bc])
+    np.testing.assert_allclose(dense(sdg.InterfaceProblem(V).A), dense(expected), atol=1e-12)
+
+
+@pytest.mark.parametrize("degree", [1, 3])
+def test_lagrange_basis_on_interface_cells(degree):
+    """With it, the immersed DG space is DOLFINx's DG space, and the scheme is the usual interior penalty method."""
+    msh = square(6)
+    V = sdg.functionspace(sdg.CutMesh(msh, CIRCLE), degree, (2, 2), "dg")
+    identity = np.eye((degree + 1) ** 2)[V._lagrange.product_of_dof]
+    V._element.coefficients[:], V._element.products = identity, V._lagrange.products
+    ours = sdg.sdg_form(ufl.TrialFunction(V), ufl.TestFunction(V), penalty=30)
+    fine = {"quadrature_degree": 4 * degree + 4}
+    ours = ufl.Form([integral.reconstruct(metadata=fine) for integral in ours.integrals()])
+
+    u, v, n = ufl.TrialFunction(V._stock), ufl.TestFunction(V._stock), ufl.FacetNormal(msh)
+    edges = -2 * dot(avg(grad(u)), jump(v, n)) - 2 * dot(avg(grad(v)), jump(u, n)) + 90 * jump(u) * jump(v)
+    assert_same(sdg.assemble_matrix(ours), stock_matrix(2 * dot(grad(u), grad(v)) * ufl.dx + edges * ufl.dS))

@@ -1,0 +1,72 @@
+"""Any number of ranks gives the serial result."""
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+import pytest
+
+import sdg_dolfinx as sdg
+from helpers import COMM, grid_arrays, manufactured, mesh_from_arrays, square, two_waves
+
+POINTS = np.random.default_rng(0).uniform(-1, 1, (200, 2))
+
+
+def solution(msh, interface, degree, method="sdg"):
+    cut, beta = sdg.CutMesh(msh, interface), (1, 10)
+    data = {"f": (1, 0)} if method == "ppife" else manufactured(cut, two_waves(beta), beta)
+    V = sdg.functionspace(cut, degree, beta, method)
+    return np.append(sdg.InterfaceProblem(V, **data).solve().at(POINTS), V.dofmap.index_map.size_global)
+
+
+@pytest.mark.parametrize(("method", "degree"), [("sdg", 1), ("sdg", 3), ("dg", 2), ("ppife", 1)])
+@pytest.mark.parametrize(
+    "interface",
+    [sdg.Ellipse((0, 0), (0.7, 0.5), 1), sdg.Circle((0.77, 0.78), 0.17), sdg.Line((0.9, 0), (1, 0.2))],
+    ids=["everywhere", "in a corner", "at the boundary"],
+)
+def test_same_as_serial(interface, method, degree):
+    arrays = grid_arrays(22)
+    serial = solution(mesh_from_arrays(*arrays, MPI.COMM_SELF), interface, degree, method)
+    np.testing.assert_allclose(
+        solution(mesh_from_arrays(*arrays, seed=1), interface, degree, method), serial, atol=1e-10
+    )
+
+
+def test_more_ranks_than_cells():
+    line = sdg.Line((0.3, 0), (1, 0.5))
+    for n in ((1, 1), (2, 1), (2, 2)):
+        np.testing.assert_allclose(
+            solution(square(n), line, 2), solution(square(n, MPI.COMM_SELF), line, 2), atol=1e-10
+        )
+
+
+class OddError(ValueError):
+    def __init__(self, first, second):
+        super().__init__(f"{first} {second}")
+
+
+@pytest.mark.parametrize("error", [ZeroDivisionError("no luck"), OddError("no", "luck")])
+@pytest.mark.parametrize("where", ["f", "dirichlet", "jump", "level set", "exact"])
+def test_error_on_one_rank_reaches_all(where, error):
+    def fragile(x):
+        if COMM.rank == COMM.size - 1:
+            raise error
+        return x[0] - 0.1
+
+    with pytest.raises((ZeroDivisionError, ValueError), match="no luck"):
+        interface = sdg.LevelSet(fragile) if where == "level set" else sdg.Circle((0, 0), 0.7)
+        V = sdg.functionspace(sdg.CutMesh(square(10), interface), 1, (1, 10))
+        uh = sdg.InterfaceProblem(V, **({} if where == "exact" else {where: fragile})).solve()
+        sdg.errornorm(uh, fragile)
+
+
+def test_matrices_are_freed_in_a_sweep_over_meshes():
+    from sdg_dolfinx import lifetime
+
+    def held_matrices():
+        for _ in range(3):
+            solution(square(6), sdg.Circle((0, 0), 0.7), 1)
+        return sum(isinstance(held, PETSc.Mat) for group in lifetime._held.values() for held in group)
+
+    assert held_matrices() == held_matrices() <= 2
