@@ -118,7 +118,7 @@ def assert_optimal(coarse, fine, degree, bound, refinement=2):
     """Rates m + 1 and m between two pairs of errors, and an L² error below the bound."""
     rates = np.log(np.divide(coarse, fine)) / np.log(refinement)
     assert (rates > np.array([degree + 1, degree]) - 0.25).all(), f"rates {rates}, errors {fine}"
-    assert fine[0] < bound
+    assert fine[0] < bound, f"errors {fine}"
 
 
 def area_and_length(cut):

@@ -13,7 +13,7 @@ def innermost(segments: Segments, count: int, x: FloatArray, own: IntArray | Non
     Points must not be close to a curve, except the one that `own` names for each, which is passed over.
     """
     first = np.searchsorted(segments.curve, np.arange(count + 1))
-    start, end = segments.x[:, 0], segments.x[:, 1]
+    start = segments.x[:, 0]
     low, high = (extreme.reduceat(start, first[:-1], axis=1) for extreme in (np.minimum, np.maximum))
     candidates = KDTree(x.T).query_ball_point(((low + high) / 2).T, length(high - low) / 2)
 
@@ -22,7 +22,9 @@ def innermost(segments: Segments, count: int, x: FloatArray, own: IntArray | Non
     for curve in np.argsort(-length(high - low)):
         rows = np.array([row for row in candidates[curve] if own is None or own[row] != curve], dtype=int)
         if len(rows):
-            a, b = (ends[:, None, first[curve] : first[curve + 1]] - x[:, rows, None] for ends in (start, end))
+            # The segments' own ends differ from the next starts by round-off, and a ray could slip through.
+            a = start[:, None, first[curve] : first[curve + 1]] - x[:, rows, None]
+            b = np.roll(a, -1, axis=2)
             ray_crossings = ((a[1] > 0) != (b[1] > 0)) & ((cross(a, b) > 0) == (b[1] > 0))
             found[rows[ray_crossings.sum(axis=1) % 2 == 1]] = curve
     return found

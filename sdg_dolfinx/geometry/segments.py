@@ -97,12 +97,12 @@ def check_simple(curves: CurveSet, segments: Segments) -> None:
     """Refuse curves that cross each other or themselves."""
     start, end, lengths, middles = segments.x[:, 0], segments.x[:, 1], segments.lengths, segments.middles
     # A segment that meets a shorter one has that one's middle among its few nearest.
-    distance, j = KDTree(middles.T).query(middles.T, k=range(2, 8), distance_upper_bound=1.01 * lengths.max(initial=0))
+    distance, j = KDTree(middles.T).query(middles.T, k=8, distance_upper_bound=1.01 * lengths.max(initial=0))
     i, column = np.nonzero(np.isfinite(distance))
     distance, j = distance[i, column], j[i, column]
     curve = segments.curve
     laps = np.bincount(curve)[curve[i]] - 1
-    neighbours = (curve[i] == curve[j]) & ((np.abs(i - j) == 1) | (curves.closed[curve[i]] & (np.abs(i - j) == laps)))
+    neighbours = (curve[i] == curve[j]) & ((np.abs(i - j) <= 1) | (curves.closed[curve[i]] & (np.abs(i - j) == laps)))
     close = ~neighbours & (distance <= (lengths[i] + lengths[j]) * (0.5 + 1e-9))
     i, j = i[close], j[close]
 

@@ -1,0 +1,85 @@
+"""Random curves, meshes, degrees and contrasts end in an accurate solution or in a refusal that the manual lists.
+
+For a long run: `python tests/test_random_problems.py 1000`.
+"""
+
+import sys
+from collections import Counter
+
+import numpy as np
+import pytest
+
+import sdg_dolfinx as sdg
+from helpers import COMM, grid_arrays, manufactured, mesh_from_arrays, two_waves
+
+REFUSALS = ("bends too sharply", "pass through one cell", "lies inside one cell", "smaller than a cell")
+
+
+def random_interface(rng, n):
+    kind = rng.choice(["circle", "ellipse", "formula", "points", "level set", "line", "wave", "on the grid"])
+    centre, radius, angle = rng.uniform(-0.6, 0.6, 2), rng.uniform(0.25, 0.9), rng.uniform(0, 2 * np.pi)
+    modes = np.arange(2, 6)[:, None]
+    amplitudes, phases = rng.uniform(0, 0.45, (4, 1)) / modes**2, rng.uniform(0, 2 * np.pi, (4, 1))
+
+    def reach(t):
+        return radius * (1 + (amplitudes * np.cos(modes * t + phases)).sum(axis=0))
+
+    def outline(t):
+        return centre[:, None] + reach(t) * np.array([np.cos(t), np.sin(t)])
+
+    def level_set(x):
+        z = x[0] - centre[0] + 1j * (x[1] - centre[1])
+        return np.abs(z) - reach(np.angle(z))
+
+    nudge = rng.choice([0, 1, -1]) * 10.0 ** rng.uniform(-16, -3)
+    return kind, {
+        "circle": lambda: sdg.Circle(centre, radius),
+        "ellipse": lambda: sdg.Ellipse(centre, (radius, radius * rng.uniform(0.4, 1)), angle),
+        "formula": lambda: sdg.ParametricCurve(outline, (angle, angle + rng.choice([-2, 2]) * np.pi)),
+        "points": lambda: sdg.SplineCurve(outline(np.linspace(0, 2 * np.pi, rng.integers(60, 200))).T),
+        "level set": lambda: sdg.LevelSet(level_set),
+        "line": lambda: sdg.Line(centre, (np.cos(angle), np.sin(angle))),
+        "wave": lambda: sdg.ParametricCurve(lambda t: np.array([t, reach(t) - radius + centre[1]]), (-1, 1)),
+        "on the grid": lambda: sdg.Circle(2 * np.round((centre + 1) * n / 2) / n - 1, np.ceil(radius * n) / n + nudge),
+    }[kind]()
+
+
+def outcome(seed):
+    """ "accurate" or the refusal; anything else fails."""
+    rng = np.random.default_rng(seed)
+    n, degree = int(rng.integers(8, 30)), int(rng.choice([1, 1, 2, 2, 3, 3, 4, 4, 5, 6, 7, 8]))
+    n = min(n, 120 // degree)
+    kind, interface = random_interface(rng, n)
+    beta = tuple(rng.permutation([1, 10 ** rng.uniform(0, 6)]))
+    x, cells = grid_arrays(n, jitter=0 if kind == "on the grid" else rng.choice([0, 0.2]), seed=seed)
+    try:
+        cut = sdg.CutMesh(mesh_from_arrays(x, cells, seed=seed), interface)
+    except sdg.GeometryError as error:
+        (cause,) = (cause for cause in REFUSALS if cause in str(error))
+        return cause
+
+    V, exact = sdg.functionspace(cut, degree, beta), two_waves(beta)
+    scheme = rng.choice(["symmetric", "symmetric", "nonsymmetric", "incomplete"])
+    uh = sdg.InterfaceProblem(V, **manufactured(cut, exact, beta), scheme=str(scheme)).solve()
+    # What Q_m attains on each side alone, times a constant for the curvature of the Frenet coordinates.
+    sharpness = np.abs(V._layout.cut._end_frames.curvature).max(initial=0)
+    step = 2 / n * max(3.2, COMM.allreduce(sharpness, op=max))
+    error = sdg.errornorm(uh, exact)
+    bound = 0.5 * (step / 2) ** (degree + 1) + 1e-9 + 1e-13 * max(beta)
+    print(seed, kind, n, degree, scheme, beta, step, error, error / bound) if VERBOSE else None
+    assert error < bound, f"seed {seed}: {kind}, n = {n}, m = {degree}, beta = {beta}"
+    return "accurate"
+
+
+VERBOSE = False
+
+
+@pytest.mark.parametrize("seed", range(24 if COMM.size == 1 else 8))
+def test_accurate_or_refused(seed):
+    assert outcome(seed) in ("accurate", *REFUSALS)
+
+
+if __name__ == "__main__":
+    counts = Counter(map(outcome, range(int(sys.argv[1]))))
+    if COMM.rank == 0:
+        print(dict(counts))

@@ -1,0 +1,215 @@
+"""Bad input raises on every rank, and names its cause. A rank that missed the error would fail or hang here."""
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+
+import sdg_dolfinx as sdg
+from helpers import COMM, grid_arrays, mesh_from_arrays, run, side_tags, square
+
+CIRCLE = sdg.Circle((0, 0), 0.6)
+T_SHAPE = np.array([(-2, 2), (-2, 1), (-0.5, 1), (-0.5, -2), (0.5, -2), (0.5, 1), (2, 1), (2, 2), (-2, 2)]) / 3.1
+
+
+def polygon(t):
+    return np.array([np.interp(t, np.arange(9), coordinate) for coordinate in T_SHAPE.T])
+
+
+def t_level_set(x):
+    bar = np.maximum(np.abs(x[0]) - 0.65, np.abs(x[1] - 0.48) - 0.17)
+    return np.minimum(bar, np.maximum(np.abs(x[0]) - 0.17, np.abs(x[1]) - 0.65))
+
+
+def circles(*discs):
+    return lambda x: np.min([np.hypot(x[0] - a, x[1] - b) - r for a, b, r in discs], axis=0)
+
+
+GEOMETRIES = {
+    "circle inside a cell": (
+        lambda: sdg.Circle((0.55, 0.55), 0.02),
+        r"near \(0.57, 0.55\) lies inside one.*at most 0.01",
+    ),
+    "small level set": (lambda: sdg.LevelSet(circles((0.55, 0.55, 0.02))), r"smaller than a cell.*at most"),
+    "speck": (lambda: sdg.LevelSet(circles((0, 0, 0.4), (0.7333, 0.5551, 1e-3))), r"near \(0.73.*smaller than a cell"),
+    "two curves in a cell": (
+        lambda: [sdg.Circle((-0.28, 0.05), 0.3), sdg.Circle((0.38, 0.05), 0.3)],
+        r"Curves 0 and 1 pass through one cell near \(0.05, .*0.06 apart.*at most 0.03",
+    ),
+    "thin layer": (lambda: sdg.LevelSet(lambda x: np.abs(x[0] - 0.05) - 0.02), "pass through one cell.*0.04 apart"),
+    "tight curve": (lambda: sdg.Ellipse((0, 0), (0.83, 0.15)), r"too sharply.*near \(-?0.83.*is 0.027.*at most 0.014"),
+    "polygon": (lambda: sdg.ParametricCurve(polygon, (0, 8)), r"not smooth near \(.*corner"),
+    "polygon's points": (lambda: sdg.SplineCurve(polygon(np.arange(80) / 10).T), r"too sharply.*near \(.*corner"),
+    "polygon's level set": (lambda: sdg.LevelSet(t_level_set), r"corner"),
+    "figure of eight": (
+        lambda: sdg.ParametricCurve(lambda t: 0.8 * np.array([np.sin(t), np.sin(2 * t) / 2]), (0, 2 * np.pi)),
+        r"crosses or touches itself near \(",
+    ),
+    "crossing curves": (lambda: [CIRCLE, sdg.Circle((0.3, 0), 0.6)], r"Curves 0 and 1 cross or touch near \(0.1"),
+    "the same curve twice": (lambda: [CIRCLE, CIRCLE], "cross or touch"),
+    "loose end": (lambda: sdg.SplineCurve([(-1, 0.03), (0.35, 0.03)], closed=False), r"ends inside.*near \(0.35"),
+    "open curves in a list": (lambda: [CIRCLE, sdg.Line((0.9, 0), (1, 0))], "closed curves only"),
+    "flat level set": (lambda: sdg.LevelSet(lambda x: np.maximum(x[0], 0)), "zero on a whole cell"),
+    "NaN level set": (lambda: sdg.LevelSet(lambda x: np.where(x[0] > 0.9, np.nan, x[1])), "NaN.*level set at"),
+    "no curve": (list, "from 1 to 10000 curves"),
+    "too many curves": (lambda: [CIRCLE] * 10_001, "from 1 to 10000 curves"),
+    "too many points": (lambda: sdg.SplineCurve(np.zeros((20_001, 2))), "at most 20000 points"),
+    "bare callable": (lambda: np.sin, "Wrap a function in one LevelSet"),
+    "negative radius": (lambda: sdg.Circle((0, 0), -1), "radius must be a positive number"),
+    "NaN centre": (lambda: sdg.Ellipse((0, np.nan), (1, 1)), "center must be a pair of finite"),
+    "zero normal": (lambda: sdg.Line((0, 0), (0, 0)), "normal must not be zero"),
+    "transposed formula": (lambda: sdg.ParametricCurve(lambda t: np.array([t, t]).T, (0, 1)), r"shape \(2, "),
+    "transposed points": (lambda: sdg.SplineCurve(T_SHAPE.T), r"shape \(n, 2\)"),
+    "two points": (lambda: sdg.SplineCurve([(0, 0), (1, 1), (0, 0)]), "at least 3 distinct"),
+}
+
+
+@pytest.mark.parametrize("name", GEOMETRIES)
+def test_geometry(name):
+    make, message = GEOMETRIES[name]
+    with pytest.raises((ValueError, TypeError), match=message):
+        sdg.CutMesh(square(20), make())
+
+
+def test_the_advised_cell_size_works():
+    for name, size in (("tight curve", 0.014), ("two curves in a cell", 0.03), ("circle inside a cell", 0.01)):
+        cut = sdg.CutMesh(square(int(np.ceil(np.sqrt(8) / size))), GEOMETRIES[name][0]())
+        assert sdg.assemble_scalar(1 * cut.dgamma) > 0.1
+
+
+def test_curve_that_separates_nothing():
+    x, cells = grid_arrays(10)
+    cells = cells[np.abs(x[cells].mean(axis=1)).max(axis=1) > 0.4]
+    used, cells = np.unique(cells, return_inverse=True)
+    with pytest.raises(sdg.GeometryError, match="does not separate"):
+        sdg.CutMesh(
+            mesh_from_arrays(x[used], cells.reshape(-1, 4)), sdg.SplineCurve([(0, 0.1), (2, 0.1)], closed=False)
+        )
+
+
+def curved_mesh():
+    element = basix.ufl.element("Lagrange", "quadrilateral", 2, shape=(2,))
+    x, cells = element.basix_element.points, np.arange(9)[None]
+    return mesh.create_mesh(MPI.COMM_SELF, cells=cells, x=x, e=ufl.Mesh(element))
+
+
+def dented_mesh():
+    x, cells = grid_arrays(4)
+    x[6] = -0.9, -0.9
+    return mesh_from_arrays(x, cells)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: mesh.create_unit_square(COMM, 4, 4), "triangle cells.*CellType.quadrilateral"),
+        (lambda: mesh.create_unit_cube(COMM, 2, 2, 2, mesh.CellType.hexahedron), "two dimensions"),
+        (lambda: square(4, dtype=np.float32), "dtype=numpy.float64"),
+        (curved_mesh, "curved cells"),
+        (dented_mesh, r"cell at \(-0.85, -0.85\) is not convex"),
+        (lambda: "mesh.xdmf", "must be a dolfinx.mesh.Mesh"),
+    ],
+)
+def test_mesh(make, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        sdg.CutMesh(make(), CIRCLE)
+
+
+def test_mesh_without_ghosts():
+    msh = square(10, ghost_mode=mesh.GhostMode.none)
+    if COMM.size == 1:
+        assert len(sdg.CutMesh(msh, CIRCLE).cell_tags.find(0)) > 0
+    else:
+        with pytest.raises(ValueError, match=r"GhostMode\.shared_facet"):
+            sdg.CutMesh(msh, CIRCLE)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((1, (0, 1)), "positive"),
+        ((1, (1, -2)), "positive"),
+        ((1, (1, np.nan)), "positive and finite"),
+        ((1, (1, np.sin)), "plain real numbers"),
+        ((1, (1, 1j)), "plain real numbers"),
+        ((1, np.sin), "tuple of positive numbers"),
+        ((1, 2.0), "tuple of positive numbers"),
+        ((1, (1, 2, 3)), "has 3 entries. It needs 2"),
+        ((1, (1, 1e13)), "limit is 1e"),
+        ((0, (1, 2)), "from 1 to 8"),
+        ((9, (1, 2)), "from 1 to 8"),
+        ((1.5, (1, 2)), "integer"),
+        ((1, (1, 2), "cg"), "method must be one of"),
+        ((2, (1, 2), "ppife"), "degree 1 only"),
+    ],
+)
+def test_space(arguments, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        sdg.functionspace(sdg.CutMesh(square(8), CIRCLE), *arguments)
+
+
+def nan_in_a_corner(x):
+    return np.where((x[0] > 0.8) & (x[1] > 0.8), np.nan, 1)
+
+
+def nan_in_ufl(V):
+    return ufl.sqrt(ufl.SpatialCoordinate(V.mesh)[0] + 0.9)
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (lambda V: {"f": np.nan}, "f is nan"),
+        (lambda V: {"f": (1, np.inf)}, "f is inf"),
+        (lambda V: {"f": nan_in_a_corner}, r"NaN.* at \(0.[89]"),
+        (lambda V: {"f": nan_in_ufl(V)}, "NaN or infinity in the right side"),
+        (lambda V: {"dirichlet": nan_in_a_corner}, "NaN.*Dirichlet data at"),
+        (lambda V: {"jump": lambda x: np.nan * x[0]}, "NaN.*jump at"),
+        (lambda V: {"dirichlet": None, "robin": (nan_in_ufl(V), 0)}, "NaN"),
+        (lambda V: {"f": 1j}, "must be real"),
+        (lambda V: {"f": lambda x: 1j * x[0]}, "real numbers"),
+        (lambda V: {"f": fem.Constant(V.mesh, 1j)}, "Only float64"),
+        (lambda V: {"f": lambda x: x}, "returned shape"),
+        (lambda V: {"f": (1, 2, 3)}, "f has 3 entries"),
+        (lambda V: {"f": "1"}, "must be a number"),
+        (lambda V: {"f": ufl.SpatialCoordinate(V.mesh)}, "must be scalar"),
+        (lambda V: {"f": ufl.SpatialCoordinate(square(3))[0]}, "another mesh"),
+        (lambda V: {"jump": (0, 1)}, "lives on the interface"),
+        (lambda V: {"jump": V.beta}, "two values on the interface"),
+        (lambda V: {"scheme": "sipg"}, "scheme must be one of"),
+        (lambda V: {"penalty": -1}, "penalty must be positive"),
+        (lambda V: {"neumann": 1}, "dirichlet=None"),
+        (lambda V: {"neumann": {1: 1}}, "boundary_tags"),
+        (lambda V: {"neumann": {9: 1}, "boundary_tags": side_tags(V.mesh)}, "tag 9, which no boundary facet has"),
+        (lambda V: {"neumann": {1: 1}, "robin": {1: (1, 1)}, "boundary_tags": side_tags(V.mesh)}, "two conditions"),
+        (lambda V: {"dirichlet": None, "robin": 1}, "pair"),
+    ],
+)
+def test_data(data, message):
+    V = sdg.functionspace(sdg.CutMesh(square(8), CIRCLE), 2, (1, 10))
+    with pytest.raises((ValueError, TypeError), match=message):
+        sdg.InterfaceProblem(V, **data(V)).solve()
+
+
+def test_points():
+    uh = sdg.Function(sdg.functionspace(sdg.CutMesh(square(8), CIRCLE), 1, (1, 10)))
+    assert uh.at([]).shape == (0,)
+    with pytest.raises(ValueError, match=r"\(1.01, 0\) lies outside"):
+        uh.at([(0, 0), (1.01, 0)])
+    with pytest.raises(ValueError, match=r"shape \(n, 2\)"):
+        uh.at(np.zeros((2, 5)))
+    if COMM.size > 1:
+        with pytest.raises(ValueError, match="same points on every rank"):
+            uh.at([(0, 0.1 * COMM.rank)])
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    "fake", ["None", "types.SimpleNamespace(__version__='0.8.0')", "types.SimpleNamespace(__version__='0.12.0.dev0')"]
+)
+def test_without_a_supported_dolfinx(fake):
+    script = f"import sys, types\nsys.modules['dolfinx'] = {fake}\ntry: import sdg_dolfinx\nexcept ImportError as e: print(e)"
+    assert "needs DOLFINx 0.9, 0.10 or 0.11" in run("-c", script)
