@@ -19,8 +19,15 @@ T = TypeVar("T", bound=PETSc.Object)
 _held: dict[tuple[int, ...], list[PETSc.Object]] = defaultdict(list)
 
 
-def managed(new: T) -> T:
-    """Take care of a new object, and free those on the same ranks that are no longer used. Collective."""
+def managed(new: T, owner: object = None) -> T:
+    """Take care of a new object, and free those on the same ranks that are no longer used. Collective.
+
+    Args:
+        new: The object.
+        owner: What owns its communicator. PETSc keeps using that, so it must live as long as the object.
+    """
+    if owner is not None:
+        new.setAttr("sdg_dolfinx_owner", owner)
     comm = new.getComm().tompi4py()
     if comm.size == 1:
         return new

@@ -205,7 +205,7 @@ def test_solver_failures_raise():
     with pytest.raises(sdg.ConvergenceError, match="Newton"):
         sdg.NonlinearProblem((w**2 + 1) * v * dx, w, petsc_options={"snes_max_it": 5}).solve()
     assert sdg.errornorm(w, 0.3) < 1e-13
-    assert not PETSc.Options().getAll()
+    assert not PETSc.Options("sdg_").getAll()
 
 
 def test_options_reach_the_solver():

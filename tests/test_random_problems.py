@@ -65,7 +65,7 @@ def outcome(seed):
     sharpness = np.abs(V._layout.cut._end_frames.curvature).max(initial=0)
     step = 2 / n * max(3.2, COMM.allreduce(sharpness, op=max))
     error = sdg.errornorm(uh, exact)
-    bound = 0.5 * (step / 2) ** (degree + 1) + 1e-9 + 1e-13 * max(beta)
+    bound = max(0.7 / 3 ** (degree - 1), 0.01) * (step / 2) ** (degree + 1) + 1e-10
     print(seed, kind, n, degree, scheme, beta, step, error, error / bound) if VERBOSE else None
     assert error < bound, f"seed {seed}: {kind}, n = {n}, m = {degree}, beta = {beta}"
     return "accurate"

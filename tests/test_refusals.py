@@ -211,5 +211,6 @@ def test_points():
     "fake", ["None", "types.SimpleNamespace(__version__='0.8.0')", "types.SimpleNamespace(__version__='0.12.0.dev0')"]
 )
 def test_without_a_supported_dolfinx(fake):
-    script = f"import sys, types\nsys.modules['dolfinx'] = {fake}\ntry: import sdg_dolfinx\nexcept ImportError as e: print(e)"
+    script = f"import sys, types\nsys.modules['dolfinx'] = {fake}\n"
+    script += "try: import sdg_dolfinx\nexcept ImportError as error: print(error)"
     assert "needs DOLFINx 0.9, 0.10 or 0.11" in run("-c", script)

@@ -89,12 +89,14 @@ class VectorLayout:
     def create(self) -> PETSc.Vec:
         """A zero vector of the type that DOLFINx would create."""
         if self._nested:
-            return managed(cpp.fem.petsc.create_vector_nest(self.maps))
+            return managed(cpp.fem.petsc.create_vector_nest(self.maps), self.maps)
         if not self._is_block:
-            (index_map, size), comm = self.maps[0], self.spaces[0].mesh.comm
+            (index_map, size), mesh = self.maps[0], self.spaces[0].mesh
             sizes = self._owned[0], index_map.size_global * size
-            return managed(PETSc.Vec().createGhost(index_map.ghosts.astype(PETSc.IntType), sizes, size, comm))
-        vector = managed(cpp.fem.petsc.create_vector_block(self.maps))
+            return managed(
+                PETSc.Vec().createGhost(index_map.ghosts.astype(PETSc.IntType), sizes, size, mesh.comm), mesh
+            )
+        vector = managed(cpp.fem.petsc.create_vector_block(self.maps), self.maps)
         ghosts = accumulate((index_map.num_ghosts * size for index_map, size in self.maps), initial=self._offsets[-1])
         vector.setAttr("_blocks", (tuple(self._offsets), tuple(ghosts)))
         return vector
@@ -143,14 +145,16 @@ class BilinearBlocks:
 
     def create_matrix(self, kind: Any = None) -> PETSc.Mat:
         """An empty matrix with the right sparsity."""
-        patterns = [[None if form is None else form.pattern for form in row] for row in self.forms]
+        patterns = [[None if form is None else form.pattern() for form in row] for row in self.forms]
         kinds = [] if kind in (None, NEST, "mpi") else [kind]
         with Timer("SDG: sparsity"):
             if not self.is_block:
-                return managed(compat.create_matrix(patterns[0][0], *kinds))
-            if kind == NEST or is_sequence(kind):
-                return managed(compat.create_nest_matrix(patterns, *kinds))
-            return managed(compat.create_block_matrix(patterns, *kinds))
+                matrix = compat.create_matrix(patterns[0][0], *kinds)
+            elif kind == NEST or is_sequence(kind):
+                matrix = compat.create_nest_matrix(patterns, *kinds)
+            else:
+                matrix = compat.create_block_matrix(patterns, *kinds)
+        return managed(matrix, self.row_spaces[0].mesh)
 
     def _blocks_of(self, matrix: PETSc.Mat) -> Iterator[tuple[Form, PETSc.Mat, bool]]:
         """Each form, the matrix that takes its local indices, and whether that is a view into a larger one."""

@@ -11,7 +11,7 @@ import ufl
 from dolfinx import cpp, fem
 
 from .. import compat
-from ..arrays import FloatArray, IntArray
+from ..arrays import BoolArray, FloatArray, IntArray
 from ..parallel import collectively, on_any_rank
 from ..pointwise.snapshot import inputs
 from ..pointwise.terminals import RuntimeCoefficient, RuntimeSpace
@@ -35,6 +35,7 @@ class Form:
     Attributes:
         spaces: Of the test and the trial function.
         inputs: Its coefficients and constants.
+        integrals: Those that know of the interface, each over all its entities, regular ones included.
     """
 
     def __init__(self, form: Any, compiler_options: dict[str, Any] | None, jit_options: dict[str, Any] | None) -> None:
@@ -46,20 +47,21 @@ class Form:
             )
         self.spaces = [argument.ufl_function_space() for argument in arguments]
         self._stock_spaces = [stock_space(space) for space in self.spaces]
+        self.comm = self.spaces[0].mesh.comm if self.spaces else form.ufl_domains()[0].ufl_cargo().comm
         self.inputs = inputs(form) if isinstance(form, ufl.Form) else []
+        self.integrals: list[BatchedIntegral] = []
         self._batched: list[BatchedIntegral] = []
         self._twinned: list[RuntimeCoefficient] = []
-        self._options = {"form_compiler_options": dict(compiler_options or {}), "jit_options": jit_options}
-        self._compiled: Any = None
-        self._pattern: Any = None
-
-        self._layout = layout_of_form(form) if isinstance(form, ufl.Form) else None
-        self.comm = self.spaces[0].mesh.comm if self.spaces else form.ufl_domains()[0].ufl_cargo().comm
         self._entities: dict[str, list[IntArray]] = defaultdict(list)
+        self._compiled: Any = None
+
+        options = {"form_compiler_options": dict(compiler_options or {}), "jit_options": jit_options}
+        self._layout = layout_of_form(form) if isinstance(form, ufl.Form) else None
         if self._layout is not None:
-            self._split(form, self._layout, compiler_options or {})
+            if regular := self._split(form, self._layout, compiler_options or {}):
+                self._compiled = fem.form(self._with_stock_terminals(regular, arguments, self._layout), **options)
         elif isinstance(form, ufl.Form) and not ufl.algorithms.expand_derivatives(form).empty():
-            self._compiled = fem.form(form, **self._options)
+            self._compiled = fem.form(form, **options)
 
     @classmethod
     def of(cls, form: Any, compiler_options: Any = None, jit_options: Any = None) -> "Form":
@@ -73,7 +75,8 @@ class Form:
             cache[key] = cls(form, compiler_options, jit_options)
         return cache[key]
 
-    def _split(self, form: ufl.Form, layout: Layout, options: dict[str, Any]) -> None:
+    def _split(self, form: ufl.Form, layout: Layout, options: dict[str, Any]) -> list[Integral]:
+        """Set up the batched integrals, and return what is left for FFCx."""
         regular = []
         quadrature = {key: value for key, value in options.items() if key.startswith("quadrature_")}
         for integral in merged_integrals(form, layout, quadrature):
@@ -89,14 +92,12 @@ class Form:
                     )
                 everywhere = BATCHED in integral.metadata or not ffcx_can_compile(program)
                 batched = touch_interface(layout, integral.entities) | everywhere
-                entities = integral.entities[batched]
-                self._batched.append(
-                    BatchedIntegral(layout, integral.kind, entities, program, rule, self._stock_spaces)
-                )
+                whole = BatchedIntegral(layout, integral.kind, integral.entities, program, rule, self._stock_spaces)
+                self.integrals.append(whole)
+                self._batched.append(whole.on(batched))
             if on_any_rank(self.comm, not batched.all()):
                 regular.append(integral._replace(entities=integral.entities[~batched]))
-        if regular:
-            self._compiled = fem.form(self._with_stock_terminals(regular, form.arguments(), layout), **self._options)
+        return regular
 
     def _with_stock_terminals(self, integrals: list[Integral], arguments: Sequence[Any], layout: Layout) -> ufl.Form:
         """The integrals as an ordinary DOLFINx form, over exactly their entities."""
@@ -112,22 +113,19 @@ class Form:
             terms.append(ufl.replace(integrand, twins) * measure)
         return sum(terms)
 
-    @property
     def pattern(self) -> Any:
         """A C++ form with this bilinear form's sparsity."""
         if self._layout is None and self._compiled is not None:
             return self._compiled._cpp_object
-        if self._pattern is None:
-            topology = self._stock_spaces[0].mesh.topology
-            # Constrained rows need their diagonal entry, wherever the form itself lives.
-            cells = np.full(topology.index_map(2).size_local, self.spaces[0] is self.spaces[1])
-            facets = [np.empty((0, 4), dtype=np.int32), *self._entities[INTERIOR_FACET]]
-            for kind in self._entities.keys() - {INTERIOR_FACET}:
-                for entities in self._entities[kind]:
-                    cells[entities[:, 0]] = True
-            topology.create_connectivity(1, 2)
-            self._pattern = compat.pattern_form(self._stock_spaces, np.flatnonzero(cells), np.vstack(facets))
-        return self._pattern
+        topology = self._stock_spaces[0].mesh.topology
+        # Constrained rows need their diagonal entry, wherever the form itself lives.
+        cells = np.full(topology.index_map(2).size_local, self._stock_spaces[0] == self._stock_spaces[1])
+        facets = [np.empty((0, 4), dtype=np.int32), *self._entities[INTERIOR_FACET]]
+        for kind in self._entities.keys() - {INTERIOR_FACET}:
+            for entities in self._entities[kind]:
+                cells[entities[:, 0]] = True
+        topology.create_connectivity(1, 2)
+        return compat.pattern_form(self._stock_spaces, np.flatnonzero(cells), np.vstack(facets))
 
     def _current(self) -> Any:
         """The compiled part, if any, with its coefficients up to date."""
@@ -160,11 +158,7 @@ class Form:
                 cpp.fem.petsc.assemble_matrix(matrix, cpp_form, *packed, cpp_bcs, is_block)
             fixed = [constrained(space, bcs) for space in self._stock_spaces]
             for integral in self._batched:
-                for entities, tensors in integral.tensors():
-                    dofs = integral.dofs(0, entities), integral.dofs(1, entities)
-                    # PETSc passes over negative indices.
-                    rows, columns = (np.where(f[d], -1, d).astype(PETSc.IntType) for f, d in zip(fixed, dofs))
-                    matrix.setValuesLocalRCV(rows, columns, tensors.reshape(len(rows), -1), PETSc.InsertMode.ADD)
+                integral.add_to_matrix(matrix, *fixed)
 
     def lift(self, array: FloatArray, bcs: Sequence[fem.DirichletBC], x0: FloatArray | None, alpha: float) -> None:
         """Subtract alpha · a(g - x0, v) from a local vector, where g is the Dirichlet data."""
@@ -179,7 +173,7 @@ class Form:
                 fem.apply_lifting(array, [self._compiled], [bcs], None if x0 is None else [x0], alpha)
             fixed = constrained(self._stock_spaces[1], bcs)
             for whole in self._batched:
-                integral = whole.on(np.flatnonzero(fixed[whole.dofs(1)].any(axis=1)))
+                integral = whole.on(fixed[whole.dofs(1)].any(axis=1))
                 for entities, tensors in integral.tensors():
                     lifted = tensors @ values[integral.dofs(1, entities)][..., None]
                     np.subtract.at(array, integral.dofs(0, entities).ravel(), lifted.ravel())
@@ -188,7 +182,7 @@ class Form:
         """Subtract a(Φ, v) from a local vector, for a function Φ that lives on the interface cells."""
         with collectively(self.comm):
             for whole in self._batched:
-                integral = whole.on(np.flatnonzero(touch_interface(whole.layout, whole.entities)))
+                integral = whole.on(touch_interface(whole.layout, whole.entities))
                 for entities, tensors in integral.tensors(trial=particular):
                     np.subtract.at(array, integral.dofs(0, entities).ravel(), tensors.ravel())
 
@@ -204,7 +198,7 @@ def conditions_on(space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> l
     return [bc for bc in bcs if space._cpp_object.contains(bc._cpp_object.function_space)]
 
 
-def constrained(space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> Any:
+def constrained(space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> BoolArray:
     """Which local unknowns of the space the conditions fix."""
     fixed = np.zeros(local_size(space), dtype=bool)
     for bc in conditions_on(space, bcs):

@@ -4,11 +4,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from petsc4py import PETSc
+
 import numpy as np
 from dolfinx import fem
 from scipy import sparse
 
-from ..arrays import FloatArray, IntArray
+from ..arrays import BoolArray, FloatArray, IntArray
 from ..pointwise.leaves import Leaf, basis_table, cell_dofs
 from ..pointwise.program import Program
 from ..pointwise.terminals import RuntimeCoefficient, check_finite
@@ -35,7 +37,7 @@ class BatchedIntegral:
         """The unknowns of one argument on some of the entities, shape (entities, dofs)."""
         return np.hstack([cell_dofs(self.spaces[argument], cells) for cells in self.entities[entities, ::2].T])
 
-    def on(self, chosen: IntArray) -> "BatchedIntegral":
+    def on(self, chosen: BoolArray | IntArray) -> "BatchedIntegral":
         """The same integral over some of the entities."""
         return replace(self, entities=self.entities[chosen])
 
@@ -50,6 +52,14 @@ class BatchedIntegral:
             if len(batch.starts) < len(tensors):
                 tensors = _sum_runs(tensors, batch.starts)
             yield batch.entity[batch.starts], tensors
+
+    def add_to_matrix(self, matrix: PETSc.Mat, fixed_rows: BoolArray, fixed_columns: BoolArray) -> None:
+        """Add a bilinear integral, except for the flagged local rows and columns."""
+        for entities, tensors in self.tensors():
+            rows, columns = self.dofs(0, entities), self.dofs(1, entities)
+            add_tensors(
+                matrix, np.where(fixed_rows[rows], -1, rows), np.where(fixed_columns[columns], -1, columns), tensors
+            )
 
     def _integrate(self, batch: Batch, trial: RuntimeCoefficient | None) -> FloatArray:
         """One tensor for each row of the batch."""
@@ -81,6 +91,12 @@ class BatchedIntegral:
         for (test, column), term in partial.items():
             tensors[:, block(test), :, column] += _contract(test, batch, term)
         return tensors.reshape(len(tensors), test_blocks * test_size, trial_blocks * trial_size)
+
+
+def add_tensors(matrix: PETSc.Mat, rows: IntArray, columns: IntArray, tensors: FloatArray) -> None:
+    """Add element matrices at local indices. PETSc passes over negative ones."""
+    rows, columns = (np.ascontiguousarray(indices, dtype=PETSc.IntType) for indices in (rows, columns))
+    matrix.setValuesLocalRCV(rows, columns, tensors.reshape(len(rows), -1), PETSc.InsertMode.ADD)
 
 
 def _contract(test: Leaf | None, batch: Batch, term: FloatArray) -> FloatArray:

@@ -130,9 +130,7 @@ class InterfaceProblem:
             L, bcs = self.L, self.bcs
             if floats:
                 L, bcs = L - self._level.excess * ufl.TestFunction(self._V) * self._scheme.dx, [*bcs, self._level.pin]
-            problem = LinearProblem(self.a, L, bcs=bcs, u=self.u, **self._solver_options)
-            problem._symmetric = self._scheme.epsilon == -1
-            self._linear[floats] = problem
+            self._linear[floats] = LinearProblem(self.a, L, bcs=bcs, u=self.u, **self._solver_options)
         if floats:
             self._level.balance(self.L)
         return self._linear[floats]

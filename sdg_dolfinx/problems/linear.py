@@ -7,13 +7,11 @@ from petsc4py import PETSc
 
 from dolfinx import fem
 
-from ..assembly.assemble import check_finite_matrix, check_finite_norm
-from ..assembly.blocks import NEST, BilinearBlocks, Conditions, LinearBlocks, VectorLayout, is_sequence
+from ..assembly.assemble import check_finite_norm
+from ..assembly.blocks import BilinearBlocks, Conditions, LinearBlocks, VectorLayout, is_sequence
 from ..assembly.form import stock_space
-from ..lifetime import managed
-from ..pointwise.snapshot import Snapshot
-from ..solvers import linear
 from ..solvers.options import Options
+from ..solvers.system import System
 from ..spaces.function import Function
 from ..spaces.space import FunctionSpace
 
@@ -37,12 +35,6 @@ def set_jumps(functions: Sequence[Any], conditions: Conditions) -> None:
         if isinstance(function, Function):
             particular = conditions.particular(function.function_space)
             function.x._particular[:] = 0 if particular is None else particular.x._particular
-
-
-def name_fields(ksp: PETSc.KSP, matrix: PETSc.Mat) -> None:
-    """Let a fieldsplit preconditioner find the blocks of a nested matrix, as `fieldsplit_0_` and so on."""
-    if matrix.getType() == NEST and ksp.getPC().getType() == "fieldsplit":
-        ksp.getPC().setFieldSplitIS(*((str(i), rows) for i, rows in enumerate(matrix.getNestISs()[0])))
 
 
 class LinearProblem:
@@ -83,7 +75,7 @@ class LinearProblem:
         jit_options: dict[str, Any] | None = None,
     ) -> None:
         compilers = form_compiler_options, jit_options
-        self._options, self._conditions = Options(petsc_options_prefix, petsc_options), Conditions(bcs)
+        options, self._conditions = Options(petsc_options_prefix, petsc_options), Conditions(bcs)
         self._a = BilinearBlocks(a, compilers)
         self._L = LinearBlocks(L, compilers, self._a.row_spaces)
         self._conditions.check_all_apply(self._a.column_spaces)
@@ -92,21 +84,15 @@ class LinearProblem:
 
         self._layout = VectorLayout(self._a.column_spaces, self._a.is_block, kind)
         self._b, self.x = self._layout.create(), self._layout.create()
-        forms = [self._a] if P is None else [self._a, BilinearBlocks(P, compilers)]
-        self._matrices = [(blocks, blocks.create_matrix(kind)) for blocks in forms]
-        comm = self._a.row_spaces[0].mesh.comm
-        self._snapshot = Snapshot(comm, [terminal for blocks in forms for terminal in blocks.inputs])
-        self._solver = managed(PETSc.KSP().create(comm))
-        self._solver.setOptionsPrefix(petsc_options_prefix)
-        self._symmetric = False
-        self._has_matrix = self._has_vector = self._has_solver = False
+        self._system = System(
+            self._a, None if P is None else BilinearBlocks(P, compilers), self._conditions, kind, options
+        )
+        self._has_vector = False
 
     @property
     def A(self) -> PETSc.Mat:
-        """The matrix of the last solve, or before the first of the present data."""
-        if not self._has_matrix:
-            self._assemble_matrices()
-        return self._matrices[0][1]
+        """The matrix, with the present data."""
+        return self._system.whole_matrix()
 
     @property
     def b(self) -> PETSc.Vec:
@@ -117,24 +103,8 @@ class LinearProblem:
 
     @property
     def solver(self) -> PETSc.KSP:
-        """The PETSc solver."""
-        if not self._has_solver:
-            self._solver.setOperators(self.A, self._matrices[-1][1])
-            self._options.add_defaults(linear.direct_defaults(self._options, self._symmetric))
-            with self._options.applied():
-                self._solver.setFromOptions()
-            name_fields(self._solver, self.A)
-            self._has_solver = True
-        return self._solver
-
-    def _assemble_matrices(self) -> None:
-        if self._snapshot.is_stale():
-            for blocks, matrix in self._matrices:
-                matrix.zeroEntries()
-                blocks.add_to(matrix, self._conditions)
-                check_finite_matrix(matrix)
-            self._snapshot.save()
-        self._has_matrix = True
+        """The PETSc solver. Unless `pc_type` is given, a large system reaches it statically condensed."""
+        return self._system.ksp
 
     def _assemble_vector(self) -> None:
         self._conditions.update()
@@ -149,8 +119,7 @@ class LinearProblem:
             ConvergenceError: If PETSc fails. `u` is then unchanged.
         """
         self._assemble_vector()
-        self._assemble_matrices()
-        linear.solve(self.solver, self._options, self._b, self.x)
+        self._system.solve(self._b, self.x)
         self._layout.read(self.x, [function.x for function in self._functions])
         set_jumps(self._functions, self._conditions)
         return self.u

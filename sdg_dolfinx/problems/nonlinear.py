@@ -13,7 +13,7 @@ from ..assembly.form import local_size
 from ..lifetime import managed
 from ..solvers import linear
 from ..solvers.options import ConvergenceError, Options, reason_name
-from .linear import name_fields, set_jumps, unknown_functions
+from .linear import set_jumps, unknown_functions
 
 _NEWTON_DEFAULTS = {"snes_type": "newtonls", "snes_rtol": 1e-12, "snes_stol": 1e-10}
 
@@ -82,10 +82,10 @@ class NonlinearProblem:
         self.solver.setOptionsPrefix(petsc_options_prefix)
         self.solver.setFunction(self._system.residual, self.b)
         self.solver.setJacobian(self._system.jacobian, *matrices)
-        self._options.add_defaults(_NEWTON_DEFAULTS | linear.direct_defaults(self._options, symmetric=False))
-        with self._options.applied():
+        self._defaults = _NEWTON_DEFAULTS | linear.direct_defaults(self._options, symmetric=False)
+        with self._options.applied(self._defaults):
             self.solver.setFromOptions()
-        name_fields(self.solver.getKSP(), self.A)
+        linear.name_fields(self.solver.getKSP(), self.A)
 
     def solve(self) -> Any:
         """Solve, starting from `u`, and return `u`.
@@ -99,7 +99,7 @@ class NonlinearProblem:
         set_jumps(system.functions, system.conditions)
         system.layout.write(system.unknowns(), self.x)
         system.error = None
-        with self._options.applied():
+        with self._options.applied(self._defaults):
             self.solver.solve(None, self.x)
         if system.error is None and self.solver.getConvergedReason() > 0:
             system.layout.read(self.x, [function.x for function in system.functions])

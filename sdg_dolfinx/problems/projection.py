@@ -33,5 +33,4 @@ def project(
     if data.ufl_shape != v.ufl_shape:
         raise ValueError(f"The data has shape {data.ufl_shape}, but the space has shape {v.ufl_shape}.")
     problem = LinearProblem(ufl.inner(u, v) * ufl.dx, ufl.inner(data, v) * ufl.dx, bcs=bcs, petsc_options=petsc_options)
-    problem._symmetric = True
     return problem.solve()

@@ -71,9 +71,7 @@ def trace_constants(V: FunctionSpace) -> FacetValues:
     if V._trace_constants is None:
         with Timer("SDG: penalty"):
             layout = V._layout
-            penalised = np.full(len(layout.on_boundary), V.method == "dg")
-            penalised[layout.cell_facets[layout.cut.cells]] = True
-            cells = np.flatnonzero(penalised[layout.cell_facets].any(axis=1))
+            cells = np.arange(len(layout.nodes)) if V.method == "dg" else layout.band_cells
             values = np.zeros((len(layout.nodes), 4))
             with collectively(layout.comm):
                 owned = cells[cells < layout.num_owned]

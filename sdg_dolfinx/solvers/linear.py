@@ -1,15 +1,24 @@
 """Choosing, running and checking a linear solver."""
 
+from collections.abc import Callable
 from typing import Any
 
 from petsc4py import PETSc
 
+import numpy as np
 from dolfinx.common import Timer
 
 from ..lifetime import managed
+from .multilevel import Multilevel, part_defaults
 from .options import ConvergenceError, Options, reason_name
 
 _FACTORISATIONS = ("lu", "cholesky")
+
+_ITERATIVE_FROM = 30_000
+"""Unknowns. Below this a factorisation is as fast."""
+
+_FACTORISE_AFTER, _FACTORISE_UP_TO = 3, 1_500_000
+"""Solves with one matrix, and its unknowns. From then on a factorisation pays for itself."""
 
 _MAX_RESIDUAL = 1e-3
 """Relative to the right side. A direct solver reports success on a singular matrix, but leaves a residual near 1."""
@@ -26,25 +35,126 @@ def direct_defaults(options: Options, symmetric: bool) -> dict[str, Any]:
     return defaults
 
 
-def solve(ksp: PETSc.KSP, options: Options, b: PETSc.Vec, x: PETSc.Vec) -> None:
-    """Solve, or raise on every rank."""
-    with options.applied():
-        with Timer("SDG: solver setup"):
-            ksp.setUp()
-        with Timer("SDG: solver"):
-            ksp.solve(b, x)
-    if ksp.getConvergedReason() <= 0:
-        raise ConvergenceError(
-            f"The linear solver ({ksp.getType()}, {ksp.getPC().getType()}) stopped with {reason_name(ksp)} after "
-            f"{ksp.getIterationNumber()} iterations. Check that the problem has a unique solution; then allow more "
-            "iterations, or pass petsc_options={'pc_type': 'lu'}."
+def name_fields(ksp: PETSc.KSP, matrix: PETSc.Mat) -> None:
+    """Let a fieldsplit preconditioner find the blocks of a nested matrix, as `fieldsplit_0_` and so on."""
+    if matrix.getType() == "nest" and ksp.getPC().getType() == "fieldsplit":
+        ksp.getPC().setFieldSplitIS(*((str(i), rows) for i, rows in enumerate(matrix.getNestISs()[0])))
+
+
+def is_symmetric(matrix: PETSc.Mat) -> bool:
+    """To round-off, judged by one product. Scaling by the diagonal gives a soft material the weight of a stiff one."""
+    if matrix.getType() == "nest":
+        return False
+    scale, probe, product, transposed = (managed(matrix.createVecLeft()) for _ in range(4))
+    matrix.getDiagonal(scale)
+    scale.sqrtabs()
+    scale.reciprocal()
+    probe.array_w[:] = np.random.default_rng(matrix.comm.rank).random(probe.getLocalSize()) - 0.5
+    probe.array[:] *= np.where(scale.array_r > 0, scale.array_r, 1)
+    matrix.mult(probe, product)
+    matrix.multTranspose(probe, transposed)
+    transposed.axpy(-1, product)
+    for vector in (product, transposed):
+        vector.array[:] *= np.where(scale.array_r > 0, scale.array_r, 1)
+    return bool(transposed.norm() <= 1e-13 * product.norm())
+
+
+class LinearSolver:
+    """A KSP that picks its own method where the options leave that open. All methods are collective.
+
+    Args:
+        options: The user's.
+        matrix: The operator.
+        approximation: What the preconditioner is built from.
+        multilevel: Makes the preconditioner of an immersed space, if the matrix belongs to one.
+        tolerance: Of the iterative method.
+    """
+
+    def __init__(
+        self,
+        options: Options,
+        matrix: PETSc.Mat,
+        approximation: PETSc.Mat,
+        multilevel: Callable[[], Multilevel] | None = None,
+        tolerance: float = 0.0,
+    ) -> None:
+        self._options, self._operators = options, (matrix, approximation)
+        self._multilevel, self._tolerance = multilevel, tolerance
+        method = options.get("ksp_type")
+        self._may_switch = method is None and options.get("ksp_max_it") is None
+        large = matrix.getSize()[0] >= _ITERATIVE_FROM
+        self._iterative = (
+            multilevel is not None
+            and options.get("pc_type") is None
+            and (large if method is None else method != "preonly")
         )
-    if ksp.getType() == "preonly":
-        residual = managed(b.duplicate())
-        ksp.getOperators()[0].mult(x, residual)
-        residual.axpy(-1, b)
-        if not residual.norm() <= _MAX_RESIDUAL * b.norm():
+        self._symmetric, self._solves = is_symmetric(approximation), 0
+        self._configure()
+
+    def _configure(self) -> None:
+        self._defaults = direct_defaults(self._options, self._symmetric)
+        self.ksp = managed(PETSc.KSP().create(self._operators[0].comm))
+        self.ksp.setOptionsPrefix(self._options.prefix)
+        self.ksp.setOperators(*self._operators)
+        if self._iterative and self._multilevel is not None:
+            self._defaults = part_defaults(self._defaults, self._symmetric) | {
+                "ksp_type": "cg" if self._symmetric else "gmres",
+                "ksp_rtol": self._tolerance,
+                "ksp_max_it": 200,
+            }
+            self.ksp.getPC().setType("python")
+            with Timer("SDG: solver setup"):
+                self.ksp.getPC().setPythonContext(self._multilevel())
+        with self._options.applied(self._defaults):
+            self.ksp.setFromOptions()
+        name_fields(self.ksp, self._operators[0])
+
+    def matrix_changed(self) -> None:
+        """To be called after each new assembly."""
+        self._solves = 0
+        if self._symmetric and not is_symmetric(self._operators[1]):
+            self._symmetric = False
+            self._configure()
+
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Solve, or raise on every rank."""
+        if self._solves == _FACTORISE_AFTER and b.getSize() <= _FACTORISE_UP_TO:
+            self._switch_to_direct()
+        self._solves += 1
+        self._run(b, x)
+        # The cycle is made for diffusion. Strong convection or an indefinite form can defeat it.
+        if self.ksp.getConvergedReason() <= 0 and self._switch_to_direct():
+            self._run(b, x)
+        self._check(b, x)
+
+    def _switch_to_direct(self) -> bool:
+        if not (self._iterative and self._may_switch):
+            return False
+        self._iterative = False
+        self._configure()
+        return True
+
+    def _run(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        with self._options.applied(self._defaults):
+            with Timer("SDG: solver setup"):
+                self.ksp.setUp()
+            with Timer("SDG: solver"):
+                self.ksp.solve(b, x)
+
+    def _check(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        ksp = self.ksp
+        if ksp.getConvergedReason() <= 0:
             raise ConvergenceError(
-                f"One application of '{ksp.getPC().getType()}' left {residual.norm() / b.norm():.1e} of the residual. "
-                "The matrix is singular or nearly so, or this preconditioner needs an iterative ksp_type."
+                f"The linear solver ({ksp.getType()}, {ksp.getPC().getType()}) stopped with {reason_name(ksp)} after "
+                f"{ksp.getIterationNumber()} iterations. Check that the problem has a unique solution; then allow more "
+                "iterations, or pass petsc_options={'pc_type': 'lu'}."
             )
+        if ksp.getType() == "preonly":
+            residual = managed(b.duplicate())
+            self._operators[0].mult(x, residual)
+            residual.axpy(-1, b)
+            if not residual.norm() <= _MAX_RESIDUAL * b.norm():
+                raise ConvergenceError(
+                    f"One application of '{ksp.getPC().getType()}' left {residual.norm() / b.norm():.1e} of the "
+                    "residual. The matrix is singular or nearly so, or this preconditioner needs an iterative ksp_type."
+                )

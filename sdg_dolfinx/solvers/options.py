@@ -37,20 +37,17 @@ class Options:
     def get(self, name: str) -> Any:
         return self._values.get(name)
 
-    def add_defaults(self, defaults: Mapping[str, Any]) -> None:
-        self._values = dict(defaults) | self._values
-
     @contextmanager
-    def applied(self) -> Iterator[None]:
+    def applied(self, defaults: Mapping[str, Any]) -> Iterator[None]:
         """Nested solvers read their options only when they are first used, so a solve needs them too."""
         database = PETSc.Options(self.prefix)
-        before = database.getAll()
+        before, values = database.getAll(), dict(defaults) | self._values
         try:
-            for name, value in self._values.items():
+            for name, value in values.items():
                 database[name] = value
             yield
         finally:
-            for name in self._values:
+            for name in values:
                 del database[name]
             for name, value in before.items():
                 database[name] = value or None

@@ -38,7 +38,8 @@ class Vector:
         """A ghosted view of the unknowns. The first use is collective."""
         ghosts = self.index_map.ghosts.astype(PETSc.IntType)
         size = self.index_map.size_local, self.index_map.size_global
-        return managed(PETSc.Vec().createGhostWithArray(ghosts, self._unknowns, size=size, comm=self._space.mesh.comm))
+        mesh = self._space.mesh
+        return managed(PETSc.Vec().createGhostWithArray(ghosts, self._unknowns, size=size, comm=mesh.comm), mesh)
 
     @cached_property
     def _twin(self) -> fem.Function:

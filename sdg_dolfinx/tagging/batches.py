@@ -4,7 +4,7 @@ Entities are named as DOLFINx names them: (cell,), (cell, local facet), or that 
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -93,13 +93,13 @@ def batches(layout: Layout, kind: str, entities: IntArray, rule: Rule) -> Iterat
     which = np.flatnonzero(touching)
     if not len(which):
         return
-    key = kind, rule.along, rule.across, entities[which].tobytes(), which.tobytes()
+    key = kind, rule.along, rule.across, entities[which].astype(np.int32).tobytes()
     if key not in layout.batches:
         build = {CELL: _cut_cells, INTERFACE: _arcs}.get(kind, _cut_facets)
-        layout.batches[key] = list(build(layout, entities, which, rule))
+        layout.batches[key] = list(build(layout, entities[which], rule))
     keep_tables = sum(batch.weights.size for batch in layout.batches[key]) * rule.dofs <= _KEPT_ENTRIES
     for batch in layout.batches[key]:
-        yield batch
+        yield replace(batch, entity=which[batch.entity])
         if not keep_tables:
             for points in batch.sides.values():
                 points.tables.clear()
@@ -121,14 +121,14 @@ def _regular_cells(layout: Layout, entities: IntArray, which: IntArray, rule: Ru
         yield Batch({None: points}, area * np.outer(weights, weights).ravel(), which[chunk])
 
 
-def _cut_cells(layout: Layout, entities: IntArray, which: IntArray, rule: Rule) -> Iterator[Batch]:
+def _cut_cells(layout: Layout, entities: IntArray, rule: Rule) -> Iterator[Batch]:
     cut = layout.cut
     (along, along_weights), (across, across_weights) = gauss(rule.along), gauss(rule.across)
-    rows, owner = _rows_of(cut.pieces.cell, layout.position[entities[which, 0]])
+    rows, owner = _rows_of(cut.pieces.cell, layout.position[entities[:, 0]])
     for chunk in rule.chunks(len(rows), rule.along * rule.across):
         frenet, x, area = cut.fill(cut.pieces.select(rows[chunk]), along, across)
         weights = area * np.outer(along_weights, across_weights).ravel()
-        yield Batch({None: layout.cut_points(frenet, x)}, weights, which[owner[chunk]])
+        yield Batch({None: layout.cut_points(frenet, x)}, weights, owner[chunk])
 
 
 def interface_sides(layout: Layout, cell: IntArray, xi: FloatArray) -> dict[Side, Points]:
@@ -142,14 +142,14 @@ def interface_sides(layout: Layout, cell: IntArray, xi: FloatArray) -> dict[Side
     }
 
 
-def _arcs(layout: Layout, entities: IntArray, which: IntArray, rule: Rule) -> Iterator[Batch]:
+def _arcs(layout: Layout, entities: IntArray, rule: Rule) -> Iterator[Batch]:
     nodes, weights = gauss(rule.along)
-    rows, owner = _rows_of(layout.cut.arcs.cell, layout.position[entities[which, 0]])
+    rows, owner = _rows_of(layout.cut.arcs.cell, layout.position[entities[:, 0]])
     for chunk in rule.chunks(len(rows), rule.along):
         arcs = layout.cut.arcs.select(rows[chunk])
         xi = between(arcs.start, arcs.end, nodes)
         element = layout.cut.frame(arcs.cell, xi).speed * (arcs.end - arcs.start)[:, None]
-        yield Batch(interface_sides(layout, arcs.cell, xi), element * weights, which[owner[chunk]])
+        yield Batch(interface_sides(layout, arcs.cell, xi), element * weights, owner[chunk])
 
 
 def _regular_facets(layout: Layout, entities: IntArray, which: IntArray, rule: Rule) -> Iterator[Batch]:
@@ -159,12 +159,12 @@ def _regular_facets(layout: Layout, entities: IntArray, which: IntArray, rule: R
         yield _facet_batch(layout, facets, which[chunk], 0, span, layout.material[facets[:, 0]], rule.regular)
 
 
-def _cut_facets(layout: Layout, entities: IntArray, which: IntArray, rule: Rule) -> Iterator[Batch]:
+def _cut_facets(layout: Layout, entities: IntArray, rule: Rule) -> Iterator[Batch]:
     cut = layout.cut
-    is_cut = layout.position[entities[which, ::2]] != CUT
+    is_cut = layout.position[entities[:, ::2]] != CUT
     for pattern in np.unique(is_cut, axis=0):
         # The facet is split as the first of its interface cells splits it.
-        alike, lead = which[(is_cut == pattern).all(axis=1)], int(pattern.argmax())
+        alike, lead = np.flatnonzero((is_cut == pattern).all(axis=1)), int(pattern.argmax())
         edges = 4 * layout.position[entities[alike, 2 * lead]] + entities[alike, 2 * lead + 1]
         rows, owner = _rows_of(4 * cut.facet_pieces.cell + cut.facet_of_piece, edges)
         for chunk in rule.chunks(len(rows), 4 * rule.along):

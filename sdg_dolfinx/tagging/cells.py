@@ -1,5 +1,6 @@
 """The cells and facets of a DOLFINx mesh, as arrays."""
 
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -10,7 +11,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .. import compat
-from ..arrays import FloatArray, IntArray, place
+from ..arrays import EPS, BoolArray, FloatArray, IntArray, place
 from ..geometry import quads
 from ..parallel import collectively, from_owners
 
@@ -68,6 +69,24 @@ class MeshCells:
                     f"The cell at {place(self.centres[:, bent[0]])} is not convex. Remesh, or check that vertices are "
                     "in DOLFINx's order, in which the first and the last are opposite corners."
                 )
+
+    @cached_property
+    def is_congruent(self) -> BoolArray:
+        """Which local cells are, up to the round-off of their coordinates, shifted copies of the first."""
+        misfit = np.zeros(len(self.nodes))
+        for corner in (1, 2, 3):
+            for side in self.corners[:, corner] - self.corners[:, 0]:
+                np.maximum(misfit, np.abs(side - side[:1]), out=misfit)
+        return misfit <= 8 * EPS * np.abs(self.box).max()
+
+    def square_spacing(self) -> FloatArray | None:
+        """The two widths of the cells, if all are the same nearly square rectangle along the axes. Collective."""
+        first = self.corners[:, :, :1]
+        widths = np.ptp(first, axis=1).max(axis=1, initial=0)
+        self.comm.Allreduce(MPI.IN_PLACE, widths, op=MPI.MAX)
+        fills_box = np.allclose(np.abs(quads.signed_areas(first)), widths.prod(), rtol=1e-9, atol=0)
+        uniform = self.comm.allreduce(bool(fills_box and self.is_congruent.all()), op=MPI.LAND)
+        return widths if uniform and widths.max() < 1.5 * widths.min() else None
 
     def facet_cells(self, facets: IntArray, which: int = 0) -> tuple[IntArray, IntArray]:
         """The first or the second cell of each facet, and the facet's local number in it."""

@@ -66,6 +66,13 @@ class Layout(MeshCells):
         """The owned ones."""
         return np.flatnonzero(self.position[: self.num_owned] == CUT)
 
+    @cached_property
+    def band_cells(self) -> IntArray:
+        """The local interface cells and their neighbours across facets."""
+        tagged = np.zeros(len(self.on_boundary), dtype=bool)
+        tagged[self.cell_facets[self.cut.cells]] = True
+        return np.unique(np.flatnonzero(tagged[self.cell_facets.ravel()]) // 4)
+
     def points(self, cells: IntArray, **coordinates: Any) -> Points:
         """Points in regular cells."""
         return Points(cells, self.corners[:, :, cells], self.material[cells], **coordinates)

@@ -1,0 +1,194 @@
+"""Static condensation: unknowns inside a regular cell are eliminated before the matrix is assembled.
+
+At degree 4 that leaves a third of the entries, and a system that one Gauss-Seidel sweep smooths well.
+"""
+
+from collections.abc import Iterator
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.common import Timer
+
+from ..arrays import BoolArray, FloatArray, IntArray
+from ..lifetime import managed
+from ..parallel import collectively, first_index, from_owners
+from ..pointwise.terminals import MaterialValues
+from ..tagging.batches import CELL
+from .form import Form
+from .kernels import add_tensors
+
+_CHUNK_ENTRIES = 200_000
+_MAX_CONDITION = 1e9
+
+
+class SingularCellError(ArithmeticError):
+    """The form is singular on the inside of some cell, as at a resonance. The whole matrix need not be."""
+
+
+class CondensedSystem:
+    """The Schur complement of a bilinear form on one immersed space. All methods are collective.
+
+    Args:
+        form: The form.
+        fixed: Which local unknowns are constrained.
+
+    Attributes:
+        matrix: On the kept unknowns, in their order.
+        kept: Which local unknowns remain.
+    """
+
+    def __init__(self, form: Form, fixed: BoolArray) -> None:
+        V = form.spaces[0]
+        self._form, self._layout, self._fixed = form, V._layout, fixed
+        self._index_map, dofs = V.dofmap.index_map, V.dofmap.list
+        self._rim = np.unique(V._lagrange.facet_dofs)
+        self._inside = np.setdiff1d(np.arange(dofs.shape[1]), self._rim)
+
+        # A cell with a facet term stays whole. The term may belong to the rank across the facet.
+        whole = np.zeros(len(dofs))
+        whole[self._layout.cut.cells] = 1
+        for integral in form.integrals:
+            if integral.kind != CELL:
+                whole[integral.entities[:, ::2]] = 1
+        whole[fixed[dofs[:, self._inside]].any(axis=1)] = 1
+        self._is_whole = from_owners(self._layout.cell_map, whole, add_ghosts=True) > 0
+        self._cells = np.flatnonzero(~self._is_whole[: self._layout.num_owned])
+        self._rim_dofs, self._inside_dofs = dofs[self._cells][:, self._rim], dofs[self._cells][:, self._inside]
+        self._rest = [integral.on(self._is_whole[integral.entities[:, 0]]) for integral in form.integrals]
+        self._models, self._model_of = self._alike_cells()
+
+        self.kept = np.ones(len(fixed), dtype=bool)
+        self.kept[dofs[~self._is_whole][:, self._inside]] = False
+        self._kept_owned = np.flatnonzero(self.kept[: self._index_map.size_local])
+        with Timer("SDG: sparsity"):
+            self.matrix = self._allocate(dofs)
+        self._work = la.vector(self._index_map, dtype=np.float64)
+
+    def _alike_cells(self) -> tuple[IntArray, IntArray]:
+        """Cells that stand for all the others, and for each condensed cell the position of its model."""
+        layout, cells = self._layout, self._cells
+        over_cells = [integral for integral in self._form.integrals if integral.kind == CELL]
+        uniform = (ufl.Argument, fem.Constant, MaterialValues)
+        alike = layout.is_congruent[cells] & all(
+            isinstance(leaf.terminal, uniform) for integral in over_cells for leaf in integral.program.leaves
+        )
+        key = np.where(alike, layout.material[cells], layout.num_materials + np.arange(len(cells)))
+        for integral in over_cells:
+            if len(integral.entities) < layout.num_owned:
+                key = np.unique(2 * key + np.isin(cells, integral.entities[:, 0]), return_inverse=True)[1]
+        _, first, model_of = np.unique(key, return_index=True, return_inverse=True)
+        return cells[first], model_of
+
+    def _allocate(self, dofs: IntArray) -> PETSc.Mat:
+        """With room in each row for every element matrix that touches it, which is far quicker than exact counts."""
+        comm, owned, count = self._layout.comm, self._index_map.size_local, len(self._kept_owned)
+        room = np.zeros((len(self.kept), 2))
+        whole_cells = np.flatnonzero(self._is_whole[: self._layout.num_owned])
+        couplings = [integral.dofs(0) for integral in self._rest if integral.entities.shape[1] == 4]
+        for group in (self._rim_dofs, dofs[whole_cells], *couplings):
+            here = np.repeat((group < owned).sum(axis=1), group.shape[1])
+            room[:, 0] += np.bincount(group.ravel(), here, len(room))
+            room[:, 1] += np.bincount(group.ravel(), group.shape[1] - here, len(room))
+        # Which of a ghost row's columns its owner owns is not known here.
+        room[owned:] = room[owned:].sum(axis=1, keepdims=True)
+        total = comm.allreduce(count)
+        room = np.minimum(from_owners(self._index_map, room, add_ghosts=True)[self._kept_owned], (count, total - count))
+
+        numbers = np.full(len(self.kept), -1)
+        numbers[self._kept_owned] = first_index(comm, count) + np.arange(count)
+        mapping = PETSc.LGMap().create(from_owners(self._index_map, numbers).astype(PETSc.IntType), comm=comm)
+        nnz = tuple(np.ascontiguousarray(room.T, dtype=PETSc.IntType)) if count else 0
+        matrix = PETSc.Mat().createAIJ(((count, total),) * 2, nnz=nnz, comm=comm)
+        matrix.setLGMap(mapping, mapping)
+        mapping.destroy()
+        return managed(matrix, self._layout.mesh)
+
+    def _chunks(self, count: int) -> Iterator[slice]:
+        step = max(1, _CHUNK_ENTRIES // len(self._rim) ** 2)
+        return (slice(start, start + step) for start in range(0, count, step))
+
+    def _eliminate(self) -> FloatArray:
+        """Factorise the models' inner blocks, and return their Schur complements."""
+        count, rim, inside = len(self._models), self._rim, self._inside
+        schur = np.empty((count, len(rim), len(rim)))
+        # From the inner load and the rim values to the inner values, and from the inner load to the rim load.
+        self._recover = np.empty((count, len(inside), len(inside) + len(rim)))
+        self._pass_on = np.empty((count, len(rim), len(inside)))
+        position = np.full(self._layout.num_owned, -1)
+        position[self._models] = np.arange(count)
+        parts = [(i, position[i.entities[:, 0]]) for i in self._form.integrals if i.kind == CELL]
+        for chunk in (slice(start, start + 20_000) for start in range(0, count, 20_000)):
+            matrices = np.zeros((len(self._models[chunk]), *[len(rim) + len(inside)] * 2))
+            for integral, model in parts:
+                chosen = np.flatnonzero((model >= chunk.start) & (model < chunk.stop))
+                for entities, tensors in integral.on(chosen).tensors():
+                    matrices[model[chosen[entities]] - chunk.start] += tensors
+            inner = matrices[:, inside[:, None], inside]
+            inverse = _inverse(inner, np.abs(matrices).max(axis=(1, 2)))
+            outward = matrices[:, inside[:, None], rim]
+            self._pass_on[chunk] = matrices[:, rim[:, None], inside] @ inverse
+            self._recover[chunk] = np.concatenate([inverse, -inverse @ outward], axis=2)
+            schur[chunk] = matrices[:, rim[:, None], rim] - self._pass_on[chunk] @ outward
+        return schur
+
+    def assemble(self) -> None:
+        """With the present data.
+
+        Raises:
+            SingularCellError: If some cell cannot be condensed.
+        """
+        comm, matrix, fixed = self._layout.comm, self.matrix, self._fixed
+        with Timer("SDG: matrix"):
+            with collectively(comm):
+                schur = self._eliminate()
+            matrix.zeroEntries()
+            try:
+                with collectively(comm):
+                    for chunk in self._chunks(len(self._cells)):
+                        dofs = np.where(fixed[self._rim_dofs[chunk]], -1, self._rim_dofs[chunk])
+                        add_tensors(matrix, dofs, dofs, schur[self._model_of[chunk]])
+                    for integral in self._rest:
+                        integral.add_to_matrix(matrix, fixed, fixed)
+                    if len(rows := np.flatnonzero(fixed[: self._index_map.size_local])[:, None]):
+                        add_tensors(matrix, rows, rows, np.ones(rows.shape))
+            finally:
+                matrix.assemble()
+
+    def _apply(self, operators: FloatArray, vectors: FloatArray) -> FloatArray:
+        """Each condensed cell's operator times its row of `vectors`."""
+        result = np.empty((len(vectors), operators.shape[1]))
+        for chunk in self._chunks(len(vectors)):
+            result[chunk] = (operators[self._model_of[chunk]] @ vectors[chunk, :, None])[..., 0]
+        return result
+
+    def reduce(self, b: PETSc.Vec, reduced: PETSc.Vec) -> None:
+        """The right side of the condensed system, from that of the whole one."""
+        load, work = b.array_r, self._work
+        passed = self._apply(self._pass_on, load[self._inside_dofs])
+        work.array[:] = np.bincount(self._rim_dofs.ravel(), passed.ravel(), len(self.kept))
+        work.array[self._fixed] = 0
+        work.scatter_reverse(la.InsertMode.add)
+        reduced.array_w[:] = load[self._kept_owned] - work.array[self._kept_owned]
+
+    def expand(self, reduced: PETSc.Vec, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """The solution of the whole system, from that of the condensed one."""
+        work = self._work
+        work.array[self._kept_owned] = reduced.array_r
+        work.scatter_forward()
+        # The Dirichlet values are in b already.
+        rim = np.where(self._fixed, 0, work.array)[self._rim_dofs]
+        work.array[self._inside_dofs] = self._apply(self._recover, np.hstack([b.array_r[self._inside_dofs], rim]))
+        x.array_w[:] = work.array[: self._index_map.size_local]
+
+
+def _inverse(blocks: FloatArray, scale: FloatArray) -> FloatArray:
+    try:
+        inverse = np.linalg.inv(blocks)
+    except np.linalg.LinAlgError:
+        raise SingularCellError from None
+    if not (np.abs(inverse).max(axis=(1, 2)) * scale < _MAX_CONDITION).all():
+        raise SingularCellError
+    return inverse

@@ -1,0 +1,107 @@
+"""A preconditioner that is robust in mesh size, cut position, contrast and degree.
+
+One symmetric cycle: a Gauss-Seidel sweep, an exact solve on the band of interface cells and their neighbours, a
+Galerkin correction from continuous Q₁ by one algebraic multigrid cycle, the band again, and the reverse sweep.
+"""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from ..arrays import BoolArray
+from ..lifetime import managed
+from ..parallel import from_owners
+from ..spaces.space import FunctionSpace
+from .coarse_space import prolongation
+
+_SOR = PETSc.Mat.SORType
+
+_GAMG = {
+    "pc_type": "gamg",
+    # The default, aggressive coarsening without a threshold, aggregates across the interface.
+    "pc_gamg_threshold": 0.02,
+    "pc_gamg_aggressive_coarsening": 0,
+    "pc_gamg_coarse_eq_limit": 500,
+    "pc_gamg_esteig_ksp_max_it": 5,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+}
+
+
+def part_defaults(direct: dict[str, Any], symmetric: bool) -> dict[str, Any]:
+    """Options of the two inner solvers, given those of a direct solver."""
+    coarse = {"ksp_type": "preonly", **_GAMG}
+    if symmetric:
+        coarse["pc_gamg_graph_symmetrize"] = False
+    return {f"band_{k}": v for k, v in direct.items()} | {f"coarse_{k}": v for k, v in coarse.items()}
+
+
+class Multilevel:
+    """The context of a PETSc preconditioner of type `python`.
+
+    Args:
+        V: The immersed space.
+        fixed: Which of its local unknowns are constrained.
+        kept: Which of them the system has.
+    """
+
+    def __init__(self, V: FunctionSpace, fixed: BoolArray, kept: BoolArray) -> None:
+        self._prolongation = prolongation(V, fixed, kept)
+        layout, index_map = V._layout, V.dofmap.index_map
+        marks = np.zeros(len(fixed))
+        marks[V.dofmap.list[layout.band_cells]] = 1
+        owned = slice(index_map.size_local)
+        self._band_rows = np.flatnonzero(from_owners(index_map, marks, add_ghosts=True)[owned][kept[owned]])
+        self._has_band = layout.cut_map.size_global > 0
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        """PETSc calls this whenever the matrix has changed."""
+        matrix = self._matrix = pc.getOperators()[1]
+
+        def inner_solver(name: str, operator: PETSc.Mat) -> tuple[PETSc.KSP, PETSc.Vec, PETSc.Vec]:
+            ksp = managed(PETSc.KSP().create(matrix.comm))
+            ksp.setOptionsPrefix(f"{pc.getOptionsPrefix()}{name}_")
+            ksp.setOperators(managed(operator))
+            ksp.setFromOptions()
+            ksp.setUp()
+            return ksp, managed(operator.createVecLeft()), managed(operator.createVecRight())
+
+        self._residual = managed(matrix.createVecLeft())
+        self._coarse = inner_solver("coarse", matrix.ptap(self._prolongation))
+        if self._has_band:
+            rows = (matrix.getOwnershipRange()[0] + self._band_rows).astype(PETSc.IntType)
+            band = managed(PETSc.IS().createGeneral(rows, matrix.comm))
+            self._band_equations = managed(matrix.createSubMatrix(band, _all_columns(matrix)))
+            self._band = inner_solver("band", matrix.createSubMatrix(band, band))
+
+    def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._matrix.SOR(b, x, sortype=_SOR.LOCAL_FORWARD_SWEEP | _SOR.ZERO_INITIAL_GUESS)
+        self._solve_band(b, x)
+        ksp, load, correction = self._coarse
+        self._matrix.mult(x, self._residual)
+        self._residual.aypx(-1, b)
+        self._prolongation.multTranspose(self._residual, load)
+        ksp.solve(load, correction)
+        self._prolongation.multAdd(correction, x, x)
+        self._solve_band(b, x)
+        self._matrix.SOR(b, x, sortype=_SOR.LOCAL_BACKWARD_SWEEP)
+
+    def _solve_band(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        if self._has_band:
+            ksp, load, correction = self._band
+            self._band_equations.mult(x, load)
+            load.array[:] = b.array_r[self._band_rows] - load.array_r
+            ksp.solve(load, correction)
+            x.array[self._band_rows] += correction.array_r
+
+    def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        for solver in (self._band, self._coarse) if self._has_band else (self._coarse,):
+            solver[0].view(viewer)
+
+
+def _all_columns(matrix: PETSc.Mat) -> PETSc.IS:
+    first, end = matrix.getOwnershipRangeColumn()
+    return managed(PETSc.IS().createStride(end - first, first, 1, matrix.comm))

@@ -1,0 +1,121 @@
+"""A linear system that is assembled, condensed and preconditioned no more often than its data changes."""
+
+from functools import cached_property, partial
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from ..assembly.assemble import check_finite_matrix
+from ..assembly.blocks import BilinearBlocks, Conditions
+from ..assembly.condensation import CondensedSystem, SingularCellError
+from ..assembly.form import constrained
+from ..lifetime import managed
+from ..pointwise.snapshot import Snapshot
+from ..spaces.space import FunctionSpace
+from .linear import LinearSolver
+from .multilevel import Multilevel
+from .options import Options
+
+_CONDENSE_FROM = 10_000
+"""Unknowns. Below this there is nothing to win, and the solver may as well see the user's own matrix."""
+
+
+def iteration_tolerance(V: FunctionSpace) -> float:
+    """Four digits below h^(m+1), relative to the size of the domain, but within reach of double precision."""
+    cells_across = np.sqrt(V._layout.cell_map.size_global)
+    return float(np.clip(1e-4 * cells_across ** -(V.degree + 1), 1e-13, 1e-10))
+
+
+class System:
+    """The left side of a linear problem. All methods are collective.
+
+    Args:
+        a: The bilinear forms.
+        approximation: Those of the preconditioner, if they differ.
+        conditions: The essential conditions.
+        kind: The matrix type.
+        options: For the solver.
+    """
+
+    def __init__(
+        self,
+        a: BilinearBlocks,
+        approximation: BilinearBlocks | None,
+        conditions: Conditions,
+        kind: Any,
+        options: Options,
+    ) -> None:
+        self._forms = [a] if approximation is None else [a, approximation]
+        self._conditions, self._kind, self._options = conditions, kind, options
+        V, terminals = a.row_spaces[0], [terminal for blocks in self._forms for terminal in blocks.inputs]
+        self._whole_data, self._solver_data = (Snapshot(V.mesh.comm, terminals) for _ in range(2))
+        self._solver: LinearSolver | None = None
+        self._condensed: CondensedSystem | None = None
+
+        is_immersed = isinstance(V, FunctionSpace) and not a.is_block and a.column_spaces[0] is V and kind is None
+        self._space = V if is_immersed else None
+        self._condenses = (
+            is_immersed
+            and approximation is None
+            and options.get("pc_type") is None
+            and V.method == "sdg"
+            and V.degree > 1
+            and V.dofmap.index_map.size_global >= _CONDENSE_FROM
+        )
+
+    @cached_property
+    def _matrices(self) -> list[PETSc.Mat]:
+        return [blocks.create_matrix(self._kind) for blocks in self._forms]
+
+    def whole_matrix(self) -> PETSc.Mat:
+        """With the present data."""
+        if self._whole_data.is_stale():
+            for blocks, matrix in zip(self._forms, self._matrices):
+                matrix.zeroEntries()
+                blocks.add_to(matrix, self._conditions)
+                check_finite_matrix(matrix)
+            self._whole_data.save()
+        return self._matrices[0]
+
+    @property
+    def ksp(self) -> PETSc.KSP:
+        return (self._solver or self._updated_solver()).ksp
+
+    def _updated_solver(self) -> LinearSolver:
+        if not self._solver_data.is_stale() and self._solver is not None:
+            return self._solver
+        V = self._space
+        fixed = np.empty(0) if V is None else constrained(V._stock, self._conditions.dirichlet)
+        if self._condenses:
+            self._condensed = self._condensed or CondensedSystem(next(iter(self._forms[0]))[2], fixed)
+            try:
+                self._condensed.assemble()
+            except SingularCellError:
+                self._condenses, self._condensed, self._solver = False, None, None
+        if self._condensed is None:
+            operators, kept = (self.whole_matrix(), self._matrices[-1]), np.ones(len(fixed), dtype=bool)
+        else:
+            operators, kept = (self._condensed.matrix,) * 2, self._condensed.kept
+
+        if self._solver is not None:
+            self._solver.matrix_changed()
+        elif V is None:
+            self._solver = LinearSolver(self._options, *operators)
+        else:
+            multilevel = partial(Multilevel, V, fixed, kept)
+            self._solver = LinearSolver(self._options, *operators, multilevel, iteration_tolerance(V))
+        self._solver_data.save()
+        return self._solver
+
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """With the present data."""
+        solver = self._updated_solver()
+        if self._condensed is None:
+            solver.solve(b, x)
+            return
+        reduced_x, reduced_b = map(managed, self._condensed.matrix.createVecs())
+        self._condensed.reduce(b, reduced_b)
+        solver.solve(reduced_b, reduced_x)
+        self._condensed.expand(reduced_x, b, x)
