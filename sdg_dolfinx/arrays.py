@@ -62,6 +62,14 @@ def gauss(count: int) -> tuple[FloatArray, FloatArray]:
     return (points + 1) / 2, weights / 2
 
 
+def keep_temporaries_mapped() -> None:
+    """Free one large untouched block, from which glibc learns to reuse such memory.
+
+    Until then it returns every batch's temporaries to the system, and page faults take a quarter of the time.
+    """
+    np.empty(4_000_000)
+
+
 def place(point: FloatArray) -> str:
     """A point as an error message shows it."""
     x, y = (0.0 if abs(c) < 1e-9 * np.abs(point).max() or abs(c) < 1e-12 else c for c in point[:2])

@@ -70,12 +70,12 @@ def test_extended_conditions_hold_weakly(degree):
 def test_basis_is_orthonormal(degree, radius, beta):
     V = sdg.functionspace(sdg.CutMesh(square(8), sdg.Circle((0, 0), radius)), degree, beta)
     u, v, cut = ufl.TrialFunction(V), ufl.TestFunction(V), V.cut
-    dx = ufl.dx(cut.INTERFACE, subdomain_data=cut.cell_tags, degree=2 * degree + 2)
-    gram = dense(sdg.assemble_matrix(V.beta * (ufl.dot(ufl.grad(u), ufl.grad(v)) + u * v / 0.125) * dx))
-    used = gram.diagonal() > 0
-    eigenvalues = np.linalg.eigvalsh(gram[used][:, used])
-    # The basis is orthonormalised with a cheaper rule than this one.
-    assert eigenvalues[0] > 0.5 and eigenvalues[-1] < 2
+    dx = ufl.dx(cut.INTERFACE, subdomain_data=cut.cell_tags, degree=2 * degree + 9)
+    energy = dense(sdg.assemble_matrix(V.beta * ufl.dot(ufl.grad(u), ufl.grad(v)) * dx))
+    constant = energy.diagonal() == 0
+    assert (~constant).sum() == V._layout.cut_map.size_global * ((degree + 1) ** 2 - 1)
+    # The basis is orthonormalised with a coarser rule than this one.
+    np.testing.assert_allclose(np.linalg.eigvalsh(energy[~constant][:, ~constant]), 1, atol=0.02)
 
 
 def test_bilinear_element_is_exact_for_a_straight_interface():

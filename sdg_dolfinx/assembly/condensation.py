@@ -45,6 +45,8 @@ class CondensedSystem:
         self._form, self._layout, self._fixed = form, V._layout, fixed
         self._index_map, dofs = V.dofmap.index_map, V.dofmap.list
         self._rim = np.unique(V._lagrange.facet_dofs)
+        # PETSc inserts fastest where the columns ascend, and most cells are numbered alike.
+        self._rim = self._rim[np.argsort(dofs[:, self._rim][:: 1 + len(dofs) // 100].sum(axis=0, dtype=np.int64))]
         self._inside = np.setdiff1d(np.arange(dofs.shape[1]), self._rim)
 
         # A cell with a facet term stays whole. The term may belong to the rank across the facet.
@@ -102,6 +104,8 @@ class CondensedSystem:
         mapping = PETSc.LGMap().create(from_owners(self._index_map, numbers).astype(PETSc.IntType), comm=comm)
         nnz = tuple(np.ascontiguousarray(room.T, dtype=PETSc.IntType)) if count else 0
         matrix = PETSc.Mat().createAIJ(((count, total),) * 2, nnz=nnz, comm=comm)
+        # PETSc's Gauss-Seidel sweep is faster without its row groups.
+        matrix.setOption(PETSc.Mat.Option.USE_INODES, False)
         matrix.setLGMap(mapping, mapping)
         mapping.destroy()
         return managed(matrix, self._layout.mesh)
@@ -144,7 +148,8 @@ class CondensedSystem:
         with Timer("SDG: matrix"):
             with collectively(comm):
                 schur = self._eliminate()
-            matrix.zeroEntries()
+            if matrix.assembled:
+                matrix.zeroEntries()
             try:
                 with collectively(comm):
                     for chunk in self._chunks(len(self._cells)):

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 from petsc4py import PETSc
@@ -53,15 +54,16 @@ class Form:
         self._batched: list[BatchedIntegral] = []
         self._twinned: list[RuntimeCoefficient] = []
         self._entities: dict[str, list[IntArray]] = defaultdict(list)
-        self._compiled: Any = None
+        self._regular: list[Integral] = []
+        self._near_conditions: tuple[list[fem.DirichletBC], list[BatchedIntegral]] = [], []
 
-        options = {"form_compiler_options": dict(compiler_options or {}), "jit_options": jit_options}
+        self._arguments = arguments
+        self._options = {"form_compiler_options": dict(compiler_options or {}), "jit_options": jit_options}
         self._layout = layout_of_form(form) if isinstance(form, ufl.Form) else None
         if self._layout is not None:
-            if regular := self._split(form, self._layout, compiler_options or {}):
-                self._compiled = fem.form(self._with_stock_terminals(regular, arguments, self._layout), **options)
+            self._split(form, self._layout, compiler_options or {})
         elif isinstance(form, ufl.Form) and not ufl.algorithms.expand_derivatives(form).empty():
-            self._compiled = fem.form(form, **options)
+            self._compiled = fem.form(form, **self._options)
 
     @classmethod
     def of(cls, form: Any, compiler_options: Any = None, jit_options: Any = None) -> "Form":
@@ -75,9 +77,7 @@ class Form:
             cache[key] = cls(form, compiler_options, jit_options)
         return cache[key]
 
-    def _split(self, form: ufl.Form, layout: Layout, options: dict[str, Any]) -> list[Integral]:
-        """Set up the batched integrals, and return what is left for FFCx."""
-        regular = []
+    def _split(self, form: ufl.Form, layout: Layout, options: dict[str, Any]) -> None:
         quadrature = {key: value for key, value in options.items() if key.startswith("quadrature_")}
         for integral in merged_integrals(form, layout, quadrature):
             check_same_mesh(layout, integral.integrand, "the form")
@@ -96,11 +96,14 @@ class Form:
                 self.integrals.append(whole)
                 self._batched.append(whole.on(batched))
             if on_any_rank(self.comm, not batched.all()):
-                regular.append(integral._replace(entities=integral.entities[~batched]))
-        return regular
+                self._regular.append(integral._replace(entities=integral.entities[~batched]))
 
-    def _with_stock_terminals(self, integrals: list[Integral], arguments: Sequence[Any], layout: Layout) -> ufl.Form:
-        """The integrals as an ordinary DOLFINx form, over exactly their entities."""
+    @cached_property
+    def _compiled(self) -> Any:
+        """The regular part as an ordinary DOLFINx form, or None. A condensed system never needs it. Collective."""
+        integrals, arguments, layout = self._regular, self._arguments, self._layout
+        if layout is None or not integrals:
+            return None
         needed = [set(ufl.algorithms.extract_coefficients(integral.integrand)) for integral in integrals]
         self._twinned = [c for c in self.inputs if isinstance(c, RuntimeCoefficient) and any(c in n for n in needed)]
         twins = {coefficient: coefficient._stock_twin() for coefficient in self._twinned}
@@ -111,7 +114,7 @@ class Form:
             subdomains[kind].append((number, entities.ravel()))
             measure = ufl.Measure(kind, layout.mesh, number, metadata, subdomains[kind])
             terms.append(ufl.replace(integrand, twins) * measure)
-        return sum(terms)
+        return fem.form(sum(terms), **self._options)
 
     def pattern(self) -> Any:
         """A C++ form with this bilinear form's sparsity."""
@@ -128,31 +131,35 @@ class Form:
         return compat.pattern_form(self._stock_spaces, np.flatnonzero(cells), np.vstack(facets))
 
     def _current(self) -> Any:
-        """The compiled part, if any, with its coefficients up to date."""
+        """The compiled part, if any, with its coefficients up to date. Collective."""
+        compiled = self._compiled
         for coefficient in self._twinned:
             coefficient._stock_twin()
-        return self._compiled
+        return compiled
 
     def scalar(self) -> float:
         """The value of a functional, summed over ranks."""
+        compiled = self._current()
         with collectively(self.comm):
-            value = fem.assemble_scalar(self._compiled) if self._current() else 0.0
+            value = fem.assemble_scalar(compiled) if compiled else 0.0
             value += sum(tensors.sum() for integral in self._batched for _, tensors in integral.tensors())
         return float(self.comm.allreduce(value))
 
     def add_to_vector(self, array: FloatArray) -> None:
         """Add a linear form to a local vector, ghosts included."""
+        compiled = self._current()
         with collectively(self.comm):
-            if self._current():
-                fem.assemble_vector(array, self._compiled)
+            if compiled:
+                fem.assemble_vector(array, compiled)
             for integral in self._batched:
                 for entities, tensors in integral.tensors():
                     np.add.at(array, integral.dofs(0, entities).ravel(), tensors.ravel())
 
     def add_to_matrix(self, matrix: PETSc.Mat, bcs: Sequence[fem.DirichletBC], is_block: bool) -> None:
         """Add a bilinear form, without the constrained rows and columns, to a matrix or a block of one."""
+        compiled = self._current()
         with collectively(self.comm):
-            if compiled := self._current():
+            if compiled:
                 cpp_form, cpp_bcs = compiled._cpp_object, [bc._cpp_object for bc in bcs]
                 packed = cpp.fem.pack_constants(cpp_form), cpp.fem.pack_coefficients(cpp_form)
                 cpp.fem.petsc.assemble_matrix(matrix, cpp_form, *packed, cpp_bcs, is_block)
@@ -166,14 +173,19 @@ class Form:
         values = np.zeros(local_size(self._stock_spaces[1]))
         for bc in bcs:
             bc.set(values, x0, alpha)
+        # With an immersed argument every integral has a program, and the few constrained cells need no kernel.
+        has_programs = any(isinstance(space, RuntimeSpace) for space in self.spaces)
+        compiled = None if has_programs else self._current()
         with collectively(self.comm):
             if not values.any():
                 return
-            if self._current():
-                fem.apply_lifting(array, [self._compiled], [bcs], None if x0 is None else [x0], alpha)
-            fixed = constrained(self._stock_spaces[1], bcs)
-            for whole in self._batched:
-                integral = whole.on(fixed[whole.dofs(1)].any(axis=1))
+            if compiled:
+                fem.apply_lifting(array, [compiled], [bcs], None if x0 is None else [x0], alpha)
+            if bcs != self._near_conditions[0]:
+                fixed = constrained(self._stock_spaces[1], bcs)
+                integrals = self.integrals if has_programs else self._batched
+                self._near_conditions = bcs, [whole.on(fixed[whole.dofs(1)].any(axis=1)) for whole in integrals]
+            for integral in self._near_conditions[1]:
                 for entities, tensors in integral.tensors():
                     lifted = tensors @ values[integral.dofs(1, entities)][..., None]
                     np.subtract.at(array, integral.dofs(0, entities).ravel(), lifted.ravel())

@@ -1,7 +1,10 @@
 """Element tensors of one integral, batch by batch."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import iadd
 from typing import Any
 
 from petsc4py import PETSc
@@ -68,6 +71,15 @@ class BatchedIntegral:
         def block(leaf: Leaf | None) -> int:
             return int(leaf is not None and leaf.side == "-" and len(batch.cell_sides) == 2)
 
+        tables: dict[Any, FloatArray] = {}
+
+        def table(leaf: Leaf) -> FloatArray:
+            """The test and the trial function share their tables if they share their space."""
+            key = id(leaf.terminal.ufl_function_space()), *leaf[1:]
+            if key not in tables:
+                tables[key] = basis_table(leaf, batch.sides[leaf.side])
+            return tables[key]
+
         # Summing over the trial leaves first leaves one matrix product for each test leaf.
         partial: dict[tuple[Leaf | None, int], Any] = {}
         for arguments, coefficient in self.program.coefficients(batch.sides).items():
@@ -76,7 +88,7 @@ class BatchedIntegral:
             if second is not None and trial is not None:
                 term, second = term * trial._evaluate(batch.sides[second.side], second.direction)[:, None], None
             elif second is not None:
-                term = term * basis_table(second, batch.sides[second.side])
+                term = term * table(second)
             if (key := (test, block(second))) in partial:
                 partial[key] += term
             else:
@@ -88,8 +100,11 @@ class BatchedIntegral:
         if sizes[1:]:
             trial_blocks, trial_size = len(batch.cell_sides), sizes[1]
         tensors = np.zeros((len(batch.weights), test_blocks, test_size, trial_blocks, trial_size))
+        blocks = defaultdict(list)
         for (test, column), term in partial.items():
-            tensors[:, block(test), :, column] += _contract(test, batch, term)
+            blocks[block(test), column].append((np.ones((1, 1, term.shape[2])) if test is None else table(test), term))
+        for (row, column), pairs in blocks.items():
+            tensors[:, row, :, column] = _contract(pairs)
         return tensors.reshape(len(tensors), test_blocks * test_size, trial_blocks * trial_size)
 
 
@@ -99,14 +114,19 @@ def add_tensors(matrix: PETSc.Mat, rows: IntArray, columns: IntArray, tensors: F
     matrix.setValuesLocalRCV(rows, columns, tensors.reshape(len(rows), -1), PETSc.InsertMode.ADD)
 
 
-def _contract(test: Leaf | None, batch: Batch, term: FloatArray) -> FloatArray:
-    """Sum a term of shape (rows, columns, points) against the test basis; shape (rows, dofs, columns)."""
-    if test is None:
-        return term.sum(axis=2)[:, None]
-    table = basis_table(test, batch.sides[test.side])
-    if len(table) > 1:
-        return table @ term.transpose(0, 2, 1)
-    return (term.reshape(-1, term.shape[2]) @ table[0].T).reshape(*term.shape[:2], -1).transpose(0, 2, 1)
+def _contract(pairs: list[tuple[FloatArray, FloatArray]]) -> FloatArray:
+    """The sum over points and pairs of a test table times a term (rows, columns, points); (rows, dofs, columns)."""
+    tables, terms = zip(*pairs)
+    if len(pairs) > 1 and len({table.shape for table in tables}) == 1 and terms[0].shape[1] > terms[0].shape[2]:
+        # With few points, writing the result costs more than computing it, so write it once.
+        pairs = [(np.concatenate(tables, axis=2), np.concatenate(terms, axis=2))]
+    products = (
+        table @ term.transpose(0, 2, 1)
+        if len(table) > 1
+        else (term.reshape(-1, term.shape[2]) @ table[0].T).reshape(*term.shape[:2], -1).transpose(0, 2, 1)
+        for table, term in pairs
+    )
+    return reduce(iadd, products)
 
 
 def _sum_runs(tensors: FloatArray, starts: IntArray) -> FloatArray:

@@ -13,7 +13,7 @@ from ..geometry.cut_cells import CutCells, FrenetPoints
 from ..geometry.points import Points
 from .tensor import TensorTable, legendre
 
-_QR_ENTRIES = 400_000
+_QR_ENTRIES = 150_000
 """Of the tables that are factorised in one call."""
 
 
@@ -27,21 +27,23 @@ class CutElement(Protocol):
 
 
 class FrenetElement:
-    """The Frenet basis on every interface cell, orthonormal in the β-weighted H¹ product.
+    """The Frenet basis on every interface cell, orthonormal in a β-weighted H¹ product.
 
-    The first basis function of each cell is constant.
+    The first basis function of each cell is a constant. The others have β-weighted mean zero, and are orthonormal in
+    ∫ β ∇u·∇v under the given quadrature rule.
 
     Args:
         cut: The interface cells.
         degree: m.
         beta: On the two sides of each cell, shape (cells, 2).
+        rule: Gauss points along and across a strip.
 
     Attributes:
         xi: The points of [a_K, b_K] at which `particular` takes its data, shape (cells, points).
         soft_side: The side with the smaller β.
     """
 
-    def __init__(self, cut: CutCells, degree: int, beta: FloatArray) -> None:
+    def __init__(self, cut: CutCells, degree: int, beta: FloatArray, rule: tuple[int, int]) -> None:
         self._cut, self._degree, self._beta = cut, degree, beta
         self.soft_side: IntArray = beta.argmin(axis=1)
         nodes, weights = gauss(2 * degree + 2)
@@ -49,16 +51,17 @@ class FrenetElement:
         self._legendre = legendre(degree, nodes, derivatives=2).transpose(0, 2, 1)
         self._projection = self._legendre[0].T * weights
 
-        nodes, weights = gauss(degree + 1)
-        points, _, area = cut.fill(cut.pieces, nodes, nodes)
+        (along, along_weights), (across, across_weights) = map(gauss, rule)
+        points, _, area = cut.fill(cut.pieces, along, across)
         # Each side has its own unit of η, so a sliver's polynomials lose no digits.
         depth = np.maximum(np.array([-cut.corner_eta.min(axis=0), cut.corner_eta.max(axis=0)]).T, cut.clearance)
         np.maximum.at(depth, (points.cell, points.side), np.abs(points.eta).max(axis=1, initial=0))
         self._depth = depth * np.array([-1, 1])
+        nodes, weights = gauss(degree + 1)
         self._from_powers = np.triu(legendre(degree, nodes)[0] * weights @ np.vander(nodes, increasing=True))
 
         powers = self._power_basis()
-        change = self._orthonormaliser(powers, points, area * np.outer(weights, weights).ravel())
+        change = self._orthonormaliser(powers, points, area * np.outer(along_weights, across_weights).ravel())
         # Combined as powers of η, the two sides get the very same trace however much cancels.
         powers = (change[:, None] @ powers.reshape(len(cut), 2, *change.shape[1:])).reshape(powers.shape)
         self.coefficients = self._in_products(powers, self._depth)
@@ -72,7 +75,7 @@ class FrenetElement:
         low, high = self._cut.interval[:, points.cell, None]
         return TensorTable(
             legendre(self._degree, points.eta / depth),
-            legendre(self._degree, (points.xi - low) / (high - low)),
+            legendre(self._degree, (points.xi[:, :: points.per_line] - low) / (high - low)),
             lambda: (points.grad_eta / depth, points.grad_xi / (high - low)),
         )
 
@@ -147,24 +150,27 @@ class FrenetElement:
         They come from QR of the weighted table: a Gram matrix would square a condition number that grows fast with m.
         """
         dofs, coefficients = (self._degree + 1) ** 2, self._in_products(powers, self._depth)
-        root = np.sqrt(weights * self._beta[points.cell, points.side, None])
+        weights = weights * self._beta[points.cell, points.side, None]
         counts = np.bincount(points.cell, minlength=len(self._cut))
         first = np.cumsum(counts) - counts
-        change = np.empty((len(counts), dofs, dofs))
+        change = np.zeros((len(counts), dofs, dofs))
         for count in np.unique(counts):
             alike = np.flatnonzero(counts == count)
-            for cells in np.array_split(alike, min(len(alike), 1 + len(alike) * count * 3 * dofs**2 // _QR_ENTRIES)):
+            step = max(1, _QR_ENTRIES // (2 * count * weights.shape[1] * dofs))
+            for cells in np.split(alike, range(step, len(alike), step)):
                 rows = (first[cells, None] + np.arange(count)).ravel()
                 part = points.select(rows)
-                products, scale = self._products(part), root[rows, None]
-                table = np.empty((len(rows), dofs, 3, dofs))
-                np.multiply(products.basis(None), scale / self._cut.diameter[part.cell, None, None], out=table[:, :, 2])
-                for direction in (0, 1):
-                    np.multiply(products.basis(direction), scale, out=table[:, :, direction])
-                samples = table.reshape(len(rows), dofs, -1).transpose(0, 2, 1)
-                samples = samples @ coefficients[part.cell, part.side].transpose(0, 2, 1)
-                triangle = np.linalg.qr(samples.reshape(len(cells), -1, dofs), mode="r")
+                products, basis = self._products(part), coefficients[part.cell, part.side, 1:]
+                slopes = [products.combinations(basis, direction, np.sqrt(weights[rows])) for direction in (0, 1)]
+                table = np.concatenate([slope.transpose(0, 2, 1) for slope in slopes], axis=1)
+                triangle = np.linalg.qr(table.reshape(len(cells), -1, dofs - 1), mode="r")
                 # A positive diagonal makes the basis unique.
                 triangle *= np.sign(np.diagonal(triangle, axis1=1, axis2=2))[:, :, None]
-                change[cells] = np.linalg.inv(triangle).transpose(0, 2, 1)
+                inverse = np.linalg.inv(triangle).transpose(0, 2, 1)
+
+                mass = weights[rows].reshape(len(cells), -1).sum(axis=1)
+                integrals = (basis @ products.moments(weights[rows, None], None)).reshape(len(cells), count, -1, 1)
+                change[cells, 0, 0] = self._cut.diameter[cells] / np.sqrt(mass)
+                change[cells, 1:, 0] = -(inverse @ integrals.sum(axis=1))[..., 0] / mass[:, None]
+                change[cells, 1:, 1:] = inverse
         return change

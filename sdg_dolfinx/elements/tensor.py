@@ -1,7 +1,8 @@
 """Q_m in two curvilinear coordinates, from Basix's tables on the interval."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, partial, reduce
+from operator import iadd
 from typing import NamedTuple
 
 import basix
@@ -27,7 +28,8 @@ class TensorTable(NamedTuple):
     """The products a_i(r) b_j(s), numbered i (m + 1) + j, at a batch of points.
 
     Attributes:
-        first, second: Values and derivatives of a and b, shape (2, m + 1, rows or 1, points).
+        first: Values and derivatives of a, shape (2, m + 1, rows or 1, points).
+        second: Of b. If the points lie on lines of constant s, one after the other, its last axis is those lines.
         gradients: Returns those of r and s, each of shape (2, rows, points or 1). Values alone never call it.
     """
 
@@ -35,25 +37,57 @@ class TensorTable(NamedTuple):
     second: FloatArray
     gradients: Callable[[], FloatArray | tuple[FloatArray, FloatArray]]
 
-    def basis(self, direction: Direction) -> FloatArray:
-        """Shape (rows or 1, dofs, points)."""
+    def _terms(self, direction: Direction, factor: FloatArray | None) -> list[tuple[FloatArray, FloatArray]]:
+        """Pairs (a, b) whose products add up to factor · derivative; a has shape (m + 1, rows, lines, ·)."""
         (a, da), (b, db) = self.first, self.second
         if direction is None:
-            table = a[:, None] * b
+            terms = [(a if factor is None else a * factor, b)]
         else:
-            grad_r, grad_s = self.gradients()
-            table = (da * grad_r[direction])[:, None] * b
-            table += a[:, None] * (db * grad_s[direction])
-        return table.reshape(len(a) ** 2, *table.shape[2:]).transpose(1, 0, 2)
+            grad_r, grad_s = (g[direction] if factor is None else g[direction] * factor for g in self.gradients())
+            terms = [(da * grad_r, b), (a * grad_s, db)]
+        return [(a.reshape(*a.shape[:2], b.shape[2], a.shape[2] // b.shape[2]), b) for a, b in terms]
+
+    def basis(self, direction: Direction) -> FloatArray:
+        """Shape (rows or 1, dofs, points)."""
+        table = reduce(iadd, (a[:, None] * b[..., None] for a, b in self._terms(direction, None)))
+        return table.reshape(len(table) ** 2, table.shape[2], self.first.shape[3]).transpose(1, 0, 2)
+
+    def combinations(
+        self, coefficients: FloatArray, direction: Direction, factor: FloatArray | None = None
+    ) -> FloatArray:
+        """The functions with coefficients of shape (rows, functions, dofs); shape (rows, functions, points)."""
+        _, size, _, points = self.first.shape
+        rows, functions, _ = coefficients.shape
+        if self.second.shape[3] == points:
+            table = coefficients @ self.basis(direction)
+            return table if factor is None else table * factor[:, None]
+        # Summing over j once for each line, and then over i, never builds the table of all products.
+        terms = self._terms(direction, factor)
+        by_j = np.ascontiguousarray(coefficients.reshape(rows, functions, size, size).transpose(0, 3, 2, 1))
+        b = np.stack([b.transpose(1, 2, 0) for _, b in terms], axis=2)
+        on_lines = b.reshape(rows, -1, size) @ by_j.reshape(rows, size, -1)
+        a = np.concatenate([a.transpose(1, 2, 3, 0) for a, _ in terms], axis=3)
+        table = a @ on_lines.reshape(*a.shape[:2], a.shape[3], functions)
+        return table.reshape(rows, points, functions).transpose(0, 2, 1)
+
+    def moments(self, weights: FloatArray, direction: Direction) -> FloatArray:
+        """`basis` summed against weights of shape (rows, columns, points); shape (rows, dofs, columns)."""
+        rows, columns, _ = weights.shape
+        total: FloatArray = np.zeros(())
+        for a, b in self._terms(direction, None):
+            on_lines = a.transpose(1, 2, 0, 3) @ weights.reshape(rows, columns, *a.shape[2:]).transpose(0, 2, 3, 1)
+            total = total + b.transpose(1, 0, 2) @ on_lines.reshape(rows, b.shape[2], -1)
+        return total.reshape(rows, len(a), len(a), columns).transpose(0, 2, 1, 3).reshape(rows, -1, columns)
 
     def field(self, coefficients: FloatArray, direction: Direction) -> FloatArray:
-        """The combination with coefficients of shape (rows, dofs); shape (rows, points)."""
+        """The one function with coefficients of shape (rows, dofs); shape (rows, points)."""
 
         def combine(a: FloatArray, b: FloatArray) -> FloatArray:
-            if a.shape[1] == 1:
+            if a.shape[1] == 1 and a.shape == b.shape:
                 return coefficients @ (a[:, None] * b).reshape(len(a) ** 2, -1)
-            summed = coefficients.reshape(-1, len(a), len(a)) @ b.transpose(1, 0, 2)
-            return np.einsum("irp,rip->rp", a, summed)
+            on_lines = coefficients.reshape(-1, len(a), len(a)) @ b.transpose(1, 0, 2)
+            by_line = a.reshape(*b.shape, a.shape[2] // b.shape[2])
+            return np.einsum("irlp,ril->rlp", by_line, on_lines).reshape(a.shape[1:])
 
         (a, da), (b, db) = self.first, self.second
         if direction is None:

@@ -32,6 +32,7 @@ class FrenetPoints(NamedTuple):
         side: MINUS or PLUS, shape (rows,).
         eta, xi: Frenet coordinates, shape (rows, points).
         grad_eta, grad_xi: Their gradients, shape (2, rows, points).
+        per_line: This many points in a row share each ξ.
     """
 
     cell: IntArray
@@ -40,16 +41,11 @@ class FrenetPoints(NamedTuple):
     xi: FloatArray
     grad_eta: FloatArray
     grad_xi: FloatArray
+    per_line: int = 1
 
     def select(self, rows: IntArray) -> "FrenetPoints":
-        return FrenetPoints(
-            self.cell[rows],
-            self.side[rows],
-            self.eta[rows],
-            self.xi[rows],
-            self.grad_eta[:, rows],
-            self.grad_xi[:, rows],
-        )
+        by_row = self.cell[rows], self.side[rows], self.eta[rows], self.xi[rows]
+        return FrenetPoints(*by_row, self.grad_eta[:, rows], self.grad_xi[:, rows], self.per_line)
 
 
 class Pieces(NamedTuple):
@@ -140,7 +136,7 @@ class CutCells:
         scale = (pieces.end - pieces.start)[:, None] * (high - low) * frame.speed
         frame = Frame(*(np.repeat(a, len(across), axis=-1) for a in frame))
         xi, scale = (np.repeat(a, len(across), axis=-1) for a in (xi, scale))
-        points = _frenet_points(pieces.cell, pieces.side, eta, xi, frame)
+        points = _frenet_points(pieces.cell, pieces.side, eta, xi, frame)._replace(per_line=len(across))
         return points, self.keep_clear(points, frame.point + eta * frame.normal), scale * (1 + eta * frame.curvature)
 
     def free_depth(self, fraction: float) -> FloatArray:

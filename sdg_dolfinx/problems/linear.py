@@ -14,6 +14,7 @@ from ..solvers.options import Options
 from ..solvers.system import System
 from ..spaces.function import Function
 from ..spaces.space import FunctionSpace
+from .refinement import Refinement, needs_refinement
 
 
 def unknown_functions(u: Any, spaces: Sequence[Any]) -> list[Any]:
@@ -88,6 +89,9 @@ class LinearProblem:
             self._a, None if P is None else BilinearBlocks(P, compilers), self._conditions, kind, options
         )
         self._has_vector = False
+        self._refinement = None
+        if any(map(needs_refinement, self._a.column_spaces)):
+            self._refinement = Refinement(a, L, unknown_functions(None, self._a.column_spaces), compilers)
 
     @property
     def A(self) -> PETSc.Mat:
@@ -120,6 +124,9 @@ class LinearProblem:
         """
         self._assemble_vector()
         self._system.solve(self._b, self.x)
+        if self._refinement is not None:
+            set_jumps(self._refinement.functions, self._conditions)
+            self._refinement.improve(self.x, self._system, self._layout, self._conditions)
         self._layout.read(self.x, [function.x for function in self._functions])
         set_jumps(self._functions, self._conditions)
         return self.u

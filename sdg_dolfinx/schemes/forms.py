@@ -6,7 +6,7 @@ import ufl
 
 from ..assembly.splitting import CUT_DEGREE
 from ..spaces.space import FunctionSpace
-from .penalty import Penalty, quadrature_degree
+from .penalty import Penalty
 
 EPSILON = {"symmetric": -1, "nonsymmetric": 1, "incomplete": 0}
 
@@ -21,10 +21,10 @@ class Scheme:
             raise ValueError(f"scheme must be one of {tuple(EPSILON)}, not {scheme!r}.")
         self.beta, self.epsilon, self.penalty = V.beta, EPSILON[scheme], Penalty(V, penalty, alpha)
         self.n = ufl.FacetNormal(V.mesh)
-        self.metadata = {"quadrature_degree": quadrature_degree(V)}
+        self.metadata = {"quadrature_degree": V._quadrature_degree}
         self.dx = ufl.dx(domain=V.mesh, metadata=self.metadata)
         # Data is no polynomial, so it gets a point more. The rules on interface cells have that to spare.
-        self.data_metadata = {"quadrature_degree": quadrature_degree(V) + 2, CUT_DEGREE: quadrature_degree(V)}
+        self.data_metadata = {"quadrature_degree": V._quadrature_degree + 2, CUT_DEGREE: V._quadrature_degree}
         edges = {"sdg": V.cut.dS, "dg": ufl.dS(domain=V.mesh), "ppife": V.cut.dS(V.cut.CUT_FACET)}
         self.dS = edges[V.method](metadata=self.metadata)
 

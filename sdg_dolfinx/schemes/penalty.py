@@ -19,17 +19,12 @@ from ..parallel import collectively, from_owners
 from ..pointwise.program import Program
 from ..pointwise.terminals import FacetValues
 from ..spaces.space import FunctionSpace
-from ..tagging.batches import CELL, EXTERIOR_FACET, Rule
+from ..tagging.batches import CELL, EXTERIOR_FACET
 from ..tagging.layout import CUT
 
 SAFETY = 8
 
-_CHUNK_ENTRIES = 2_000_000
-
-
-def quadrature_degree(V: FunctionSpace) -> int:
-    """Of the built-in forms, which thus share their points and tables on interface cells."""
-    return 2 * V.degree + 1
+_CHUNK_ENTRIES = 200_000
 
 
 class Penalty:
@@ -98,17 +93,25 @@ def _largest_eigenvalues(V: FunctionSpace, cells: IntArray) -> FloatArray:
     u, v, n = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.FacetNormal(V.mesh)
 
     def matrices(kind: str, entities: IntArray, integrand: Any) -> FloatArray:
-        program, rule = Program(ufl.algorithms.expand_derivatives(integrand)), Rule.of(quadrature_degree(V))
+        program = Program(ufl.algorithms.expand_derivatives(integrand))
         total = np.zeros((len(entities), *[(V.degree + 1) ** 2] * 2))
-        for rows, tensors in BatchedIntegral(V._layout, kind, entities, program, rule, [V._stock] * 2).tensors():
+        for rows, tensors in BatchedIntegral(V._layout, kind, entities, program, V._rule, [V._stock] * 2).tensors():
             total[rows] += tensors
         # Constants have no gradient; without the first basis function the rest spans a complement of them.
         return total[:, 1:, 1:]
 
     facets = np.stack([np.repeat(cells, 4), np.tile(np.arange(4), len(cells))], axis=1).astype(np.int32)
-    energy = matrices(CELL, cells[:, None].astype(np.int32), V.beta * ufl.dot(ufl.grad(u), ufl.grad(v)))
     flux = matrices(EXTERIOR_FACET, facets, V.beta * ufl.dot(ufl.grad(u), n) * ufl.dot(ufl.grad(v), n))
-    size = energy.shape[1]
-    energy += 1e-14 * np.trace(energy, axis1=1, axis2=2)[:, None, None] / size * np.eye(size)
-    whiten = np.linalg.inv(np.linalg.cholesky(energy))[:, None]
-    return np.linalg.eigvalsh(whiten @ flux.reshape(-1, 4, size, size) @ whiten.transpose(0, 1, 3, 2))[..., -1]
+    flux = flux.reshape(len(cells), 4, *flux.shape[1:])
+    # The Frenet basis is orthonormal in the energy already.
+    if V.method == "ppife" or V._layout.position[cells[0]] == CUT:
+        energy = matrices(CELL, cells[:, None], V.beta * ufl.dot(ufl.grad(u), ufl.grad(v)))
+        whiten = np.linalg.inv(np.linalg.cholesky(energy))[:, None]
+        flux = whiten @ flux @ whiten.transpose(0, 1, 3, 2)
+
+    # The 16-norm of the eigenvalues bounds the largest within a few per cent, and takes three products.
+    scale = np.trace(flux, axis1=2, axis2=3)
+    power = flux / scale[..., None, None]
+    for _ in range(3):
+        power = power @ power
+    return scale * np.einsum("...ij,...ij", power, power) ** (1 / 16)

@@ -11,7 +11,7 @@ from ..geometry import quads
 from ..lifetime import managed
 from ..parallel import first_index, from_owners
 from ..spaces.space import FunctionSpace
-from ..tagging.batches import CELL, Rule, batches
+from ..tagging.batches import CELL, batches
 from ..tagging.layout import Layout
 
 
@@ -69,23 +69,22 @@ def _matrix(layout: Layout, columns: IntArray, values: FloatArray, owned_columns
 
 
 def _projected_hats(V: FunctionSpace, cells: IntArray) -> FloatArray:
-    """The β-weighted H¹ projections of the four bilinear hats on each interface cell, shape (cells, dofs, 4).
+    """The projections of the four bilinear hats on each interface cell, shape (cells, dofs, 4).
 
-    The basis is orthonormal in that product under the element's own rule, so no system is solved.
+    They are taken in the β-weighted H¹ product in which the basis is orthonormal, so no system is solved.
     """
-    layout, element = V._layout, V._element
     bilinear = LagrangeElement(1, quads.REFERENCE_CORNERS)
     moments = np.zeros((len(cells), (V.degree + 1) ** 2, 4))
-    for batch in batches(layout, CELL, cells[:, None], Rule(0, V.degree + 1, V.degree + 1)):
+    for batch in batches(V._layout, CELL, cells[:, None], V._rule):
         points = batch.sides[None]
-        hats, weights = bilinear.products(points), batch.weights * V.beta.values[points.material, None]
-        total = 0
-        for direction in (None, 0, 1):
-            scale = layout.diameters[points.cells, None] ** -2 if direction is None else 1
-            weighted = hats.basis(direction)[:, bilinear.product_of_dof] * (weights * scale)[:, None]
-            total = total + V._products(points).basis(direction) @ weighted.transpose(0, 2, 1)
         assert points.frenet is not None
-        np.add.at(moments, batch.entity, element.coefficients[points.frenet.cell, points.frenet.side] @ total)
+        weights = (batch.weights * V.beta.values[points.material, None])[:, None]
+        products, hats = V._products(points), bilinear.products(points)
+        basis = V._element.coefficients[points.frenet.cell, points.frenet.side]
+        parts = basis @ sum(products.moments(weights * hats.basis(direction), direction) for direction in (0, 1))
+        constant = basis[:, 0, :1] / V._layout.diameters[points.cells, None] ** 2
+        parts[:, 0] = constant * (weights * hats.basis(None)).sum(axis=2)
+        np.add.at(moments, batch.entity, parts[..., bilinear.product_of_dof])
     return moments
 
 

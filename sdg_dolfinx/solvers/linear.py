@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx.common import Timer
 
 from ..lifetime import managed
-from .multilevel import Multilevel, part_defaults
+from .multilevel import Multilevel
 from .options import ConvergenceError, Options, reason_name
 
 _FACTORISATIONS = ("lu", "cholesky")
@@ -93,18 +93,22 @@ class LinearSolver:
 
     def _configure(self) -> None:
         self._defaults = direct_defaults(self._options, self._symmetric)
+        if self._multilevel is not None:
+            # Such a matrix has no zeros on its diagonal, so MUMPS need not search for pivots before it orders.
+            self._defaults |= {"mat_mumps_icntl_6": 0, "mat_mumps_icntl_12": 1}
         self.ksp = managed(PETSc.KSP().create(self._operators[0].comm))
         self.ksp.setOptionsPrefix(self._options.prefix)
         self.ksp.setOperators(*self._operators)
         if self._iterative and self._multilevel is not None:
-            self._defaults = part_defaults(self._defaults, self._symmetric) | {
+            with Timer("SDG: solver setup"):
+                cycle = self._multilevel()
+            self._defaults = cycle.defaults(self._defaults, self._symmetric) | {
                 "ksp_type": "cg" if self._symmetric else "gmres",
                 "ksp_rtol": self._tolerance,
                 "ksp_max_it": 200,
             }
             self.ksp.getPC().setType("python")
-            with Timer("SDG: solver setup"):
-                self.ksp.getPC().setPythonContext(self._multilevel())
+            self.ksp.getPC().setPythonContext(cycle)
         with self._options.applied(self._defaults):
             self.ksp.setFromOptions()
         name_fields(self.ksp, self._operators[0])
@@ -127,6 +131,17 @@ class LinearSolver:
             self._run(b, x)
         self._check(b, x)
 
+    def correct(self, residual: PETSc.Vec, correction: PETSc.Vec, size: float) -> None:
+        """Solve for a correction to a solution of this norm, with a second KSP, so that the first keeps its record."""
+        ksp = managed(PETSc.KSP().create(self.ksp.comm))
+        ksp.setType(self.ksp.getType())
+        ksp.setPC(self.ksp.getPC())
+        rtol, _, _, most = self.ksp.getTolerances()
+        ksp.setTolerances(rtol=max(rtol, 1e-8), atol=rtol * size, max_it=most)
+        with self._options.applied(self._defaults), Timer("SDG: solver"):
+            ksp.solve(residual, correction)
+        _check_converged(ksp)
+
     def _switch_to_direct(self) -> bool:
         if not (self._iterative and self._may_switch):
             return False
@@ -143,18 +158,27 @@ class LinearSolver:
 
     def _check(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         ksp = self.ksp
-        if ksp.getConvergedReason() <= 0:
-            raise ConvergenceError(
-                f"The linear solver ({ksp.getType()}, {ksp.getPC().getType()}) stopped with {reason_name(ksp)} after "
-                f"{ksp.getIterationNumber()} iterations. Check that the problem has a unique solution; then allow more "
-                "iterations, or pass petsc_options={'pc_type': 'lu'}."
-            )
+        _check_converged(ksp)
         if ksp.getType() == "preonly":
             residual = managed(b.duplicate())
             self._operators[0].mult(x, residual)
             residual.axpy(-1, b)
-            if not residual.norm() <= _MAX_RESIDUAL * b.norm():
+            if residual.norm() <= _MAX_RESIDUAL * b.norm():
+                return
+            # At a high contrast the residual is large although the solution is good.
+            correction = managed(x.duplicate())
+            self.correct(residual, correction, x.norm())
+            if not correction.norm() <= _MAX_RESIDUAL * x.norm():
                 raise ConvergenceError(
                     f"One application of '{ksp.getPC().getType()}' left {residual.norm() / b.norm():.1e} of the "
                     "residual. The matrix is singular or nearly so, or this preconditioner needs an iterative ksp_type."
                 )
+
+
+def _check_converged(ksp: PETSc.KSP) -> None:
+    if ksp.getConvergedReason() <= 0:
+        raise ConvergenceError(
+            f"The linear solver ({ksp.getType()}, {ksp.getPC().getType()}) stopped with {reason_name(ksp)} after "
+            f"{ksp.getIterationNumber()} iterations. Check that the problem has a unique solution; then allow more "
+            "iterations, or pass petsc_options={'pc_type': 'lu'}."
+        )

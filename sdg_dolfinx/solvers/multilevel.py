@@ -19,24 +19,17 @@ from .coarse_space import prolongation
 _SOR = PETSc.Mat.SORType
 
 _GAMG = {
+    "ksp_type": "preonly",
     "pc_type": "gamg",
     # The default, aggressive coarsening without a threshold, aggregates across the interface.
     "pc_gamg_threshold": 0.02,
     "pc_gamg_aggressive_coarsening": 0,
-    "pc_gamg_coarse_eq_limit": 500,
+    "pc_gamg_parallel_coarse_grid_solver": True,
     "pc_gamg_esteig_ksp_max_it": 5,
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
 }
-
-
-def part_defaults(direct: dict[str, Any], symmetric: bool) -> dict[str, Any]:
-    """Options of the two inner solvers, given those of a direct solver."""
-    coarse = {"ksp_type": "preonly", **_GAMG}
-    if symmetric:
-        coarse["pc_gamg_graph_symmetrize"] = False
-    return {f"band_{k}": v for k, v in direct.items()} | {f"coarse_{k}": v for k, v in coarse.items()}
 
 
 class Multilevel:
@@ -56,6 +49,14 @@ class Multilevel:
         owned = slice(index_map.size_local)
         self._band_rows = np.flatnonzero(from_owners(index_map, marks, add_ghosts=True)[owned][kept[owned]])
         self._has_band = layout.cut_map.size_global > 0
+        # Deep aggregation merges stiff inclusions with their neighbours, so at a high contrast it stops early.
+        self._coarsest = min(self._prolongation.getSize()[1] // 3 + 1, 200_000 if V._contrast > 30 else 2_000)
+
+    def defaults(self, direct: dict[str, Any], symmetric: bool) -> dict[str, Any]:
+        """Options of the inner solvers, given those of a direct solver."""
+        coarse = _GAMG | {"pc_gamg_coarse_eq_limit": self._coarsest, "pc_gamg_graph_symmetrize": not symmetric}
+        parts = {"band_": direct, "coarse_": coarse, "coarse_mg_coarse_": direct}
+        return {prefix + name: value for prefix, options in parts.items() for name, value in options.items()}
 
     def setUp(self, pc: PETSc.PC) -> None:
         """PETSc calls this whenever the matrix has changed."""

@@ -22,10 +22,9 @@ _CONDENSE_FROM = 10_000
 """Unknowns. Below this there is nothing to win, and the solver may as well see the user's own matrix."""
 
 
-def iteration_tolerance(V: FunctionSpace) -> float:
-    """Four digits below h^(m+1), relative to the size of the domain, but within reach of double precision."""
-    cells_across = np.sqrt(V._layout.cell_map.size_global)
-    return float(np.clip(1e-4 * cells_across ** -(V.degree + 1), 1e-13, 1e-10))
+def resolution(V: FunctionSpace) -> float:
+    """h^(m+1) in units of the domain's size: the scale of the relative L² error, down to round-off."""
+    return max(V._layout.cell_map.size_global ** -((V.degree + 1) / 2), 1e-10)
 
 
 class System:
@@ -104,18 +103,22 @@ class System:
         elif V is None:
             self._solver = LinearSolver(self._options, *operators)
         else:
-            multilevel = partial(Multilevel, V, fixed, kept)
-            self._solver = LinearSolver(self._options, *operators, multilevel, iteration_tolerance(V))
+            multilevel, tolerance = (
+                partial(Multilevel, V, fixed, kept),
+                float(np.clip(1e-4 * resolution(V), 1e-13, 1e-10)),
+            )
+            self._solver = LinearSolver(self._options, *operators, multilevel, tolerance)
         self._solver_data.save()
         return self._solver
 
-    def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """With the present data."""
-        solver = self._updated_solver()
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec, correcting: float | None = None) -> None:
+        """With the present data or, to correct a solution of the given norm, with the last solve's."""
+        solver = self._updated_solver() if correcting is None or self._solver is None else self._solver
+        solve = solver.solve if correcting is None else partial(solver.correct, size=correcting)
         if self._condensed is None:
-            solver.solve(b, x)
+            solve(b, x)
             return
         reduced_x, reduced_b = map(managed, self._condensed.matrix.createVecs())
         self._condensed.reduce(b, reduced_b)
-        solver.solve(reduced_b, reduced_x)
+        solve(reduced_b, reduced_x)
         self._condensed.expand(reduced_x, b, x)

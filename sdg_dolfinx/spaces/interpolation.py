@@ -9,7 +9,7 @@ from ..geometry.points import Points
 from ..parallel import collectively, from_owners
 from ..pointwise.program import Program
 from ..pointwise.terminals import check_finite
-from ..tagging.batches import CELL, Rule, batches
+from ..tagging.batches import CELL, batches
 from ..tagging.data import as_expression
 from .space import FunctionSpace
 
@@ -60,7 +60,7 @@ def interpolant(space: FunctionSpace, data: Any) -> FloatArray:
     cells, size = layout.cut.cells[: layout.cut_map.size_local], (space.degree + 1) ** 2
     mass, load = np.zeros((len(cells), size, size)), np.zeros((len(cells), size, 1))
     with collectively(layout.comm):
-        for batch in batches(layout, CELL, cells[:, None], Rule.of(2 * space.degree + 1)):
+        for batch in batches(layout, CELL, cells[:, None], space._rule):
             points = batch.sides[None]
             table = space._tabulate(points, None)
             weighted = table * batch.weights[:, None]

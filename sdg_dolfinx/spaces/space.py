@@ -16,12 +16,13 @@ from ..elements.tensor import Direction, LagrangeElement, TensorTable
 from ..geometry.points import Points
 from ..parallel import collectively, from_owners
 from ..pointwise.terminals import FacetValues, MaterialValues, RuntimeSpace, refuse_stock_use
+from ..tagging.batches import Rule
 from ..tagging.cut_mesh import CutMesh
 from ..tagging.data import entry_of_material
 from .dofmap import hybrid_space
 
 MAX_DEGREE = 8
-MAX_CONTRAST = 1e12
+MAX_CONTRAST = 1e10
 METHODS = ("sdg", "dg", "ppife")
 
 
@@ -40,7 +41,7 @@ class FunctionSpace(RuntimeSpace):
     def __init__(self, cut: CutMesh, degree: int, beta: FloatArray, method: str) -> None:
         self.cut, self.mesh, self.degree, self.method = cut, cut.mesh, degree, method
         self._layout = layout = cut._layout
-        self.beta = MaterialValues(layout, beta)
+        self.beta, self._contrast = MaterialValues(layout, beta), beta.max() / beta.min()
         element = basix.ufl.element(
             "Lagrange", "quadrilateral", degree, basix.LagrangeVariant.gll_warped, discontinuous=method == "dg"
         )
@@ -50,12 +51,15 @@ class FunctionSpace(RuntimeSpace):
         self.dofmap = self._stock.dofmap
         self._lagrange = LagrangeElement(degree, element.basix_element.points.T)
 
+        # The built-in forms all use this degree, and so share their points.
+        self._quadrature_degree = 2 * degree + 1
+        self._rule = Rule.of(self._quadrature_degree)
         self._element: CutElement
         with collectively(layout.comm):
             if method == "ppife":
                 self._element = BilinearElement(layout.cut, self._lagrange, beta[layout.side_materials])
             else:
-                self._element = FrenetElement(layout.cut, degree, beta[layout.side_materials])
+                self._element = FrenetElement(layout.cut, degree, beta[layout.side_materials], self._rule[1:])
         # Round-off in the QR factors must not give a ghost another basis than its owner has.
         self._element.coefficients = from_owners(layout.cut_map, self._element.coefficients)
 
@@ -90,13 +94,16 @@ class FunctionSpace(RuntimeSpace):
 
     def _tabulate(self, points: Points, direction: Direction) -> FloatArray:
         known = points.tables.setdefault(self, {})
-        if direction not in known:
-            products = self._products(points).basis(direction)
-            if points.frenet is None:
-                known[direction] = products[:, self._lagrange.product_of_dof]
-            else:
-                known[direction] = self._element.coefficients[points.frenet.cell, points.frenet.side] @ products
-        return known[direction]
+        if known.get(direction) is not None:
+            return known[direction]
+        products = self._products(points)
+        if points.frenet is None:
+            table = products.basis(direction)[:, self._lagrange.product_of_dof]
+        else:
+            table = products.combinations(self._element.coefficients[points.frenet.cell, points.frenet.side], direction)
+        # Most tables are needed once. One that is asked for again is likely to be needed at every step.
+        known[direction] = table if direction in known else None
+        return table
 
 
 def functionspace(cut: CutMesh, degree: int, beta: Sequence[float], method: str = "sdg") -> FunctionSpace:

@@ -42,17 +42,18 @@ class Rule(NamedTuple):
     def of(cls, degree: int, polynomial: bool = False) -> "Rule":
         """For an integrand of this degree in each Frenet coordinate or, if `polynomial`, each reference coordinate.
 
-        An edge is oblique to the frame, so the two degrees add up along it. Those of a polynomial add up across
-        too, and it gets enough points to be right to round-off.
+        An edge is oblique to the frame, so the two degrees add up along it. Three quarters of the points that this
+        would take leave the error unchanged to three digits. The degrees of a polynomial add up across the strips too,
+        and it gets enough points to be right to round-off.
         """
         if polynomial:
             return cls(degree // 2 + 1, degree + STRIP_POINTS, degree + 1)
-        return cls(degree // 2 + 1, max(degree + 1, STRIP_POINTS), degree // 2 + 2)
+        return cls(degree // 2 + 1, max(3 * degree // 4 + 2, STRIP_POINTS), degree // 2 + 1 + (degree < 4))
 
     @property
     def dofs(self) -> int:
         """A guess at the size of the basis, good enough to size batches."""
-        return max((self.across - 1) ** 2, 8)
+        return max(self.across**2, 8)
 
     def chunks(self, rows: int, points: int) -> list[slice]:
         step = max(1, _BATCH_ENTRIES // (points * self.dofs))

@@ -10,7 +10,7 @@ from dolfinx import fem
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ..arrays import FloatArray, IntArray, place
+from ..arrays import FloatArray, IntArray, keep_temporaries_mapped, place
 from ..geometry import quads
 from ..geometry.curves import GeometryError
 from ..geometry.cut_cells import CutCells, FrenetPoints
@@ -37,6 +37,7 @@ class Layout(MeshCells):
     """
 
     def __init__(self, mesh: Any, interface: Any) -> None:
+        keep_temporaries_mapped()
         super().__init__(mesh)
         resolved = resolve(interface, self)
         self.num_materials = resolved.num_materials
