@@ -11,6 +11,7 @@ from dolfinx.fem import petsc
 from ufl import avg, div, dot, grad, inner, jump
 
 import sdg_dolfinx as sdg
+
 from helpers import dense, grid_arrays, mesh_from_arrays, side_tags, square
 
 CIRCLE = sdg.Circle((0.45, 0.1), 0.8)

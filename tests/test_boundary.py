@@ -6,6 +6,7 @@ import ufl
 from dolfinx import fem
 
 import sdg_dolfinx as sdg
+
 from helpers import assert_optimal, errors, manufactured, normal_flux, side_tags, square, two_waves
 
 BETA = (1, 10)

@@ -11,6 +11,8 @@ import ufl
 from dolfinx import fem
 
 import sdg_dolfinx as sdg
+from sdg_dolfinx import examples
+
 from helpers import (
     COMM,
     ROOT,
@@ -27,7 +29,6 @@ from helpers import (
     square,
     two_waves,
 )
-from sdg_dolfinx import examples
 
 BETA = (1, 10)
 degrees = pytest.mark.parametrize("degree", [1, 2, 3])

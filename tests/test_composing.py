@@ -10,6 +10,7 @@ from dolfinx.fem import petsc
 from ufl import div, dot, dx, grad
 
 import sdg_dolfinx as sdg
+
 from helpers import assert_optimal, dense, errors, manufactured, side_tags, square, two_waves
 
 BETA = (1, 10)

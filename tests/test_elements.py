@@ -5,9 +5,10 @@ import pytest
 import ufl
 
 import sdg_dolfinx as sdg
-from helpers import COMM, dense, square
 from sdg_dolfinx.arrays import between, gauss
 from sdg_dolfinx.tagging.batches import interface_sides
+
+from helpers import COMM, dense, square
 
 ELLIPSE = sdg.Ellipse((0.03, -0.02), (0.7, 0.5), 0.4)
 

@@ -6,10 +6,11 @@ import ufl
 from scipy import integrate, special
 
 import sdg_dolfinx as sdg
-from helpers import area_and_length, grid_arrays, mesh_from_arrays, square
 from sdg_dolfinx import examples
 from sdg_dolfinx.geometry.curves import CurveSet
 from sdg_dolfinx.tagging.batches import CELL, Rule, batches
+
+from helpers import area_and_length, grid_arrays, mesh_from_arrays, square
 
 
 def ellipse_length(a, b):

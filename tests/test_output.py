@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem
 
 import sdg_dolfinx as sdg
+
 from helpers import COMM, square
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import sdg_dolfinx as sdg
+
 from helpers import COMM, grid_arrays, manufactured, mesh_from_arrays, square, two_waves
 
 POINTS = np.random.default_rng(0).uniform(-1, 1, (200, 2))

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import sdg_dolfinx as sdg
+
 from helpers import COMM, grid_arrays, manufactured, mesh_from_arrays, two_waves
 
 REFUSALS = ("bends too sharply", "pass through one cell", "lies inside one cell", "smaller than a cell")

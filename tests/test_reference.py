@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from helpers import COMM, assert_optimal, dense, errors
 from sdg_dolfinx import examples
+
+from helpers import COMM, assert_optimal, dense, errors
 
 with (Path(__file__).parent / "data" / "reference_errors.csv").open() as file:
     ROWS = list(csv.DictReader(file))

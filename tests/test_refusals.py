@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import sdg_dolfinx as sdg
+
 from helpers import COMM, grid_arrays, mesh_from_arrays, run, side_tags, square
 
 CIRCLE = sdg.Circle((0, 0), 0.6)

@@ -1,14 +1,14 @@
 """The iterative solver, static condensation and refinement, against a factorisation of the whole matrix."""
 
-import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
 from ufl import dot, dx, grad
 
 import sdg_dolfinx as sdg
-from helpers import grid_arrays, manufactured, mesh_from_arrays, side_tags, square, two_waves
 from sdg_dolfinx import examples
+
+from helpers import grid_arrays, manufactured, mesh_from_arrays, side_tags, square, two_waves
 
 ITERATIVE, WHOLE = {"ksp_type": "cg"}, {"pc_type": "lu"}
 

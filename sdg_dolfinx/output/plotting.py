@@ -55,7 +55,7 @@ def plot(
         values = np.concatenate([p.fields["field"] for p in pictures])
 
         is_new = ax is None
-        ax = pyplot.subplots(figsize=(6, 5), layout="constrained")[1] if is_new else ax
+        ax = pyplot.subplots(figsize=(6, 5), layout="compressed")[1] if is_new else ax
         triangles = quads[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)
         image = ax.tripcolor(x, y, values, triangles=triangles, **{"shading": "gouraud", "rasterized": True, **style})
         ax.figure.colorbar(image, ax=ax, label=getattr(field, "name", None))
@@ -65,7 +65,7 @@ def plot(
         ax.set(aspect="equal", xlim=layout.box[:, 0], ylim=layout.box[:, 1])
         if path is not None:
             Path(path).parent.mkdir(parents=True, exist_ok=True)
-            ax.figure.savefig(path, dpi=130)
+            ax.figure.savefig(path, dpi=130, bbox_inches="tight")
             if is_new:
                 pyplot.close(ax.figure)
     return ax

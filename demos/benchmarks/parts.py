@@ -1,0 +1,100 @@
+"""Measurements of single parts of the package. Each prints one line of JSON."""
+
+import json
+import sys
+import time
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+import sdg_dolfinx as sdg
+from sdg_dolfinx import examples
+
+import stock
+
+
+def discs(columns, rows):
+    """In the unit cells of a columns × rows rectangle, a little off centre."""
+    centres = np.array(list(np.ndindex(columns, rows))) + 0.5
+    return [sdg.Circle(c, 0.3) for c in centres + np.random.default_rng(0).uniform(-0.03, 0.03, centres.shape)]
+
+
+def assembly(degree, n):
+    """Everything before the linear solve, with the whole matrix."""
+    example, start = examples.circle(), time.perf_counter()
+    problem = example.problem(example.space(n, degree))
+    assert problem.A.getSize()[0] == problem.b.getSize()
+    return {"assembled s": time.perf_counter() - start}
+
+
+def inclusions(columns, rows):
+    """Tagging and tabulating, with 12 × 12 cells for each disc."""
+    counts = 12 * columns, 12 * rows
+    msh = mesh.create_rectangle(MPI.COMM_WORLD, [(0, 0), (columns, rows)], counts, mesh.CellType.quadrilateral)
+    start = time.perf_counter()
+    sdg.functionspace(sdg.CutMesh(msh, discs(columns, rows)), 2, (10, 1))
+    return {"discs": columns * rows, "cells": counts[0] * counts[1], "seconds": time.perf_counter() - start}
+
+
+def iterations(degree, n):
+    """Of the first solve, by geometry and contrast."""
+    msh = mesh.create_rectangle(MPI.COMM_WORLD, [(0, 0), (10, 10)], (n, n), mesh.CellType.quadrilateral)
+    geometries = {"circle": sdg.Circle((5, 5), 2.887), "slivers": sdg.Circle((5, 5), 3.125 + 1e-9)}
+    result = {}
+    for name, interface in (geometries | {"100 discs": discs(10, 10)}).items():
+        cut = sdg.CutMesh(msh, interface)
+        for label, beta in (("1e-6", (1e6, 1)), ("1e-3", (1e3, 1)), ("1", (1, 1)), ("1e6", (1, 1e6))):
+            problem = sdg.InterfaceProblem(sdg.functionspace(cut, degree, beta), 1, petsc_options={"ksp_type": "cg"})
+            problem.solve()
+            result[f"{name} {label}"] = problem.solver.getIterationNumber()
+    return result
+
+
+def resident_megabytes():
+    return int(Path("/proc/self/statm").read_text().split()[1]) / 256
+
+
+def time_steps(degree, n, count):
+    """Implicit Euler steps, in turn with stock DOLFINx's on plain Q_m. Both reuse a Cholesky factorisation."""
+    example = examples.circle()
+    V = example.space(n, degree)
+    u, v, old = ufl.TrialFunction(V), ufl.TestFunction(V), sdg.Function(V)
+    steady = sdg.InterfaceProblem(V, (1, 0), 1)
+    ours = sdg.LinearProblem(steady.a + 100 * u * v * ufl.dx, steady.L + 100 * old * v * ufl.dx, bcs=steady.bcs)
+
+    plain = stock.Poisson(degree, n)
+    previous, new, load = (fem.Function(plain.V) for _ in range(3))
+    a, L = fem.form(plain.a + 100 * plain.u * plain.v * ufl.dx), fem.form((1 + 100 * previous) * plain.v * ufl.dx)
+    direct = {
+        "ksp_type": "preonly",
+        "pc_type": "cholesky",
+        "pc_factor_mat_solver_type": "mumps",
+        "mat_mumps_icntl_7": 0,
+    }
+    ksp = stock.solver(plain.matrix(a), direct)
+    ksp.setFromOptions()
+
+    seconds, memory = np.zeros((count, 2)), np.zeros(count)
+    for step in range(count):
+        start = time.perf_counter()
+        old.x.array[:] = ours.solve().x.array
+        middle = time.perf_counter()
+        plain.fill(load.x.petsc_vec, a, L)
+        ksp.solve(load.x.petsc_vec, new.x.petsc_vec)
+        new.x.scatter_forward()
+        previous.x.array[:] = new.x.array
+        seconds[step], memory[step] = (middle - start, time.perf_counter() - middle), resident_megabytes()
+    step_ms, stock_ms = 1000 * np.median(seconds[1:], axis=0)
+    result = {"m": degree, "N": n, "steps": count, "step ms": step_ms, "stock step ms": stock_ms}
+    return result | {"ratio": step_ms / stock_ms, "MB at step 10": memory[9], "MB at the end": memory[-1]}
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (assembly, inclusions, iterations, time_steps)}
+    measured = parts[sys.argv[1]](*map(int, sys.argv[2:]))
+    if MPI.COMM_WORLD.rank == 0:
+        print(json.dumps(measured))
