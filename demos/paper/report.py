@@ -50,7 +50,13 @@ class Report:
                 for k, (name, rows) in enumerate(lines.items()):
                     values = [row[x] for row in rows], [row[column] for row in rows]
                     ax.plot(*values, marker=MARKERS[k % len(MARKERS)], fillstyle="none", label=name)
-                ax.set(xscale=scale, yscale="log", xlabel=x.replace("_", " "), ylabel=column.replace("_", " "), title=heading)
+                ax.set(
+                    xscale=scale,
+                    yscale="log",
+                    xlabel=x.replace("_", " "),
+                    ylabel=column.replace("_", " "),
+                    title=heading,
+                )
                 if x == "N":
                     sizes = sorted({row[x] for row in self.rows})
                     ax.set_xticks(sizes, map(str, sizes))

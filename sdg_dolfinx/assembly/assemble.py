@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import la
 
 from ..lifetime import managed
-from .blocks import BilinearBlocks, Conditions, LinearBlocks, VectorLayout, is_sequence
+from .blocks import BilinearBlocks, Conditions, Lifting, LinearBlocks, VectorLayout, is_sequence
 from .form import Form
 
 
@@ -111,7 +111,7 @@ def apply_lifting(
                 VectorLayout([space], False).read(vector, [start])
     rows = VectorLayout(blocks.row_spaces, True)
     vectors = rows.local_vectors()
-    blocks.lift([v.array for v in vectors], conditions, starts and [v.array for v in starts], alpha)
+    Lifting(blocks, conditions).subtract([v.array for v in vectors], starts and [v.array for v in starts], alpha)
     for vector in vectors:
         vector.scatter_reverse(la.InsertMode.add)
     rows.write([v.array for v in vectors], b, add=True)

@@ -16,6 +16,7 @@ from ..arrays import FloatArray
 from ..lifetime import managed
 from ..spaces.conditions import DirichletCondition, InterfaceCondition
 from .form import Form, conditions_on, stock_space
+from .lifting import DirichletLifting, JumpLifting
 
 NEST = "nest"
 
@@ -190,14 +191,24 @@ class BilinearBlocks:
                     cpp.fem.petsc.insert_diagonal(block, test._cpp_object, [bc._cpp_object for bc in bcs], diagonal)
             matrix.assemble()
 
-    def lift(
-        self, arrays: Sequence[FloatArray], conditions: Conditions, x0: Sequence[FloatArray] | None, alpha: float
-    ) -> None:
-        """Move the Dirichlet data, and without x0 also the jumps, to the right-hand side."""
-        for i, j, form in self:
-            form.lift(arrays[i], conditions.dirichlet, None if x0 is None else x0[j], alpha)
-            if x0 is None and (particular := conditions.particular(self.column_spaces[j])) is not None:
-                form.lift_particular(arrays[i], particular)
+
+class Lifting:
+    """What the conditions of a system move to its right side."""
+
+    def __init__(self, a: BilinearBlocks, conditions: Conditions) -> None:
+        self._a, self._conditions = a, conditions
+        self._dirichlet = [(i, j, DirichletLifting(form, conditions.dirichlet)) for i, j, form in a]
+        self._jumps: dict[Any, JumpLifting] = {}
+
+    def subtract(self, arrays: Sequence[FloatArray], x0: Sequence[FloatArray] | None, alpha: float) -> None:
+        """The Dirichlet data and, unless x0 carries them already, the jumps."""
+        for i, j, lifting in self._dirichlet:
+            lifting.subtract(arrays[i], None if x0 is None else x0[j], alpha)
+        for i, j, form in self._a if x0 is None else ():
+            if (particular := self._conditions.particular(self._a.column_spaces[j])) is not None:
+                if (key := (i, j, id(particular))) not in self._jumps:
+                    self._jumps[key] = JumpLifting(form, particular)
+                self._jumps[key].subtract(arrays[i])
 
 
 class LinearBlocks:
@@ -223,13 +234,13 @@ class LinearBlocks:
 
     def assemble(
         self,
-        a: BilinearBlocks | None = None,
+        lifting: Lifting | None = None,
         conditions: Conditions | None = None,
         x0: Sequence[FloatArray] | None = None,
     ) -> list[FloatArray]:
         """Local arrays whose owned parts are complete.
 
-        With `a` and conditions, this is the right-hand side of the constrained system; with x0 too, its residual.
+        With both, this is the right-hand side of the constrained system; with x0 too, its residual.
         """
         arrays, alpha = [vector.array for vector in self._work], 1.0 if x0 is None else -1.0
         with Timer("SDG: vector"):
@@ -237,8 +248,8 @@ class LinearBlocks:
                 array[:] = 0
                 if form is not None:
                     form.add_to_vector(array)
-            if a is not None and conditions is not None:
-                a.lift(arrays, conditions, x0, alpha)
+            if lifting is not None:
+                lifting.subtract(arrays, x0, alpha)
             for i, (space, vector) in enumerate(zip(self.spaces, self._work)):
                 vector.scatter_reverse(la.InsertMode.add)
                 for bc in conditions_on(stock_space(space), conditions.dirichlet if conditions else []):

@@ -21,6 +21,7 @@ from .form import Form
 from .kernels import add_tensors
 
 _CHUNK_ENTRIES = 200_000
+_FEW_MODELS = 4
 _MAX_CONDITION = 1e9
 
 
@@ -58,7 +59,9 @@ class CondensedSystem:
         whole[fixed[dofs[:, self._inside]].any(axis=1)] = 1
         self._is_whole = from_owners(self._layout.cell_map, whole, add_ghosts=True) > 0
         self._cells = np.flatnonzero(~self._is_whole[: self._layout.num_owned])
-        self._rim_dofs, self._inside_dofs = dofs[self._cells][:, self._rim], dofs[self._cells][:, self._inside]
+        self._rim_dofs, self._inside_dofs = (
+            dofs.take(self._cells, axis=0).take(part, axis=1) for part in (self._rim, self._inside)
+        )
         self._rest = [integral.on(self._is_whole[integral.entities[:, 0]]) for integral in form.integrals]
         self._models, self._model_of = self._alike_cells()
 
@@ -164,6 +167,11 @@ class CondensedSystem:
 
     def _apply(self, operators: FloatArray, vectors: FloatArray) -> FloatArray:
         """Each condensed cell's operator times its row of `vectors`."""
+        if len(operators) <= _FEW_MODELS:
+            # All of them in one large product are quicker than each in a small one.
+            every = vectors @ operators.reshape(len(operators) * operators.shape[1], operators.shape[2]).T
+            rows = np.arange(len(vectors)) * len(operators) + self._model_of
+            return every.reshape(len(vectors) * len(operators), operators.shape[1]).take(rows, axis=0)
         result = np.empty((len(vectors), operators.shape[1]))
         for chunk in self._chunks(len(vectors)):
             result[chunk] = (operators[self._model_of[chunk]] @ vectors[chunk, :, None])[..., 0]

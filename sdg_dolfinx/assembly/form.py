@@ -36,6 +36,8 @@ class Form:
     Attributes:
         spaces: Of the test and the trial function.
         inputs: Its coefficients and constants.
+        stock_spaces: Those that hold their dofmaps.
+        batched: The integrals, or parts of them, that FFCx does not get.
         integrals: Those that know of the interface, each over all its entities, regular ones included.
     """
 
@@ -47,15 +49,14 @@ class Form:
                 "MixedFunctionSpace with ufl.extract_blocks."
             )
         self.spaces = [argument.ufl_function_space() for argument in arguments]
-        self._stock_spaces = [stock_space(space) for space in self.spaces]
+        self.stock_spaces = [stock_space(space) for space in self.spaces]
         self.comm = self.spaces[0].mesh.comm if self.spaces else form.ufl_domains()[0].ufl_cargo().comm
         self.inputs = inputs(form) if isinstance(form, ufl.Form) else []
         self.integrals: list[BatchedIntegral] = []
-        self._batched: list[BatchedIntegral] = []
+        self.batched: list[BatchedIntegral] = []
         self._twinned: list[RuntimeCoefficient] = []
         self._entities: dict[str, list[IntArray]] = defaultdict(list)
         self._regular: list[Integral] = []
-        self._near_conditions: tuple[list[fem.DirichletBC], list[BatchedIntegral]] = [], []
 
         self._arguments = arguments
         self._options = {"form_compiler_options": dict(compiler_options or {}), "jit_options": jit_options}
@@ -92,9 +93,9 @@ class Form:
                     )
                 everywhere = BATCHED in integral.metadata or not ffcx_can_compile(program)
                 batched = touch_interface(layout, integral.entities) | everywhere
-                whole = BatchedIntegral(layout, integral.kind, integral.entities, program, rule, self._stock_spaces)
+                whole = BatchedIntegral(layout, integral.kind, integral.entities, program, rule, self.stock_spaces)
                 self.integrals.append(whole)
-                self._batched.append(whole.on(batched))
+                self.batched.append(whole.on(batched))
             if on_any_rank(self.comm, not batched.all()):
                 self._regular.append(integral._replace(entities=integral.entities[~batched]))
 
@@ -107,7 +108,7 @@ class Form:
         needed = [set(ufl.algorithms.extract_coefficients(integral.integrand)) for integral in integrals]
         self._twinned = [c for c in self.inputs if isinstance(c, RuntimeCoefficient) and any(c in n for n in needed)]
         twins = {coefficient: coefficient._stock_twin() for coefficient in self._twinned}
-        twins |= {a: ufl.Argument(V, a.number()) for a, V in zip(arguments, self._stock_spaces)}
+        twins |= {a: ufl.Argument(V, a.number()) for a, V in zip(arguments, self.stock_spaces)}
         subdomains: dict[str, list[tuple[int, IntArray]]] = defaultdict(list)
         terms = []
         for number, (kind, integrand, entities, metadata) in enumerate(integrals):
@@ -120,17 +121,17 @@ class Form:
         """A C++ form with this bilinear form's sparsity."""
         if self._layout is None and self._compiled is not None:
             return self._compiled._cpp_object
-        topology = self._stock_spaces[0].mesh.topology
+        topology = self.stock_spaces[0].mesh.topology
         # Constrained rows need their diagonal entry, wherever the form itself lives.
-        cells = np.full(topology.index_map(2).size_local, self._stock_spaces[0] == self._stock_spaces[1])
+        cells = np.full(topology.index_map(2).size_local, self.stock_spaces[0] == self.stock_spaces[1])
         facets = [np.empty((0, 4), dtype=np.int32), *self._entities[INTERIOR_FACET]]
         for kind in self._entities.keys() - {INTERIOR_FACET}:
             for entities in self._entities[kind]:
                 cells[entities[:, 0]] = True
         topology.create_connectivity(1, 2)
-        return compat.pattern_form(self._stock_spaces, np.flatnonzero(cells), np.vstack(facets))
+        return compat.pattern_form(self.stock_spaces, np.flatnonzero(cells), np.vstack(facets))
 
-    def _current(self) -> Any:
+    def current(self) -> Any:
         """The compiled part, if any, with its coefficients up to date. Collective."""
         compiled = self._compiled
         for coefficient in self._twinned:
@@ -139,64 +140,33 @@ class Form:
 
     def scalar(self) -> float:
         """The value of a functional, summed over ranks."""
-        compiled = self._current()
+        compiled = self.current()
         with collectively(self.comm):
             value = fem.assemble_scalar(compiled) if compiled else 0.0
-            value += sum(tensors.sum() for integral in self._batched for _, tensors in integral.tensors())
+            value += sum(tensors.sum() for integral in self.batched for _, tensors in integral.tensors())
         return float(self.comm.allreduce(value))
 
     def add_to_vector(self, array: FloatArray) -> None:
         """Add a linear form to a local vector, ghosts included."""
-        compiled = self._current()
+        compiled = self.current()
         with collectively(self.comm):
             if compiled:
                 fem.assemble_vector(array, compiled)
-            for integral in self._batched:
+            for integral in self.batched:
                 for entities, tensors in integral.tensors():
                     np.add.at(array, integral.dofs(0, entities).ravel(), tensors.ravel())
 
     def add_to_matrix(self, matrix: PETSc.Mat, bcs: Sequence[fem.DirichletBC], is_block: bool) -> None:
         """Add a bilinear form, without the constrained rows and columns, to a matrix or a block of one."""
-        compiled = self._current()
+        compiled = self.current()
         with collectively(self.comm):
             if compiled:
                 cpp_form, cpp_bcs = compiled._cpp_object, [bc._cpp_object for bc in bcs]
                 packed = cpp.fem.pack_constants(cpp_form), cpp.fem.pack_coefficients(cpp_form)
                 cpp.fem.petsc.assemble_matrix(matrix, cpp_form, *packed, cpp_bcs, is_block)
-            fixed = [constrained(space, bcs) for space in self._stock_spaces]
-            for integral in self._batched:
+            fixed = [constrained(space, bcs) for space in self.stock_spaces]
+            for integral in self.batched:
                 integral.add_to_matrix(matrix, *fixed)
-
-    def lift(self, array: FloatArray, bcs: Sequence[fem.DirichletBC], x0: FloatArray | None, alpha: float) -> None:
-        """Subtract alpha · a(g - x0, v) from a local vector, where g is the Dirichlet data."""
-        bcs = conditions_on(self._stock_spaces[1], bcs)
-        values = np.zeros(local_size(self._stock_spaces[1]))
-        for bc in bcs:
-            bc.set(values, x0, alpha)
-        # With an immersed argument every integral has a program, and the few constrained cells need no kernel.
-        has_programs = any(isinstance(space, RuntimeSpace) for space in self.spaces)
-        compiled = None if has_programs else self._current()
-        with collectively(self.comm):
-            if not values.any():
-                return
-            if compiled:
-                fem.apply_lifting(array, [compiled], [bcs], None if x0 is None else [x0], alpha)
-            if bcs != self._near_conditions[0]:
-                fixed = constrained(self._stock_spaces[1], bcs)
-                integrals = self.integrals if has_programs else self._batched
-                self._near_conditions = bcs, [whole.on(fixed[whole.dofs(1)].any(axis=1)) for whole in integrals]
-            for integral in self._near_conditions[1]:
-                for entities, tensors in integral.tensors():
-                    lifted = tensors @ values[integral.dofs(1, entities)][..., None]
-                    np.subtract.at(array, integral.dofs(0, entities).ravel(), lifted.ravel())
-
-    def lift_particular(self, array: FloatArray, particular: RuntimeCoefficient) -> None:
-        """Subtract a(Φ, v) from a local vector, for a function Φ that lives on the interface cells."""
-        with collectively(self.comm):
-            for whole in self._batched:
-                integral = whole.on(touch_interface(whole.layout, whole.entities))
-                for entities, tensors in integral.tensors(trial=particular):
-                    np.subtract.at(array, integral.dofs(0, entities).ravel(), tensors.ravel())
 
 
 def local_size(space: fem.FunctionSpace) -> int:

@@ -130,6 +130,8 @@ def _contract(pairs: list[tuple[FloatArray, FloatArray]]) -> FloatArray:
 
 
 def _sum_runs(tensors: FloatArray, starts: IntArray) -> FloatArray:
-    """As `np.add.reduceat` along the first axis, which is several times slower for wide rows."""
+    """`np.add.reduceat` along the first axis. For matrices a sparse product is several times faster."""
+    if tensors.shape[2] == 1:
+        return np.add.reduceat(tensors, starts)
     runs = sparse.csr_array((np.ones(len(tensors)), np.arange(len(tensors)), np.append(starts, len(tensors))))
     return (runs @ tensors.reshape(len(tensors), -1)).reshape(len(starts), *tensors.shape[1:])

@@ -64,8 +64,10 @@ def bilinear_terms(corners: FloatArray) -> FloatArray:
 
 def push_forward(corners: FloatArray, reference: FloatArray) -> FloatArray:
     """Physical points, shape (2, cells, points), of reference points, shape (2, cells or 1, points)."""
-    origin, along_x, along_y, twist = bilinear_terms(corners)
-    x, y = reference
+    terms, (x, y) = bilinear_terms(corners), reference
+    if len(x) == 1:
+        return terms[..., 0].transpose(1, 2, 0) @ np.vstack([np.ones_like(x), x, y, x * y])
+    origin, along_x, along_y, twist = terms
     return origin + along_x * x + along_y * y + twist * (x * y)
 
 
@@ -87,7 +89,7 @@ def pull_back(corners: FloatArray, x: FloatArray) -> FloatArray:
     """Reference points of physical points, shape (2, cells, points). Points may lie somewhat outside their cell."""
     # Relative to a corner, so that a mesh far from the origin converges as fast as any.
     x, corners = x - corners[:, 0, :, None], corners - corners[:, :1]
-    reference = np.full_like(x, 0.5)
+    reference, is_affine = np.full_like(x, 0.5), not bilinear_terms(corners)[3].any()
     for _ in range(30):
         gap = x - push_forward(corners, reference)
         by_x, by_y = jacobian_columns(corners, reference)
@@ -95,6 +97,6 @@ def pull_back(corners: FloatArray, x: FloatArray) -> FloatArray:
             step = np.array([cross(gap, by_y), cross(by_x, gap)]) / cross(by_x, by_y)
         # Far outside a distorted cell the map has no inverse; the bound keeps such points finite.
         previous, reference = reference, np.clip(reference + np.nan_to_num(step), -1e3, 1e3)
-        if np.abs(reference - previous).max(initial=0) < 1e-9:
+        if is_affine or np.abs(reference - previous).max(initial=0) < 1e-9:
             break
     return reference

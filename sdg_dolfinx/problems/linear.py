@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from dolfinx import fem
 
 from ..assembly.assemble import check_finite_norm
-from ..assembly.blocks import BilinearBlocks, Conditions, LinearBlocks, VectorLayout, is_sequence
+from ..assembly.blocks import BilinearBlocks, Conditions, Lifting, LinearBlocks, VectorLayout, is_sequence
 from ..assembly.form import stock_space
 from ..solvers.options import Options
 from ..solvers.system import System
@@ -88,7 +88,7 @@ class LinearProblem:
         self._system = System(
             self._a, None if P is None else BilinearBlocks(P, compilers), self._conditions, kind, options
         )
-        self._has_vector = False
+        self._lifting, self._has_vector = Lifting(self._a, self._conditions), False
         self._refinement = None
         if any(map(needs_refinement, self._a.column_spaces)):
             self._refinement = Refinement(a, L, unknown_functions(None, self._a.column_spaces), compilers)
@@ -112,7 +112,7 @@ class LinearProblem:
 
     def _assemble_vector(self) -> None:
         self._conditions.update()
-        self._layout.write(self._L.assemble(self._a, self._conditions), self._b)
+        self._layout.write(self._L.assemble(self._lifting, self._conditions), self._b)
         check_finite_norm(self._b.norm(), "right side")
         self._has_vector = True
 

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 import ufl
 
 from ..arrays import FloatArray
-from ..assembly.blocks import BilinearBlocks, Conditions, LinearBlocks, VectorLayout, is_sequence
+from ..assembly.blocks import BilinearBlocks, Conditions, Lifting, LinearBlocks, VectorLayout, is_sequence
 from ..assembly.form import local_size
 from ..lifetime import managed
 from ..solvers import linear
@@ -128,6 +128,7 @@ class _System:
         functions: Sequence[Any],
     ) -> None:
         self._residual, self._forms = residual, forms
+        self._lifting = Lifting(forms[0], conditions)
         self.conditions, self.layout, self.functions = conditions, layout, functions
         self.error: Exception | None = None
 
@@ -138,7 +139,7 @@ class _System:
         self.layout.read(x, [function.x for function in self.functions])
         try:
             if self.error is None:
-                self.layout.write(self._residual.assemble(self._forms[0], self.conditions, self.unknowns()), b)
+                self.layout.write(self._residual.assemble(self._lifting, self.conditions, self.unknowns()), b)
         except Exception as error:
             self.error = error
         if self.error is not None:

@@ -1,9 +1,9 @@
-"""Continuous Q₁, as the coarse space of an immersed space."""
+"""The coarse spaces of an immersed space: continuous Q₁ on its mesh and, on a regular grid, on coarser grids."""
 
 from petsc4py import PETSc
 
 import numpy as np
-from dolfinx.common import IndexMap
+from scipy import sparse
 
 from ..arrays import BoolArray, FloatArray, IntArray
 from ..elements.tensor import LagrangeElement
@@ -12,60 +12,69 @@ from ..lifetime import managed
 from ..parallel import first_index, from_owners
 from ..spaces.space import FunctionSpace
 from ..tagging.batches import CELL, batches
-from ..tagging.layout import Layout
+
+_COARSEST_GRID = 3_000
+"""Vertices."""
 
 
-def prolongation(V: FunctionSpace, fixed: BoolArray, kept: BoolArray) -> PETSc.Mat:
-    """From free vertices to free unknowns: interpolation on regular cells, projection on interface cells.
+def prolongations(V: FunctionSpace, fixed: BoolArray, kept: BoolArray, geometric: bool) -> list[PETSc.Mat]:
+    """From each coarse space to the next finer one, beginning with that into the system's unknowns.
 
     Args:
         V: The immersed space.
         fixed: Which of its local unknowns are constrained.
         kept: Which of them the system has.
+        geometric: Whether to coarsen a regular grid, without regard to the interface.
     """
-    layout, dofs, owned = V._layout, V.dofmap.list, V.dofmap.index_map.size_local
-    vertex_map, vertices = _vertices(layout)
+    layout, dofs, topology = V._layout, V.dofmap.list, V.mesh.topology
+    vertex_map, vertices = topology.index_map(0), topology.connectivity(2, 0).array.reshape(-1, 4)
     x, y = V._lagrange.nodes
     hats = np.stack([(1 - x) * (1 - y), x * (1 - y), (1 - x) * y, x * y], axis=1)
     held = np.zeros(vertex_map.size_local + vertex_map.num_ghosts)
     held[vertices[fixed[dofs[:, hats.argmax(axis=0)]]]] = 1
     free = from_owners(vertex_map, held, add_ghosts=True) == 0
-    columns = _numbers(vertex_map, free)
+    owned_free = np.flatnonzero(free[: vertex_map.size_local])
+    numbers = from_owners(vertex_map, np.cumsum(free) - 1 + first_index(layout.comm, len(owned_free)))
 
+    local = _from_vertices(V, vertices, hats, kept, fixed, len(free))
+    local.data *= free[local.indices]
+    local.eliminate_zeros()
+    levels = [_distributed(V, local, numbers[local.indices], (len(owned_free), None))]
+
+    grid = layout.regular_grid() if geometric else None
+    if grid is None or grid.min() < 4:
+        return levels
+    node = np.empty(len(free), dtype=np.int32)
+    node[vertices] = layout.nodes
+    position = (V.mesh.geometry.x[node[owned_free], :2] - layout.box[0]) * (grid / (layout.box[1] - layout.box[0]))
+    i, j = np.rint(position.T).astype(PETSc.IntType)
+    while len(levels) == 1 or (grid.min() >= 4 and grid.prod() > _COARSEST_GRID):
+        levels.append(_from_coarser_grid(V, i, j, grid))
+        grid = grid // 2
+        j, i = np.divmod(np.arange(*levels[-1].getOwnershipRangeColumn(), dtype=PETSc.IntType), grid[0] + 1)
+    if V.degree == 1 and V.method != "dg":
+        # Q₁ on the mesh itself is then no smaller than the fine space.
+        levels[:2] = [managed(levels[0].matMult(levels[1]))]
+    return levels
+
+
+def _from_vertices(
+    V: FunctionSpace, vertices: IntArray, hats: FloatArray, kept: BoolArray, fixed: BoolArray, count: int
+) -> sparse.csr_array:
+    """Interpolation on regular cells and projection on interface cells, from local vertices to owned unknowns."""
+    layout, dofs = V._layout, V.dofmap.list
     # Any cell of a node will do. One whose cells are all on other ranks is left to the smoother.
-    slot = np.full(len(fixed), -1, dtype=np.int64)
+    slot = np.full(len(fixed), -1)
     slot[dofs.ravel()] = np.arange(dofs.size)
-    rows = np.flatnonzero(kept[:owned])
+    rows = np.flatnonzero(kept[: V.dofmap.index_map.size_local])
     cell, local = np.divmod(slot[rows], len(hats))
-    values = hats[local]
+    values = np.where(hats > 1e-14, hats, 0).take(local, axis=0)
     if V.method != "ppife":
         cut = layout.cut.cells[: layout.cut_map.size_local]
         values[np.searchsorted(rows, dofs[cut])] = _projected_hats(V, cut)
-    values[fixed[rows] | (slot[rows] < 0)] = 0
-    matrix = _matrix(layout, columns[vertices[cell]], values, int(free[: vertex_map.size_local].sum()))
-    if V.degree > 1 or V.method == "dg" or (spacing := layout.square_spacing()) is None:
-        return matrix
-    # At degree 1 this space is no smaller than the fine one, and algebraic coarsening would dominate the cost.
-    return managed(matrix.matMult(_from_every_other_vertex(V, free, spacing)))
-
-
-def _vertices(layout: Layout) -> tuple[IndexMap, IntArray]:
-    topology = layout.mesh.topology
-    return topology.index_map(0), topology.connectivity(2, 0).array.reshape(-1, 4)
-
-
-def _numbers(index_map: IndexMap, chosen: BoolArray) -> IntArray:
-    """Global numbers of the chosen local indices, and -1 for the others."""
-    offset = first_index(index_map.comm, int(chosen[: index_map.size_local].sum()))
-    return np.where(chosen, from_owners(index_map, np.cumsum(chosen) - 1 + offset), -1).astype(PETSc.IntType)
-
-
-def _matrix(layout: Layout, columns: IntArray, values: FloatArray, owned_columns: int) -> PETSc.Mat:
-    """From four candidate entries for each owned row."""
-    keep = (columns >= 0) & (np.abs(values) > 1e-14)
-    offsets = np.concatenate([[0], np.cumsum(keep.ravel(), dtype=PETSc.IntType)[3::4]]).astype(PETSc.IntType)
-    size = (len(values), None), (owned_columns, None)
-    return managed(PETSc.Mat().createAIJ(size, csr=(offsets, columns[keep], values[keep]), comm=layout.comm))
+    values[fixed[rows] | (cell < 0)] = 0
+    entries = values.ravel(), vertices.take(cell, axis=0).ravel(), np.arange(0, values.size + 1, 4, dtype=np.int32)
+    return sparse.csr_array(entries, shape=(len(rows), count))
 
 
 def _projected_hats(V: FunctionSpace, cells: IntArray) -> FloatArray:
@@ -88,35 +97,32 @@ def _projected_hats(V: FunctionSpace, cells: IntArray) -> FloatArray:
     return moments
 
 
-def _from_every_other_vertex(V: FunctionSpace, free: BoolArray, spacing: FloatArray) -> PETSc.Mat:
-    """Interpolation from the grid of twice the spacing to the free vertices of a square grid.
+def _from_coarser_grid(V: FunctionSpace, i: IntArray, j: IntArray, grid: IntArray) -> PETSc.Mat:
+    """Bilinear interpolation from every other line of a grid with these numbers of cells, to its vertices (i, j).
 
-    Each cell has one vertex of the coarse grid, and a vertex takes the mean of those of its cells. That is bilinear
-    interpolation, except at the interface, where the weights keep a stiff side from following a soft one.
+    The coarse vertices are numbered row by row, so no rank needs to ask another for a number.
     """
-    layout = V._layout
-    vertex_map, vertices = _vertices(layout)
-    owned = slice(layout.num_owned)
-    index = np.rint((layout.corners - layout.box[0][:, None, None]) / spacing[:, None, None]).astype(np.int32)
-    even = ((index[0] | index[1]) & 1 == 0).T
-    coarse = np.zeros(len(free), dtype=bool)
-    coarse[vertices[even]] = True
-    coarse &= free
+    below, share = [], []
+    for index, cells in zip((i, j), grid):
+        # With an odd number of cells, the last coarse one spans three.
+        lines = np.append(2 * np.arange(cells // 2), cells)
+        position = np.interp(np.arange(cells + 1), lines, np.arange(len(lines)))
+        first = np.minimum(position.astype(PETSc.IntType), cells // 2 - 1)
+        below.append(first.take(index))
+        share.append(np.stack([1 - (position - first), position - first], axis=1).take(index, axis=0))
+    width = int(grid[0]) // 2 + 1
+    columns = (below[0] + width * below[1])[:, None] + np.array([0, 1, width, width + 1], dtype=PETSc.IntType)
+    values = share[0][:, [0, 1, 0, 1]] * share[1][:, [0, 0, 1, 1]]
+    size = width * (int(grid[1]) // 2 + 1)
+    offsets = np.arange(0, values.size + 1, 4, dtype=PETSc.IntType)
+    local = sparse.csr_array((values.ravel(), columns.ravel(), offsets), shape=(len(i), size))
+    local.eliminate_zeros()
+    return _distributed(V, local, local.indices, (None, size))
 
-    weights = np.ones((4, len(vertices))) * V.beta.values[layout.material]
-    sides = (layout.cut.corner_eta >= 0).astype(int)
-    beta = V.beta.values[layout.side_materials[np.arange(len(layout.cut)), sides]]
-    weights[:, layout.cut.cells] = np.minimum(beta, beta.T[even[layout.cut.cells]])
-    # A vertex has one slot for each of the four cells around it.
-    offset = index - index.min(axis=1, keepdims=True)
-    slot = vertices[owned].T * 4 + (offset[0] + 2 * offset[1])[:, owned]
-    targets, values = np.zeros((2, 4 * len(free)))
-    targets[slot], values[slot] = _numbers(vertex_map, coarse)[vertices[even]][owned] + 1, weights[:, owned]
-    rows = np.flatnonzero(free[: vertex_map.size_local])
-    targets, values = (from_owners(vertex_map, a.reshape(-1, 4), add_ghosts=True)[rows] for a in (targets, values))
-    values /= values.sum(axis=1, keepdims=True)
-    for first, second in zip(*np.triu_indices(4, 1)):
-        same = targets[:, first] == targets[:, second]
-        values[:, first] += same * values[:, second]
-        values[:, second] *= ~same
-    return _matrix(layout, (targets - 1).astype(PETSc.IntType), values, int(coarse[: vertex_map.size_local].sum()))
+
+def _distributed(
+    V: FunctionSpace, local: sparse.csr_array, columns: IntArray, column_sizes: tuple[int | None, int | None]
+) -> PETSc.Mat:
+    """The matrix with each rank's local rows, and these global column numbers."""
+    csr = local.indptr.astype(PETSc.IntType, copy=False), columns.astype(PETSc.IntType, copy=False), local.data
+    return managed(PETSc.Mat().createAIJ(((local.shape[0], None), column_sizes), csr=csr, comm=V.mesh.comm))

@@ -89,6 +89,7 @@ class LinearSolver:
             and (large if method is None else method != "preonly")
         )
         self._symmetric, self._solves = is_symmetric(approximation), 0
+        self._is_verified = False
         self._configure()
 
     def _configure(self) -> None:
@@ -106,6 +107,7 @@ class LinearSolver:
                 "ksp_type": "cg" if self._symmetric else "gmres",
                 "ksp_rtol": self._tolerance,
                 "ksp_max_it": 200,
+                "ksp_converged_use_initial_residual_norm": True,
             }
             self.ksp.getPC().setType("python")
             self.ksp.getPC().setPythonContext(cycle)
@@ -115,7 +117,7 @@ class LinearSolver:
 
     def matrix_changed(self) -> None:
         """To be called after each new assembly."""
-        self._solves = 0
+        self._solves, self._is_verified = 0, False
         if self._symmetric and not is_symmetric(self._operators[1]):
             self._symmetric = False
             self._configure()
@@ -154,16 +156,20 @@ class LinearSolver:
             with Timer("SDG: solver setup"):
                 self.ksp.setUp()
             with Timer("SDG: solver"):
+                if self._iterative and self.ksp.getType() == "cg":
+                    self.ksp.getPC().getPythonContext().start(b, x)
+                    self.ksp.setInitialGuessNonzero(True)
                 self.ksp.solve(b, x)
 
     def _check(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         ksp = self.ksp
         _check_converged(ksp)
-        if ksp.getType() == "preonly":
+        if ksp.getType() == "preonly" and not self._is_verified:
             residual = managed(b.duplicate())
             self._operators[0].mult(x, residual)
             residual.axpy(-1, b)
             if residual.norm() <= _MAX_RESIDUAL * b.norm():
+                self._is_verified = b.norm() > 0 and ksp.getPC().getType() in _FACTORISATIONS
                 return
             # At a high contrast the residual is large although the solution is good.
             correction = managed(x.duplicate())

@@ -105,7 +105,7 @@ class System:
         else:
             multilevel, tolerance = (
                 partial(Multilevel, V, fixed, kept),
-                float(np.clip(1e-4 * resolution(V), 1e-13, 1e-10)),
+                float(np.clip(1e-3 * resolution(V), 1e-12, 1e-9)),
             )
             self._solver = LinearSolver(self._options, *operators, multilevel, tolerance)
         self._solver_data.save()

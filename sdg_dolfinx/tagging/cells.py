@@ -1,6 +1,5 @@
 """The cells and facets of a DOLFINx mesh, as arrays."""
 
-from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -11,9 +10,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .. import compat
-from ..arrays import EPS, BoolArray, FloatArray, IntArray, place
+from ..arrays import EPS, FloatArray, IntArray, place
 from ..geometry import quads
 from ..parallel import collectively, from_owners
+
+_CHUNK = 8192
 
 
 class MeshCells:
@@ -21,6 +22,7 @@ class MeshCells:
 
     Attributes:
         corners: Of owned and ghost cells, shape (2, 4, cells).
+        is_congruent: Whether each is, up to the round-off of its coordinates, a shifted copy of the first.
         box: The whole mesh's lower and upper corner, shape (2, 2).
         widest: The largest cell diameter in the whole mesh.
         cell_facets: Shape (cells, 4).
@@ -35,14 +37,11 @@ class MeshCells:
         self.num_owned = self.cell_map.size_local
         self.nodes = compat.geometry_dofmap(mesh)
         x = np.ascontiguousarray(mesh.geometry.x[:, :2].T)
-        self.corners = x.take(self.nodes.T, axis=1)
-        self.centres = self.corners.mean(axis=1)
-        self.diameters = quads.diameters(self.corners)
-        extremes = np.array(
-            [*-x.min(axis=1, initial=np.inf), *x.max(axis=1, initial=-np.inf), self.diameters.max(initial=0)]
-        )
+        extremes = np.array([-x.min(axis=1, initial=np.inf), x.max(axis=1, initial=-np.inf)])
         self.comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MAX)
-        self.box, self.widest = np.array([-extremes[:2], extremes[2:4]]), float(extremes[4])
+        self.box = extremes * np.array([[-1], [1]])
+        self._measure_cells(x)
+        self.widest = self.comm.allreduce(float(self.diameters.max(initial=0)), op=MPI.MAX)
 
         topology.create_entities(1)
         topology.create_connectivity(1, 2)
@@ -63,30 +62,37 @@ class MeshCells:
                     "with ghost_mode=GhostMode.shared_facet; create_mesh and the Gmsh reader take "
                     "partitioner=dolfinx.mesh.create_cell_partitioner(...) with that mode."
                 )
-            bent = np.flatnonzero(~quads.are_convex(self.corners))
-            if len(bent):
-                raise ValueError(
-                    f"The cell at {place(self.centres[:, bent[0]])} is not convex. Remesh, or check that vertices are "
-                    "in DOLFINx's order, in which the first and the last are opposite corners."
-                )
 
-    @cached_property
-    def is_congruent(self) -> BoolArray:
-        """Which local cells are, up to the round-off of their coordinates, shifted copies of the first."""
-        misfit = np.zeros(len(self.nodes))
-        for corner in (1, 2, 3):
-            for side in self.corners[:, corner] - self.corners[:, 0]:
-                np.maximum(misfit, np.abs(side - side[:1]), out=misfit)
-        return misfit <= 8 * EPS * np.abs(self.box).max()
+    def _measure_cells(self, x: FloatArray) -> None:
+        count = len(self.nodes)
+        self.corners, self.centres = np.empty((2, 4, count)), np.empty((2, count))
+        self.diameters, self.is_congruent = np.empty(count), np.empty(count, dtype=bool)
+        first = x[:, self.nodes[:1].T]
+        noise = 8 * EPS * np.abs(self.box).max()
+        with collectively(self.comm):
+            for chunk in (slice(start, start + _CHUNK) for start in range(0, count, _CHUNK)):
+                corners = self.corners[:, :, chunk] = x.take(self.nodes[chunk].T, axis=1)
+                self.centres[:, chunk] = corners.mean(axis=1)
+                misfit = np.abs(corners[:, 1:] - corners[:, :1] - (first[:, 1:] - first[:, :1]))
+                self.is_congruent[chunk] = misfit.max(axis=(0, 1)) <= noise
+                shapes = first if self.is_congruent[chunk].all() else corners
+                self.diameters[chunk] = quads.diameters(shapes)
+                if len(bent := np.flatnonzero(~quads.are_convex(shapes))):
+                    raise ValueError(
+                        f"The cell at {place(corners[:, :, bent[0]].mean(axis=1))} is not convex. Remesh, or check "
+                        "that vertices are in DOLFINx's order, in which the first and the last are opposite corners."
+                    )
 
-    def square_spacing(self) -> FloatArray | None:
-        """The two widths of the cells, if all are the same nearly square rectangle along the axes. Collective."""
+    def regular_grid(self) -> IntArray | None:
+        """The numbers of cells along x and y, if equal, nearly square cells fill the bounding box. Collective."""
         first = self.corners[:, :, :1]
         widths = np.ptp(first, axis=1).max(axis=1, initial=0)
         self.comm.Allreduce(MPI.IN_PLACE, widths, op=MPI.MAX)
-        fills_box = np.allclose(np.abs(quads.signed_areas(first)), widths.prod(), rtol=1e-9, atol=0)
-        uniform = self.comm.allreduce(bool(fills_box and self.is_congruent.all()), op=MPI.LAND)
-        return widths if uniform and widths.max() < 1.5 * widths.min() else None
+        upright = np.allclose(np.abs(quads.signed_areas(first)), widths.prod(), rtol=1e-9, atol=0)
+        uniform = self.comm.allreduce(bool(upright and self.is_congruent.all()), op=MPI.LAND)
+        counts = np.rint((self.box[1] - self.box[0]) / widths).astype(int)
+        fills_box = counts.prod() == self.cell_map.size_global
+        return counts if uniform and fills_box and widths.max() < 1.5 * widths.min() else None
 
     def facet_cells(self, facets: IntArray, which: int = 0) -> tuple[IntArray, IntArray]:
         """The first or the second cell of each facet, and the facet's local number in it."""

@@ -1,0 +1,71 @@
+"""Moving essential conditions to the right side, with no work where nothing has changed."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from dolfinx import fem
+
+from ..arrays import FloatArray, IntArray
+from ..parallel import collectively, on_any_rank
+from ..pointwise.snapshot import Snapshot
+from ..pointwise.terminals import RuntimeCoefficient, RuntimeSpace
+from ..tagging.batches import touch_interface
+from .form import Form, conditions_on, constrained, local_size
+
+
+class DirichletLifting:
+    """a(g, v) for Dirichlet data g. All methods are collective."""
+
+    def __init__(self, form: Form, bcs: Sequence[fem.DirichletBC]) -> None:
+        self._form, self._trial_space = form, form.stock_spaces[1]
+        self._bcs = conditions_on(self._trial_space, bcs)
+        # With an immersed argument every integral has a program, and the few constrained cells need no kernel.
+        self._has_programs = any(isinstance(space, RuntimeSpace) for space in form.spaces)
+        fixed = constrained(self._trial_space, bcs)
+        integrals = form.integrals if self._has_programs else form.batched
+        self._integrals = [whole.on(fixed[whole.dofs(1)].any(axis=1)) for whole in integrals]
+        self._data = Snapshot(form.comm, form.inputs)
+        self._matrices: list[tuple[IntArray, IntArray, FloatArray]] = []
+
+    def subtract(self, array: FloatArray, x0: FloatArray | None, alpha: float) -> None:
+        """Subtract alpha · a(g - x0, v) from a local vector."""
+        values = np.zeros(local_size(self._trial_space))
+        for bc in self._bcs:
+            bc.set(values, x0, alpha)
+        if not on_any_rank(self._form.comm, values.any()):
+            return
+        if not self._has_programs and (compiled := self._form.current()):
+            fem.apply_lifting(array, [compiled], [self._bcs], None if x0 is None else [x0], alpha)
+        if self._data.is_stale():
+            with collectively(self._form.comm):
+                self._matrices = [
+                    (integral.dofs(0, entities), integral.dofs(1, entities), tensors)
+                    for integral in self._integrals
+                    for entities, tensors in integral.tensors()
+                ]
+            self._data.save()
+        for rows, columns, tensors in self._matrices:
+            np.subtract.at(array, rows.ravel(), (tensors @ values[columns][..., None]).ravel())
+
+
+class JumpLifting:
+    """a(Φ, v) for a function Φ that lives on the interface cells. All methods are collective."""
+
+    def __init__(self, form: Form, particular: RuntimeCoefficient) -> None:
+        self._comm, self._particular = form.comm, particular
+        self._integrals = [whole.on(touch_interface(whole.layout, whole.entities)) for whole in form.batched]
+        self._data = Snapshot(form.comm, [*form.inputs, particular])
+        self._vectors: list[tuple[IntArray, FloatArray]] = []
+
+    def subtract(self, array: FloatArray) -> None:
+        """Subtract it from a local vector."""
+        if self._data.is_stale():
+            with collectively(self._comm):
+                self._vectors = [
+                    (integral.dofs(0, entities).ravel(), tensors.ravel())
+                    for integral in self._integrals
+                    for entities, tensors in integral.tensors(trial=self._particular)
+                ]
+            self._data.save()
+        for rows, values in self._vectors:
+            np.subtract.at(array, rows, values)
