@@ -3,10 +3,18 @@
 PYTHON ?= python3
 RANKS ?= 2
 TEST_RANKS ?= 1 2 3
+# Empty: use $(PYTHON) as it is, with the package installed already.
 VENV ?= .venv
 
+ifdef VENV
 # The environment's own mpirun, if it has one, comes first.
 export PATH := $(abspath $(VENV))/bin:$(PATH)
+RUN := $(abspath $(VENV))/bin/python
+READY := $(VENV)/.ready
+else
+RUN := $(PYTHON)
+endif
+
 # One thread per rank. With more ranks than cores, MPICH must not spin and Open MPI must not refuse.
 export OMP_NUM_THREADS ?= 1
 export OPENBLAS_NUM_THREADS ?= 1
@@ -14,10 +22,7 @@ export MPIR_CVAR_ENABLE_HEAVY_YIELD ?= 1
 export OMPI_MCA_rmaps_base_oversubscribe ?= 1
 export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
 
-RUN := $(abspath $(VENV))/bin/python
-READY := $(VENV)/.ready
-
-.PHONY: demo test lint clean
+.PHONY: demo test lint api check-install check-image
 
 demo: $(READY)
 	mpirun -n $(RANKS) $(RUN) demos/circle.py
@@ -35,9 +40,15 @@ lint: $(READY)
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
 
-$(READY): pyproject.toml .ci/environment.py
-	$(PYTHON) .ci/environment.py $(VENV)
-	touch $@
+api: $(READY)
+	$(RUN) docs/make_api.py > docs/api.md
 
-clean:
-	rm -rf $(VENV) build dist *.egg-info
+check-install: $(READY)
+	.ci/check-install
+
+check-image:
+	docker/check
+
+$(VENV)/.ready: pyproject.toml $(wildcard .ci/environment.py)
+	$(PYTHON) .ci/environment.py $(VENV)
+	@touch $@

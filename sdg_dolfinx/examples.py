@@ -16,7 +16,7 @@ from .problems.interface import InterfaceProblem
 from .spaces.space import FunctionSpace, functionspace
 from .tagging.cut_mesh import CutMesh
 
-__all__ = ["RADIUS", "Example", "bessel", "circle", "star"]
+__all__ = ["Example", "bessel", "circle", "star"]
 
 RADIUS = 3**-0.5
 """The paper does not give its circle's radius. This one gives all its counts of interface cells."""
@@ -26,7 +26,15 @@ Field = Callable[[FloatArray], FloatArray]
 
 @dataclass(frozen=True)
 class Example:
-    """A problem on the square (−half_width, half_width)², with Dirichlet data from its exact solution."""
+    """A problem on the square (−half_width, half_width)², with Dirichlet data from its exact solution.
+
+    Attributes:
+        half_width: Of the square.
+        interface: The curve.
+        beta: Inside and outside.
+        exact: The solution, as callables for the inside and the outside.
+        f: The source.
+    """
 
     half_width: float
     interface: Any
@@ -58,7 +66,7 @@ def _scaled_by_side(shape: Field, on_interface: float, beta: tuple[float, float]
 
 
 def circle(beta: tuple[float, float] = (1, 10), radius: float = RADIUS) -> Example:
-    """u = r⁵/β around a circle."""
+    """u = r⁵/β around a circle, by default of radius 1/√3."""
 
     def source(x: FloatArray) -> FloatArray:
         r = _radius(x)

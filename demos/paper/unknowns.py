@@ -66,7 +66,7 @@ def layout(report):
         x = corners + 0.4 * own[:, None, None] * (corners.mean(axis=1, keepdims=True) - corners)
         ax.add_collection(LineCollection(edges, colors="0.75", linewidths=0.7))
         ax.add_collection(LineCollection(edges[chosen], colors="crimson", linewidths=1.5, label="penalised edge"))
-        ax.add_patch(Circle((0, 0), examples.RADIUS, fill=False, linewidth=1))
+        ax.add_patch(Circle((0, 0), 3**-0.5, fill=False, linewidth=1))
         for cells, colour, name in ((~is_cut, "seagreen", "nodal unknown"), (is_cut, "royalblue", "immersed unknown")):
             ax.scatter(*x[cells].reshape(-1, 2).T, s=9, color=colour, zorder=3, label=name)
         ax.set(aspect="equal", title=f"{method.upper()}: {dofmap.index_map.size_global} unknowns")

@@ -139,7 +139,8 @@ class LinearSolver:
         ksp.setType(self.ksp.getType())
         ksp.setPC(self.ksp.getPC())
         rtol, _, _, most = self.ksp.getTolerances()
-        ksp.setTolerances(rtol=max(rtol, 1e-8), atol=rtol * size, max_it=most)
+        # The preconditioned residual understates an error in the level of a stiff inclusion.
+        ksp.setTolerances(rtol=max(rtol, 1e-8), atol=1e-3 * rtol * size, max_it=most)
         with self._options.applied(self._defaults), Timer("SDG: solver"):
             ksp.solve(residual, correction)
         _check_converged(ksp)
