@@ -50,6 +50,23 @@ def test_reaction_convection_diffusion(degree):
     assert_optimal(run(12), run(24), degree, [3e-3, 6e-5][degree - 1])
 
 
+@pytest.mark.parametrize("degree", [2, 3, 4])
+def test_lagged_terms_in_the_conditions_restore_the_full_order(degree):
+    """Convection jumps with the gradient, which the basis does not know. The particular function can be told."""
+
+    def run(n):
+        V = space(n, degree)
+        exact, u, v, old = kinked(V), ufl.TrialFunction(V), ufl.TestFunction(V), sdg.Function(V)
+        f = -div(V.beta * grad(exact)) + 2 * exact.dx(0)
+        base, lagged = sdg.InterfaceProblem(V, f, exact), sdg.InterfaceProblem(V, f - 2 * old.dx(0), exact)
+        problem = sdg.LinearProblem(base.a + 2 * u.dx(0) * v * dx, base.L, bcs=lagged.bcs)
+        for _ in range(degree + 1):
+            old.x.array[:] = problem.solve().x.array
+        return errors(old, exact)
+
+    assert_optimal(run(16), run(32), degree, [2e-5, 3e-7, 3e-9][degree - 2])
+
+
 @pytest.mark.parametrize("degree", [1, 2])
 def test_heat_equation_with_a_jump(degree):
     """u is linear in time, so implicit Euler adds no error."""

@@ -50,6 +50,23 @@ def test_degree_eight():
     assert errors(example.problem(example.space(20, 8)).solve(), example.exact)[0] < 1e-11
 
 
+@pytest.mark.serial
+@pytest.mark.parametrize(("degree", "bound"), [(3, 5e-8), (4, 1e-9)])
+def test_bessel_at_high_degree(degree, bound):
+    """The normal derivative of its source jumps."""
+    example = examples.bessel()
+    found = [errors(example.problem(example.space(n, degree)).solve(), example.exact) for n in (20, 40)]
+    assert_optimal(*found, degree, bound)
+
+
+@pytest.mark.parametrize("method", ["sdg", "dg", "ppife"])
+@pytest.mark.parametrize("penalty", [None, 40])
+def test_three_methods(method, penalty):
+    example = examples.circle()
+    spaces = [example.space(n, 1, method) for n in (20, 40)]
+    assert_optimal(*(errors(example.problem(V, penalty=penalty).solve(), example.exact) for V in spaces), 1, 1.4e-3)
+
+
 @pytest.mark.parametrize("scheme", ["nonsymmetric", "incomplete"])
 def test_other_schemes(scheme):
     example = examples.circle()
