@@ -51,6 +51,13 @@ def grid_arrays(n, jitter=0.0, seed=0):
     return x.reshape(-1, 2), cells.reshape(-1, 4)
 
 
+def grid_without(n, removed):
+    """The grid on (-1, 1)² without the cells whose centres, of shape (2, cells), satisfy a condition."""
+    x, cells = grid_arrays(n)
+    used, cells = np.unique(cells[~removed(x[cells].mean(axis=1).T)], return_inverse=True)
+    return mesh_from_arrays(x[used], cells.reshape(-1, 4))
+
+
 def side_tags(msh):
     """1 to 4 on the left, right, bottom and top of (-1, 1)²."""
     sides = [

@@ -21,6 +21,7 @@ from helpers import (
     assert_optimal,
     errors,
     grid_arrays,
+    grid_without,
     manufactured,
     mesh_from_arrays,
     normal_flux,
@@ -182,6 +183,30 @@ def test_discrete_level_set_has_its_own_order(order, bound):
     coarse, fine = distance(16), distance(64)
     assert np.log2(coarse / fine) / 2 > order + 0.7
     assert fine < bound * (1 if order == 1 else 10)
+
+
+DOMAINS = {
+    "grazed boundary": (lambda x: x[0] > 1, (0.03, 0.01), 0.97),
+    "re-entrant corner": (lambda x: (x > 0).all(axis=0), (-0.3, -0.4), 0.5),
+    "corners of a hole": (lambda x: np.abs(x).max(axis=0) < 0.375, (0, 0), 0.375 * 2**0.5),
+}
+
+
+@pytest.mark.parametrize("discrete", [False, True], ids=["formula", "Q2"])
+@pytest.mark.parametrize("domain", DOMAINS)
+def test_level_set_that_leaves_the_mesh_briefly(domain, discrete):
+    removed, centre, touching = DOMAINS[domain]
+    msh = grid_without(16, removed)
+    for depth in np.array([1e-7, 1e-4, 1e-3, 0.01, 0.03, 0.06]) * (-1 if domain == "corners of a hole" else 1):
+
+        def formula(x, radius=touching + depth):
+            return (x[0] - centre[0]) ** 2 + (x[1] - centre[1]) ** 2 - radius**2
+
+        psi = fem.Function(fem.functionspace(msh, ("Q", 2)))
+        psi.interpolate(formula)
+        found = area_and_length(sdg.CutMesh(msh, sdg.LevelSet(psi if discrete else formula)))
+        expected = area_and_length(sdg.CutMesh(msh, sdg.Circle(centre, touching + depth)))
+        np.testing.assert_allclose(found, expected, atol=1e-5 if discrete else 1e-9)
 
 
 def test_points_in_any_form():

@@ -247,6 +247,15 @@ def test_projection_both_ways():
     assert sdg.errornorm(sdg.project(means, V), exact) < 0.03
 
 
+@pytest.mark.parametrize("given_as", ["callable", "ufl"])
+def test_projection_at_high_degree(given_as):
+    V = sdg.functionspace(sdg.CutMesh(square(8), sdg.Line((0.1, 0), (1, 0.3))), 6, (1, 1))
+    data = (lambda x: np.cos(3 * x[0])) if given_as == "callable" else ufl.cos(3 * ufl.SpatialCoordinate(V.mesh)[0])
+    interpolant = sdg.Function(V)
+    interpolant.interpolate(data)
+    assert sdg.errornorm(sdg.project(data, V), data) < sdg.errornorm(interpolant, data) < 1e-8
+
+
 def test_energy_norm():
     V = space(8, 1)
     step = sdg.Function(V)
@@ -323,3 +332,59 @@ def test_conditions_that_cannot_hold_are_refused():
     problem = sdg.InterfaceProblem(V, 1)
     with pytest.raises(ValueError, match="space that the problem does not have"):
         sdg.LinearProblem(problem.a, problem.L, bcs=sdg.InterfaceProblem(other).bcs)
+
+
+def test_nodal_idioms_are_refused():
+    u = sdg.Function(space(8, 2))
+    u.interpolate(300.0)
+    u.x.array[:] *= 2
+    u.x.array += u.copy().x.array
+    for misuse in (
+        lambda: u.x.array.__setitem__(slice(None), 300),
+        lambda: u.x.array.fill(1),
+        lambda: u.x.array[:].__iadd__(273.15),
+        lambda: np.maximum(u.x.array, 0),
+        lambda: np.clip(u.x.array, 0, 1),
+    ):
+        with pytest.raises(ValueError, match="not nodal values"):
+            misuse()
+    assert sdg.errornorm(u, 1200) < 1e-10
+    u.x.array[:] = 0
+    assert sdg.errornorm(u, sdg.project(0, u.function_space)) == 0
+
+
+def test_each_constrained_unknown_needs_its_own_space():
+    V = space(8, 1)
+
+    def solve(*spaces):
+        (u, w), (v, z) = ([argument(W) for W in spaces] for argument in (ufl.TrialFunction, ufl.TestFunction))
+        bcs = [sdg.dirichletbc(value, boundary_dofs(W), W) for value, W in zip((1.0, 2.0), spaces)]
+        a = [[sdg.sdg_form(u, v), w * v * dx], [u * z * dx, sdg.sdg_form(w, z)]]
+        return sdg.LinearProblem(a, [2 * v * dx, z * dx], bcs=bcs).solve()
+
+    with pytest.raises(ValueError, match="once for each unknown"):
+        solve(V, V)
+    first, second = solve(V, sdg.functionspace(V.cut, 1, BETA))
+    assert sdg.errornorm(first, 1) + sdg.errornorm(second, 2) < 1e-12
+
+
+def test_a_plain_vector_takes_conditions_without_jumps_only():
+    V = space(8, 2)
+    smooth, jumping = (sdg.InterfaceProblem(V, f, 1) for f in (lambda x: x[0], (1, 0)))
+    b = sdg.assemble_vector(smooth.L)
+    sdg.apply_lifting(b, [smooth.a], [smooth.bcs])
+    petsc.set_bc(b, smooth.bcs)
+    assert (b - smooth.b).norm() < 1e-12
+    for misuse in (lambda: sdg.apply_lifting(b, [jumping.a], [jumping.bcs]), lambda: petsc.set_bc(b, jumping.bcs)):
+        with pytest.raises(ValueError, match="jump of u, of its flux or of the source"):
+            misuse()
+
+
+def test_newton_does_not_depend_on_the_unit_of_beta():
+    cut, values = sdg.CutMesh(square(8), CIRCLE), []
+    for unit in (1, 1e-15):
+        V = sdg.functionspace(cut, 1, (unit, 10 * unit))
+        u, v = sdg.Function(V), ufl.TestFunction(V)
+        F = sdg.sdg_form(u, v) + fem.Constant(V.mesh, 30.0 * unit) * u**3 * v * dx
+        values.append(sdg.NonlinearProblem(F, u, bcs=[sdg.dirichletbc(1.0, boundary_dofs(V), V)]).solve().at([(0, 0)]))
+    assert values[1] == pytest.approx(values[0], rel=1e-10)

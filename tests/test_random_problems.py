@@ -46,7 +46,7 @@ def random_interface(rng, n):
 
 
 def outcome(seed):
-    """ "accurate" or the refusal; anything else fails."""
+    """The cause of the refusal, or the word accurate. Anything else fails."""
     rng = np.random.default_rng(seed)
     n, degree = int(rng.integers(8, 30)), int(rng.choice([1, 1, 2, 2, 3, 3, 4, 4, 5, 6, 7, 8]))
     n = min(n, 120 // degree)
@@ -67,15 +67,11 @@ def outcome(seed):
     step = 2 / n * max(3.2, COMM.allreduce(sharpness, op=max))
     error = sdg.errornorm(uh, exact)
     bound = max(0.7 / 3 ** (degree - 1), 0.01) * (step / 2) ** (degree + 1) + 1e-10
-    print(seed, kind, n, degree, scheme, beta, step, error, error / bound) if VERBOSE else None
     assert error < bound, f"seed {seed}: {kind}, n = {n}, m = {degree}, beta = {beta}"
     return "accurate"
 
 
-VERBOSE = False
-
-
-@pytest.mark.parametrize("seed", range(24 if COMM.size == 1 else 8))
+@pytest.mark.parametrize("seed", [*range(24), 196] if COMM.size == 1 else range(8))
 def test_accurate_or_refused(seed):
     assert outcome(seed) in ("accurate", *REFUSALS)
 

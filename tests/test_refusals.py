@@ -10,7 +10,7 @@ from dolfinx import fem, mesh
 
 import sdg_dolfinx as sdg
 
-from helpers import COMM, grid_arrays, mesh_from_arrays, run, side_tags, square
+from helpers import COMM, grid_arrays, grid_without, mesh_from_arrays, run, side_tags, square
 
 CIRCLE = sdg.Circle((0, 0), 0.6)
 T_SHAPE = np.array([(-2, 2), (-2, 1), (-0.5, 1), (-0.5, -2), (0.5, -2), (0.5, 1), (2, 1), (2, 2), (-2, 2)]) / 3.1
@@ -82,13 +82,9 @@ def test_the_advised_cell_size_works():
 
 
 def test_curve_that_separates_nothing():
-    x, cells = grid_arrays(10)
-    cells = cells[np.abs(x[cells].mean(axis=1)).max(axis=1) > 0.4]
-    used, cells = np.unique(cells, return_inverse=True)
+    ring = grid_without(10, lambda x: np.abs(x).max(axis=0) < 0.4)
     with pytest.raises(sdg.GeometryError, match="does not separate"):
-        sdg.CutMesh(
-            mesh_from_arrays(x[used], cells.reshape(-1, 4)), sdg.SplineCurve([(0, 0.1), (2, 0.1)], closed=False)
-        )
+        sdg.CutMesh(ring, sdg.SplineCurve([(0, 0.1), (2, 0.1)], closed=False))
 
 
 def curved_mesh():

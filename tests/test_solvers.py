@@ -127,3 +127,13 @@ def test_a_stiff_inclusion_keeps_its_level(contrast, options):
     exact = tuple(lambda x, u=u: u(x) + 1 for u in example.exact)
     uh = sdg.InterfaceProblem(example.space(40, 4), example.f, exact, petsc_options=options).solve()
     assert sdg.errornorm(uh, exact) == pytest.approx(1.24e-9, rel=0.02)
+
+
+@pytest.mark.parametrize("boundary", [{"dirichlet": 300}, {"dirichlet": None, "robin": (1e-5, 0)}], ids=["300", "weak"])
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_high_level_does_not_spoil_the_gradient(degree, boundary):
+    V = examples.circle().space(40, degree)
+    found, direct = (
+        sdg.InterfaceProblem(V, (0.01, 0), **boundary, petsc_options=o).solve() for o in (ITERATIVE, WHOLE)
+    )
+    assert sdg.errornorm(found, direct, "H1-semi") < 1e-6 * sdg.errornorm(direct, 0, "H1-semi")

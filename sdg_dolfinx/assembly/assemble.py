@@ -92,14 +92,17 @@ def apply_lifting(
         bcs: A list of conditions for each column, as in `[bcs]`.
         x0: A vector for each column, or one block vector.
         alpha: A factor.
+
+    Raises:
+        ValueError: If the conditions hold a jump of u, of its flux or of the source. Use `LinearProblem` for those.
     """
     if not is_sequence(a) or not is_sequence(bcs) or not all(map(is_sequence, bcs)):
         raise TypeError("As in DOLFINx, pass lists with an entry for each column: apply_lifting(b, [a], [bcs]).")
     blocks = BilinearBlocks(a if is_sequence(a[0]) else [a])
     conditions = Conditions([bc for column in bcs for bc in column])
     conditions.update()
-    if any(conditions.particular(space) is not None for space in blocks.column_spaces):
-        raise ValueError("A PETSc vector cannot carry prescribed jumps. Solve with LinearProblem or NonlinearProblem.")
+    for jumps in conditions.interface:
+        jumps.set()
     starts = None
     if x0 is not None:
         columns = VectorLayout(blocks.column_spaces, True)

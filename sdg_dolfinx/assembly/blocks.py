@@ -178,6 +178,13 @@ class BilinearBlocks:
         for i, (row, space) in enumerate(zip(self.forms, self.row_spaces)):
             if self.is_block and i < len(row) and row[i] is None and conditions_on(stock_space(space), bcs):
                 raise ValueError(f"Block ({i}, {i}) is None, but its space has a Dirichlet condition. Give it a form.")
+            if self.row_spaces.count(space) > 1 and (
+                conditions_on(stock_space(space), bcs) or any(bc.function_space is space for bc in conditions.interface)
+            ):
+                raise ValueError(
+                    "Two unknowns of the block system share one space, so its conditions would hold for both. Call "
+                    "functionspace once for each unknown."
+                )
         with Timer("SDG: matrix"):
             try:
                 for form, block, is_view in self._blocks_of(matrix):

@@ -1,7 +1,7 @@
 """Sorting the integrals of a UFL form between FFCx and the batched path."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,11 +54,17 @@ class Integral(NamedTuple):
             two_sided=self.kind in (INTERIOR_FACET, INTERFACE),
         )
         degree = self.metadata.get("quadrature_degree", -1)
+        spaces = [leaf.terminal.ufl_function_space() for leaf in program.leaves if is_immersed(leaf.terminal)]
         if degree < 0:
-            degree = min(estimate_total_polynomial_degree(self.integrand), _MAX_ESTIMATED_DEGREE)
-        polynomial = not any(is_immersed(leaf.terminal) for leaf in program.leaves)
-        rule = Rule.of(self.metadata.get(CUT_DEGREE, degree), polynomial)
+            degree = estimated_degree(self.integrand, spaces)
+        rule = Rule.of(self.metadata.get(CUT_DEGREE, degree), polynomial=not spaces)
         return program, rule._replace(regular=Rule.of(degree).regular)
+
+
+def estimated_degree(integrand: Any, spaces: Sequence[Any]) -> int:
+    """UFL's estimate, but enough for a mass matrix of each space: UFL takes smooth data for a cubic at most."""
+    least = max((2 * space.ufl_element().embedded_superdegree + 1 for space in spaces), default=0)
+    return max(least, min(estimate_total_polynomial_degree(integrand), _MAX_ESTIMATED_DEGREE))
 
 
 def layout_of_form(form: ufl.Form) -> Layout | None:

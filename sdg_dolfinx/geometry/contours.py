@@ -86,7 +86,38 @@ def chain(links: Links) -> list[Contour]:
         # Anything shorter is the zero level grazing the boundary or a grid point.
         if keep.sum() > 1 + is_closed:
             contours.append(Contour(points[:, keep], bool(is_closed), sizes[keep]))
-    return contours
+    return _bridged(contours)
+
+
+def _bridged(contours: list[Contour]) -> list[Contour]:
+    """Rejoin contours that leave the mesh and come straight back, as at a grazed boundary or the corner of a hole.
+
+    As curves of their own, their continuations would meet in one cell.
+    """
+    result, pieces = [c for c in contours if c.closed], [c for c in contours if not c.closed]
+    if not pieces:
+        return result
+    first, second, before_last, last = np.array([c.points[:, [0, 1, -2, -1]] for c in pieces]).T
+    distance, nearest = KDTree(first.T).query(last.T)
+    gap = first[:, nearest] - last
+    joins = distance < 2 * np.array([c.size[-1] for c in pieces])
+    for heading in (last - before_last, (second - first)[:, nearest]):
+        joins &= dot(gap, heading) > 0.7 * distance * length(heading)
+    joins &= np.bincount(nearest[joins], minlength=len(pieces))[nearest] == 1
+    following = dict(zip(np.flatnonzero(joins), nearest[joins]))
+
+    unused = set(range(len(pieces)))
+    # Open runs first, from their starts. What is left are loops.
+    for start in [*sorted(unused - set(following.values())), *following]:
+        run, piece = [], start
+        while piece in unused:
+            unused.remove(piece)
+            run.append(pieces[piece])
+            piece = following.get(piece, -1)
+        if run:
+            points, size = np.hstack([c.points for c in run]), np.concatenate([c.size for c in run])
+            result.append(Contour(points, bool(piece == start), size))
+    return result
 
 
 def fit_samples(contour: Contour) -> Curve:
@@ -131,6 +162,6 @@ def fit_exact(contour: Contour, psi: Callable[[FloatArray], FloatArray]) -> Curv
 
     try:
         return fitting.follow(locate, probes, closed)
-    except GeometryError:
-        # Tabulated or single-precision data: the points are all that is known.
+    except ValueError:
+        # Tabulated or single-precision data, or none outside the mesh: the points are all that is known.
         return fit_samples(contour)

@@ -188,7 +188,9 @@ class CutCells:
         self._end_frames = self.frame(np.arange(len(self)), self.interval.T)
 
         off_normal = np.abs(dot(self.corners - frame.point, frame.tangent)) > 1e-6 * self.diameter
-        self._refuse_any(np.nonzero(off_normal | (1 + self.corner_eta * frame.curvature < MIN_STRETCH))[1])
+        stretch = 1 + self.corner_eta * frame.curvature
+        self._refuse_any(np.nonzero(off_normal | (stretch < MIN_STRETCH))[1])
+        self._sharpness = self.diameter * np.abs(frame.curvature / stretch).max(axis=0)
         cell, t = self.crossings.cell, self.crossings.t
         low, high = self.interval[:, cell]
         self._refuse_any(cell[np.abs(t - (low + high) / 2) > (high - low) * (0.5 + 1e-6)])
@@ -244,10 +246,13 @@ class CutCells:
         self.arcs = Pieces(cell, np.full_like(cell, MINUS), start, end).select(np.flatnonzero(present.all(axis=0)))
 
     def _make_facet_pieces(self) -> None:
-        edges = np.arange(4 * len(self))
+        # The basis is singular at a centre of curvature, so Gauss rules need pieces shorter than the distance to it.
+        parts = np.repeat(1 + (self._sharpness / 0.7).astype(int), 4)
+        edges = np.repeat(np.arange(len(parts)), parts + 1)
+        ticks = (np.arange(len(edges)) - np.searchsorted(edges, edges)) / parts[edges]
         edge, start, end = gaps(
-            np.concatenate([edges, edges, 4 * self.crossings.cell + self.crossings.facet]),
-            np.concatenate([np.zeros(len(edges)), np.ones(len(edges)), self.crossings.fraction]),
+            np.concatenate([edges, 4 * self.crossings.cell + self.crossings.facet]),
+            np.concatenate([ticks, self.crossings.fraction]),
         )
         edge, start, end = edge[end > start], start[end > start], end[end > start]
         cell, self.facet_of_piece = np.divmod(edge, 4)

@@ -22,8 +22,8 @@ class UnsupportedError(ValueError):
 def refuse_stock_use(what: str) -> NoReturn:
     """Stop a stock DOLFINx tool that would take one of our objects for its own."""
     raise TypeError(
-        f"Stock DOLFINx cannot use {what}: on interface cells it would silently misread it. Use the sdg_dolfinx "
-        "function of the same name, or sdg_dolfinx.project to get a stock Function."
+        f"Stock DOLFINx cannot use {what}: on interface cells it would silently misread it. Use sdg_dolfinx's "
+        "own assemble functions, problems, conditions, evaluate and write, or its project to get a stock Function."
     )
 
 

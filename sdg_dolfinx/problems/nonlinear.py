@@ -15,7 +15,8 @@ from ..solvers import linear
 from ..solvers.options import ConvergenceError, Options, reason_name
 from .linear import set_jumps, unknown_functions
 
-_NEWTON_DEFAULTS = {"snes_type": "newtonls", "snes_rtol": 1e-12, "snes_stol": 1e-10}
+_NEWTON_DEFAULTS = {"snes_type": "newtonls", "snes_rtol": 0, "snes_stol": 1e-8}
+"""The step decides. A residual mixes units: with a small β, it falls by any factor once the Dirichlet rows hold."""
 
 
 def _jacobian(F: Any, u: Any) -> Any:

@@ -3,9 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
+from ..assembly.splitting import estimated_degree
 from ..spaces.space import FunctionSpace
 from ..tagging.data import as_expression
 from .linear import LinearProblem
@@ -32,5 +34,9 @@ def project(
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     if data.ufl_shape != v.ufl_shape:
         raise ValueError(f"The data has shape {data.ufl_shape}, but the space has shape {v.ufl_shape}.")
-    problem = LinearProblem(ufl.inner(u, v) * ufl.dx, ufl.inner(data, v) * ufl.dx, bcs=bcs, petsc_options=petsc_options)
-    return problem.solve()
+    if isinstance(data, ufl.classes.Zero):
+        # UFL would drop the test function.
+        data = fem.Constant(V.mesh, np.zeros(v.ufl_shape))
+    load = ufl.inner(data, v)
+    dx = ufl.dx(degree=estimated_degree(ufl.algorithms.expand_derivatives(load), [V]))
+    return LinearProblem(ufl.inner(u, v) * dx, load * dx, bcs=bcs, petsc_options=petsc_options).solve()

@@ -60,7 +60,8 @@ class Refinement:
             layout.read(x, [function.x for function in self.functions])
             values = [function.x.array[: local_size(function.function_space)] for function in self.functions]
             layout.write(self._residual.assemble(None, conditions, values), residual)
-            system.solve(residual, correction, correcting=size)
+            # The preconditioned residual understates an error in the level of a stiff inclusion.
+            system.solve(residual, correction, correcting=1e-3 * size)
             x.axpy(1, correction)
             change = correction.norm()
             # The next correction would be smaller by the same factor as this one.

@@ -132,18 +132,33 @@ class LinearSolver:
         if self.ksp.getConvergedReason() <= 0 and self._switch_to_direct():
             self._run(b, x)
         self._check(b, x)
+        if self._iterative and self._options.get("ksp_rtol") is None:
+            # The tolerance is meant for the part of u that has gradients, which 300 K or a weak Robin term can dwarf.
+            variation = self.ksp.getPC().getPythonContext().variation(x)
+            if variation < 0.1 * x.norm():
+                x.axpy(1, self._correction(self._residual(b, x), variation))
 
     def correct(self, residual: PETSc.Vec, correction: PETSc.Vec, size: float) -> None:
-        """Solve for a correction to a solution of this norm, with a second KSP, so that the first keeps its record."""
+        """Solve for a correction, to the tolerance times this norm. A second KSP lets the first keep its record."""
         ksp = managed(PETSc.KSP().create(self.ksp.comm))
         ksp.setType(self.ksp.getType())
         ksp.setPC(self.ksp.getPC())
         rtol, _, _, most = self.ksp.getTolerances()
-        # The preconditioned residual understates an error in the level of a stiff inclusion.
-        ksp.setTolerances(rtol=max(rtol, 1e-8), atol=1e-3 * rtol * size, max_it=most)
+        ksp.setTolerances(rtol=max(rtol, 1e-8), atol=rtol * size, max_it=most)
         with self._options.applied(self._defaults), Timer("SDG: solver"):
             ksp.solve(residual, correction)
         _check_converged(ksp)
+
+    def _residual(self, b: PETSc.Vec, x: PETSc.Vec) -> PETSc.Vec:
+        residual = managed(b.duplicate())
+        self._operators[0].mult(x, residual)
+        residual.aypx(-1, b)
+        return residual
+
+    def _correction(self, residual: PETSc.Vec, size: float) -> PETSc.Vec:
+        correction = managed(residual.duplicate())
+        self.correct(residual, correction, size)
+        return correction
 
     def _switch_to_direct(self) -> bool:
         if not (self._iterative and self._may_switch):
@@ -166,16 +181,12 @@ class LinearSolver:
         ksp = self.ksp
         _check_converged(ksp)
         if ksp.getType() == "preonly" and not self._is_verified:
-            residual = managed(b.duplicate())
-            self._operators[0].mult(x, residual)
-            residual.axpy(-1, b)
+            residual = self._residual(b, x)
             if residual.norm() <= _MAX_RESIDUAL * b.norm():
                 self._is_verified = b.norm() > 0 and ksp.getPC().getType() in _FACTORISATIONS
                 return
             # At a high contrast the residual is large although the solution is good.
-            correction = managed(x.duplicate())
-            self.correct(residual, correction, x.norm())
-            if not correction.norm() <= _MAX_RESIDUAL * x.norm():
+            if not self._correction(residual, x.norm()).norm() <= _MAX_RESIDUAL * x.norm():
                 raise ConvergenceError(
                     f"One application of '{ksp.getPC().getType()}' left {residual.norm() / b.norm():.1e} of the "
                     "residual. The matrix is singular or nearly so, or this preconditioner needs an iterative ksp_type."

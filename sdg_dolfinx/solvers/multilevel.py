@@ -129,6 +129,12 @@ class Multilevel:
             ksp.solve(load, correction)
             x.array[self._band_rows] += correction.array_r
 
+    def variation(self, x: PETSc.Vec) -> float:
+        """The norm of the nodal values of x, less their mean."""
+        nodal, comm = np.delete(x.array_r, self._band_rows), x.comm.tompi4py()
+        nodal -= comm.allreduce(nodal.sum()) / max(comm.allreduce(len(nodal)), 1)
+        return float(np.sqrt(comm.allreduce(nodal @ nodal)))
+
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
         for solver in (self._band, self._coarse) if self._has_band else (self._coarse,):
             solver[0].view(viewer)

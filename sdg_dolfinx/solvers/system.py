@@ -112,7 +112,7 @@ class System:
         return self._solver
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, correcting: float | None = None) -> None:
-        """With the present data or, to correct a solution of the given norm, with the last solve's."""
+        """With the present data or, for a correction whose tolerance refers to the given norm, the last solve's."""
         solver = self._updated_solver() if correcting is None or self._solver is None else self._solver
         solve = solver.solve if correcting is None else partial(solver.correct, size=correcting)
         if self._condensed is None:

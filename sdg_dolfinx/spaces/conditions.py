@@ -52,6 +52,15 @@ class InterfaceCondition:
     def _update(self) -> None:
         raise NotImplementedError
 
+    def set(self, x: FloatArray | None = None, x0: FloatArray | None = None, alpha: float = 1) -> None:
+        """For DOLFINx's `set_bc`: nothing to do without jumps, and a refusal with them. Collective."""
+        self._update()
+        if not self.is_zero:
+            raise ValueError(
+                "These conditions hold a jump of u, of its flux or of the source, which a PETSc vector cannot carry. "
+                "Solve with LinearProblem or NonlinearProblem; their petsc_options and `solver` give full control."
+            )
+
 
 def nodes_on_facets(space: FunctionSpace, facets: IntArray) -> BoolArray:
     """Which local unknowns are nodes of regular cells on these facets. Collective."""

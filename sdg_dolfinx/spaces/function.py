@@ -28,7 +28,8 @@ class Function(RuntimeCoefficient):
     Attributes:
         function_space: V.
         x: Its coefficients, with `array`, `petsc_vec`, `index_map` and `scatter_forward()` as in DOLFINx. Copy and
-            combine functions through the whole of `x.array`, which includes any prescribed jumps.
+            combine functions through the whole of `x.array`, which includes any prescribed jumps. They are not
+            nodal values: set a constant with `interpolate`.
         name: Its name.
     """
 

@@ -120,7 +120,8 @@ def _check_kind(mesh: Any) -> None:
         )
     if mesh.geometry.dim != 2:
         raise ValueError(
-            "The mesh lies in three dimensions. Create it with two coordinates (gdim=2 when reading Gmsh)."
+            "The mesh has three coordinates. Create it with two: pass gdim=2 when reading Gmsh, or rebuild it with "
+            "dolfinx.mesh.create_mesh from the first two columns of its points."
         )
     if compat.geometry_dofmap(mesh).shape[1] != 4:
         raise ValueError("The mesh has curved cells. Create it with geometry of degree 1; the interface stays curved.")
