@@ -1,6 +1,6 @@
 """Static condensation: unknowns inside a regular cell are eliminated before the matrix is assembled.
 
-At degree 4 that leaves a third of the entries, and a system that one Gauss-Seidel sweep smooths well.
+At degree 4 that leaves a third of the entries, and a system that one Jacobi step smooths well.
 """
 
 from collections.abc import Iterator
@@ -107,8 +107,6 @@ class CondensedSystem:
         mapping = PETSc.LGMap().create(from_owners(self._index_map, numbers).astype(PETSc.IntType), comm=comm)
         nnz = tuple(np.ascontiguousarray(room.T, dtype=PETSc.IntType)) if count else 0
         matrix = PETSc.Mat().createAIJ(((count, total),) * 2, nnz=nnz, comm=comm)
-        # PETSc's Gauss-Seidel sweep is faster without its row groups.
-        matrix.setOption(PETSc.Mat.Option.USE_INODES, False)
         matrix.setLGMap(mapping, mapping)
         mapping.destroy()
         return managed(matrix, self._layout.mesh)

@@ -1,22 +1,24 @@
 """A preconditioner that is robust in mesh size, cut position, contrast and degree.
 
-One symmetric cycle: an exact solve on the band of interface cells and their neighbours, a Gauss-Seidel sweep, a
-Galerkin correction from continuous Q₁ by one multigrid cycle, the reverse sweep, and the band again.
+One symmetric cycle: an exact solve on the band of interface cells and their neighbours, a Jacobi step on the rest, a
+Galerkin correction from continuous Q₁ by one multigrid cycle, the Jacobi step again, and the band again.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 from petsc4py import PETSc
 
 import numpy as np
 
-from ..arrays import BoolArray
+from ..arrays import BoolArray, FloatArray
 from ..lifetime import managed
 from ..parallel import from_owners
 from ..spaces.space import FunctionSpace
 from .coarse_space import prolongations
 
-_SOR = PETSc.Mat.SORType
+_DAMPING = 1.7
+"""Of Jacobi's method by absolute row sums, which converges on any mesh below 2."""
 
 _LOW_CONTRAST = 30
 """Up to this, coarse grids that ignore the interface do as well as algebraic ones, and are much cheaper to build."""
@@ -55,6 +57,7 @@ class Multilevel:
         marks[V.dofmap.list[layout.band_cells]] = 1
         owned = slice(index_map.size_local)
         self._band_rows = np.flatnonzero(from_owners(index_map, marks, add_ghosts=True)[owned][kept[owned]])
+        self._fixed_rows = np.flatnonzero(fixed[owned][kept[owned]])
         self._has_band = layout.cut_map.size_global > 0
 
     def defaults(self, direct: dict[str, Any], symmetric: bool) -> dict[str, Any]:
@@ -64,70 +67,81 @@ class Multilevel:
         algebraic = _GAMG | {"pc_gamg_coarse_eq_limit": coarsest, "pc_gamg_graph_symmetrize": not symmetric}
         coarse = _MULTIGRID | ({"pc_type": "mg", "pc_mg_galerkin": "both"} if self._grids else algebraic)
         parts = {"band_": direct, "coarse_": coarse, "coarse_mg_coarse_": direct}
+        parts["smoother_"] = {"ksp_type": "preonly", "pc_type": "jacobi", "pc_jacobi_type": "rowl1"}
         return {prefix + name: value for prefix, options in parts.items() for name, value in options.items()}
 
     def setUp(self, pc: PETSc.PC) -> None:
         """PETSc calls this whenever the matrix has changed."""
         matrix = self._matrix = pc.getOperators()[1]
+        prefix = pc.getOptionsPrefix()
+        smoother = _Inner(f"{prefix}smoother_", matrix)
+        self._residual, self._weights = smoother.load, smoother.result
+        smoother.load.set(_DAMPING)
+        smoother.ksp.getPC().apply(smoother.load, self._weights)
+        # Rows beside a Dirichlet boundary have lost entries, and constrained ones have no others.
+        matrix.getDiagonal(self._residual)
+        self._weights.array[:] = np.minimum(self._weights.array_r, 0.85 / np.abs(self._residual.array_r))
+        self._weights.array[self._fixed_rows] = 1
+        self._weights.array[self._band_rows] = 0
 
-        def inner_solver(
-            name: str, operator: PETSc.Mat, grids: list[PETSc.Mat]
-        ) -> tuple[PETSc.KSP, PETSc.Vec, PETSc.Vec]:
-            ksp = managed(PETSc.KSP().create(matrix.comm))
-            ksp.setOptionsPrefix(f"{pc.getOptionsPrefix()}{name}_")
-            ksp.setOperators(managed(operator))
-            if grids:
-                ksp.getPC().setType("mg")
-                ksp.getPC().setMGLevels(len(grids) + 1)
-                for level, interpolation in enumerate(reversed(grids), 1):
-                    ksp.getPC().setMGInterpolation(level, interpolation)
-            ksp.setFromOptions()
-            ksp.setUp()
-            return ksp, managed(operator.createVecLeft()), managed(operator.createVecRight())
-
-        self._residual = managed(matrix.createVecLeft())
-        self._coarse = inner_solver("coarse", matrix.ptap(self._prolongation), self._grids)
+        # A P is much sparser than A, so it updates the residual cheaply.
+        self._coarse_columns = managed(matrix.matMult(self._prolongation))
+        galerkin = managed(self._prolongation.transposeMatMult(self._coarse_columns))
+        self._coarse = _Inner(f"{prefix}coarse_", galerkin, self._grids)
         if self._has_band:
-            rows = (matrix.getOwnershipRange()[0] + self._band_rows).astype(PETSc.IntType)
-            band = managed(PETSc.IS().createGeneral(rows, matrix.comm))
-            self._band_equations = managed(matrix.createSubMatrix(band, _all_columns(matrix)))
-            self._band = inner_solver("band", matrix.createSubMatrix(band, band), [])
+            first, end = matrix.getOwnershipRange()
+            band = managed(PETSc.IS().createGeneral((first + self._band_rows).astype(PETSc.IntType), matrix.comm))
+            rest = managed(band.complement(first, end))
+            self._band = _Inner(f"{prefix}band_", managed(matrix.createSubMatrix(band, band)))
+            self._coupling = managed(matrix.createSubMatrix(band, rest))
+            self._rest_rows, self._rest = rest.array - first, managed(self._coupling.createVecRight())
 
     def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        sweep = _SOR.LOCAL_FORWARD_SWEEP
+        residual, coarse = self._residual, self._coarse
         if self._band_is_solved(b):
-            sweep |= _SOR.ZERO_INITIAL_GUESS
+            x.pointwiseMult(b, self._weights)
         else:
             self.start(b, x)
-        self._matrix.SOR(b, x, sortype=sweep)
-        ksp, load, correction = self._coarse
-        self._matrix.mult(x, self._residual)
-        self._residual.aypx(-1, b)
-        self._prolongation.multTranspose(self._residual, load)
-        ksp.solve(load, correction)
-        self._prolongation.multAdd(correction, x, x)
-        self._matrix.SOR(b, x, sortype=_SOR.LOCAL_BACKWARD_SWEEP)
-        self._solve_band(b, x)
+            self._find_residual(b, x)
+            self._smooth(x)
+        self._find_residual(b, x)
+        self._prolongation.multTranspose(residual, coarse.load)
+        coarse.solve()
+        self._prolongation.multAdd(coarse.result, x, x)
+        coarse.result.scale(-1)
+        self._coarse_columns.multAdd(coarse.result, residual, residual)
+        on_band = residual.array_r[self._band_rows]
+        self._smooth(x)
+        if self._has_band:
+            residual.array_r.take(self._rest_rows, out=self._rest.array, mode="clip")
+            self._coupling.mult(self._rest, self._band.load)
+            self._solve_band(on_band - self._band.load.array_r, x)
 
     def start(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Solve the band's equations alone. From this start, CG keeps them solved, which saves half their solves."""
         x.zeroEntries()
-        self._solve_band(b, x)
+        if self._has_band:
+            self._solve_band(b.array_r[self._band_rows], x)
+
+    def _find_residual(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._matrix.mult(x, self._residual)
+        self._residual.aypx(-1, b)
+
+    def _smooth(self, x: PETSc.Vec) -> None:
+        """Turn the residual into a Jacobi step, and take it."""
+        self._residual.pointwiseMult(self._residual, self._weights)
+        x.axpy(1, self._residual)
 
     def _band_is_solved(self, residual: PETSc.Vec) -> bool:
         if not self._has_band:
             return True
-        load = self._band[1]
-        load.array[:] = residual.array_r[self._band_rows]
-        return bool(load.norm() <= 1e-4 * residual.norm())
+        self._band.load.array[:] = residual.array_r[self._band_rows]
+        return bool(self._band.load.norm() <= 1e-4 * residual.norm())
 
-    def _solve_band(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        if self._has_band:
-            ksp, load, correction = self._band
-            self._band_equations.mult(x, load)
-            load.array[:] = b.array_r[self._band_rows] - load.array_r
-            ksp.solve(load, correction)
-            x.array[self._band_rows] += correction.array_r
+    def _solve_band(self, residual: FloatArray, x: PETSc.Vec) -> None:
+        self._band.load.array[:] = residual
+        self._band.solve()
+        x.array[self._band_rows] += self._band.result.array_r
 
     def variation(self, x: PETSc.Vec) -> float:
         """The norm of the nodal values of x, less their mean."""
@@ -137,9 +151,24 @@ class Multilevel:
 
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
         for solver in (self._band, self._coarse) if self._has_band else (self._coarse,):
-            solver[0].view(viewer)
+            solver.ksp.view(viewer)
 
 
-def _all_columns(matrix: PETSc.Mat) -> PETSc.IS:
-    first, end = matrix.getOwnershipRangeColumn()
-    return managed(PETSc.IS().createStride(end - first, first, 1, matrix.comm))
+class _Inner:
+    """A solver with its two vectors. With interpolations from coarser grids, finest first, it is multigrid."""
+
+    def __init__(self, prefix: str, operator: PETSc.Mat, grids: Sequence[PETSc.Mat] = ()) -> None:
+        self.ksp = ksp = managed(PETSc.KSP().create(operator.comm))
+        ksp.setOptionsPrefix(prefix)
+        ksp.setOperators(operator)
+        if grids:
+            ksp.getPC().setType("mg")
+            ksp.getPC().setMGLevels(len(grids) + 1)
+            for level, interpolation in enumerate(reversed(grids), 1):
+                ksp.getPC().setMGInterpolation(level, interpolation)
+        ksp.setFromOptions()
+        ksp.setUp()
+        self.result, self.load = map(managed, operator.createVecs())
+
+    def solve(self) -> None:
+        self.ksp.solve(self.load, self.result)
