@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 # The names are for readers. NumPy's stubs cannot follow dtypes through mixed indexing and arithmetic.
 FloatArray = NDArray[Any]
@@ -45,6 +46,14 @@ def between(start: FloatArray, end: FloatArray, fractions: FloatArray) -> FloatA
 def run_starts(keys: IntArray) -> IntArray:
     """Where each run of equal keys begins."""
     return np.flatnonzero(np.diff(keys, prepend=keys[:1] - 1))
+
+
+def sum_runs(arrays: FloatArray, starts: IntArray) -> FloatArray:
+    """`np.add.reduceat` along the first axis. For matrices a sparse product is several times faster."""
+    if arrays.shape[-1] == 1:
+        return np.add.reduceat(arrays, starts)
+    runs = sparse.csr_array((np.ones(len(arrays)), np.arange(len(arrays)), np.append(starts, len(arrays))))
+    return (runs @ arrays.reshape(len(arrays), -1)).reshape(len(starts), *arrays.shape[1:])
 
 
 def gaps(groups: IntArray, values: FloatArray) -> tuple[IntArray, FloatArray, FloatArray]:

@@ -13,10 +13,13 @@ from dolfinx import cpp, fem
 
 from .. import compat
 from ..arrays import BoolArray, FloatArray, IntArray
+from ..elements.frenet import FrenetElement
 from ..parallel import collectively, on_any_rank
+from ..pointwise.program import Program
 from ..pointwise.snapshot import inputs
 from ..pointwise.terminals import RuntimeCoefficient, RuntimeSpace
-from ..tagging.batches import INTERFACE, INTERIOR_FACET, touch_interface
+from ..spaces.space import FunctionSpace
+from ..tagging.batches import CELL, INTERFACE, INTERIOR_FACET, Rule, touch_interface
 from ..tagging.data import check_same_mesh, find_layout
 from ..tagging.layout import Layout
 from .kernels import BatchedIntegral
@@ -93,11 +96,21 @@ class Form:
                     )
                 everywhere = BATCHED in integral.metadata or not ffcx_can_compile(program)
                 batched = touch_interface(layout, integral.entities) | everywhere
-                whole = BatchedIntegral(layout, integral.kind, integral.entities, program, rule, self.stock_spaces)
+                known = self._known_matrices(program, rule) if integral.kind == CELL else None
+                whole = BatchedIntegral(
+                    layout, integral.kind, integral.entities, program, rule, self.stock_spaces, known
+                )
                 self.integrals.append(whole)
                 self.batched.append(whole.on(batched))
             if on_any_rank(self.comm, not batched.all()):
                 self._regular.append(integral._replace(entities=integral.entities[~batched]))
+
+    def _known_matrices(self, program: Program, rule: Rule) -> FloatArray | None:
+        """The element has integrated β∇u·∇v over the interface cells, to orthonormalise its basis."""
+        V = self.spaces[0] if self.spaces else None
+        if isinstance(V, FunctionSpace) and self.spaces[1:] == [V] and isinstance(V._element, FrenetElement):
+            return V._element.energy if rule == V._rule and program.is_diffusion(V.beta) else None
+        return None
 
     @cached_property
     def _compiled(self) -> Any:

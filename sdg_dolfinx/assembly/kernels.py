@@ -1,24 +1,20 @@
 """Element tensors of one integral, batch by batch."""
 
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
-from operator import iadd
 from typing import Any
 
 from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import fem
-from scipy import sparse
 
-from ..arrays import BoolArray, FloatArray, IntArray
+from ..arrays import BoolArray, FloatArray, IntArray, sum_runs
 from ..pointwise.leaves import Leaf, basis_table, cell_dofs
 from ..pointwise.program import Program
 from ..pointwise.terminals import RuntimeCoefficient, check_finite
 from ..tagging.batches import Batch, Rule, batches
-from ..tagging.layout import Layout
+from ..tagging.layout import CUT, Layout
 
 
 @dataclass(frozen=True)
@@ -27,6 +23,7 @@ class BatchedIntegral:
 
     Attributes:
         spaces: The stock spaces that hold the dofmaps of its test and trial functions.
+        cut_matrices: Its matrices on all interface cells, if the element has them already.
     """
 
     layout: Layout
@@ -35,6 +32,7 @@ class BatchedIntegral:
     program: Program
     rule: Rule
     spaces: Sequence[fem.FunctionSpace]
+    cut_matrices: FloatArray | None = None
 
     def dofs(self, argument: int, entities: IntArray | slice = slice(None)) -> IntArray:
         """The unknowns of one argument on some of the entities, shape (entities, dofs)."""
@@ -50,10 +48,18 @@ class BatchedIntegral:
         An absent argument has an axis of length one. So has the trial function if a known function replaces it.
         A cut entity may appear in two batches, with a part of its tensor in each.
         """
+        if self.cut_matrices is not None and trial is None:
+            position = self.layout.position[self.entities[:, 0]]
+            cut, regular = np.flatnonzero(position != CUT), np.flatnonzero(position == CUT)
+            if len(cut):
+                yield cut, self.cut_matrices[position[cut]]
+            for entities, tensors in replace(self.on(regular), cut_matrices=None).tensors():
+                yield regular[entities], tensors
+            return
         for batch in batches(self.layout, self.kind, self.entities, self.rule):
             tensors = self._integrate(batch, trial)
             if len(batch.starts) < len(tensors):
-                tensors = _sum_runs(tensors, batch.starts)
+                tensors = sum_runs(tensors, batch.starts)
             yield batch.entity[batch.starts], tensors
 
     def add_to_matrix(self, matrix: PETSc.Mat, fixed_rows: BoolArray, fixed_columns: BoolArray) -> None:
@@ -94,18 +100,24 @@ class BatchedIntegral:
             else:
                 partial[key] = term
 
-        (test_blocks, trial_blocks), (test_size, trial_size) = np.ones((2, 2), dtype=int)
-        if sizes:
-            test_blocks, test_size = len(batch.cell_sides), sizes[0]
-        if sizes[1:]:
-            trial_blocks, trial_size = len(batch.cell_sides), sizes[1]
-        tensors = np.zeros((len(batch.weights), test_blocks, test_size, trial_blocks, trial_size))
-        blocks = defaultdict(list)
-        for (test, column), term in partial.items():
-            blocks[block(test), column].append((np.ones((1, 1, term.shape[2])) if test is None else table(test), term))
-        for (row, column), pairs in blocks.items():
-            tensors[:, row, :, column] = _contract(pairs)
-        return tensors.reshape(len(tensors), test_blocks * test_size, trial_blocks * trial_size)
+        count, points = batch.weights.shape
+        (test_blocks, test_size), (trial_blocks, trial_size) = (
+            (len(batch.cell_sides), sizes[k]) if k < len(sizes) else (1, 1) for k in (0, 1)
+        )
+        tensors = np.empty((count, test_blocks, test_size, trial_blocks * trial_size))
+        for row in range(test_blocks):
+            tests = list(dict.fromkeys(test for test, _ in partial if block(test) == row))
+            left = [np.ones((1, 1, points)) if test is None else table(test) for test in tests]
+            if len(tests) == trial_blocks == 1:
+                right = partial[tests[0], 0]
+            else:
+                # Side by side, all terms take one product, which writes the result once.
+                right = np.zeros((count, trial_blocks, trial_size, len(tests), points))
+                for (test, column), term in partial.items():
+                    if block(test) == row:
+                        right[:, column, :, tests.index(test)] = term
+            _contract(left, right.reshape(count, trial_blocks * trial_size, len(tests) * points), tensors[:, row])
+        return tensors.reshape(count, test_blocks * test_size, trial_blocks * trial_size)
 
 
 def add_tensors(matrix: PETSc.Mat, rows: IntArray, columns: IntArray, tensors: FloatArray) -> None:
@@ -114,24 +126,15 @@ def add_tensors(matrix: PETSc.Mat, rows: IntArray, columns: IntArray, tensors: F
     matrix.setValuesLocalRCV(rows, columns, tensors.reshape(len(rows), -1), PETSc.InsertMode.ADD)
 
 
-def _contract(pairs: list[tuple[FloatArray, FloatArray]]) -> FloatArray:
-    """The sum over points and pairs of a test table times a term (rows, columns, points); (rows, dofs, columns)."""
-    tables, terms = zip(*pairs)
-    if len(pairs) > 1 and len({table.shape for table in tables}) == 1 and terms[0].shape[1] > terms[0].shape[2]:
-        # With few points, writing the result costs more than computing it, so write it once.
-        pairs = [(np.concatenate(tables, axis=2), np.concatenate(terms, axis=2))]
-    products = (
-        table @ term.transpose(0, 2, 1)
-        if len(table) > 1
-        else (term.reshape(-1, term.shape[2]) @ table[0].T).reshape(*term.shape[:2], -1).transpose(0, 2, 1)
-        for table, term in pairs
-    )
-    return reduce(iadd, products)
-
-
-def _sum_runs(tensors: FloatArray, starts: IntArray) -> FloatArray:
-    """`np.add.reduceat` along the first axis. For matrices a sparse product is several times faster."""
-    if tensors.shape[2] == 1:
-        return np.add.reduceat(tensors, starts)
-    runs = sparse.csr_array((np.ones(len(tensors)), np.arange(len(tensors)), np.append(starts, len(tensors))))
-    return (runs @ tensors.reshape(len(tensors), -1)).reshape(len(starts), *tensors.shape[1:])
+def _contract(tables: list[FloatArray], terms: FloatArray, out: FloatArray) -> None:
+    """Sum test tables times terms, of shape (rows, columns, tables · points), into (rows, dofs, columns)."""
+    if not tables:
+        out[:] = 0
+        return
+    rows = max(map(len, tables))
+    tables = [np.broadcast_to(table, (rows, *table.shape[1:])) for table in tables]
+    table = np.concatenate(tables, axis=2) if len(tables) > 1 else tables[0]
+    if rows == 1:
+        out[:] = (terms.reshape(-1, terms.shape[2]) @ table[0].T).reshape(*terms.shape[:2], -1).swapaxes(1, 2)
+    else:
+        np.matmul(table, terms.swapaxes(1, 2), out=out)

@@ -112,6 +112,9 @@ def merged_integrals(form: ufl.Form, layout: Layout, options: dict[str, Any]) ->
                 kind, entities = INTERFACE, data.cells(tags)[:, None]
             else:
                 entities = np.vstack([_entities(layout, kind, data, tag) for tag in tags])
+                if kind != CELL:
+                    # In one order, whatever their tags, the same facets share their quadrature points.
+                    entities = entities[np.argsort(layout.cell_facets[entities[:, 0], entities[:, 1]])]
             yield Integral(kind, integrand, entities.astype(np.int32), options | model.metadata())
 
 
@@ -138,6 +141,4 @@ def _entities(layout: Layout, kind: str, data: Any, tag: Any) -> IntArray:
     else:
         found = data.find(tag)
         found = found[(found < layout.facet_map.size_local) & (layout.on_boundary[found] == (kind == EXTERIOR_FACET))]
-    if kind == CELL:
-        return found[:, None]
-    return np.stack([part for which in range(width // 2) for part in layout.facet_cells(found, which)], axis=1)
+    return found[:, None] if kind == CELL else layout.facet_entities(found, two_sided=kind == INTERIOR_FACET)

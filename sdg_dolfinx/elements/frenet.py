@@ -9,12 +9,13 @@ from typing import Protocol
 import numpy as np
 
 from ..arrays import FloatArray, IntArray, between, cross, dot, gauss
-from ..geometry.cut_cells import CutCells, FrenetPoints
+from ..geometry.cut_cells import CutCells
 from ..geometry.points import Points
+from .gram import gram_root, side_integrals
 from .tensor import TensorTable, legendre
 
-_QR_ENTRIES = 150_000
-"""Of the tables that are factorised in one call."""
+_CHUNK_ENTRIES = 25_000
+"""Of the element matrices that are worked on together."""
 
 
 class CutElement(Protocol):
@@ -40,6 +41,7 @@ class FrenetElement:
 
     Attributes:
         xi: The points of [a_K, b_K] at which `particular` takes its data, shape (cells, points).
+        energy: The matrices of ∫ β ∇u·∇v, shape (cells, dofs, dofs). Round-off keeps them from being the identity.
         soft_side: The side with the smaller β.
     """
 
@@ -51,32 +53,28 @@ class FrenetElement:
         self._legendre = legendre(degree, nodes, derivatives=2).transpose(0, 2, 1)
         self._projection = self._legendre[0].T * weights
 
-        (along, along_weights), (across, across_weights) = map(gauss, rule)
-        points, _, area = cut.fill(cut.pieces, along, across)
-        # Each side has its own unit of η, so a sliver's polynomials lose no digits.
-        depth = np.maximum(np.array([-cut.corner_eta.min(axis=0), cut.corner_eta.max(axis=0)]).T, cut.clearance)
-        np.maximum.at(depth, (points.cell, points.side), np.abs(points.eta).max(axis=1, initial=0))
-        self._depth = depth * np.array([-1, 1])
         nodes, weights = gauss(degree + 1)
         self._from_powers = np.triu(legendre(degree, nodes)[0] * weights @ np.vander(nodes, increasing=True))
+        traces = np.broadcast_to(np.eye(degree + 1), (len(cut), degree + 1, degree + 1))
+        harmonic = self._extend(traces, np.zeros_like(traces), np.zeros(degree + 1))
 
-        powers = self._power_basis()
-        change = self._orthonormaliser(powers, points, area * np.outer(along_weights, across_weights).ravel())
-        # Combined as powers of η, the two sides get the very same trace however much cancels.
-        powers = (change[:, None] @ powers.reshape(len(cut), 2, *change.shape[1:])).reshape(powers.shape)
-        self.coefficients = self._in_products(powers, self._depth)
+        dofs = (degree + 1) ** 2
+        # Each side has its own unit of η, so a sliver's polynomials lose no digits.
+        self._depth = np.maximum(cut.depths(), cut.clearance) * np.array([-1, 1])
+        self.coefficients, self.energy = np.empty((len(cut), 2, dofs, dofs)), np.empty((len(cut), dofs, dofs))
+        step = max(1, _CHUNK_ENTRIES // dofs**2)
+        for cells in (slice(start, start + step) for start in range(0, len(cut), step)):
+            self._orthonormalise(cells, _power_basis(beta[cells], harmonic[cells]), rule)
 
     def products(self, points: Points) -> TensorTable:
         assert points.frenet is not None
-        return self._products(points.frenet)
-
-    def _products(self, points: FrenetPoints) -> TensorTable:
-        depth = self._depth[points.cell, points.side, None]
-        low, high = self._cut.interval[:, points.cell, None]
+        frenet = points.frenet
+        depth = self._depth[frenet.cell, frenet.side, None]
+        low, high = self._cut.interval[:, frenet.cell, None]
         return TensorTable(
-            legendre(self._degree, points.eta / depth),
-            legendre(self._degree, (points.xi[:, :: points.per_line] - low) / (high - low)),
-            lambda: (points.grad_eta / depth, points.grad_xi / (high - low)),
+            legendre(self._degree, frenet.eta / depth),
+            legendre(self._degree, (frenet.xi[:, :: frenet.per_line] - low) / (high - low)),
+            lambda: (frenet.grad_eta / depth, frenet.grad_xi / (high - low)),
         )
 
     def particular(self, jump: FloatArray, flux_jump: FloatArray, source_jump: FloatArray) -> FloatArray:
@@ -123,17 +121,6 @@ class FrenetElement:
             d.append(self._projection @ (laplacian[j] - known) / ((j + 2) * (j + 1)))
         return np.stack(d, axis=1)
 
-    def _power_basis(self) -> FloatArray:
-        """A basis as coefficients of ηⁱ p_j(ξ), shape (cells, 2, dofs, m + 1, m + 1)."""
-        count, size = len(self._cut), self._degree + 1
-        ratio = self._beta.min(axis=1, keepdims=True) / self._beta
-        basis = ratio[:, :, None, None, None] * np.eye(size**2).reshape(-1, size, size)
-        traces = np.broadcast_to(np.eye(size), (count, size, size))
-        harmonic = self._extend(traces, np.zeros_like(traces), np.zeros(size))
-        basis[:, :, :size] = (1 - ratio)[:, :, None, None, None] * harmonic.transpose(0, 3, 1, 2)[:, None]
-        basis[:, :, :size, 0] = np.eye(size)
-        return basis
-
     def _in_products(self, powers: FloatArray, depth: FloatArray) -> FloatArray:
         """From coefficients of ηⁱ p_j, shape (*depth.shape, functions, m + 1, m + 1), to those of `products`."""
         scaled = powers * depth[..., None, None, None] ** np.arange(self._degree + 1)[:, None]
@@ -144,33 +131,39 @@ class FrenetElement:
             coefficients[..., k, :] += (scaled[..., k, :] - at_curve[k] @ coefficients) / at_curve[k, k]
         return coefficients.reshape(*powers.shape[:-2], (self._degree + 1) ** 2)
 
-    def _orthonormaliser(self, powers: FloatArray, points: FrenetPoints, weights: FloatArray) -> FloatArray:
-        """The triangular matrices that make a basis orthonormal, shape (cells, dofs, dofs).
+    def _orthonormalise(self, cells: slice, powers: FloatArray, rule: tuple[int, int]) -> None:
+        """By QR against a root of the energy: a Gram matrix of the powers would square a huge condition number."""
+        cut, depth, beta = self._cut, self._depth[cells], self._beta[cells, :, None]
+        pieces = cut.pieces.select(slice(*np.searchsorted(cut.pieces.cell, [cells.start, cells.stop])))
+        gram, integrals = side_integrals(cut, pieces, self._degree, self._depth, rule)
+        # The first product is the constant, which has no energy.
+        root = gram_root(gram[..., 1:, 1:]) * np.sqrt(beta)[..., None]
 
-        They come from QR of the weighted table: a Gram matrix would square a condition number that grows fast with m.
-        """
-        dofs, coefficients = (self._degree + 1) ** 2, self._in_products(powers, self._depth)
-        weights = weights * self._beta[points.cell, points.side, None]
-        counts = np.bincount(points.cell, minlength=len(self._cut))
-        first = np.cumsum(counts) - counts
-        change = np.zeros((len(counts), dofs, dofs))
-        for count in np.unique(counts):
-            alike = np.flatnonzero(counts == count)
-            step = max(1, _QR_ENTRIES // (2 * count * weights.shape[1] * dofs))
-            for cells in np.split(alike, range(step, len(alike), step)):
-                rows = (first[cells, None] + np.arange(count)).ravel()
-                part = points.select(rows)
-                products, basis = self._products(part), coefficients[part.cell, part.side, 1:]
-                slopes = [products.combinations(basis, direction, np.sqrt(weights[rows])) for direction in (0, 1)]
-                table = np.concatenate([slope.transpose(0, 2, 1) for slope in slopes], axis=1)
-                triangle = np.linalg.qr(table.reshape(len(cells), -1, dofs - 1), mode="r")
-                # A positive diagonal makes the basis unique.
-                triangle *= np.sign(np.diagonal(triangle, axis1=1, axis2=2))[:, :, None]
-                inverse = np.linalg.inv(triangle).transpose(0, 2, 1)
+        def gradients(coefficients: FloatArray) -> FloatArray:
+            """Rows whose scalar products are the energy's; shape (cells, dofs, ·)."""
+            return np.concatenate((coefficients[..., 1:] @ root).swapaxes(0, 1), axis=2)
 
-                mass = weights[rows].reshape(len(cells), -1).sum(axis=1)
-                integrals = (basis @ products.moments(weights[rows, None], None)).reshape(len(cells), count, -1, 1)
-                change[cells, 0, 0] = self._cut.diameter[cells] / np.sqrt(mass)
-                change[cells, 1:, 0] = -(inverse @ integrals.sum(axis=1))[..., 0] / mass[:, None]
-                change[cells, 1:, 1:] = inverse
-        return change
+        start = self._in_products(powers, depth)
+        triangle = np.linalg.qr(gradients(start)[:, 1:].swapaxes(1, 2), mode="r")
+        # A positive diagonal makes the basis unique.
+        triangle *= np.sign(np.diagonal(triangle, axis1=1, axis2=2))[:, :, None]
+        moments = (start @ (beta * integrals)[..., None]).sum(axis=1)
+        change = np.zeros_like(self.energy[cells])
+        change[:, 1:, 1:] = np.linalg.inv(triangle).swapaxes(1, 2)
+        change[:, 1:, :1] = -change[:, 1:, 1:] @ moments[:, 1:] / moments[:, :1]
+        change[:, 0, 0] = cut.diameter[cells] / np.sqrt(moments[:, 0, 0])
+
+        # Combined as powers of η, the two sides get the very same trace however much cancels.
+        powers = (change[:, None] @ powers.reshape(start.shape)).reshape(powers.shape)
+        self.coefficients[cells] = self._in_products(powers, depth)
+        final = gradients(self.coefficients[cells])
+        self.energy[cells] = final @ final.swapaxes(1, 2)
+
+
+def _power_basis(beta: FloatArray, harmonic: FloatArray) -> FloatArray:
+    """A basis as coefficients of ηⁱ p_j(ξ), shape (cells, 2, dofs, m + 1, m + 1), from the extensions of the p_j."""
+    size, ratio = harmonic.shape[1], (beta.min(axis=1, keepdims=True) / beta)[:, :, None, None, None]
+    basis = ratio * np.eye(size**2).reshape(-1, size, size)
+    basis[:, :, :size] = (1 - ratio) * harmonic.transpose(0, 3, 1, 2)[:, None]
+    basis[:, :, :size, 0] = np.eye(size)
+    return basis

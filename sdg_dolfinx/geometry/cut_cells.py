@@ -43,10 +43,6 @@ class FrenetPoints(NamedTuple):
     grad_xi: FloatArray
     per_line: int = 1
 
-    def select(self, rows: IntArray) -> "FrenetPoints":
-        by_row = self.cell[rows], self.side[rows], self.eta[rows], self.xi[rows]
-        return FrenetPoints(*by_row, self.grad_eta[:, rows], self.grad_xi[:, rows], self.per_line)
-
 
 class Pieces(NamedTuple):
     """Intervals, of ξ or along a facet, that each lie in one interface cell and on one side. Sorted by cell."""
@@ -121,6 +117,12 @@ class CutCells:
         frame = self.frame(cell, xi)
         return _frenet_points(cell, side, eta, xi, frame), frame.point + eta * frame.normal
 
+    def lines(self, pieces: Pieces, along: FloatArray) -> tuple[FloatArray, Frame, FloatArray]:
+        """Normal lines at these fractions of each piece: their ξ, their frame, and their least and greatest η."""
+        xi = between(pieces.start, pieces.end, along)
+        frame = self.frame(pieces.cell, xi)
+        return xi, frame, _on_side(self._extent(pieces.cell, frame), pieces.side[:, None])
+
     def fill(
         self, pieces: Pieces, along: FloatArray, across: FloatArray
     ) -> tuple[FrenetPoints, FloatArray, FloatArray]:
@@ -129,15 +131,20 @@ class CutCells:
         Returns:
             The points, their positions of shape (2, pieces, points), and the area element.
         """
-        xi = between(pieces.start, pieces.end, along)
-        frame = self.frame(pieces.cell, xi)
-        low, high = _on_side(self._extent(pieces.cell, frame), pieces.side[:, None])
+        xi, frame, (low, high) = self.lines(pieces, along)
         eta = between(low, high, across).reshape(len(xi), len(along) * len(across))
         scale = (pieces.end - pieces.start)[:, None] * (high - low) * frame.speed
         frame = Frame(*(np.repeat(a, len(across), axis=-1) for a in frame))
         xi, scale = (np.repeat(a, len(across), axis=-1) for a in (xi, scale))
         points = _frenet_points(pieces.cell, pieces.side, eta, xi, frame)._replace(per_line=len(across))
         return points, self.keep_clear(points, frame.point + eta * frame.normal), scale * (1 + eta * frame.curvature)
+
+    def depths(self) -> FloatArray:
+        """About the greatest |η| on each side of each cell, shape (cells, 2)."""
+        depth = np.array([-self.corner_eta.min(axis=0), self.corner_eta.max(axis=0)]).T
+        # A bulge of the curve through one edge is deepest between the corners.
+        np.maximum.at(depth, (self.pieces.cell, self.pieces.side), self._piece_depth)
+        return depth
 
     def free_depth(self, fraction: float) -> FloatArray:
         """How far each side reaches from the curve, up to a fraction of the cell's diameter; shape (cells, 2).
@@ -243,6 +250,7 @@ class CutCells:
         present = np.array([low < 0, high > 0]) & (high > low)
         strip, side = np.nonzero(present.T)
         self.pieces = Pieces(cell[strip], side, start[strip], end[strip])
+        self._piece_depth = np.where(side == MINUS, -low[strip], high[strip])
         self.arcs = Pieces(cell, np.full_like(cell, MINUS), start, end).select(np.flatnonzero(present.all(axis=0)))
 
     def _make_facet_pieces(self) -> None:

@@ -109,6 +109,11 @@ class Program:
                     "use ufl.avg or ufl.jump."
                 )
 
+    def is_diffusion(self, coefficient: Any) -> bool:
+        """Whether the expression is this terminal times ∇u·∇v."""
+        found = {tuple(leaf.derivative for leaf in arguments): self._steps[n] for arguments, n in self.terms.items()}
+        return found == {((k,), (k,)): Leaf(coefficient, None, 0, ()) for k in (0, 1)}
+
     def coefficients(self, sides: Mapping[Side, Points]) -> dict[Arguments, FloatArray]:
         """The coefficient of each term; each broadcasts to shape (rows, points)."""
         values: dict[int, Any] = {}

@@ -12,19 +12,18 @@ import ufl
 from dolfinx import fem
 from dolfinx.common import Timer
 
-from ..arrays import FloatArray, IntArray, dot, length
+from ..arrays import BoolArray, FloatArray, IntArray, dot, length
 from ..assembly.kernels import BatchedIntegral
 from ..geometry import quads
-from ..parallel import collectively, from_owners
+from ..geometry.points import Points
+from ..parallel import collectively
 from ..pointwise.program import Program
 from ..pointwise.terminals import FacetValues
 from ..spaces.space import FunctionSpace
-from ..tagging.batches import CELL, EXTERIOR_FACET
+from ..tagging.batches import CELL, EXTERIOR_FACET, INTERIOR_FACET, batches
 from ..tagging.layout import CUT
 
 SAFETY = 8
-
-_CHUNK_ENTRIES = 200_000
 
 
 class Penalty:
@@ -62,56 +61,66 @@ class Penalty:
 
 
 def trace_constants(V: FunctionSpace) -> FacetValues:
-    """λ on all four facets of every cell that has a penalised one. Collective."""
+    """λ on both sides of the owned facets that have a penalty. Collective."""
     if V._trace_constants is None:
-        with Timer("SDG: penalty"):
-            layout = V._layout
+        layout = V._layout
+        with Timer("SDG: penalty"), collectively(layout.comm):
             cells = np.arange(len(layout.nodes)) if V.method == "dg" else layout.band_cells
-            values = np.zeros((len(layout.nodes), 4))
-            with collectively(layout.comm):
-                owned = cells[cells < layout.num_owned]
-                values[owned] = _of_cells(V, owned)
-            V._trace_constants = FacetValues(layout, cells, from_owners(layout.cell_map, values)[cells])
+            values, is_known = _of_rectangles(V, cells)
+            tagged = np.unique(layout.cell_facets[layout.cut.cells])
+            tagged = tagged[tagged < layout.facet_map.size_local]
+            # These are the facets of the edge terms, which thus find their points ready.
+            interior = layout.interior_facets if V.method == "dg" else tagged[~layout.on_boundary[tagged]]
+            for kind, facets in ((INTERIOR_FACET, interior), (EXTERIOR_FACET, tagged[layout.on_boundary[tagged]])):
+                entities = layout.facet_entities(facets, two_sided=kind == INTERIOR_FACET)
+                needed = ~is_known[np.searchsorted(cells, entities[:, ::2])].all(axis=1)
+                for batch in batches(layout, kind, entities[needed], V._rule):
+                    for points in (batch.sides[side] for side in batch.cell_sides):
+                        assert points.facet is not None
+                        rows, facet = np.searchsorted(cells, points.cells[batch.starts]), points.facet[batch.starts]
+                        if not is_known[rows].all():
+                            found = _largest_eigenvalues(_normal_fluxes(V, points, batch.weights), batch.starts)
+                            values[rows, facet] = np.where(is_known[rows], values[rows, facet], found)
+            V._trace_constants = FacetValues(layout, cells, values)
     return V._trace_constants
 
 
-def _of_cells(V: FunctionSpace, cells: IntArray) -> FloatArray:
+def _of_rectangles(V: FunctionSpace, cells: IntArray) -> tuple[FloatArray, BoolArray]:
+    """λ = m² / width, since ∂ₙv has degree m - 1 in the normal direction; and the cells on which that holds."""
     edges = quads.edge_vectors(V._layout.corners[:, :, cells])
     sides = length(edges)
-    # On a rectangle ∂ₙv has degree m - 1 in the normal direction, and λ = m² / width exactly.
-    values = (V.degree**2 / sides[[1, 0, 0, 1]]).T
     skew = np.abs(dot(edges[:, [0, 0, 3]], edges[:, [1, 2, 1]])).max(axis=0, initial=0) / (sides[0] * sides[1])
-    is_cut = V._layout.position[cells] != CUT
-    step = max(1, _CHUNK_ENTRIES // (V.degree + 1) ** 4)
-    for rows in (np.flatnonzero(is_cut), np.flatnonzero(~is_cut & (skew > 1e-9))):
-        for start in range(0, len(rows), step):
-            values[rows[start : start + step]] = _largest_eigenvalues(V, cells[rows[start : start + step]])
-    return values
+    return (V.degree**2 / sides[[1, 0, 0, 1]]).T, (V._layout.position[cells] == CUT) & (skew <= 1e-9)
 
 
-def _largest_eigenvalues(V: FunctionSpace, cells: IntArray) -> FloatArray:
-    u, v, n = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.FacetNormal(V.mesh)
+def _normal_fluxes(V: FunctionSpace, points: Points, weights: FloatArray) -> FloatArray:
+    """√(β weight) ∂ₙv for a basis that is orthonormal in the energy; shape (rows, dofs - 1, points)."""
+    assert points.normal is not None
+    scaled = points.normal * np.sqrt(weights * V.beta.values[points.material, None])
+    # Constants have no gradient; without the first basis function the rest spans a complement of them.
+    table = sum(V._tabulate(points, k, keep=True)[:, 1:] * scaled[k, :, None] for k in (0, 1))
+    if V.method != "ppife" and points.frenet is not None:
+        return np.asarray(table)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    program = Program(ufl.algorithms.expand_derivatives(V.beta * ufl.dot(ufl.grad(u), ufl.grad(v))))
+    cells, row_cell = np.unique(points.cells, return_inverse=True)
+    energy = np.zeros((len(cells), *[(V.degree + 1) ** 2] * 2))
+    for rows, tensors in BatchedIntegral(V._layout, CELL, cells[:, None], program, V._rule, [V._stock] * 2).tensors():
+        energy[rows] += tensors
+    return np.linalg.solve(np.linalg.cholesky(energy[:, 1:, 1:])[row_cell], table)
 
-    def matrices(kind: str, entities: IntArray, integrand: Any) -> FloatArray:
-        program = Program(ufl.algorithms.expand_derivatives(integrand))
-        total = np.zeros((len(entities), *[(V.degree + 1) ** 2] * 2))
-        for rows, tensors in BatchedIntegral(V._layout, kind, entities, program, V._rule, [V._stock] * 2).tensors():
-            total[rows] += tensors
-        # Constants have no gradient; without the first basis function the rest spans a complement of them.
-        return total[:, 1:, 1:]
 
-    facets = np.stack([np.repeat(cells, 4), np.tile(np.arange(4), len(cells))], axis=1).astype(np.int32)
-    flux = matrices(EXTERIOR_FACET, facets, V.beta * ufl.dot(ufl.grad(u), n) * ufl.dot(ufl.grad(v), n))
-    flux = flux.reshape(len(cells), 4, *flux.shape[1:])
-    # The Frenet basis is orthonormal in the energy already.
-    if V.method == "ppife" or V._layout.position[cells[0]] == CUT:
-        energy = matrices(CELL, cells[:, None], V.beta * ufl.dot(ufl.grad(u), ufl.grad(v)))
-        whiten = np.linalg.inv(np.linalg.cholesky(energy))[:, None]
-        flux = whiten @ flux @ whiten.transpose(0, 1, 3, 2)
-
-    # The 16-norm of the eigenvalues bounds the largest within a few per cent, and takes three products.
-    scale = np.trace(flux, axis1=2, axis2=3)
-    power = flux / scale[..., None, None]
-    for _ in range(3):
-        power = power @ power
-    return scale * np.einsum("...ij,...ij", power, power) ** (1 / 16)
+def _largest_eigenvalues(table: FloatArray, starts: IntArray) -> FloatArray:
+    """Of table tableᵀ, summed over each run of rows."""
+    counts, largest = np.diff(starts, append=len(table)), np.empty(len(starts))
+    for count in np.unique(counts):
+        factor = np.concatenate([table[starts[counts == count] + k] for k in range(count)], axis=2)
+        factor = factor if factor.shape[1] < factor.shape[2] else factor.swapaxes(1, 2)
+        power = factor @ factor.swapaxes(1, 2)
+        # The 16-norm of the eigenvalues bounds the largest within a few per cent, and takes three products.
+        scale = np.trace(power, axis1=1, axis2=2)
+        power /= scale[:, None, None]
+        for _ in range(3):
+            power = power @ power
+        largest[counts == count] = scale * np.einsum("rij,rij->r", power, power) ** (1 / 16)
+    return largest

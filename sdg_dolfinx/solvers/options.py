@@ -32,7 +32,8 @@ class Options:
         if not prefix:
             raise ValueError("petsc_options_prefix must not be empty.")
         self.prefix = prefix
-        self._values = PETSc.Options(prefix).getAll() | {str(k).lstrip("-"): v for k, v in (given or {}).items()}
+        self._given = {str(name).lstrip("-"): value for name, value in (given or {}).items()}
+        self._values = PETSc.Options(prefix).getAll() | self._given
 
     def get(self, name: str) -> Any:
         return self._values.get(name)
@@ -41,13 +42,16 @@ class Options:
     def applied(self, defaults: Mapping[str, Any]) -> Iterator[None]:
         """Nested solvers read their options only when they are first used, so a solve needs them too."""
         database = PETSc.Options(self.prefix)
-        before, values = database.getAll(), dict(defaults) | self._values
+        before = database.getAll()
+        # Global options stay untouched, or PETSc would report them as unused.
+        values = {k: v for k, v in (dict(defaults) | self._values).items() if k in self._given or k not in before}
         try:
             for name, value in values.items():
                 database[name] = value
             yield
         finally:
             for name in values:
-                del database[name]
-            for name, value in before.items():
-                database[name] = value or None
+                if name in before:
+                    database[name] = before[name] or None
+                else:
+                    del database[name]

@@ -92,7 +92,7 @@ class FunctionSpace(RuntimeSpace):
             known["products"] = (self._lagrange if points.frenet is None else self._element).products(points)
         return known["products"]
 
-    def _tabulate(self, points: Points, direction: Direction) -> FloatArray:
+    def _tabulate(self, points: Points, direction: Direction, keep: bool = False) -> FloatArray:
         known = points.tables.setdefault(self, {})
         if known.get(direction) is not None:
             return known[direction]
@@ -102,7 +102,7 @@ class FunctionSpace(RuntimeSpace):
         else:
             table = products.combinations(self._element.coefficients[points.frenet.cell, points.frenet.side], direction)
         # Most tables are needed once. One that is asked for again is likely to be needed at every step.
-        known[direction] = table if direction in known else None
+        known[direction] = table if keep or direction in known else None
         return table
 
 

@@ -167,9 +167,10 @@ def _cut_facets(layout: Layout, entities: IntArray, rule: Rule) -> Iterator[Batc
         # The facet is split as the first of its interface cells splits it.
         alike, lead = np.flatnonzero((is_cut == pattern).all(axis=1)), int(pattern.argmax())
         edges = 4 * layout.position[entities[alike, 2 * lead]] + entities[alike, 2 * lead + 1]
-        rows, owner = _rows_of(4 * cut.facet_pieces.cell + cut.facet_of_piece, edges)
-        for chunk in rule.chunks(len(rows), 4 * rule.along):
-            pieces, entity = cut.facet_pieces.select(rows[chunk]), alike[owner[chunk]]
+        # A batch holds whole facets.
+        for chunk in rule.chunks(len(edges), 4 * rule.along):
+            rows, owner = _rows_of(4 * cut.facet_pieces.cell + cut.facet_of_piece, edges[chunk])
+            pieces, entity = cut.facet_pieces.select(rows), alike[chunk][owner]
             material = layout.side_materials[pieces.cell, pieces.side]
             yield _facet_batch(layout, entities[entity], entity, lead, (pieces.start, pieces.end), material, rule.along)
 

@@ -99,6 +99,10 @@ class MeshCells:
         cells = self._facet_cells.array[self._facet_cells.offsets[facets] + which]
         return cells, (self.cell_facets[cells] == facets[:, None]).argmax(axis=1)
 
+    def facet_entities(self, facets: IntArray, two_sided: bool) -> IntArray:
+        """As DOLFINx names them in integrals: (cell, local facet), or that twice."""
+        return np.stack([part for which in range(1 + two_sided) for part in self.facet_cells(facets, which)], axis=1)
+
     def size_near(self, x: FloatArray) -> FloatArray:
         """The diameter of the boundary cell nearest to each point of x, shape (2, points). Collective."""
         cells = self.facet_cells(self.boundary_facets)[0]

@@ -1,0 +1,66 @@
+"""Integrals of the products of Legendre polynomials in η and ξ, over each side of the interface cells.
+
+Frenet coordinates are orthogonal, and quadrature points lie on lines of constant ξ. So the integrals across and along
+a strip are taken one after the other, and no table of all products at all points is ever built.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+
+from ..arrays import EPS, FloatArray, between, gauss, run_starts, sum_runs
+from ..geometry.cut_cells import CutCells, Pieces
+from .tensor import legendre
+
+
+def side_integrals(
+    cut: CutCells, pieces: Pieces, degree: int, depth: FloatArray, rule: tuple[int, int]
+) -> tuple[FloatArray, FloatArray]:
+    """∫ ∇p·∇q, of shape (cells, 2, products, products), and ∫ p, of shape (cells, 2, products).
+
+    Args:
+        cut: The interface cells.
+        pieces: All those of some consecutive cells.
+        degree: m.
+        depth: The unit of η on each side of every interface cell.
+        rule: Gauss points along and across a strip.
+    """
+    pieces = pieces.select(np.argsort(2 * pieces.cell + pieces.side, kind="stable"))
+    (along, along_weights), (across, across_weights) = map(gauss, rule)
+    xi, frame, (low, high) = cut.lines(pieces, along)
+    eta, size, rows = between(low, high, across), degree + 1, len(xi)
+    stretch = 1 + eta * frame.curvature[..., None]
+    weights = ((pieces.end - pieces.start)[:, None] * along_weights * (high - low))[..., None] * across_weights
+    unit, (first, last) = depth[pieces.cell, pieces.side, None, None], cut.interval[:, pieces.cell, None]
+    speed, width = frame.speed[..., None], (last - first)[..., None]
+
+    a, da = np.ascontiguousarray(legendre(degree, eta / unit).transpose(0, 2, 3, 1, 4))
+    b = legendre(degree, (xi - first) / (last - first)).transpose(2, 0, 3, 1)
+    area = weights * speed * stretch
+    across_integrals = np.empty((rows, 2, len(along), size, size))
+    for k, (table, factor) in enumerate([(da, area / unit**2), (a, weights / (speed * stretch * width**2))]):
+        np.matmul(table * factor[:, :, None], table.swapaxes(2, 3), out=across_integrals[:, k])
+    pairs = (b[..., None] * b[..., None, :]).reshape(rows, -1, size**2)
+    grams = across_integrals.reshape(rows, -1, size**2).swapaxes(1, 2) @ pairs
+    means = np.einsum("rlip,rlp->ril", a, area) @ b[:, 0]
+
+    key = 2 * (pieces.cell - pieces.cell[0]) + pieces.side
+    starts, count = run_starts(key), key[-1] // 2 + 1
+    gram, mean = np.zeros((2 * count, size, size, size, size)), np.zeros((2 * count, size, size))
+    gram[key[starts]] = sum_runs(grams, starts).reshape(-1, size, size, size, size).swapaxes(2, 3)
+    mean[key[starts]] = sum_runs(means, starts)
+    return gram.reshape(count, 2, size**2, size**2), mean.reshape(count, 2, size**2)
+
+
+def gram_root(gram: FloatArray) -> FloatArray:
+    """Lower triangular L with L Lᵀ = gram, up to round-off and never below it.
+
+    A side that fills little of its box in (η, ξ) has a matrix that is singular in floating point. The diagonal is
+    raised just enough, which only adds stability to the scheme.
+    """
+    diagonal = np.diagonal(gram, axis1=-2, axis2=-1)
+    bump = np.eye(gram.shape[-1]) * (EPS * np.sqrt(gram.shape[-1]) * diagonal + 1e-280)[..., None]
+    for factor in 4.0 ** np.arange(6):
+        with suppress(np.linalg.LinAlgError):
+            return np.linalg.cholesky(gram + factor * bump)
+    return np.linalg.cholesky(gram + 1e4 * bump)
