@@ -15,10 +15,9 @@ else
 RUN := $(PYTHON)
 endif
 
-# One thread per rank. With more ranks than cores, MPICH must not spin and Open MPI must not refuse.
+# One thread per rank. With more ranks than cores, Open MPI must not refuse.
 export OMP_NUM_THREADS ?= 1
 export OPENBLAS_NUM_THREADS ?= 1
-export MPIR_CVAR_ENABLE_HEAVY_YIELD ?= 1
 export OMPI_MCA_rmaps_base_oversubscribe ?= 1
 export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
 

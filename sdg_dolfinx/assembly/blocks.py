@@ -17,6 +17,7 @@ from ..lifetime import managed
 from ..spaces.conditions import DirichletCondition, InterfaceCondition
 from .form import Form, conditions_on, stock_space
 from .lifting import DirichletLifting, JumpLifting
+from .loads import Load
 
 NEST = "nest"
 
@@ -225,9 +226,16 @@ class LinearBlocks:
         L: The forms. With `spaces`, an entry may be None or empty.
         options: For the form compiler and for the C compiler.
         spaces: The test spaces, if they are known.
+        repeated: Whether to keep what does not change between assemblies.
     """
 
-    def __init__(self, L: Any, options: tuple[Any, Any] = (None, None), spaces: Sequence[Any] | None = None) -> None:
+    def __init__(
+        self,
+        L: Any,
+        options: tuple[Any, Any] = (None, None),
+        spaces: Sequence[Any] | None = None,
+        repeated: bool = False,
+    ) -> None:
         self.is_block = is_sequence(L)
         with Timer("SDG: forms"):
             self.forms = [_compile(form, options, rank=1) for form in (L if self.is_block else [L])]
@@ -238,6 +246,10 @@ class LinearBlocks:
         ):
             raise ValueError("The linear and the bilinear form must have the same test spaces, in the same order.")
         self._work = VectorLayout(self.spaces, self.is_block).local_vectors()
+        self._adders: list[Form | Load | None] = list(self.forms)
+        if repeated:
+            given = L if self.is_block else [L]
+            self._adders = [form and Load(form, ufl_form, options) for form, ufl_form in zip(self.forms, given)]
 
     def assemble(
         self,
@@ -251,7 +263,7 @@ class LinearBlocks:
         """
         arrays, alpha = [vector.array for vector in self._work], 1.0 if x0 is None else -1.0
         with Timer("SDG: vector"):
-            for form, array in zip(self.forms, arrays):
+            for form, array in zip(self._adders, arrays):
                 array[:] = 0
                 if form is not None:
                     form.add_to_vector(array)

@@ -121,5 +121,5 @@ class LagrangeElement:
         reference = points.reference
         table = self._line.tabulate(1, reference.reshape(-1, 1))[..., 0].transpose(0, 2, 1)
         table = np.ascontiguousarray(table).reshape(*table.shape[:2], *reference.shape)
-        gradients = cache(partial(quads.reference_gradients, points.corners, reference))
+        gradients = cache(partial(quads.reference_gradients, points.shapes, reference))
         return TensorTable(table[:, :, 0], table[:, :, 1], gradients)

@@ -23,8 +23,10 @@ class Points:
         frenet: Frenet coordinates, in interface cells.
         facet: The local facet that each row lies on, if any.
         normal: What `ufl.FacetNormal` means here, shape (2, rows, points or 1).
+        congruent: Whether the cells are shifted copies of each other.
 
     Attributes:
+        shapes: The corners of all cells, or of one if it stands for all.
         tables: What each space has tabulated here.
     """
 
@@ -39,9 +41,11 @@ class Points:
         frenet: FrenetPoints | None = None,
         facet: IntArray | None = None,
         normal: FloatArray | None = None,
+        congruent: bool = False,
     ) -> None:
         self.cells, self.corners, self.material = cells, corners, material
         self.frenet, self.facet, self.normal = frenet, facet, normal
+        self.shapes = corners[:, :, :1] if congruent else corners
         self.tables: WeakKeyDictionary[Any, dict[Any, Any]] = WeakKeyDictionary()
         if x is not None:
             self.x = x

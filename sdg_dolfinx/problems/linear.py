@@ -78,7 +78,7 @@ class LinearProblem:
         compilers = form_compiler_options, jit_options
         options, self._conditions = Options(petsc_options_prefix, petsc_options), Conditions(bcs)
         self._a = BilinearBlocks(a, compilers)
-        self._L = LinearBlocks(L, compilers, self._a.row_spaces)
+        self._L = LinearBlocks(L, compilers, self._a.row_spaces, repeated=True)
         self._conditions.check_all_apply(self._a.column_spaces)
         self._functions = unknown_functions(u, self._a.column_spaces)
         self.u = self._functions if self._a.is_block else self._functions[0]

@@ -52,6 +52,7 @@ class Multilevel:
     def __init__(self, V: FunctionSpace, fixed: BoolArray, kept: BoolArray) -> None:
         self._low_contrast = V._contrast <= _LOW_CONTRAST
         self._prolongation, *self._grids = prolongations(V, fixed, kept, geometric=self._low_contrast)
+        self._restriction = managed(self._prolongation.transpose(PETSc.Mat()))
         layout, index_map = V._layout, V.dofmap.index_map
         marks = np.zeros(len(fixed))
         marks[V.dofmap.list[layout.band_cells]] = 1
@@ -84,9 +85,9 @@ class Multilevel:
         self._weights.array[self._fixed_rows] = 1
         self._weights.array[self._band_rows] = 0
 
-        # A P is much sparser than A, so it updates the residual cheaply.
-        self._coarse_columns = managed(matrix.matMult(self._prolongation))
-        galerkin = managed(self._prolongation.transposeMatMult(self._coarse_columns))
+        # R A has far fewer entries than A, so it gives the coarse residual cheaply.
+        self._coarse_rows = managed(self._restriction.matMult(matrix, fill=1.0))
+        galerkin = managed(self._coarse_rows.matMult(self._prolongation, fill=1.0))
         self._coarse = _Inner(f"{prefix}coarse_", galerkin, self._grids)
         if self._has_band:
             first, end = matrix.getOwnershipRange()
@@ -104,12 +105,12 @@ class Multilevel:
             self.start(b, x)
             self._find_residual(b, x)
             self._smooth(x)
-        self._find_residual(b, x)
-        self._prolongation.multTranspose(residual, coarse.load)
+        self._coarse_rows.mult(x, coarse.load)
+        coarse.load.scale(-1)
+        self._restriction.multAdd(b, coarse.load, coarse.load)
         coarse.solve()
         self._prolongation.multAdd(coarse.result, x, x)
-        coarse.result.scale(-1)
-        self._coarse_columns.multAdd(coarse.result, residual, residual)
+        self._find_residual(b, x)
         on_band = residual.array_r[self._band_rows]
         self._smooth(x)
         if self._has_band:

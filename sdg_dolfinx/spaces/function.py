@@ -83,10 +83,13 @@ class Function(RuntimeCoefficient):
         if points.frenet is None:
             return space._products(points).field(unknowns[:, np.argsort(space._lagrange.product_of_dof)], direction)
         cell, side, element = points.frenet.cell, points.frenet.side, space._element
-        coefficients = (unknowns[:, None] @ element.coefficients[cell, side])[:, 0]
+        # A cell has several rows, and needs the product with its matrices once.
+        first = np.diff(cell, prepend=-1) != 0
+        cell, row_cell = cell[first], np.cumsum(first) - 1
+        coefficients = (unknowns[first, None, None] @ element.coefficients[cell])[:, :, 0]
         if space._has_jumps and isinstance(element, FrenetElement):
-            coefficients += self.x._particular[cell] * (side == element.soft_side[cell])[:, None]
-        return space._products(points).field(coefficients, direction)
+            coefficients[np.arange(len(cell)), element.soft_side[cell]] += self.x._particular[cell]
+        return space._products(points).field(coefficients[row_cell, side], direction)
 
     def _stock_twin(self) -> fem.Function:
         return self.x._as_stock()

@@ -76,7 +76,8 @@ class Layout(MeshCells):
 
     def points(self, cells: IntArray, **coordinates: Any) -> Points:
         """Points in regular cells."""
-        return Points(cells, self.corners[:, :, cells], self.material[cells], **coordinates)
+        congruent = bool(self.is_congruent[cells].all())
+        return Points(cells, self.corners[:, :, cells], self.material[cells], congruent=congruent, **coordinates)
 
     def cut_points(self, frenet: FrenetPoints, x: FloatArray, **more: Any) -> Points:
         """Points in interface cells."""
