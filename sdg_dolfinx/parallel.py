@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import la
@@ -71,3 +72,33 @@ def subset_map(index_map: IndexMap, chosen: IntArray) -> IndexMap:
     ghosts = chosen[owned:]
     owners = index_map.owners[ghosts - index_map.size_local]
     return compat.index_map(index_map.comm, owned, from_owners(index_map, numbers)[ghosts], owners)
+
+
+def claim(comm: MPI.Intracomm, keys: IntArray, size: int) -> tuple[IntArray, IntArray]:
+    """Give each key in range(size) to one of the ranks that hold it, and number the keys rank by rank.
+
+    Returns:
+        This rank's keys, sorted, and the number of each of the given keys.
+    """
+    offsets = keys - (low := keys.min(initial=size))
+    present = np.bincount(offsets) > 0
+    distinct, position = low + np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1)[offsets]
+    if comm.size == 1:
+        return distinct, position
+    # A directory that is spread over the ranks keeps the largest value that any of them reports for a key.
+    share = size // comm.size + 1
+    directory = PETSc.SF().create(comm)
+    directory.setGraph(share, None, np.stack(np.divmod(distinct, share), axis=1).astype(PETSc.IntType))
+
+    def largest(values: IntArray) -> IntArray:
+        reports, entries = values.astype(np.int64), np.full(share, -1, dtype=np.int64)
+        for step in (directory.reduceBegin, directory.reduceEnd):
+            step(MPI.INT64_T, reports, entries, MPI.MAX)
+        for step in (directory.bcastBegin, directory.bcastEnd):
+            step(MPI.INT64_T, entries, reports, MPI.REPLACE)
+        return reports
+
+    mine = largest(np.full(len(distinct), comm.rank)) == comm.rank
+    numbers = largest(np.where(mine, first_index(comm, int(mine.sum())) + np.cumsum(mine) - 1, -1))
+    directory.destroy()
+    return distinct[mine], numbers[position]

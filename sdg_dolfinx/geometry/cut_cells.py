@@ -23,6 +23,9 @@ MIN_STRETCH = 0.1
 STRIP_POINTS = 5
 """Strips are halved until this many Gauss points along ξ give their areas to round-off."""
 
+_CHUNK = 4000
+"""Strips whose arrays stay in the cache."""
+
 
 class FrenetPoints(NamedTuple):
     """Rows of points, each row in one interface cell and on one side.
@@ -205,6 +208,9 @@ class CutCells:
 
     def _measure(self, cell: IntArray, start: FloatArray, end: FloatArray) -> FloatArray:
         """Each strip's areas on the two sides, and its length times the cell's diameter; shape (3, strips)."""
+        if len(cell) > _CHUNK:
+            parts = (slice(first, first + _CHUNK) for first in range(0, len(cell), _CHUNK))
+            return np.hstack([self._measure(cell[part], start[part], end[part]) for part in parts])
         nodes, weights = gauss(STRIP_POINTS)
         frame = self.frame(cell, between(start, end, nodes))
         extent = self._extent(cell, frame)

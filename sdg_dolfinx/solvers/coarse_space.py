@@ -9,7 +9,7 @@ from ..arrays import BoolArray, FloatArray, IntArray
 from ..elements.tensor import LagrangeElement
 from ..geometry import quads
 from ..lifetime import managed
-from ..parallel import first_index, from_owners
+from ..parallel import claim, first_index, from_owners
 from ..spaces.space import FunctionSpace
 from ..tagging.batches import CELL, batches
 
@@ -39,7 +39,7 @@ def prolongations(V: FunctionSpace, fixed: BoolArray, kept: BoolArray, geometric
     local = _from_vertices(V, vertices, hats, kept, fixed, len(free))
     local.data *= free[local.indices]
     local.eliminate_zeros()
-    levels = [_distributed(V, local, numbers[local.indices], (len(owned_free), None))]
+    levels = [_distributed(V, local, numbers[local.indices], len(owned_free))]
 
     grid = layout.regular_grid() if geometric else None
     if grid is None or grid.min() < 4:
@@ -49,9 +49,10 @@ def prolongations(V: FunctionSpace, fixed: BoolArray, kept: BoolArray, geometric
     position = (V.mesh.geometry.x[node[owned_free], :2] - layout.box[0]) * (grid / (layout.box[1] - layout.box[0]))
     i, j = np.rint(position.T).astype(PETSc.IntType)
     while len(levels) == 1 or (grid.min() >= 4 and grid.prod() > _COARSEST_GRID):
-        levels.append(_from_coarser_grid(V, i, j, grid))
+        interpolation, owned = _from_coarser_grid(V, i, j, grid)
+        levels.append(interpolation)
         grid = grid // 2
-        j, i = np.divmod(np.arange(*levels[-1].getOwnershipRangeColumn(), dtype=PETSc.IntType), grid[0] + 1)
+        j, i = np.divmod(owned, grid[0] + 1)
     if V.degree == 1 and V.method != "dg":
         # Q₁ on the mesh itself is then no smaller than the fine space.
         levels[:2] = [managed(levels[0].matMult(levels[1]))]
@@ -97,10 +98,11 @@ def _projected_hats(V: FunctionSpace, cells: IntArray) -> FloatArray:
     return moments
 
 
-def _from_coarser_grid(V: FunctionSpace, i: IntArray, j: IntArray, grid: IntArray) -> PETSc.Mat:
+def _from_coarser_grid(V: FunctionSpace, i: IntArray, j: IntArray, grid: IntArray) -> tuple[PETSc.Mat, IntArray]:
     """Bilinear interpolation from every other line of a grid with these numbers of cells, to its vertices (i, j).
 
-    The coarse vertices are numbered row by row, so no rank needs to ask another for a number.
+    Returns:
+        The matrix, and this rank's coarse vertices, counted row by row.
     """
     below, share = [], []
     for index, cells in zip((i, j), grid):
@@ -117,12 +119,11 @@ def _from_coarser_grid(V: FunctionSpace, i: IntArray, j: IntArray, grid: IntArra
     offsets = np.arange(0, values.size + 1, 4, dtype=PETSc.IntType)
     local = sparse.csr_array((values.ravel(), columns.ravel(), offsets), shape=(len(i), size))
     local.eliminate_zeros()
-    return _distributed(V, local, local.indices, (None, size))
+    owned, numbers = claim(V.mesh.comm, local.indices, size)
+    return _distributed(V, local, numbers, len(owned)), owned
 
 
-def _distributed(
-    V: FunctionSpace, local: sparse.csr_array, columns: IntArray, column_sizes: tuple[int | None, int | None]
-) -> PETSc.Mat:
+def _distributed(V: FunctionSpace, local: sparse.csr_array, columns: IntArray, owned_columns: int) -> PETSc.Mat:
     """The matrix with each rank's local rows, and these global column numbers."""
     csr = local.indptr.astype(PETSc.IntType, copy=False), columns.astype(PETSc.IntType, copy=False), local.data
-    return managed(PETSc.Mat().createAIJ(((local.shape[0], None), column_sizes), csr=csr, comm=V.mesh.comm))
+    return managed(PETSc.Mat().createAIJ(((local.shape[0], None), (owned_columns, None)), csr=csr, comm=V.mesh.comm))
