@@ -43,6 +43,11 @@ def between(start: FloatArray, end: FloatArray, fractions: FloatArray) -> FloatA
     return start[..., None] + (end - start)[..., None] * fractions
 
 
+def where_true(table: BoolArray) -> tuple[IntArray, IntArray]:
+    """`np.nonzero` of a table, but several times faster where few entries are true."""
+    return np.divmod(np.flatnonzero(table), table.shape[1])
+
+
 def run_starts(keys: IntArray) -> IntArray:
     """Where each run of equal keys begins."""
     return np.flatnonzero(np.diff(keys, prepend=keys[:1] - 1))

@@ -74,17 +74,17 @@ def subset_map(index_map: IndexMap, chosen: IntArray) -> IndexMap:
     return compat.index_map(index_map.comm, owned, from_owners(index_map, numbers)[ghosts], owners)
 
 
-def claim(comm: MPI.Intracomm, keys: IntArray, size: int) -> tuple[IntArray, IntArray]:
+def claim(comm: MPI.Intracomm, keys: IntArray, size: int) -> tuple[IntArray, IntArray, IntArray]:
     """Give each key in range(size) to one of the ranks that hold it, and number the keys rank by rank.
 
     Returns:
-        This rank's keys, sorted, and the number of each of the given keys.
+        The position of each key among this rank's distinct ones, the numbers of those, and the keys that it got.
     """
     offsets = keys - (low := keys.min(initial=size))
     present = np.bincount(offsets) > 0
-    distinct, position = low + np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1)[offsets]
+    distinct, position = low + np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1).take(offsets)
     if comm.size == 1:
-        return distinct, position
+        return position, np.arange(len(distinct)), distinct
     # A directory that is spread over the ranks keeps the largest value that any of them reports for a key.
     share = size // comm.size + 1
     directory = PETSc.SF().create(comm)
@@ -101,4 +101,4 @@ def claim(comm: MPI.Intracomm, keys: IntArray, size: int) -> tuple[IntArray, Int
     mine = largest(np.full(len(distinct), comm.rank)) == comm.rank
     numbers = largest(np.where(mine, first_index(comm, int(mine.sum())) + np.cumsum(mine) - 1, -1))
     directory.destroy()
-    return distinct[mine], numbers[position]
+    return position, numbers, distinct[mine]

@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem, la
 from dolfinx.common import Timer
 
-from ..arrays import BoolArray, FloatArray, IntArray
+from ..arrays import BoolArray, FloatArray, IntArray, where_true
 from ..lifetime import managed
 from ..parallel import collectively, first_index, from_owners
 from ..pointwise.terminals import MaterialValues
@@ -94,9 +94,11 @@ class CondensedSystem:
         whole_cells = np.flatnonzero(self._is_whole[: self._layout.num_owned])
         couplings = [integral.dofs(0) for integral in self._rest if integral.entities.shape[1] == 4]
         for group in (self._rim_dofs, dofs[whole_cells], *couplings):
-            here = np.repeat((group < owned).sum(axis=1), group.shape[1])
-            room[:, 0] += np.bincount(group.ravel(), here, len(room))
-            room[:, 1] += np.bincount(group.ravel(), group.shape[1] - here, len(room))
+            # Few elements have ghosts, which move room from the rank's own columns to the others.
+            shared = group[np.unique(where_true(group >= owned)[0])]
+            ghosts = np.bincount(shared.ravel(), np.repeat((shared >= owned).sum(axis=1), group.shape[1]), len(room))
+            room[:, 0] += np.bincount(group.ravel(), minlength=len(room)) * group.shape[1] - ghosts
+            room[:, 1] += ghosts
         # Which of a ghost row's columns its owner owns is not known here.
         room[owned:] = room[owned:].sum(axis=1, keepdims=True)
         total = comm.allreduce(count)
@@ -200,6 +202,6 @@ def _inverse(blocks: FloatArray, scale: FloatArray) -> FloatArray:
         inverse = np.linalg.inv(blocks)
     except np.linalg.LinAlgError:
         raise SingularCellError from None
-    if not (np.abs(inverse).max(axis=(1, 2)) * scale < _MAX_CONDITION).all():
+    if not (np.abs(inverse).max(axis=(1, 2), initial=0) * scale < _MAX_CONDITION).all():
         raise SingularCellError
     return inverse

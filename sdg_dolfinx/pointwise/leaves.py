@@ -55,7 +55,7 @@ CELL_MEASURES: dict[type, Callable[[Points], FloatArray]] = {
 def cell_dofs(space: fem.FunctionSpace, cells: IntArray) -> IntArray:
     """Positions in the local array of the unknowns of each cell, shape (cells, dofs)."""
     dofmap = space.dofmap
-    blocks, size = dofmap.list[cells], dofmap.bs
+    blocks, size = dofmap.list.take(cells, axis=0), dofmap.bs
     if size == 1:
         return blocks
     return (blocks[:, :, None] * size + np.arange(size, dtype=np.int32)).reshape(len(cells), blocks.shape[1] * size)

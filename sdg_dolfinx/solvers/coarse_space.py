@@ -31,32 +31,35 @@ def prolongations(V: FunctionSpace, fixed: BoolArray, kept: BoolArray, geometric
     x, y = V._lagrange.nodes
     hats = np.stack([(1 - x) * (1 - y), x * (1 - y), (1 - x) * y, x * y], axis=1)
     held = np.zeros(vertex_map.size_local + vertex_map.num_ghosts)
-    held[vertices[fixed[dofs[:, hats.argmax(axis=0)]]]] = 1
+    held[vertices.ravel()[fixed.take(dofs.take(hats.argmax(axis=0), axis=1).ravel())]] = 1
     free = from_owners(vertex_map, held, add_ghosts=True) == 0
-    owned_free = np.flatnonzero(free[: vertex_map.size_local])
-    numbers = from_owners(vertex_map, np.cumsum(free) - 1 + first_index(layout.comm, len(owned_free)))
-
     local = _from_vertices(V, vertices, hats, kept, fixed, len(free))
     local.data *= free[local.indices]
     local.eliminate_zeros()
-    levels = [_distributed(V, local, numbers[local.indices], len(owned_free))]
+    owned_free = np.flatnonzero(free[: vertex_map.size_local])
+
+    def from_mesh() -> PETSc.Mat:
+        numbers = from_owners(vertex_map, np.cumsum(free) - 1 + first_index(layout.comm, len(owned_free)))
+        return _distributed(V, local, numbers, len(owned_free))
 
     grid = layout.regular_grid() if geometric else None
     if grid is None or grid.min() < 4:
-        return levels
+        return [from_mesh()]
     node = np.empty(len(free), dtype=np.int32)
     node[vertices] = layout.nodes
-    position = (V.mesh.geometry.x[node[owned_free], :2] - layout.box[0]) * (grid / (layout.box[1] - layout.box[0]))
-    i, j = np.rint(position.T).astype(PETSc.IntType)
-    while len(levels) == 1 or (grid.min() >= 4 and grid.prod() > _COARSEST_GRID):
-        interpolation, owned = _from_coarser_grid(V, i, j, grid)
-        levels.append(interpolation)
+    scale = grid / (layout.box[1] - layout.box[0])
+    i, j = (np.rint((V.mesh.geometry.x[:, k] - layout.box[0, k]) * scale[k]).astype(np.int32)[node] for k in (0, 1))
+    # At degree 1, Q₁ on the mesh itself is no smaller than the fine space, and is passed over.
+    levels = [] if V.degree == 1 and V.method != "dg" else [from_mesh()]
+    if levels:
+        i, j = i[owned_free], j[owned_free]
+    while True:
+        interpolation, numbers, owned = _from_coarser_grid(V, i, j, grid)
+        levels.append(_distributed(V, interpolation if levels else local @ interpolation, numbers, len(owned)))
         grid = grid // 2
         j, i = np.divmod(owned, grid[0] + 1)
-    if V.degree == 1 and V.method != "dg":
-        # Q₁ on the mesh itself is then no smaller than the fine space.
-        levels[:2] = [managed(levels[0].matMult(levels[1]))]
-    return levels
+        if grid.min() < 4 or grid.prod() <= _COARSEST_GRID:
+            return levels
 
 
 def _from_vertices(
@@ -98,32 +101,35 @@ def _projected_hats(V: FunctionSpace, cells: IntArray) -> FloatArray:
     return moments
 
 
-def _from_coarser_grid(V: FunctionSpace, i: IntArray, j: IntArray, grid: IntArray) -> tuple[PETSc.Mat, IntArray]:
+def _from_coarser_grid(
+    V: FunctionSpace, i: IntArray, j: IntArray, grid: IntArray
+) -> tuple[sparse.csr_array, IntArray, IntArray]:
     """Bilinear interpolation from every other line of a grid with these numbers of cells, to its vertices (i, j).
 
     Returns:
-        The matrix, and this rank's coarse vertices, counted row by row.
+        The local matrix, the global numbers of its columns, and this rank's coarse vertices, counted row by row.
     """
-    below, share = [], []
+    width, height = (int(cells) // 2 + 1 for cells in grid)
+    columns, values = np.empty((len(i), 4), dtype=np.int32), np.empty((len(i), 4))
+    below, shares = [], []
     for index, cells in zip((i, j), grid):
         # With an odd number of cells, the last coarse one spans three.
         lines = np.append(2 * np.arange(cells // 2), cells)
         position = np.interp(np.arange(cells + 1), lines, np.arange(len(lines)))
-        first = np.minimum(position.astype(PETSc.IntType), cells // 2 - 1)
+        first = np.minimum(position.astype(np.int32), cells // 2 - 1, dtype=np.int32)
         below.append(first.take(index))
-        share.append(np.stack([1 - (position - first), position - first], axis=1).take(index, axis=0))
-    width = int(grid[0]) // 2 + 1
-    columns = (below[0] + width * below[1])[:, None] + np.array([0, 1, width, width + 1], dtype=PETSc.IntType)
-    values = share[0][:, [0, 1, 0, 1]] * share[1][:, [0, 0, 1, 1]]
-    size = width * (int(grid[1]) // 2 + 1)
-    offsets = np.arange(0, values.size + 1, 4, dtype=PETSc.IntType)
-    local = sparse.csr_array((values.ravel(), columns.ravel(), offsets), shape=(len(i), size))
+        shares.append([share.take(index) for share in (1 - (position - first), position - first)])
+    for corner, (up, right) in enumerate(np.ndindex(2, 2)):
+        columns[:, corner] = below[0] + right + width * (below[1] + up)
+        values[:, corner] = shares[0][right] * shares[1][up]
+    offsets = np.arange(0, values.size + 1, 4, dtype=np.int32)
+    local = sparse.csr_array((values.ravel(), columns.ravel(), offsets), shape=(len(i), width * height))
     local.eliminate_zeros()
-    owned, numbers = claim(V.mesh.comm, local.indices, size)
-    return _distributed(V, local, numbers, len(owned)), owned
+    positions, numbers, owned = claim(V.mesh.comm, local.indices, width * height)
+    return sparse.csr_array((local.data, positions, local.indptr), shape=(len(i), len(numbers))), numbers, owned
 
 
-def _distributed(V: FunctionSpace, local: sparse.csr_array, columns: IntArray, owned_columns: int) -> PETSc.Mat:
-    """The matrix with each rank's local rows, and these global column numbers."""
-    csr = local.indptr.astype(PETSc.IntType, copy=False), columns.astype(PETSc.IntType, copy=False), local.data
+def _distributed(V: FunctionSpace, local: sparse.csr_array, numbers: IntArray, owned_columns: int) -> PETSc.Mat:
+    """The matrix with each rank's local rows, whose columns have these global numbers."""
+    csr = local.indptr.astype(PETSc.IntType, copy=False), numbers.astype(PETSc.IntType).take(local.indices), local.data
     return managed(PETSc.Mat().createAIJ(((local.shape[0], None), (owned_columns, None)), csr=csr, comm=V.mesh.comm))

@@ -95,8 +95,8 @@ class LinearSolver:
     def _configure(self) -> None:
         self._defaults = direct_defaults(self._options, self._symmetric)
         if self._multilevel is not None:
-            # Such a matrix has no zeros on its diagonal, so MUMPS need not search for pivots before it orders.
-            self._defaults |= {"mat_mumps_icntl_6": 0, "mat_mumps_icntl_12": 1}
+            # Such a matrix has no zeros on its diagonal, so MUMPS may scale by it and need not search for pivots.
+            self._defaults |= {"mat_mumps_icntl_6": 0, "mat_mumps_icntl_8": 1, "mat_mumps_icntl_12": 1}
         self.ksp = managed(PETSc.KSP().create(self._operators[0].comm))
         self.ksp.setOptionsPrefix(self._options.prefix)
         self.ksp.setOperators(*self._operators)

@@ -12,6 +12,7 @@ from ..assembly.blocks import BilinearBlocks, Conditions
 from ..assembly.condensation import CondensedSystem, SingularCellError
 from ..assembly.form import constrained
 from ..lifetime import managed
+from ..parallel import on_any_rank
 from ..pointwise.snapshot import Snapshot
 from ..spaces.space import FunctionSpace
 from .linear import LinearSolver
@@ -60,8 +61,9 @@ class System:
             and approximation is None
             and options.get("pc_type") is None
             and V.method == "sdg"
-            and V.degree > 1
             and V.dofmap.index_map.size_global >= _CONDENSE_FROM
+            # At degree 1 nothing is eliminated, but equal cells still share their matrix.
+            and (V.degree > 1 or not on_any_rank(V.mesh.comm, not V._layout.is_congruent.all()))
         )
 
     @cached_property
@@ -115,7 +117,7 @@ class System:
         """With the present data or, for a correction whose tolerance refers to the given norm, the last solve's."""
         solver = self._updated_solver() if correcting is None or self._solver is None else self._solver
         solve = solver.solve if correcting is None else partial(solver.correct, size=correcting)
-        if self._condensed is None:
+        if self._condensed is None or self._condensed.matrix.getSize()[0] == b.getSize():
             solve(b, x)
             return
         reduced_x, reduced_b = map(managed, self._condensed.matrix.createVecs())

@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from ..arrays import BoolArray, FloatArray, IntArray, place
+from ..arrays import BoolArray, FloatArray, IntArray, place, where_true
 from ..parallel import collectively, from_owners
 from ..pointwise.program import Program
 from ..pointwise.snapshot import Snapshot, inputs
@@ -68,7 +68,7 @@ def nodes_on_facets(space: FunctionSpace, facets: IntArray) -> BoolArray:
     marks = np.zeros(index_map.size_local + index_map.num_ghosts)
     wanted = np.zeros(len(layout.on_boundary), dtype=bool)
     wanted[facets] = True
-    cells, local = np.nonzero(wanted[layout.cell_facets])
+    cells, local = where_true(wanted.take(layout.cell_facets))
     regular = layout.position[cells] == CUT
     marks[space.dofmap.list[cells[regular, None], space._lagrange.facet_dofs[local[regular]]]] = 1
     return from_owners(index_map, marks, add_ghosts=True) > 0

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray
+from ..arrays import BoolArray, FloatArray, where_true
 from ..geometry.points import Points
 from ..parallel import collectively, from_owners
 from ..pointwise.program import Program
@@ -23,7 +23,7 @@ class Nodes:
         layout, self._index_map, self._size = space._layout, space.dofmap.index_map, len(chosen)
         # Only the bilinear space has nodal unknowns on interface cells.
         cells = np.arange(layout.num_owned) if space.method == "ppife" else layout.regular_cells
-        row, local = np.nonzero(chosen[space.dofmap.list[cells]])
+        row, local = where_true(chosen.take(space.dofmap.list.take(cells, axis=0)))
         self._dofs, first = np.unique(space.dofmap.list[cells[row], local], return_index=True)
         cells, local = cells[row[first]], local[first]
 

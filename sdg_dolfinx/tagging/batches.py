@@ -115,11 +115,11 @@ def _rows_of(sorted_keys: IntArray, wanted: IntArray) -> tuple[IntArray, IntArra
 
 def _regular_cells(layout: Layout, entities: IntArray, which: IntArray, rule: Rule) -> Iterator[Batch]:
     nodes, weights = gauss(rule.regular)
-    reference = quads.reference_grid(nodes)
+    reference, products = quads.reference_grid(nodes), np.outer(weights, weights).ravel()
     for chunk in rule.chunks(len(which), rule.regular**2):
         points = layout.points(entities[which[chunk], 0], reference=reference)
-        area = np.abs(cross(*points.jacobian_columns))
-        yield Batch({None: points}, area * np.outer(weights, weights).ravel(), which[chunk])
+        area = np.abs(cross(*quads.jacobian_columns(points.shapes, reference)))
+        yield Batch({None: points}, np.broadcast_to(area * products, points.shape), which[chunk])
 
 
 def _cut_cells(layout: Layout, entities: IntArray, rule: Rule) -> Iterator[Batch]:

@@ -77,7 +77,7 @@ class Layout(MeshCells):
     def points(self, cells: IntArray, **coordinates: Any) -> Points:
         """Points in regular cells."""
         congruent = bool(self.is_congruent[cells].all())
-        return Points(cells, self.corners[:, :, cells], self.material[cells], congruent=congruent, **coordinates)
+        return Points(cells, self.corners.take(cells, axis=2), self.material[cells], congruent=congruent, **coordinates)
 
     def cut_points(self, frenet: FrenetPoints, x: FloatArray, **more: Any) -> Points:
         """Points in interface cells."""
