@@ -26,7 +26,9 @@ export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
 demo: $(READY)
 	mpirun -n $(RANKS) $(RUN) demos/circle.py
 
-# With `-m mpi4py`, a failure on one rank ends all of them.
+# With `-m mpi4py`, a failure on one rank ends all of them. MPICH must not spin while ranks share a core.
+test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE ?= 1
+test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT ?= 200
 test: $(READY)
 	@set -e; for ranks in $(TEST_RANKS); do \
 		echo "== $$ranks rank(s)"; \

@@ -200,10 +200,10 @@ def test_a_failed_solve_loses_nothing():
     problem = sdg.InterfaceProblem(V, source, None, robin=(weight, 0))
     good = problem.solve().copy()
     for constant in (source, weight):
-        constant.value = np.nan
+        constant.value, before = np.nan, problem.u.copy()
         with pytest.raises(ValueError, match="NaN"):
             problem.solve()
-        assert sdg.errornorm(problem.u, good) == 0
+        assert sdg.errornorm(problem.u, before) == 0
         constant.value = 1
         assert sdg.errornorm(problem.solve(), good) < 1e-13
 

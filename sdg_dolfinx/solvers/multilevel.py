@@ -66,6 +66,8 @@ class Multilevel:
         # Deep aggregation merges stiff inclusions with their neighbours, so at a high contrast it stops early.
         coarsest = min(self._prolongation.getSize()[1] // 3 + 1, 2_000 if self._low_contrast else 200_000)
         algebraic = _GAMG | {"pc_gamg_coarse_eq_limit": coarsest, "pc_gamg_graph_symmetrize": not symmetric}
+        if PETSc.Sys.hasExternalPackage("hypre"):
+            algebraic["pc_type"] = "hypre"
         coarse = _MULTIGRID | ({"pc_type": "mg", "pc_mg_galerkin": "both"} if self._grids else algebraic)
         parts = {"band_": direct, "coarse_": coarse, "coarse_mg_coarse_": direct}
         parts["smoother_"] = {"ksp_type": "preonly", "pc_type": "jacobi", "pc_jacobi_type": "rowl1"}
