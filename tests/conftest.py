@@ -11,9 +11,14 @@ COMM = MPI.COMM_WORLD
 
 
 def pytest_collection_modifyitems(config, items):
-    if COMM.size > 1:
-        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("serial")])
-        items[:] = [item for item in items if not item.get_closest_marker("serial")]
+    def is_left_out(item):
+        # Two ranks show nothing in the long list of cases that three do not.
+        return COMM.size > 1 and (
+            item.get_closest_marker("serial") or (COMM.size == 2 and item.path.name == "test_cases.py")
+        )
+
+    config.hook.pytest_deselected(items=list(filter(is_left_out, items)))
+    items[:] = [item for item in items if not is_left_out(item)]
     # What exists by now lives to the end, and would only slow each collection down.
     gc.freeze()
 

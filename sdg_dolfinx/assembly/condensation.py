@@ -92,12 +92,14 @@ class CondensedSystem:
         comm, owned, count = self._layout.comm, self._index_map.size_local, len(self._kept_owned)
         room = np.zeros((len(self.kept), 2))
         whole_cells = np.flatnonzero(self._is_whole[: self._layout.num_owned])
-        couplings = [integral.dofs(0) for integral in self._rest if integral.entities.shape[1] == 4]
-        for group in (self._rim_dofs, dofs[whole_cells], *couplings):
+        pairs = [(self._rim_dofs,) * 2, (dofs[whole_cells],) * 2]
+        for facets in (integral.entities for integral in self._rest if integral.entities.shape[1] == 4):
+            pairs += [(dofs[facets[:, 0]], dofs[facets[:, 2]]), (dofs[facets[:, 2]], dofs[facets[:, 0]])]
+        for rows, columns in pairs:
             # Few elements have ghosts, which move room from the rank's own columns to the others.
-            shared = group[np.unique(where_true(group >= owned)[0])]
-            ghosts = np.bincount(shared.ravel(), np.repeat((shared >= owned).sum(axis=1), group.shape[1]), len(room))
-            room[:, 0] += np.bincount(group.ravel(), minlength=len(room)) * group.shape[1] - ghosts
+            shared, counts = np.unique(where_true(columns >= owned)[0], return_counts=True)
+            ghosts = np.bincount(rows[shared].ravel(), np.repeat(counts, rows.shape[1]), len(room))
+            room[:, 0] += np.bincount(rows.ravel(), minlength=len(room)) * columns.shape[1] - ghosts
             room[:, 1] += ghosts
         # Which of a ghost row's columns its owner owns is not known here.
         room[owned:] = room[owned:].sum(axis=1, keepdims=True)

@@ -11,7 +11,7 @@ from dolfinx import fem
 
 from ..arrays import BoolArray, FloatArray, IntArray, sum_runs
 from ..pointwise.leaves import Leaf, basis_table, cell_dofs
-from ..pointwise.program import Program
+from ..pointwise.program import Arguments, Program, is_immersed
 from ..pointwise.terminals import RuntimeCoefficient, check_finite
 from ..tagging.batches import Batch, Rule, batches
 from ..tagging.layout import CUT, Layout
@@ -86,11 +86,18 @@ class BatchedIntegral:
                 tables[key] = basis_table(leaf, batch.sides[leaf.side])
             return tables[key]
 
+        coefficients = self.program.coefficients(batch.sides)
+        coefficients = {
+            key: check_finite(c, batch.sides[None], "the data of a form") for key, c in coefficients.items()
+        }
+        if trial is None and (direct := _without_tables(batch, coefficients, len(sizes))) is not None:
+            return direct
+
         # Summing over the trial leaves first leaves one matrix product for each test leaf.
         partial: dict[tuple[Leaf | None, int], Any] = {}
-        for arguments, coefficient in self.program.coefficients(batch.sides).items():
+        for arguments, coefficient in coefficients.items():
             test, second = (*arguments, None, None)[:2]
-            term = (check_finite(coefficient, batch.sides[None], "the data of a form") * batch.weights)[:, None]
+            term = (coefficient * batch.weights)[:, None]
             if second is not None and trial is not None:
                 term, second = term * trial._evaluate(batch.sides[second.side], second.direction)[:, None], None
             elif second is not None:
@@ -118,6 +125,23 @@ class BatchedIntegral:
                         right[:, column, :, tests.index(test)] = term
             _contract(left, right.reshape(count, trial_blocks * trial_size, len(tests) * points), tensors[:, row])
         return tensors.reshape(count, test_blocks * test_size, trial_blocks * trial_size)
+
+
+def _without_tables(batch: Batch, coefficients: dict[Arguments, FloatArray], rank: int) -> FloatArray | None:
+    """The tensors in two common cases that need no table for each row, and otherwise None."""
+    points = batch.sides[None]
+    leaves = [leaf for arguments in coefficients for leaf in arguments]
+    if not leaves or not all(is_immersed(leaf.terminal) for leaf in leaves):
+        return None
+    if rank == 2 and batch.is_uniform and all(np.shape(c)[1:] in ((), (1,)) for c in coefficients.values()):
+        # Equal cells differ only by a factor in each term.
+        pairs = ([basis_table(leaf, points)[0] for leaf in arguments] for arguments in coefficients)
+        factors = np.hstack([np.broadcast_to(c, (len(batch.weights), 1)) for c in coefficients.values()])
+        return np.tensordot(factors, [test * batch.weights[0] @ trial.T for test, trial in pairs], 1)
+    if len(leaves) == 1 and not leaves[0].derivative and points.frenet is not None and points.frenet.per_line > 1:
+        # A load on the strips of interface cells.
+        return leaves[0].terminal.ufl_function_space()._moments(points, coefficients[leaves[0],] * batch.weights)
+    return None
 
 
 def add_tensors(matrix: PETSc.Mat, rows: IntArray, columns: IntArray, tensors: FloatArray) -> None:

@@ -16,7 +16,8 @@ class Load:
     """A linear form, whose terms without functions are integrated only when a Constant has changed. Collective."""
 
     def __init__(self, whole: Form, form: Any, options: tuple[Any, Any]) -> None:
-        integrals = form.integrals() if isinstance(form, ufl.Form) else ()
+        given = form.integrals() if isinstance(form, ufl.Form) else ()
+        integrals = [integral for integral in given if not isinstance(integral.integrand(), ufl.classes.Zero)]
         steady = [_is_steady(integral) and isinstance(whole.spaces[0], RuntimeSpace) for integral in integrals]
         self._steady, self._varying = (
             _part(whole, [integral for integral, kind in zip(integrals, steady) if kind == wanted], integrals, options)
@@ -40,7 +41,7 @@ def _is_steady(integral: ufl.Integral) -> bool:
     return all(isinstance(terminal, fem.Constant | MaterialValues) for terminal in inputs(integral.integrand()))
 
 
-def _part(whole: Form, chosen: list[ufl.Integral], every: tuple[Any, ...], options: tuple[Any, Any]) -> Form | None:
+def _part(whole: Form, chosen: list[ufl.Integral], every: list[Any], options: tuple[Any, Any]) -> Form | None:
     if not chosen:
         return None
     return whole if len(chosen) == len(every) else Form.of(ufl.Form(chosen), *options)

@@ -9,7 +9,7 @@ import basix
 import numpy as np
 from basix.polynomials import tabulate_polynomial_set
 
-from ..arrays import FloatArray, IntArray
+from ..arrays import FloatArray, IntArray, dot
 from ..geometry import quads
 from ..geometry.points import Points
 
@@ -37,32 +37,29 @@ class TensorTable(NamedTuple):
     second: FloatArray
     gradients: Callable[[], FloatArray | tuple[FloatArray, FloatArray]]
 
-    def _terms(self, direction: Direction, factor: FloatArray | None) -> list[tuple[FloatArray, FloatArray]]:
-        """Pairs (a, b) whose products add up to factor · derivative; a has shape (m + 1, rows, lines, ·)."""
+    def _terms(self, direction: Direction) -> list[tuple[FloatArray, FloatArray]]:
+        """Pairs (a, b) whose products add up to the derivative; a has shape (m + 1, rows, lines, ·)."""
         (a, da), (b, db) = self.first, self.second
         if direction is None:
-            terms = [(a if factor is None else a * factor, b)]
+            terms = [(a, b)]
         else:
-            grad_r, grad_s = (g[direction] if factor is None else g[direction] * factor for g in self.gradients())
+            grad_r, grad_s = (g[direction] for g in self.gradients())
             terms = [(da * grad_r, b), (a * grad_s, db)]
         return [(a.reshape(*a.shape[:2], b.shape[2], a.shape[2] // b.shape[2]), b) for a, b in terms]
 
     def basis(self, direction: Direction) -> FloatArray:
         """Shape (rows or 1, dofs, points)."""
-        table = reduce(iadd, (a[:, None] * b[..., None] for a, b in self._terms(direction, None)))
+        table = reduce(iadd, (a[:, None] * b[..., None] for a, b in self._terms(direction)))
         return table.reshape(len(table) ** 2, table.shape[2], self.first.shape[3]).transpose(1, 0, 2)
 
-    def combinations(
-        self, coefficients: FloatArray, direction: Direction, factor: FloatArray | None = None
-    ) -> FloatArray:
+    def combinations(self, coefficients: FloatArray, direction: Direction) -> FloatArray:
         """The functions with coefficients of shape (rows, functions, dofs); shape (rows, functions, points)."""
         _, size, _, points = self.first.shape
         rows, functions, _ = coefficients.shape
         if self.second.shape[3] == points:
-            table = coefficients @ self.basis(direction)
-            return table if factor is None else table * factor[:, None]
+            return coefficients @ self.basis(direction)
         # Summing over j once for each line, and then over i, never builds the table of all products.
-        terms = self._terms(direction, factor)
+        terms = self._terms(direction)
         by_j = np.ascontiguousarray(coefficients.reshape(rows, functions, size, size).transpose(0, 3, 2, 1))
         b = np.stack([b.transpose(1, 2, 0) for _, b in terms], axis=2)
         on_lines = b.reshape(rows, -1, size) @ by_j.reshape(rows, size, -1)
@@ -70,14 +67,22 @@ class TensorTable(NamedTuple):
         table = a @ on_lines.reshape(*a.shape[:2], a.shape[3], functions)
         return table.reshape(rows, points, functions).transpose(0, 2, 1)
 
-    def moments(self, weights: FloatArray, direction: Direction) -> FloatArray:
-        """`basis` summed against weights of shape (rows, columns, points); shape (rows, dofs, columns)."""
-        rows, columns, _ = weights.shape
+    def moments(self, weights: FloatArray) -> FloatArray:
+        """Σ basis · weights over the points, from shape (rows, points) to (rows, dofs, 1)."""
+        a, b = self.first[0], self.second[0]
+        on_lines = np.einsum("irlp,rlp->ril", a.reshape(*b.shape, -1), weights.reshape(*b.shape[1:], -1))
+        return (on_lines @ b.transpose(1, 2, 0)).reshape(len(weights), -1, 1)
+
+    def gradient_moments(self, vectors: FloatArray) -> FloatArray:
+        """Σ ∇basis · vectors over the points, from shape (2, rows, columns, points) to (rows, dofs, columns)."""
+        (a, da), (b, db) = self.first, self.second
+        (size, rows, lines), columns = b.shape, vectors.shape[2]
         total: FloatArray = np.zeros(())
-        for a, b in self._terms(direction, None):
-            on_lines = a.transpose(1, 2, 0, 3) @ weights.reshape(rows, columns, *a.shape[2:]).transpose(0, 2, 3, 1)
-            total = total + b.transpose(1, 0, 2) @ on_lines.reshape(rows, b.shape[2], -1)
-        return total.reshape(rows, len(a), len(a), columns).transpose(0, 2, 1, 3).reshape(rows, -1, columns)
+        for across, along, gradient in zip((da, a), (b, db), self.gradients()):
+            weights = dot(vectors, gradient[:, :, None]).reshape(rows, columns, lines, -1).transpose(0, 2, 3, 1)
+            on_lines = across.reshape(size, rows, lines, -1).transpose(1, 2, 0, 3) @ weights
+            total = total + along.transpose(1, 0, 2) @ on_lines.reshape(rows, lines, -1)
+        return total.reshape(rows, size, size, columns).transpose(0, 2, 1, 3).reshape(rows, -1, columns)
 
     def field(self, coefficients: FloatArray, direction: Direction) -> FloatArray:
         """The one function with coefficients of shape (rows, dofs); shape (rows, points)."""

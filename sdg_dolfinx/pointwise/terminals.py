@@ -39,6 +39,10 @@ class RuntimeSpace(ufl.FunctionSpace):
         """Shape (rows or 1, dofs, points)."""
         raise NotImplementedError
 
+    def _moments(self, points: Points, weights: FloatArray) -> FloatArray:
+        """The basis summed against weights, in interface cells; shape (rows, dofs, 1). It needs no table."""
+        raise NotImplementedError
+
 
 class RuntimeCoefficient(ufl.Coefficient):
     """A scalar coefficient that is not a stock `fem.Function`."""

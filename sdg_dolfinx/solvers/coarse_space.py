@@ -94,7 +94,7 @@ def _projected_hats(V: FunctionSpace, cells: IntArray) -> FloatArray:
         weights = (batch.weights * V.beta.values[points.material, None])[:, None]
         products, hats = V._products(points), bilinear.products(points)
         basis = V._element.coefficients[points.frenet.cell, points.frenet.side]
-        parts = basis @ sum(products.moments(weights * hats.basis(direction), direction) for direction in (0, 1))
+        parts = basis @ products.gradient_moments(np.array([weights * hats.basis(direction) for direction in (0, 1)]))
         constant = basis[:, 0, :1] / V._layout.diameters[points.cells, None] ** 2
         parts[:, 0] = constant * (weights * hats.basis(None)).sum(axis=2)
         np.add.at(moments, batch.entity, parts[..., bilinear.product_of_dof])

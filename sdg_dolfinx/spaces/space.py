@@ -105,6 +105,11 @@ class FunctionSpace(RuntimeSpace):
         known[direction] = table if keep or direction in known else None
         return table
 
+    def _moments(self, points: Points, weights: FloatArray) -> FloatArray:
+        assert points.frenet is not None
+        coefficients = self._element.coefficients[points.frenet.cell, points.frenet.side]
+        return coefficients @ self._products(points).moments(weights)
+
 
 def functionspace(cut: CutMesh, degree: int, beta: Sequence[float], method: str = "sdg") -> FunctionSpace:
     """The immersed space of one degree for one coefficient. Collective.

@@ -69,12 +69,14 @@ class Batch:
         weights: Shape (rows, points).
         entity: The entity of each row, as its position among those that were asked for.
         cell_sides: The restrictions that stand for different cells.
+        is_uniform: Whether all rows have the same weights and reference points.
     """
 
     sides: dict[Side, Points]
     weights: FloatArray
     entity: IntArray
     cell_sides: tuple[Side, ...] = (None,)
+    is_uniform: bool = False
 
     def __post_init__(self) -> None:
         self.starts = run_starts(self.entity)
@@ -119,7 +121,9 @@ def _regular_cells(layout: Layout, entities: IntArray, which: IntArray, rule: Ru
     for chunk in rule.chunks(len(which), rule.regular**2):
         points = layout.points(entities[which[chunk], 0], reference=reference)
         area = np.abs(cross(*quads.jacobian_columns(points.shapes, reference)))
-        yield Batch({None: points}, np.broadcast_to(area * products, points.shape), which[chunk])
+        yield Batch(
+            {None: points}, np.broadcast_to(area * products, points.shape), which[chunk], is_uniform=len(area) == 1
+        )
 
 
 def _cut_cells(layout: Layout, entities: IntArray, rule: Rule) -> Iterator[Batch]:
