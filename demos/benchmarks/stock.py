@@ -1,7 +1,7 @@
 """Plain Q_m in stock DOLFINx, on the circle's mesh without the interface, measured as `scaling/measure.py` does.
 
-The solver is of the same kind as this package's: CG, with Gauss-Seidel smoothing and a Galerkin correction from Q₁ by
-algebraic multigrid.
+The solver is of the same kind as this package's: CG, with a point smoother and a Galerkin correction from Q₁ by
+multigrid. It takes PETSc's ready parts, Gauss-Seidel and GAMG.
 """
 
 import json
