@@ -77,12 +77,17 @@ def subset_map(index_map: IndexMap, chosen: IntArray) -> IndexMap:
 def claim(comm: MPI.Intracomm, keys: IntArray, size: int) -> tuple[IntArray, IntArray, IntArray]:
     """Give each key in range(size) to one of the ranks that hold it, and number the keys rank by rank.
 
+    A rank's keys keep the order in which they occur, so that what is close in memory stays close.
+
     Returns:
         The position of each key among this rank's distinct ones, the numbers of those, and the keys that it got.
     """
     offsets = keys - (low := keys.min(initial=size))
-    present = np.bincount(offsets) > 0
-    distinct, position = low + np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1).take(offsets)
+    places, last = np.arange(len(keys), dtype=np.int32), np.empty(offsets.max(initial=-1) + 1, dtype=np.int32)
+    last[offsets] = places
+    distinct = keys[last.take(offsets) == places]
+    last[distinct - low] = places[: len(distinct)]
+    position = last.take(offsets)
     if comm.size == 1:
         return position, np.arange(len(distinct)), distinct
     # A directory that is spread over the ranks keeps the largest value that any of them reports for a key.

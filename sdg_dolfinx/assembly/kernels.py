@@ -36,7 +36,9 @@ class BatchedIntegral:
 
     def dofs(self, argument: int, entities: IntArray | slice = slice(None)) -> IntArray:
         """The unknowns of one argument on some of the entities, shape (entities, dofs)."""
-        return np.hstack([cell_dofs(self.spaces[argument], cells) for cells in self.entities[entities, ::2].T])
+        cells = self.entities[entities, ::2]
+        dofs = cell_dofs(self.spaces[argument], cells.ravel())
+        return dofs.reshape(len(cells), cells.shape[1] * dofs.shape[1])
 
     def on(self, chosen: BoolArray | IntArray) -> "BatchedIntegral":
         """The same integral over some of the entities."""

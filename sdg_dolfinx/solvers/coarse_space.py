@@ -107,7 +107,7 @@ def _from_coarser_grid(
     """Bilinear interpolation from every other line of a grid with these numbers of cells, to its vertices (i, j).
 
     Returns:
-        The local matrix, the global numbers of its columns, and this rank's coarse vertices, counted row by row.
+        The local matrix, the global numbers of its columns, and this rank's coarse vertices as i + j · width.
     """
     width, height = (int(cells) // 2 + 1 for cells in grid)
     columns, values = np.empty((len(i), 4), dtype=np.int32), np.empty((len(i), 4))

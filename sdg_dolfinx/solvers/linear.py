@@ -49,13 +49,15 @@ def is_symmetric(matrix: PETSc.Mat) -> bool:
     matrix.getDiagonal(scale)
     scale.sqrtabs()
     scale.reciprocal()
-    probe.array_w[:] = np.random.default_rng(matrix.comm.rank).random(probe.getLocalSize()) - 0.5
-    probe.array[:] *= np.where(scale.array_r > 0, scale.array_r, 1)
+    scale.array[scale.array_r == 0] = 1
+    np.random.default_rng(matrix.comm.rank).random(out=probe.array_w)
+    probe.shift(-0.5)
+    probe.pointwiseMult(probe, scale)
     matrix.mult(probe, product)
     matrix.multTranspose(probe, transposed)
     transposed.axpy(-1, product)
     for vector in (product, transposed):
-        vector.array[:] *= np.where(scale.array_r > 0, scale.array_r, 1)
+        vector.pointwiseMult(vector, scale)
     return bool(transposed.norm() <= 1e-13 * product.norm())
 
 

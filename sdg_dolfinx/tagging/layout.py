@@ -117,16 +117,20 @@ class Layout(MeshCells):
     def _flood(self, interface: Interface) -> IntArray:
         """Regular cells that share a node have one material, which the corners of the interface cells reveal."""
         regular = np.flatnonzero(self.position == CUT)
-        count, num_nodes = len(regular), len(self.mesh.geometry.x)
-        offsets = np.minimum(np.arange(count + num_nodes + 1, dtype=np.int32), count) * 4
-        links = np.ones(4 * count), self.nodes[regular].ravel() + np.int32(count), offsets
-        num_patches, patch = connected_components(sparse.csr_array(links, shape=(count + num_nodes,) * 2))
-        cell_patch = patch[:count]
+        count, nodes = len(regular), self.nodes.take(regular, axis=0)
+        # Each cell is linked to one of the cells at each of its nodes.
+        cell_at = np.full(len(self.mesh.geometry.x), CUT, dtype=np.int32)
+        cell_at[nodes] = np.arange(count, dtype=np.int32)[:, None]
+        links = np.ones(4 * count), cell_at.take(nodes.ravel()), 4 * np.arange(count + 1, dtype=np.int32)
+        num_patches, cell_patch = connected_components(sparse.csr_array(links, shape=(count, count)))
 
         corner, cell = np.nonzero(np.abs(self.cut.corner_eta) > self.cut.clearance / 16)
-        seeds = patch[count + self.nodes[self.cut.cells[cell], corner]]
+        seed_nodes = self.nodes[self.cut.cells[cell], corner]
+        # A node of no regular cell is a patch by itself.
+        seeds, shared = num_patches + seed_nodes, cell_at[seed_nodes] != CUT
+        seeds[shared] = cell_patch[cell_at[seed_nodes[shared]]]
         seed_materials = self.side_materials[cell, (self.cut.corner_eta[corner, cell] > 0).astype(int)]
-        known = np.full(num_patches, CUT, dtype=np.int32)
+        known = np.full(num_patches + len(cell_at), CUT, dtype=np.int32)
         known[seeds] = seed_materials
 
         material = np.full(len(self.nodes), CUT, dtype=np.int32)
