@@ -35,6 +35,11 @@ def geometry_dofmap(mesh: Any) -> IntArray:
     return mesh.geometry.dofmaps[0] if VERSION >= (0, 11) else mesh.geometry.dofmap
 
 
+def line_points(s: FloatArray) -> FloatArray:
+    """Points on the interval, as Basix takes them. Debian's Basix 0.9 aborts on none, so it gets a spare one."""
+    return np.ascontiguousarray(s).reshape(-1, 1) if s.size else np.zeros((1, 1))
+
+
 def index_map(comm: MPI.Comm, owned: int, ghosts: FloatArray | IntArray, owners: IntArray) -> Any:
     """An index map with these global ghost numbers."""
     tag = (_GHOST_TAG,) if VERSION >= (0, 10) else ()

@@ -9,6 +9,7 @@ import basix
 import numpy as np
 from basix.polynomials import tabulate_polynomial_set
 
+from .. import compat
 from ..arrays import FloatArray, IntArray, dot
 from ..geometry import quads
 from ..geometry.points import Points
@@ -19,9 +20,9 @@ Direction = int | None
 
 def legendre(degree: int, s: FloatArray, derivatives: int = 1) -> FloatArray:
     """Orthonormal polynomials on [0, 1], shape (derivatives + 1, degree + 1, *s.shape)."""
-    flat = np.ascontiguousarray(s).reshape(-1, 1)
+    flat = compat.line_points(s)
     table = tabulate_polynomial_set(basix.CellType.interval, basix.PolysetType.standard, degree, derivatives, flat)
-    return table.reshape(derivatives + 1, degree + 1, *s.shape)
+    return table[..., : s.size].reshape(derivatives + 1, degree + 1, *s.shape)
 
 
 class TensorTable(NamedTuple):
@@ -124,7 +125,7 @@ class LagrangeElement:
 
     def products(self, points: Points) -> TensorTable:
         reference = points.reference
-        table = self._line.tabulate(1, reference.reshape(-1, 1))[..., 0].transpose(0, 2, 1)
+        table = self._line.tabulate(1, compat.line_points(reference))[:, : reference.size, :, 0].transpose(0, 2, 1)
         table = np.ascontiguousarray(table).reshape(*table.shape[:2], *reference.shape)
         gradients = cache(partial(quads.reference_gradients, points.shapes, reference))
         return TensorTable(table[:, :, 0], table[:, :, 1], gradients)
