@@ -23,8 +23,9 @@ class Scheme:
         self.n = ufl.FacetNormal(V.mesh)
         self.metadata = {"quadrature_degree": V._quadrature_degree}
         self.dx = ufl.dx(domain=V.mesh, metadata=self.metadata)
-        # Data is no polynomial, so it gets a point more. The rules on interface cells have that to spare.
-        self.data_metadata = {"quadrature_degree": V._quadrature_degree + 2, CUT_DEGREE: V._quadrature_degree}
+        # Data is no polynomial, so low degrees give it a point more. The rules on interface cells have that to spare.
+        extra = 2 if V.degree < 4 else 0
+        self.data_metadata = {"quadrature_degree": V._quadrature_degree + extra, CUT_DEGREE: V._quadrature_degree}
         edges = {"sdg": V.cut.dS, "dg": ufl.dS(domain=V.mesh), "ppife": V.cut.dS(V.cut.CUT_FACET)}
         self.dS = edges[V.method](metadata=self.metadata)
 
