@@ -66,6 +66,14 @@ def test_users_forms_on_any_mesh(jitter, degree):
     assert solver.getIterationNumber() <= 30
 
 
+@pytest.mark.parametrize("method", ["cg", "gmres", "fgmres", "bcgs", "minres", "richardson"])
+def test_every_krylov_method_reaches_its_tolerance(method):
+    """The right side is almost zero on the band."""
+    V = examples.circle().space(40, 2)
+    options = {"ksp_type": method, "ksp_rtol": 1e-12}
+    assert distance(lambda o: sdg.InterfaceProblem(V, (1, 0), lambda x: x[0], petsc_options=o), options)[0] < 1e-10
+
+
 def test_condensation_is_exact_and_follows_changes():
     V = examples.circle().space(26, 4)
     u, v, rate = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(V.mesh, 1.0)
@@ -80,6 +88,32 @@ def test_condensation_is_exact_and_follows_changes():
     assert (condensed.A * condensed.x - condensed.b).norm() < 1e-9
 
 
+@pytest.mark.parametrize("beta", [(1, 10), (1e3, 1)])
+def test_a_partly_assembled_matrix_is_the_whole_one(beta):
+    V = examples.circle(beta).space(56, 2)
+    u, v, rate = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(V.mesh, 1.0)
+    base = sdg.InterfaceProblem(V, (1, 0), lambda x: x[0])
+    a = base.a + rate * u * v * dx(1, subdomain_data=V.cut.cell_tags) + (rate - 1) * u.dx(0) * v * dx
+    options = ({"ksp_type": "gmres"}, WHOLE)
+    partly, whole = (sdg.LinearProblem(a, base.L, bcs=base.bcs, petsc_options=o) for o in options)
+    for value in (1, 5):
+        rate.value = value
+        assert sdg.errornorm(partly.solve(), whole.solve()) < 1e-8
+        assert partly.solver.getIterationNumber() <= 15
+        assert partly.solver.getOperators()[0].getType() == "python"
+
+
+@pytest.mark.parametrize("solves_before", [0, 1])
+def test_a_preconditioner_set_through_the_ksp_gets_every_entry(solves_before):
+    V = examples.circle().space(56, 2)
+    problem = sdg.InterfaceProblem(V, 1, petsc_options=ITERATIVE)
+    for _ in range(solves_before):
+        problem.solve()
+    problem.solver.getPC().setType("gamg")
+    assert sdg.errornorm(problem.solve(), sdg.InterfaceProblem(V, 1, petsc_options=WHOLE).solve()) < 1e-7
+    assert problem.solver.getPC().getType() == "gamg"
+
+
 def test_resonant_cells_are_not_condensed():
     """At k² = 20/h² the one inner function of a Q₂ cell has no energy."""
     V = sdg.functionspace(sdg.CutMesh(square(50), sdg.Circle((0, 0), 0.6)), 2, (1, 1))
@@ -88,8 +122,9 @@ def test_resonant_cells_are_not_condensed():
     assert distance(lambda options: sdg.LinearProblem(a, base.L, bcs=base.bcs, petsc_options=options), None)[0] < 1e-9
 
 
-def test_default_solver_adapts():
-    V = examples.circle().space(180, 1)
+@pytest.mark.parametrize(("n", "degree"), [(180, 1), (100, 2)])
+def test_default_solver_adapts(n, degree):
+    V = examples.circle().space(n, degree)
     problem = sdg.InterfaceProblem(V, 1)
     first, methods = problem.solve().copy(), [problem.solver.getType()]
     for _ in range(4):

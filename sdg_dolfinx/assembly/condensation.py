@@ -14,15 +14,19 @@ from dolfinx.common import Timer
 
 from ..arrays import BoolArray, FloatArray, IntArray, where_true
 from ..lifetime import managed
-from ..parallel import collectively, first_index, from_owners
+from ..parallel import collectively, first_index, from_owners, on_any_rank
 from ..pointwise.terminals import MaterialValues
 from ..tagging.batches import CELL
 from .form import Form
 from .kernels import add_tensors
+from .partial import PartialMatrix
 
 _CHUNK_ENTRIES = 200_000
 _FEW_MODELS = 4
 _MAX_CONDITION = 1e9
+
+_SHARED_FROM = 300
+"""Cells with one element matrix, from which it pays to leave them unassembled."""
 
 
 class SingularCellError(ArithmeticError):
@@ -37,8 +41,9 @@ class CondensedSystem:
         fixed: Which local unknowns are constrained.
 
     Attributes:
-        matrix: On the kept unknowns, in their order.
         kept: Which local unknowns remain.
+        size: How many remain on all ranks.
+        matrix: On the kept unknowns, in their order. `allocate` creates it.
     """
 
     def __init__(self, form: Form, fixed: BoolArray) -> None:
@@ -68,8 +73,7 @@ class CondensedSystem:
         self.kept = np.ones(len(fixed), dtype=bool)
         self.kept[dofs[~self._is_whole][:, self._inside]] = False
         self._kept_owned = np.flatnonzero(self.kept[: self._index_map.size_local])
-        with Timer("SDG: sparsity"):
-            self.matrix = self._allocate(dofs)
+        self.size = self._layout.comm.allreduce(len(self._kept_owned))
         self._work = la.vector(self._index_map, dtype=np.float64)
 
     def _alike_cells(self) -> tuple[IntArray, IntArray]:
@@ -87,12 +91,34 @@ class CondensedSystem:
         _, first, model_of = np.unique(key, return_index=True, return_inverse=True)
         return cells[first], model_of
 
-    def _allocate(self, dofs: IntArray) -> PETSc.Mat:
+    def allocate(self, partial: bool) -> None:
+        """Create the matrix. A partial one may be a `PartialMatrix`, which only an iterative solver can use."""
+        V, comm = self._form.spaces[0], self._layout.comm
+        with Timer("SDG: sparsity"):
+            # At degree 1 the sparse matrix is as fast.
+            shared = self._shareable() if partial and V.degree > 1 else np.zeros(len(self._cells), dtype=bool)
+            self._inserted = np.flatnonzero(~shared)
+            self.matrix = self._assembled = self._sparse_matrix(V.dofmap.list)
+            if on_any_rank(comm, shared.any()):
+                rows = (np.cumsum(self.kept) - 1).take(self._rim_dofs.compress(shared, axis=0))
+                cells = PartialMatrix(self._assembled, rows, self._model_of[shared], V._lagrange.nodes[:, self._rim])
+                self.matrix = managed(PETSc.Mat().createPython(self._assembled.getSizes(), cells, comm), V.mesh)
+                self.matrix.setUp()
+
+    def _shareable(self) -> BoolArray:
+        """Condensed cells of a common model, with no unknown that is constrained, in the band or another rank's."""
+        special = self._fixed | self._form.spaces[0]._in_band
+        special[self._index_map.size_local :] = True
+        shareable = np.bincount(self._model_of)[self._model_of] >= _SHARED_FROM
+        shareable[where_true(special.take(self._rim_dofs))[0]] = False
+        return shareable
+
+    def _sparse_matrix(self, dofs: IntArray) -> PETSc.Mat:
         """With room in each row for every element matrix that touches it, which is far quicker than exact counts."""
-        comm, owned, count = self._layout.comm, self._index_map.size_local, len(self._kept_owned)
+        comm, owned, count, total = self._layout.comm, self._index_map.size_local, len(self._kept_owned), self.size
         room = np.zeros((len(self.kept), 2))
         whole_cells = np.flatnonzero(self._is_whole[: self._layout.num_owned])
-        pairs = [(self._rim_dofs,) * 2, (dofs[whole_cells],) * 2]
+        pairs = [(self._rim_dofs.take(self._inserted, axis=0),) * 2, (dofs[whole_cells],) * 2]
         for facets in (integral.entities for integral in self._rest if integral.entities.shape[1] == 4):
             pairs += [(dofs[facets[:, 0]], dofs[facets[:, 2]]), (dofs[facets[:, 2]], dofs[facets[:, 0]])]
         for rows, columns in pairs:
@@ -103,7 +129,6 @@ class CondensedSystem:
             room[:, 1] += ghosts
         # Which of a ghost row's columns its owner owns is not known here.
         room[owned:] = room[owned:].sum(axis=1, keepdims=True)
-        total = comm.allreduce(count)
         room = np.minimum(from_owners(self._index_map, room, add_ghosts=True)[self._kept_owned], (count, total - count))
 
         numbers = np.full(len(self.kept), -1)
@@ -149,7 +174,7 @@ class CondensedSystem:
         Raises:
             SingularCellError: If some cell cannot be condensed.
         """
-        comm, matrix, fixed = self._layout.comm, self.matrix, self._fixed
+        comm, matrix, fixed = self._layout.comm, self._assembled, self._fixed
         with Timer("SDG: matrix"):
             with collectively(comm):
                 schur = self._eliminate()
@@ -157,15 +182,26 @@ class CondensedSystem:
                 matrix.zeroEntries()
             try:
                 with collectively(comm):
-                    for chunk in self._chunks(len(self._cells)):
-                        dofs = np.where(fixed[self._rim_dofs[chunk]], -1, self._rim_dofs[chunk])
-                        add_tensors(matrix, dofs, dofs, schur[self._model_of[chunk]])
+                    for cells in (self._inserted[chunk] for chunk in self._chunks(len(self._inserted))):
+                        dofs = self._rim_dofs.take(cells, axis=0)
+                        dofs[fixed[dofs]] = -1
+                        add_tensors(matrix, dofs, dofs, schur[self._model_of[cells]])
                     for integral in self._rest:
                         integral.add_to_matrix(matrix, fixed, fixed)
                     if len(rows := np.flatnonzero(fixed[: self._index_map.size_local])[:, None]):
                         add_tensors(matrix, rows, rows, np.ones(rows.shape))
             finally:
                 matrix.assemble()
+            if self.matrix is not matrix:
+                self.matrix.getPythonContext().models = schur
+                self.matrix.assemble()
+
+    def complete_matrix(self) -> PETSc.Mat:
+        """Turn a partial matrix into an assembled one, for good."""
+        if self.matrix is not self._assembled:
+            self.allocate(partial=False)
+            self.assemble()
+        return self.matrix
 
     def _apply(self, operators: FloatArray, vectors: FloatArray) -> FloatArray:
         """Each condensed cell's operator times its row of `vectors`."""

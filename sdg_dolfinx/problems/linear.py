@@ -107,7 +107,7 @@ class LinearProblem:
 
     @property
     def solver(self) -> PETSc.KSP:
-        """The PETSc solver. Unless `pc_type` is given, a large system reaches it statically condensed."""
+        """The PETSc solver. Unless `pc_type` is given, a large system reaches it condensed and partly assembled."""
         return self._system.ksp
 
     def _assemble_vector(self) -> None:

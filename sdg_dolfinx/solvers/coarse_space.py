@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import BoolArray, FloatArray, IntArray
+from ..assembly.partial import PartialMatrix
 from ..elements.tensor import LagrangeElement
 from ..geometry import quads
 from ..lifetime import managed
@@ -28,8 +29,7 @@ def prolongations(V: FunctionSpace, fixed: BoolArray, kept: BoolArray, geometric
     """
     layout, dofs, topology = V._layout, V.dofmap.list, V.mesh.topology
     vertex_map, vertices = topology.index_map(0), topology.connectivity(2, 0).array.reshape(-1, 4)
-    x, y = V._lagrange.nodes
-    hats = np.stack([(1 - x) * (1 - y), x * (1 - y), (1 - x) * y, x * y], axis=1)
+    hats = _hats(*V._lagrange.nodes)
     held = np.zeros(vertex_map.size_local + vertex_map.num_ghosts)
     held[vertices.ravel()[fixed.take(dofs.take(hats.argmax(axis=0), axis=1).ravel())]] = 1
     free = from_owners(vertex_map, held, add_ghosts=True) == 0
@@ -60,6 +60,42 @@ def prolongations(V: FunctionSpace, fixed: BoolArray, kept: BoolArray, geometric
         j, i = np.divmod(owned, grid[0] + 1)
         if grid.min() < 4 or grid.prod() <= _COARSEST_GRID:
             return levels
+
+
+def galerkin_with_shared_cells(galerkin: PETSc.Mat, shared: PartialMatrix, prolongation: PETSc.Mat) -> PETSc.Mat:
+    """The Q₁ matrix of a partial matrix, given that of its assembled part."""
+    coarse, numbers = map(managed, prolongation.createVecs())
+    owned, first = coarse.getLocalSize(), coarse.getOwnershipRange()[0]
+    # The unknown at a vertex of a shared cell takes that vertex's value, and both are this rank's.
+    coarse.array_w[:] = np.arange(owned)
+    prolongation.mult(coarse, numbers)
+    vertex, hats = np.rint(numbers.array_r).astype(PETSc.IntType), _hats(*shared.nodes)
+
+    # Shared cells are shifted copies of each other, so they add a 3 × 3 stencil to each row. PETSc skips column -1.
+    corner = np.array([0, 1, 3, 4])
+    place = (4 + corner - corner[:, None]).ravel()
+    neighbours, stencils = np.full(9 * owned, -1, dtype=PETSc.IntType), np.zeros(9 * owned)
+    for element, rows in shared.chunks():
+        corners = vertex.take(rows.take(hats.argmax(axis=0), axis=1))
+        entries = (9 * corners.repeat(4, axis=1) + place).ravel()
+        neighbours[entries] = np.tile(first + corners, 4).ravel()
+        np.add.at(stencils, entries, np.tile((hats.T @ element @ hats).ravel(), len(rows)))
+
+    offsets, columns, values = galerkin.getValuesCSR()
+    counts = np.diff(offsets)
+    room = (np.minimum(counts + 9, owned), np.minimum(counts, coarse.getSize() - owned)) if owned else 0
+    result = managed(PETSc.Mat().createAIJ(galerkin.getSizes(), nnz=room, comm=galerkin.comm))
+    if owned:
+        own_rows = np.arange(first, first + owned, dtype=PETSc.IntType)[:, None]
+        result.setValuesRCV(own_rows, neighbours.reshape(-1, 9), stencils.reshape(-1, 9), PETSc.InsertMode.ADD)
+        result.setValuesCSR(offsets, columns, values, PETSc.InsertMode.ADD)
+    result.assemble()
+    return result
+
+
+def _hats(x: FloatArray, y: FloatArray) -> FloatArray:
+    """The four bilinear functions at points of the reference cell, shape (points, 4)."""
+    return np.stack([(1 - x) * (1 - y), x * (1 - y), (1 - x) * y, x * y], axis=1)
 
 
 def _from_vertices(

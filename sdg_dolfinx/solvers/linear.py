@@ -61,6 +61,12 @@ def is_symmetric(matrix: PETSc.Mat) -> bool:
     return bool(transposed.norm() <= 1e-13 * product.norm())
 
 
+def starts_iterative(options: Options, size: int) -> bool:
+    """Whether a system of this size on an immersed space is first given to the multilevel preconditioner."""
+    method = options.get("ksp_type")
+    return options.get("pc_type") is None and (size >= _ITERATIVE_FROM if method is None else method != "preonly")
+
+
 class LinearSolver:
     """A KSP that picks its own method where the options leave that open. All methods are collective.
 
@@ -70,6 +76,7 @@ class LinearSolver:
         approximation: What the preconditioner is built from.
         multilevel: Makes the preconditioner of an immersed space, if the matrix belongs to one.
         tolerance: Of the iterative method.
+        complete: Gives the matrix with all its entries, if it may be a `PartialMatrix`.
     """
 
     def __init__(
@@ -79,17 +86,12 @@ class LinearSolver:
         approximation: PETSc.Mat,
         multilevel: Callable[[], Multilevel] | None = None,
         tolerance: float = 0.0,
+        complete: Callable[[], PETSc.Mat] | None = None,
     ) -> None:
         self._options, self._operators = options, (matrix, approximation)
-        self._multilevel, self._tolerance = multilevel, tolerance
-        method = options.get("ksp_type")
-        self._may_switch = method is None and options.get("ksp_max_it") is None
-        large = matrix.getSize()[0] >= _ITERATIVE_FROM
-        self._iterative = (
-            multilevel is not None
-            and options.get("pc_type") is None
-            and (large if method is None else method != "preonly")
-        )
+        self._multilevel, self._tolerance, self._complete = multilevel, tolerance, complete
+        self._may_switch = options.get("ksp_type") is None and options.get("ksp_max_it") is None
+        self._iterative = multilevel is not None and starts_iterative(options, matrix.getSize()[0])
         self._symmetric, self._solves = is_symmetric(approximation), 0
         self._is_verified = False
         self._configure()
@@ -126,6 +128,12 @@ class LinearSolver:
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Solve, or raise on every rank."""
+        pc = self.ksp.getPC()
+        if self._iterative and not (pc.getType() == "python" and isinstance(pc.getPythonContext(), Multilevel)):
+            # The user has replaced the preconditioner through the KSP.
+            self._leave_multilevel()
+            self.ksp.setOperators(*self._operators)
+            self.ksp.setInitialGuessNonzero(False)
         if self._solves == _FACTORISE_AFTER and b.getSize() <= _FACTORISE_UP_TO:
             self._switch_to_direct()
         self._solves += 1
@@ -165,18 +173,26 @@ class LinearSolver:
     def _switch_to_direct(self) -> bool:
         if not (self._iterative and self._may_switch):
             return False
-        self._iterative = False
+        self._leave_multilevel()
         self._configure()
         return True
+
+    def _leave_multilevel(self) -> None:
+        self._iterative = False
+        if self._complete is not None:
+            self._operators = (self._complete(),) * 2
 
     def _run(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         with self._options.applied(self._defaults):
             with Timer("SDG: solver setup"):
                 self.ksp.setUp()
             with Timer("SDG: solver"):
-                if self._iterative and self.ksp.getType() == "cg":
-                    self.ksp.getPC().getPythonContext().start(b, x)
-                    self.ksp.setInitialGuessNonzero(True)
+                if self._iterative:
+                    cycle = self.ksp.getPC().getPythonContext()
+                    cycle.skips_solved_band = self.ksp.getType() == "cg"
+                    if cycle.skips_solved_band:
+                        cycle.start(b, x)
+                        self.ksp.setInitialGuessNonzero(True)
                 self.ksp.solve(b, x)
 
     def _check(self, b: PETSc.Vec, x: PETSc.Vec) -> None:

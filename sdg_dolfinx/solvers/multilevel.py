@@ -12,10 +12,10 @@ from petsc4py import PETSc
 import numpy as np
 
 from ..arrays import BoolArray, FloatArray
+from ..assembly.partial import PartialMatrix
 from ..lifetime import managed
-from ..parallel import from_owners
 from ..spaces.space import FunctionSpace
-from .coarse_space import prolongations
+from .coarse_space import galerkin_with_shared_cells, prolongations
 
 _DAMPING = 1.7
 """Of Jacobi's method by absolute row sums, which converges on any mesh below 2."""
@@ -47,19 +47,21 @@ class Multilevel:
         V: The immersed space.
         fixed: Which of its local unknowns are constrained.
         kept: Which of them the system has.
+
+    Attributes:
+        skips_solved_band: Whether the first band solve is left out where it would change little. The cycle is then not
+            quite linear. CG bears that; GMRES would converge to a wrong solution.
     """
 
     def __init__(self, V: FunctionSpace, fixed: BoolArray, kept: BoolArray) -> None:
+        self.skips_solved_band = False
         self._low_contrast = V._contrast <= _LOW_CONTRAST
         self._prolongation, *self._grids = prolongations(V, fixed, kept, geometric=self._low_contrast)
         self._restriction = managed(self._prolongation.transpose(PETSc.Mat()))
-        layout, index_map = V._layout, V.dofmap.index_map
-        marks = np.zeros(len(fixed))
-        marks[V.dofmap.list[layout.band_cells]] = 1
-        owned = slice(index_map.size_local)
-        self._band_rows = np.flatnonzero(from_owners(index_map, marks, add_ghosts=True)[owned][kept[owned]])
+        owned = slice(V.dofmap.index_map.size_local)
+        self._band_rows = np.flatnonzero(V._in_band[owned][kept[owned]])
         self._fixed_rows = np.flatnonzero(fixed[owned][kept[owned]])
-        self._has_band = layout.cut_map.size_global > 0
+        self._has_band = V._layout.cut_map.size_global > 0
 
     def defaults(self, direct: dict[str, Any], symmetric: bool) -> dict[str, Any]:
         """Options of the inner solvers, given those of a direct solver."""
@@ -76,20 +78,17 @@ class Multilevel:
     def setUp(self, pc: PETSc.PC) -> None:
         """PETSc calls this whenever the matrix has changed."""
         matrix = self._matrix = pc.getOperators()[1]
+        self._shared: PartialMatrix | None = matrix.getPythonContext() if matrix.getType() == "python" else None
+        if self._shared is not None:
+            matrix = self._shared.assembled
         prefix = pc.getOptionsPrefix()
-        smoother = _Inner(f"{prefix}smoother_", matrix)
-        self._residual, self._weights = smoother.load, smoother.result
-        smoother.load.set(_DAMPING)
-        smoother.ksp.getPC().apply(smoother.load, self._weights)
-        # Rows beside a Dirichlet boundary have lost entries, and constrained ones have no others.
-        matrix.getDiagonal(self._residual)
-        self._weights.array[:] = np.minimum(self._weights.array_r, 0.85 / np.abs(self._residual.array_r))
-        self._weights.array[self._fixed_rows] = 1
-        self._weights.array[self._band_rows] = 0
+        self._set_up_smoother(f"{prefix}smoother_", matrix)
 
         # R A has far fewer entries than A, so it gives the coarse residual cheaply.
         self._coarse_rows = managed(self._restriction.matMult(matrix, fill=1.0))
         galerkin = managed(self._coarse_rows.matMult(self._prolongation, fill=1.0))
+        if self._shared is not None:
+            galerkin = galerkin_with_shared_cells(galerkin, self._shared, self._prolongation)
         self._coarse = _Inner(f"{prefix}coarse_", galerkin, self._grids)
         if self._has_band:
             first, end = matrix.getOwnershipRange()
@@ -98,6 +97,24 @@ class Multilevel:
             self._band = _Inner(f"{prefix}band_", managed(matrix.createSubMatrix(band, band)))
             self._coupling = managed(matrix.createSubMatrix(band, rest))
             self._rest_rows, self._rest = rest.array - first, managed(self._coupling.createVecRight())
+
+    def _set_up_smoother(self, prefix: str, assembled: PETSc.Mat) -> None:
+        smoother = _Inner(prefix, assembled)
+        self._residual, self._weights = work, weights = smoother.load, smoother.result
+        work.set(1)
+        smoother.ksp.getPC().apply(work, weights)
+        if self._shared is not None:
+            # PETSc gives an empty row the weight 1.
+            assembled.getDiagonal(work)
+            weights.reciprocal()
+            weights.array[work.array_r == 0] = 0
+            self._shared.add_row_norms(weights.array)
+            weights.reciprocal()
+        # Rows beside a Dirichlet boundary have lost entries, and constrained ones have no others.
+        self._matrix.getDiagonal(work)
+        weights.array[:] = np.minimum(_DAMPING * weights.array_r, 0.85 / np.abs(work.array_r))
+        weights.array[self._fixed_rows] = 1
+        weights.array[self._band_rows] = 0
 
     def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         residual, coarse = self._residual, self._coarse
@@ -109,7 +126,10 @@ class Multilevel:
             self._smooth(x)
         self._coarse_rows.mult(x, coarse.load)
         coarse.load.scale(-1)
-        self._restriction.multAdd(b, coarse.load, coarse.load)
+        if self._shared is not None:
+            b.copy(residual)
+            self._shared.add_product(x, residual, factor=-1)
+        self._restriction.multAdd(b if self._shared is None else residual, coarse.load, coarse.load)
         coarse.solve()
         self._prolongation.multAdd(coarse.result, x, x)
         self._find_residual(b, x)
@@ -136,8 +156,8 @@ class Multilevel:
         x.axpy(1, self._residual)
 
     def _band_is_solved(self, residual: PETSc.Vec) -> bool:
-        if not self._has_band:
-            return True
+        if not (self._has_band and self.skips_solved_band):
+            return not self._has_band
         self._band.load.array[:] = residual.array_r[self._band_rows]
         return bool(self._band.load.norm() <= 1e-4 * residual.norm())
 

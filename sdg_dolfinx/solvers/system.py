@@ -15,7 +15,7 @@ from ..lifetime import managed
 from ..parallel import on_any_rank
 from ..pointwise.snapshot import Snapshot
 from ..spaces.space import FunctionSpace
-from .linear import LinearSolver
+from .linear import LinearSolver, starts_iterative
 from .multilevel import Multilevel
 from .options import Options
 
@@ -90,7 +90,9 @@ class System:
         V = self._space
         fixed = np.empty(0) if V is None else constrained(V._stock, self._conditions.dirichlet)
         if self._condenses:
-            self._condensed = self._condensed or CondensedSystem(next(iter(self._forms[0]))[2], fixed)
+            if self._condensed is None:
+                self._condensed = CondensedSystem(next(iter(self._forms[0]))[2], fixed)
+                self._condensed.allocate(partial=starts_iterative(self._options, self._condensed.size))
             try:
                 self._condensed.assemble()
             except SingularCellError:
@@ -105,11 +107,10 @@ class System:
         elif V is None:
             self._solver = LinearSolver(self._options, *operators)
         else:
-            multilevel, tolerance = (
-                partial(Multilevel, V, fixed, kept),
-                float(np.clip(1e-3 * resolution(V), 1e-12, 1e-9)),
-            )
-            self._solver = LinearSolver(self._options, *operators, multilevel, tolerance)
+            multilevel = partial(Multilevel, V, fixed, kept)
+            tolerance = float(np.clip(1e-3 * resolution(V), 1e-12, 1e-9))
+            complete = None if self._condensed is None else self._condensed.complete_matrix
+            self._solver = LinearSolver(self._options, *operators, multilevel, tolerance, complete)
         self._solver_data.save()
         return self._solver
 
@@ -117,7 +118,7 @@ class System:
         """With the present data or, for a correction whose tolerance refers to the given norm, the last solve's."""
         solver = self._updated_solver() if correcting is None or self._solver is None else self._solver
         solve = solver.solve if correcting is None else partial(solver.correct, size=correcting)
-        if self._condensed is None or self._condensed.matrix.getSize()[0] == b.getSize():
+        if self._condensed is None or self._condensed.size == b.getSize():
             solve(b, x)
             return
         reduced_x, reduced_b = map(managed, self._condensed.matrix.createVecs())

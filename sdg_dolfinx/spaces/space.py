@@ -1,6 +1,7 @@
 """The hybrid immersed finite element space."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from numbers import Integral, Real
 from typing import Any, NoReturn
 
@@ -9,7 +10,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.common import Timer
 
-from ..arrays import FloatArray
+from ..arrays import BoolArray, FloatArray
 from ..elements.bilinear import BilinearElement
 from ..elements.frenet import CutElement, FrenetElement
 from ..elements.tensor import Direction, LagrangeElement, TensorTable
@@ -85,6 +86,14 @@ class FunctionSpace(RuntimeSpace):
 
     # Stock tools reach for one of these before the C++ object.
     element = dofmaps = tabulate_dof_coordinates = _cpp_object
+
+    @cached_property
+    def _in_band(self) -> BoolArray:
+        """Which local unknowns belong to an interface cell or to a neighbour of one. Collective."""
+        index_map = self.dofmap.index_map
+        marks = np.zeros(index_map.size_local + index_map.num_ghosts)
+        marks[self.dofmap.list[self._layout.band_cells]] = 1
+        return from_owners(index_map, marks, add_ghosts=True) > 0
 
     def _products(self, points: Points) -> TensorTable:
         known = points.tables.setdefault(self, {})
