@@ -8,6 +8,7 @@ from scipy import integrate, special
 import sdg_dolfinx as sdg
 from sdg_dolfinx import examples
 from sdg_dolfinx.geometry.curves import CurveSet
+from sdg_dolfinx.geometry.segments import nearby_pairs
 from sdg_dolfinx.tagging.batches import CELL, Rule, batches
 
 from helpers import area_and_length, grid_arrays, mesh_from_arrays, square
@@ -161,3 +162,12 @@ def test_level_set_on_grid_lines_or_absent(psi, expected):
 def test_level_set_in_single_precision():
     level_set = sdg.LevelSet(lambda x: np.hypot(*x[:2].astype(np.float32)) - np.float32(0.6))
     np.testing.assert_allclose(area_and_length(sdg.CutMesh(square(16), level_set)), [0.36 * np.pi, 1.2 * np.pi], 1e-6)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_nearby_pairs_are_those_of_a_full_search(seed):
+    random = np.random.default_rng(seed)
+    centres, radii = random.random((2, 80 * seed)), 0.05 * random.random(80 * seed)
+    x, reach = 5 * random.random((2, 300)) - 2, random.random(300) ** 6
+    overlap = np.hypot(*(centres[:, :, None] - x[:, None])) <= radii[:, None] + reach
+    assert sorted(zip(*nearby_pairs(centres, radii, x, reach))) == sorted(zip(*np.nonzero(overlap)))

@@ -127,19 +127,25 @@ def check_simple(curves: CurveSet, segments: Segments) -> None:
 
 def nearby_pairs(centres: FloatArray, radii: FloatArray, x: FloatArray, reach: FloatArray) -> tuple[IntArray, IntArray]:
     """All (cell, point) whose discs, of these radii about the centres and of this reach about x, overlap."""
-    if not len(radii) or not len(reach):
-        return np.empty(0, dtype=int), np.empty(0, dtype=int)
-    widest = float(radii.max() + reach.max())
-    cells = np.flatnonzero(_in_marked_bins(centres, x, widest))
+    # Segments far from this rank's cells are long, and would widen the search for all.
+    low, high = centres.min(axis=1, initial=np.inf), centres.max(axis=1, initial=-np.inf)
+    margin = reach + radii.max(initial=0)
+    points = np.flatnonzero(((x + margin >= low[:, None]) & (x - margin <= high[:, None])).all(axis=0))
+    if not len(points):
+        return points, points
+    x, widest = x[:, points], float(margin[points].max())
+    cells = np.flatnonzero(_in_marked_bins(centres, (low, high), x, widest))
     pairs = KDTree(centres[:, cells].T).sparse_distance_matrix(KDTree(x.T), widest, output_type="ndarray")
-    cell, point = cells[pairs["i"]], pairs["j"]
+    cell, point = cells[pairs["i"]], points[pairs["j"]]
     overlap = pairs["v"] <= radii[cell] + reach[point]
     return cell[overlap], point[overlap]
 
 
-def _in_marked_bins(centres: FloatArray, x: FloatArray, distance: float) -> BoolArray:
+def _in_marked_bins(
+    centres: FloatArray, box: tuple[FloatArray, FloatArray], x: FloatArray, distance: float
+) -> BoolArray:
     """A quick superset of the centres within this distance of some x, which keeps most cells out of the tree."""
-    low, high = centres.min(axis=1, keepdims=True), centres.max(axis=1, keepdims=True)
+    low, high = (corner[:, None] for corner in box)
     width = max(distance, (high - low).max() / 2000)
     counts = ((high - low) / width).astype(int) + 1
     marked = np.zeros(counts[:, 0] + 4, dtype=bool)
