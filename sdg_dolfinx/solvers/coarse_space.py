@@ -103,8 +103,11 @@ def _from_vertices(
 ) -> sparse.csr_array:
     """Interpolation on regular cells and projection on interface cells, from local vertices to owned unknowns."""
     layout, dofs = V._layout, V.dofmap.list
-    # Any cell of a node will do. One whose cells are all on other ranks is left to the smoother.
-    slot = np.full(len(fixed), -1)
+    # Any cell of a node will do. If its regular cells are all on other ranks, an interface cell here touches it.
+    slot = np.empty(len(fixed), dtype=int)
+    if V._beside_cut is not None:
+        cell, local = np.nonzero(V._beside_cut >= 0)
+        slot[V._beside_cut[cell, local]] = layout.cut.cells[cell] * len(hats) + local
     slot[dofs.ravel()] = np.arange(dofs.size)
     rows = np.flatnonzero(kept[: V.dofmap.index_map.size_local])
     cell, local = np.divmod(slot[rows], len(hats))
@@ -112,7 +115,7 @@ def _from_vertices(
     if V.method != "ppife":
         cut = layout.cut.cells[: layout.cut_map.size_local]
         values[np.searchsorted(rows, dofs[cut])] = _projected_hats(V, cut)
-    values[fixed[rows] | (cell < 0)] = 0
+    values[fixed[rows]] = 0
     entries = values.ravel(), vertices.take(cell, axis=0).ravel(), np.arange(0, values.size + 1, 4, dtype=np.int32)
     return sparse.csr_array(entries, shape=(len(rows), count))
 

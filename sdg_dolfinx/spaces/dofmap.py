@@ -4,12 +4,17 @@ import numpy as np
 from dolfinx import fem
 
 from .. import compat
+from ..arrays import IntArray
 from ..parallel import first_index, from_owners
 from ..tagging.layout import CUT, Layout
 
 
-def hybrid_space(layout: Layout, lagrange: fem.FunctionSpace) -> fem.FunctionSpace:
-    """The Lagrange space with its unknowns renumbered. Owned nodes come first, then owned blocks, then ghosts."""
+def hybrid_space(layout: Layout, lagrange: fem.FunctionSpace) -> tuple[fem.FunctionSpace, IntArray]:
+    """The Lagrange space with its unknowns renumbered. Owned nodes come first, then owned blocks, then ghosts.
+
+    Returns:
+        The space, and for each node of each interface cell the unknown that regular cells have there, or -1.
+    """
     node_map, nodes = lagrange.dofmap.index_map, lagrange.dofmap.list
     cut_map, size = layout.cut_map, nodes.shape[1]
 
@@ -25,6 +30,7 @@ def hybrid_space(layout: Layout, lagrange: fem.FunctionSpace) -> fem.FunctionSpa
     block_start = owned_nodes + size * np.arange(len(layout.cut))
     block_start[cut_map.size_local :] += int(kept.sum()) - owned_nodes
     cell_dofs = node_number[nodes]
+    beside = np.where(kept[nodes[layout.cut.cells]], cell_dofs[layout.cut.cells], -1)
     cell_dofs[layout.cut.cells] = block_start[:, None] + np.arange(size)
 
     offset = first_index(layout.comm, owned)
@@ -37,4 +43,4 @@ def hybrid_space(layout: Layout, lagrange: fem.FunctionSpace) -> fem.FunctionSpa
         np.concatenate([ghost_nodes, ghost_blocks.ravel()]),
         np.concatenate([node_map.owners[kept_ghosts], np.repeat(cut_map.owners, size)]),
     )
-    return compat.space_with_dofmap(lagrange, index_map, cell_dofs)
+    return compat.space_with_dofmap(lagrange, index_map, cell_dofs), beside

@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.common import Timer
 
-from ..arrays import BoolArray, FloatArray
+from ..arrays import BoolArray, FloatArray, IntArray
 from ..elements.bilinear import BilinearElement
 from ..elements.frenet import CutElement, FrenetElement
 from ..elements.tensor import Direction, LagrangeElement, TensorTable
@@ -48,7 +48,8 @@ class FunctionSpace(RuntimeSpace):
         )
         super().__init__(cut.mesh.ufl_domain(), element)
         lagrange = fem.functionspace(cut.mesh, element)
-        self._stock = hybrid_space(layout, lagrange) if method == "sdg" else lagrange
+        self._beside_cut: IntArray | None
+        self._stock, self._beside_cut = hybrid_space(layout, lagrange) if method == "sdg" else (lagrange, None)
         self.dofmap = self._stock.dofmap
         self._lagrange = LagrangeElement(degree, element.basix_element.points.T)
 
