@@ -1,5 +1,6 @@
 """The iterative solver, static condensation and refinement, against a factorisation of the whole matrix."""
 
+import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
@@ -7,6 +8,7 @@ from ufl import dot, dx, grad
 
 import sdg_dolfinx as sdg
 from sdg_dolfinx import examples
+from sdg_dolfinx.solvers.coarse_space import prolongations
 
 from helpers import grid_arrays, manufactured, mesh_from_arrays, side_tags, square, two_waves
 
@@ -48,6 +50,22 @@ def test_iterations_stay_few(interface, degree, method):
     gap, solver = distance(lambda options: sdg.InterfaceProblem(V, 1, petsc_options=options), ITERATIVE)
     assert gap < 1e-8
     assert solver.getIterationNumber() <= 20
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_coarse_space_holds_the_constants(degree):
+    """With so many discs, some node's regular cells are all on other ranks than its owner."""
+    discs = [sdg.Circle((0.5 * i - 0.75, 0.5 * j - 0.75), 0.17) for i in range(4) for j in range(4)]
+    for n in (37, 40, 43):
+        V = sdg.functionspace(sdg.CutMesh(mesh_from_arrays(*grid_arrays(n), seed=n), discs), degree, (1e6, 1))
+        one = sdg.Function(V)
+        everything = np.ones(len(one.x.array), dtype=bool)
+        (prolongation,) = prolongations(V, ~everything, everything, geometric=False)
+        coarse = prolongation.createVecRight()
+        coarse.set(1)
+        prolongation.mult(coarse, one.x.petsc_vec)
+        one.x.scatter_forward()
+        assert sdg.errornorm(one, 1) < 1e-10
 
 
 @pytest.mark.parametrize("degree", [1, 3])
