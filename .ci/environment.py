@@ -31,6 +31,17 @@ def recent_python():
     sys.exit("No DOLFINx was found, and its wheel needs Python 3.12 or later. Install either, or use the Docker image.")
 
 
+def build_on_caller(target, paths):
+    """A new environment that sees these folders. Unlike --system-site-packages, it can stand on a virtual one."""
+    subprocess.run([sys.executable, "-m", "venv", target], check=True)
+    site = output(target / "bin" / "python", "-c", "import sysconfig; print(sysconfig.get_path('purelib'))")[0]
+    lines = [f"import site; site.addsitedir({path!r})\n" for path in paths if Path(path).is_dir()]
+    # mpi4py's wheel looks for MPI in the running environment, which would be the new one.
+    for library in sorted(Path(sys.prefix, "lib").glob("libmpi.so.*"))[:1]:
+        lines.append(f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {str(library)!r})\n")
+    Path(site, "users-dolfinx.pth").write_text("".join(lines))
+
+
 def main(target):
     if not shutil.which(os.environ.get("CC", "cc").split()[0]):
         sys.exit("DOLFINx compiles forms at run time and needs a C compiler. Install gcc.")
@@ -42,11 +53,7 @@ def main(target):
         print(f"Using the installed DOLFINx {version}.", flush=True)
         extras = "test"
         if not is_update:
-            subprocess.run([sys.executable, "-m", "venv", target], check=True)
-            # Unlike --system-site-packages, this also works from inside another virtual environment.
-            site = output(python, "-c", "import sysconfig; print(sysconfig.get_path('purelib'))")[0]
-            lines = [f"import site; site.addsitedir({path!r})\n" for path in paths if Path(path).is_dir()]
-            Path(site, "users-dolfinx.pth").write_text("".join(lines))
+            build_on_caller(target, paths)
     elif (platform.system(), platform.machine()) == ("Linux", "x86_64"):
         print(f"Found {f'DOLFINx {version}' if version else 'no DOLFINx'}. Installing 0.11 into {target}.", flush=True)
         extras = "test,dolfinx"
