@@ -26,13 +26,18 @@ export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
 demo: $(READY)
 	mpirun -n $(RANKS) $(RUN) demos/circle.py
 
+# One rank's tests run as two halves side by side.
 # With `-m mpi4py`, a failure on one rank ends all of them. MPICH must not spin while ranks share a core.
 test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE ?= 1
 test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT ?= 200
 test: $(READY)
 	@set -e; for ranks in $(TEST_RANKS); do \
 		echo "== $$ranks rank(s)"; \
-		if [ $$ranks = 1 ]; then $(RUN) -m pytest -q; else mpirun -n $$ranks $(RUN) -m mpi4py -m pytest -q -x; fi; \
+		if [ $$ranks = 1 ]; then \
+			$(RUN) -m pytest -q -m serial & \
+			$(RUN) -m pytest -q -m "not serial" || { wait; exit 1; }; \
+			wait $$!; \
+		else mpirun -n $$ranks $(RUN) -m mpi4py -m pytest -q -x; fi; \
 	done
 
 lint: $(READY)
