@@ -32,7 +32,15 @@ from helpers import (
 )
 
 BETA = (1, 10)
-degrees = pytest.mark.parametrize("degree", [1, 2, 3])
+
+
+def degrees_to(highest):
+    """Only degree 3 runs on several ranks too: it is the lowest at which an edge's orientation matters."""
+    marks = {degree: () if degree == 3 else pytest.mark.serial for degree in range(1, highest + 1)}
+    return pytest.mark.parametrize("degree", [pytest.param(degree, marks=mark) for degree, mark in marks.items()])
+
+
+degrees = degrees_to(3)
 
 
 def solve(msh, interface, degree, beta=BETA, **data):
@@ -232,7 +240,7 @@ def test_flux_and_source_both_jump(up, degree):
     assert_optimal(run(8), run(16), degree, [3e-3, 4e-5, 4e-7][degree - 1])
 
 
-@pytest.mark.parametrize("degree", [1, 2, 3, 4])
+@degrees_to(4)
 @pytest.mark.parametrize("given_as", ["tuple", "conditional", "callable"])
 def test_heated_disc(given_as, degree):
     r0 = 0.53
@@ -313,7 +321,7 @@ def test_many_discs_with_a_beta_each(degree):
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("degree", [1, 2, 3, 4])
+@degrees_to(4)
 def test_star_as_a_level_set(degree):
     star = sdg.LevelSet(examples.star_level_set)
     found = [solve_waves(examples.star().mesh(n), star, degree) for n in (60, 120)]
