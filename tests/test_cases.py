@@ -321,7 +321,7 @@ def test_many_discs_with_a_beta_each(degree):
 
 
 @pytest.mark.serial
-@degrees_to(4)
+@pytest.mark.parametrize("degree", [1, 2, 3, 4])
 def test_star_as_a_level_set(degree):
     star = sdg.LevelSet(examples.star_level_set)
     found = [solve_waves(examples.star().mesh(n), star, degree) for n in (60, 120)]

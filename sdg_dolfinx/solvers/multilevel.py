@@ -156,8 +156,10 @@ class Multilevel:
         x.axpy(1, self._residual)
 
     def _band_is_solved(self, residual: PETSc.Vec) -> bool:
-        if not (self._has_band and self.skips_solved_band):
-            return not self._has_band
+        if not self._has_band:
+            return True
+        if not self.skips_solved_band:
+            return False
         self._band.load.array[:] = residual.array_r[self._band_rows]
         return bool(self._band.load.norm() <= 1e-4 * residual.norm())
 
