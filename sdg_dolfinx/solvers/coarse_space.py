@@ -7,12 +7,10 @@ from scipy import sparse
 
 from ..arrays import BoolArray, FloatArray, IntArray
 from ..assembly.partial import PartialMatrix
-from ..elements.tensor import LagrangeElement
-from ..geometry import quads
 from ..lifetime import managed
 from ..parallel import claim, first_index, from_owners
 from ..spaces.space import FunctionSpace
-from ..tagging.batches import CELL, batches
+from .hats import bilinear_hats, projected_hats
 
 _COARSEST_GRID = 3_000
 """Vertices."""
@@ -29,7 +27,7 @@ def prolongations(V: FunctionSpace, fixed: BoolArray, kept: BoolArray, geometric
     """
     layout, dofs, topology = V._layout, V.dofmap.list, V.mesh.topology
     vertex_map, vertices = topology.index_map(0), topology.connectivity(2, 0).array.reshape(-1, 4)
-    hats = _hats(*V._lagrange.nodes)
+    hats = bilinear_hats(*V._lagrange.nodes)
     held = np.zeros(vertex_map.size_local + vertex_map.num_ghosts)
     held[vertices.ravel()[fixed.take(dofs.take(hats.argmax(axis=0), axis=1).ravel())]] = 1
     free = from_owners(vertex_map, held, add_ghosts=True) == 0
@@ -69,7 +67,7 @@ def galerkin_with_shared_cells(galerkin: PETSc.Mat, shared: PartialMatrix, prolo
     # The unknown at a vertex of a shared cell takes that vertex's value, and both are this rank's.
     coarse.array_w[:] = np.arange(owned)
     prolongation.mult(coarse, numbers)
-    vertex, hats = np.rint(numbers.array_r).astype(PETSc.IntType), _hats(*shared.nodes)
+    vertex, hats = np.rint(numbers.array_r).astype(PETSc.IntType), bilinear_hats(*shared.nodes)
 
     # Shared cells are shifted copies of each other, so they add a 3 × 3 stencil to each row. PETSc skips column -1.
     corner = np.array([0, 1, 3, 4])
@@ -93,11 +91,6 @@ def galerkin_with_shared_cells(galerkin: PETSc.Mat, shared: PartialMatrix, prolo
     return result
 
 
-def _hats(x: FloatArray, y: FloatArray) -> FloatArray:
-    """The four bilinear functions at points of the reference cell, shape (points, 4)."""
-    return np.stack([(1 - x) * (1 - y), x * (1 - y), (1 - x) * y, x * y], axis=1)
-
-
 def _from_vertices(
     V: FunctionSpace, vertices: IntArray, hats: FloatArray, kept: BoolArray, fixed: BoolArray, count: int
 ) -> sparse.csr_array:
@@ -114,30 +107,10 @@ def _from_vertices(
     values = np.where(hats > 1e-14, hats, 0).take(local, axis=0)
     if V.method != "ppife":
         cut = layout.cut.cells[: layout.cut_map.size_local]
-        values[np.searchsorted(rows, dofs[cut])] = _projected_hats(V, cut)
+        values[np.searchsorted(rows, dofs[cut])] = projected_hats(V, cut)
     values[fixed[rows]] = 0
     entries = values.ravel(), vertices.take(cell, axis=0).ravel(), np.arange(0, values.size + 1, 4, dtype=np.int32)
     return sparse.csr_array(entries, shape=(len(rows), count))
-
-
-def _projected_hats(V: FunctionSpace, cells: IntArray) -> FloatArray:
-    """The projections of the four bilinear hats on each interface cell, shape (cells, dofs, 4).
-
-    They are taken in the β-weighted H¹ product in which the basis is orthonormal, so no system is solved.
-    """
-    bilinear = LagrangeElement(1, quads.REFERENCE_CORNERS)
-    moments = np.zeros((len(cells), (V.degree + 1) ** 2, 4))
-    for batch in batches(V._layout, CELL, cells[:, None], V._rule):
-        points = batch.sides[None]
-        assert points.frenet is not None
-        weights = (batch.weights * V.beta.values[points.material, None])[:, None]
-        products, hats = V._products(points), bilinear.products(points)
-        basis = V._element.coefficients[points.frenet.cell, points.frenet.side]
-        parts = basis @ products.gradient_moments(np.array([weights * hats.basis(direction) for direction in (0, 1)]))
-        constant = basis[:, 0, :1] / V._layout.diameters[points.cells, None] ** 2
-        parts[:, 0] = constant * (weights * hats.basis(None)).sum(axis=2)
-        np.add.at(moments, batch.entity, parts[..., bilinear.product_of_dof])
-    return moments
 
 
 def _from_coarser_grid(

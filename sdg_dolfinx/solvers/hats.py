@@ -1,0 +1,61 @@
+"""The coarse basis functions of a cell: bilinear hats, which an interface cell bends where β jumps."""
+
+import numpy as np
+
+from ..arrays import FloatArray, IntArray
+from ..geometry import quads
+from ..geometry.cut_cells import PLUS
+from ..geometry.points import Points
+from ..spaces.space import FunctionSpace
+from ..tagging.batches import CELL, batches
+
+
+def bilinear_hats(x: FloatArray, y: FloatArray) -> FloatArray:
+    """At points of the reference cell; shape (rows, 4, ...) for coordinates of shape (rows, ...)."""
+    return np.stack([(1 - x) * (1 - y), x * (1 - y), (1 - x) * y, x * y], axis=1)
+
+
+def projected_hats(V: FunctionSpace, cells: IntArray) -> FloatArray:
+    """The projections of the four bent hats on each interface cell, shape (cells, dofs, 4).
+
+    They are taken in the β-weighted H¹ product in which the basis is orthonormal, so no system is solved.
+    """
+    moments = np.zeros((len(cells), (V.degree + 1) ** 2, 4))
+    for batch in batches(V._layout, CELL, cells[:, None], V._rule):
+        points = batch.sides[None]
+        assert points.frenet is not None
+        weights = (batch.weights * V.beta.values[points.material, None])[:, None]
+        hats, gradients = _bent_hats(V, points)
+        basis = V._element.coefficients[points.frenet.cell, points.frenet.side]
+        parts = basis @ V._products(points).gradient_moments(weights * gradients)
+        constant = basis[:, 0, :1] / V._layout.diameters[points.cells, None] ** 2
+        parts[:, 0] = constant * (hats @ weights.swapaxes(1, 2))[..., 0]
+        np.add.at(moments, batch.entity, parts)
+    return moments
+
+
+def _bent_hats(V: FunctionSpace, points: Points) -> tuple[FloatArray, FloatArray]:
+    """Values of shape (rows, 4, points), and gradients of shape (2, rows, 4, points).
+
+    Each hat is weighted by the harmonic mean of β on the way to its corner, and the four are scaled to sum to one.
+    Along a straight edge they then carry a constant flux, so a corner in a soft material leaves a stiff one at rest.
+    """
+    layout, frenet = V._layout, points.frenet
+    assert frenet is not None
+    corner_eta = layout.cut.corner_eta[:, frenet.cell].T
+    corner_beta = V.beta.values[layout.side_materials[frenet.cell[:, None], (corner_eta > 0).astype(int)]]
+    ratio = (V.beta.values[points.material, None] / corner_beta)[..., None]
+    near, far = np.abs(frenet.eta)[:, None], np.maximum(np.abs(corner_eta), layout.cut.clearance)[..., None]
+    resistance = near + far * ratio
+    mean = (near + far) / resistance
+    away = frenet.grad_eta * np.where(frenet.side == PLUS, 1, -1)[:, None]
+
+    x, y = points.reference
+    along_x, along_y = np.stack([y - 1, 1 - y, -y, y], axis=1), np.stack([x - 1, -x, 1 - x, x], axis=1)
+    grad_x, grad_y = (g[:, :, None] for g in quads.reference_gradients(points.shapes, points.reference))
+    hats = bilinear_hats(x, y)
+    gradients = (along_x * grad_x + along_y * grad_y) * mean + hats * (1 - mean) / resistance * away[:, :, None]
+    hats *= mean
+    total = hats.sum(axis=1, keepdims=True)
+    hats /= total
+    return hats, (gradients - hats * gradients.sum(axis=2, keepdims=True)) / total
