@@ -48,6 +48,11 @@ def where_true(table: BoolArray) -> tuple[IntArray, IntArray]:
     return np.divmod(np.flatnonzero(table), table.shape[1])
 
 
+def chunks(count: int, step: int) -> list[slice]:
+    """Slices that cover range(count)."""
+    return [slice(start, start + step) for start in range(0, count, step)]
+
+
 def run_starts(keys: IntArray) -> IntArray:
     """Where each run of equal keys begins."""
     return np.flatnonzero(np.diff(keys, prepend=keys[:1] - 1))

@@ -1,7 +1,7 @@
 """Agreement between ranks: on errors, and on data that ghosts share with their owners."""
 
 import pickle
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from mpi4py import MPI
@@ -12,7 +12,7 @@ from dolfinx import la
 from dolfinx.common import IndexMap
 
 from . import compat
-from .arrays import FloatArray, IntArray
+from .arrays import BoolArray, FloatArray, IntArray
 
 
 @contextmanager
@@ -45,18 +45,26 @@ def on_any_rank(comm: MPI.Comm, condition: object) -> bool:
 
 
 def from_owners(index_map: IndexMap, values: FloatArray | IntArray, add_ghosts: bool = False) -> FloatArray:
-    """One row of values per local index, with each ghost's row replaced by its owner's.
+    """One row of values per local index, with each ghost's row replaced by its owner's. On one rank it is no copy.
 
     With `add_ghosts`, the ghosts' rows are first added to the owner's.
     """
     if index_map.comm.size == 1:
-        return np.asarray(values, dtype=float)
-    vector = la.vector(index_map, int(np.prod(values.shape[1:])), dtype=np.float64)
+        return values
+    vector = la.vector(index_map, int(np.prod(values.shape[1:])), dtype=values.dtype.type)
     vector.array[:] = values.ravel()
     if add_ghosts:
         vector.scatter_reverse(la.InsertMode.add)
     vector.scatter_forward()
     return vector.array.reshape(values.shape).copy()
+
+
+def marked(index_map: IndexMap, *chosen: IntArray | BoolArray) -> BoolArray:
+    """Which local indices some rank has chosen."""
+    marks = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
+    for indices in chosen:
+        marks[indices] = 1
+    return from_owners(index_map, marks, add_ghosts=True) > 0
 
 
 def first_index(comm: MPI.Intracomm, count: int) -> int:
@@ -67,43 +75,29 @@ def first_index(comm: MPI.Intracomm, count: int) -> int:
 def subset_map(index_map: IndexMap, chosen: IntArray) -> IndexMap:
     """The index map of some sorted local indices. A ghost may be chosen only if its owner chose it too."""
     owned = int(np.searchsorted(chosen, index_map.size_local))
-    numbers = np.zeros(index_map.size_local + index_map.num_ghosts)
+    numbers = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=np.int64)
     numbers[chosen[:owned]] = first_index(index_map.comm, owned) + np.arange(owned)
     ghosts = chosen[owned:]
     owners = index_map.owners[ghosts - index_map.size_local]
     return compat.index_map(index_map.comm, owned, from_owners(index_map, numbers)[ghosts], owners)
 
 
-def claim(comm: MPI.Intracomm, keys: IntArray, size: int) -> tuple[IntArray, IntArray, IntArray]:
-    """Give each key in range(size) to one of the ranks that hold it, and number the keys rank by rank.
+def look_up(comm: MPI.Intracomm, keys: IntArray, tables: Sequence[IntArray], wanted: IntArray) -> list[IntArray]:
+    """The entries of some tables for wanted keys, each of which is among the `keys` of one rank.
 
-    A rank's keys keep the order in which they occur, so that what is close in memory stays close.
-
-    Returns:
-        The position of each key among this rank's distinct ones, the numbers of those, and the keys that it got.
+    They pass through a directory that is spread over the ranks, so no rank needs to know who has what.
     """
-    offsets = keys - (low := keys.min(initial=size))
-    places, last = np.arange(len(keys), dtype=np.int32), np.empty(offsets.max(initial=-1) + 1, dtype=np.int32)
-    last[offsets] = places
-    distinct = keys[last.take(offsets) == places]
-    last[distinct - low] = places[: len(distinct)]
-    position = last.take(offsets)
-    if comm.size == 1:
-        return position, np.arange(len(distinct)), distinct
-    # A directory that is spread over the ranks keeps the largest value that any of them reports for a key.
-    share = size // comm.size + 1
-    directory = PETSc.SF().create(comm)
-    directory.setGraph(share, None, np.stack(np.divmod(distinct, share), axis=1).astype(PETSc.IntType))
-
-    def largest(values: IntArray) -> IntArray:
-        reports, entries = values.astype(np.int64), np.full(share, -1, dtype=np.int64)
-        for step in (directory.reduceBegin, directory.reduceEnd):
-            step(MPI.INT64_T, reports, entries, MPI.MAX)
-        for step in (directory.bcastBegin, directory.bcastEnd):
-            step(MPI.INT64_T, entries, reports, MPI.REPLACE)
-        return reports
-
-    mine = largest(np.full(len(distinct), comm.rank)) == comm.rank
-    numbers = largest(np.where(mine, first_index(comm, int(mine.sum())) + np.cumsum(mine) - 1, -1))
-    directory.destroy()
-    return position, numbers, distinct[mine]
+    share = comm.allreduce(int(keys.max(initial=0)), op=MPI.MAX) // comm.size + 1
+    writing, reading = (PETSc.SF().create(comm) for _ in range(2))
+    for graph, leaves in ((writing, keys), (reading, wanted)):
+        graph.setGraph(share, None, np.stack(np.divmod(leaves, share), axis=1).astype(PETSc.IntType))
+    found = [np.empty(len(wanted), dtype=np.int64) for _ in tables]
+    for table, answers in zip(tables, found):
+        entries, directory = table.astype(np.int64), np.empty(share, dtype=np.int64)
+        for step in (writing.reduceBegin, writing.reduceEnd):
+            step(MPI.INT64_T, entries, directory, MPI.REPLACE)
+        for step in (reading.bcastBegin, reading.bcastEnd):
+            step(MPI.INT64_T, directory, answers, MPI.REPLACE)
+    writing.destroy()
+    reading.destroy()
+    return found

@@ -60,7 +60,7 @@ def test_coarse_space_holds_the_constants(degree):
         V = sdg.functionspace(sdg.CutMesh(mesh_from_arrays(*grid_arrays(n), seed=n), discs), degree, (1e6, 1))
         one = sdg.Function(V)
         everything = np.ones(len(one.x.array), dtype=bool)
-        (prolongation,) = prolongations(V, ~everything, everything, geometric=False)
+        prolongation, *_ = prolongations(V, ~everything, everything)
         coarse = prolongation.createVecRight()
         coarse.set(1)
         prolongation.mult(coarse, one.x.petsc_vec)

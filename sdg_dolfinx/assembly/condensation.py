@@ -3,8 +3,6 @@
 At degree 4 that leaves a third of the entries, and a system that one Jacobi step smooths well.
 """
 
-from collections.abc import Iterator
-
 from petsc4py import PETSc
 
 import numpy as np
@@ -12,14 +10,14 @@ import ufl
 from dolfinx import fem, la
 from dolfinx.common import Timer
 
-from ..arrays import BoolArray, FloatArray, IntArray, where_true
+from ..arrays import BoolArray, FloatArray, IntArray, chunks, where_true
 from ..lifetime import managed
-from ..parallel import collectively, first_index, from_owners, on_any_rank
+from ..parallel import collectively, first_index, from_owners, marked, on_any_rank
 from ..pointwise.terminals import MaterialValues
 from ..tagging.batches import CELL
 from .form import Form
 from .kernels import add_tensors
-from .partial import PartialMatrix
+from .partial import PartialMatrix, Patches
 
 _CHUNK_ENTRIES = 200_000
 _FEW_MODELS = 4
@@ -52,26 +50,21 @@ class CondensedSystem:
         self._index_map, dofs = V.dofmap.index_map, V.dofmap.list
         self._rim = np.unique(V._lagrange.facet_dofs)
         # PETSc inserts fastest where the columns ascend, and most cells are numbered alike.
-        self._rim = self._rim[np.argsort(dofs[:, self._rim][:: 1 + len(dofs) // 100].sum(axis=0, dtype=np.int64))]
+        self._rim = self._rim[np.argsort(dofs[:: 1 + len(dofs) // 100, self._rim].sum(axis=0, dtype=np.int64))]
         self._inside = np.setdiff1d(np.arange(dofs.shape[1]), self._rim)
 
         # A cell with a facet term stays whole. The term may belong to the rank across the facet.
-        whole = np.zeros(len(dofs))
-        whole[self._layout.cut.cells] = 1
-        for integral in form.integrals:
-            if integral.kind != CELL:
-                whole[integral.entities[:, ::2]] = 1
-        whole[fixed[dofs[:, self._inside]].any(axis=1)] = 1
-        self._is_whole = from_owners(self._layout.cell_map, whole, add_ghosts=True) > 0
+        with_terms = [integral.entities[:, ::2] for integral in form.integrals if integral.kind != CELL]
+        constrained = where_true(fixed[dofs[:, self._inside]])[0]
+        self._is_whole = marked(self._layout.cell_map, self._layout.cut.cells, constrained, *with_terms)
         self._cells = np.flatnonzero(~self._is_whole[: self._layout.num_owned])
-        self._rim_dofs, self._inside_dofs = (
-            dofs.take(self._cells, axis=0).take(part, axis=1) for part in (self._rim, self._inside)
-        )
+        condensed = dofs.take(self._cells, axis=0)
+        self._rim_dofs, self._inside_dofs = (condensed.take(part, axis=1) for part in (self._rim, self._inside))
         self._rest = [integral.on(self._is_whole[integral.entities[:, 0]]) for integral in form.integrals]
         self._models, self._model_of = self._alike_cells()
 
         self.kept = np.ones(len(fixed), dtype=bool)
-        self.kept[dofs[~self._is_whole][:, self._inside]] = False
+        self.kept[dofs[:, self._inside][~self._is_whole]] = False
         self._kept_owned = np.flatnonzero(self.kept[: self._index_map.size_local])
         self.size = self._layout.comm.allreduce(len(self._kept_owned))
         self._work = la.vector(self._index_map, dtype=np.float64)
@@ -84,65 +77,73 @@ class CondensedSystem:
         alike = layout.is_congruent[cells] & all(
             isinstance(leaf.terminal, uniform) for integral in over_cells for leaf in integral.program.leaves
         )
-        key = np.where(alike, layout.material[cells], layout.num_materials + np.arange(len(cells)))
+        key = layout.material[cells]
+        key[~alike] = layout.num_materials + np.arange(np.count_nonzero(~alike))
         for integral in over_cells:
             if len(integral.entities) < layout.num_owned:
                 key = np.unique(2 * key + np.isin(cells, integral.entities[:, 0]), return_inverse=True)[1]
-        _, first, model_of = np.unique(key, return_index=True, return_inverse=True)
-        return cells[first], model_of
+        cell_with = np.full(key.max(initial=0) + 1, -1)
+        cell_with[key] = cells
+        return cell_with[cell_with >= 0], (np.cumsum(cell_with >= 0, dtype=np.int32) - 1)[key]
 
     def allocate(self, partial: bool) -> None:
         """Create the matrix. A partial one may be a `PartialMatrix`, which only an iterative solver can use."""
         V, comm = self._form.spaces[0], self._layout.comm
         with Timer("SDG: sparsity"):
-            # At degree 1 the sparse matrix is as fast.
-            shared = self._shareable() if partial and V.degree > 1 else np.zeros(len(self._cells), dtype=bool)
-            self._inserted = np.flatnonzero(~shared)
+            patches = self._patches(np.flatnonzero(self._shareable() & partial))
+            inserted = np.ones(len(self._cells), dtype=bool)
+            inserted[patches.cells] = False
+            self._inserted = np.flatnonzero(inserted)
             self.matrix = self._assembled = self._sparse_matrix(V.dofmap.list)
-            if on_any_rank(comm, shared.any()):
-                rows = (np.cumsum(self.kept) - 1).take(self._rim_dofs.compress(shared, axis=0))
-                cells = PartialMatrix(self._assembled, rows, self._model_of[shared], V._lagrange.nodes[:, self._rim])
-                self.matrix = managed(PETSc.Mat().createPython(self._assembled.getSizes(), cells, comm), V.mesh)
+            if on_any_rank(comm, len(patches.cells)):
+                rows = (np.cumsum(self.kept) - 1)[patches.gather(self._rim_dofs)]
+                context = PartialMatrix(self._assembled, patches, rows, self._model_of[patches.cells[:, 0]])
+                self.matrix = managed(PETSc.Mat().createPython(self._assembled.getSizes(), context, comm), V.mesh)
                 self.matrix.setUp()
+
+    def _patches(self, shared: IntArray) -> Patches:
+        V = self._form.spaces[0]
+        if V.degree > 1 or self._layout.grid is None:
+            # One bilinear cell at a time is slower than a sparse matrix.
+            return Patches.single(shared if V.degree > 1 else shared[:0], V._lagrange.nodes[:, self._rim])
+        patches = Patches.of_four(self._layout, self._cells[shared], self._model_of[shared], self._rim)
+        return patches._replace(cells=shared[patches.cells])
 
     def _shareable(self) -> BoolArray:
         """Condensed cells of a common model, with no unknown that is constrained, in the band or another rank's."""
         special = self._fixed | self._form.spaces[0]._in_band
         special[self._index_map.size_local :] = True
-        shareable = np.bincount(self._model_of)[self._model_of] >= _SHARED_FROM
-        shareable[where_true(special.take(self._rim_dofs))[0]] = False
+        shareable = (np.bincount(self._model_of) >= _SHARED_FROM)[self._model_of]
+        shareable[where_true(special[self._rim_dofs])[0]] = False
         return shareable
 
     def _sparse_matrix(self, dofs: IntArray) -> PETSc.Mat:
         """With room in each row for every element matrix that touches it, which is far quicker than exact counts."""
         comm, owned, count, total = self._layout.comm, self._index_map.size_local, len(self._kept_owned), self.size
-        room = np.zeros((len(self.kept), 2))
+        room = np.zeros((len(self.kept), 2), dtype=np.int32)
         whole_cells = np.flatnonzero(self._is_whole[: self._layout.num_owned])
         pairs = [(self._rim_dofs.take(self._inserted, axis=0),) * 2, (dofs[whole_cells],) * 2]
         for facets in (integral.entities for integral in self._rest if integral.entities.shape[1] == 4):
             pairs += [(dofs[facets[:, 0]], dofs[facets[:, 2]]), (dofs[facets[:, 2]], dofs[facets[:, 0]])]
         for rows, columns in pairs:
-            # Few elements have ghosts, which move room from the rank's own columns to the others.
-            shared, counts = np.unique(where_true(columns >= owned)[0], return_counts=True)
-            ghosts = np.bincount(rows[shared].ravel(), np.repeat(counts, rows.shape[1]), len(room))
-            room[:, 0] += np.bincount(rows.ravel(), minlength=len(room)) * columns.shape[1] - ghosts
-            room[:, 1] += ghosts
+            ghosts = np.bincount(where_true(columns >= owned)[0], minlength=len(rows)).astype(np.int32)
+            for part, counts in enumerate((columns.shape[1] - ghosts, ghosts)):
+                np.add.at(room[:, part], rows.ravel(), counts.repeat(rows.shape[1]))
         # Which of a ghost row's columns its owner owns is not known here.
         room[owned:] = room[owned:].sum(axis=1, keepdims=True)
-        room = np.minimum(from_owners(self._index_map, room, add_ghosts=True)[self._kept_owned], (count, total - count))
+        room = from_owners(self._index_map, room, add_ghosts=True).take(self._kept_owned, axis=0)
 
-        numbers = np.full(len(self.kept), -1)
+        numbers = np.full(len(self.kept), -1, dtype=PETSc.IntType)
         numbers[self._kept_owned] = first_index(comm, count) + np.arange(count)
-        mapping = PETSc.LGMap().create(from_owners(self._index_map, numbers).astype(PETSc.IntType), comm=comm)
-        nnz = tuple(np.ascontiguousarray(room.T, dtype=PETSc.IntType)) if count else 0
-        matrix = PETSc.Mat().createAIJ(((count, total),) * 2, nnz=nnz, comm=comm)
+        mapping = PETSc.LGMap().create(from_owners(self._index_map, numbers), comm=comm)
+        nnz = [np.minimum(r, most, dtype=PETSc.IntType) for r, most in zip(room.T, (count, total - count))]
+        matrix = PETSc.Mat().createAIJ(((count, total),) * 2, nnz=nnz if count else 0, comm=comm)
         matrix.setLGMap(mapping, mapping)
         mapping.destroy()
         return managed(matrix, self._layout.mesh)
 
-    def _chunks(self, count: int) -> Iterator[slice]:
-        step = max(1, _CHUNK_ENTRIES // len(self._rim) ** 2)
-        return (slice(start, start + step) for start in range(0, count, step))
+    def _chunks(self, count: int) -> list[slice]:
+        return chunks(count, _CHUNK_ENTRIES // len(self._rim) ** 2)
 
     def _eliminate(self) -> FloatArray:
         """Factorise the models' inner blocks, and return their Schur complements."""
@@ -151,10 +152,10 @@ class CondensedSystem:
         # From the inner load and the rim values to the inner values, and from the inner load to the rim load.
         self._recover = np.empty((count, len(inside), len(inside) + len(rim)))
         self._pass_on = np.empty((count, len(rim), len(inside)))
-        position = np.full(self._layout.num_owned, -1)
+        position = np.full(self._layout.num_owned, -1, dtype=np.int32)
         position[self._models] = np.arange(count)
         parts = [(i, position[i.entities[:, 0]]) for i in self._form.integrals if i.kind == CELL]
-        for chunk in (slice(start, start + 20_000) for start in range(0, count, 20_000)):
+        for chunk in chunks(count, 20_000):
             matrices = np.zeros((len(self._models[chunk]), *[len(rim) + len(inside)] * 2))
             for integral, model in parts:
                 chosen = np.flatnonzero((model >= chunk.start) & (model < chunk.stop))

@@ -23,7 +23,7 @@ class DirichletLifting:
         self._has_programs = any(isinstance(space, RuntimeSpace) for space in form.spaces)
         fixed = constrained(self._trial_space, bcs)
         integrals = form.integrals if self._has_programs else form.batched
-        self._integrals = [whole.on(np.unique(where_true(fixed.take(whole.dofs(1)))[0])) for whole in integrals]
+        self._integrals = [whole.on(np.unique(where_true(fixed[whole.dofs(1)])[0])) for whole in integrals]
         self._data = Snapshot(form.comm, form.inputs)
         self._matrices: list[tuple[IntArray, IntArray, FloatArray]] = []
 

@@ -5,14 +5,65 @@ a sparse matrix, and saves inserting them.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from petsc4py import PETSc
 
 import numpy as np
 
-from ..arrays import FloatArray, IntArray
+from ..arrays import FloatArray, IntArray, chunks
+from ..tagging.layout import Layout
 
-_CHUNK_CELLS = 4_000
+_CHUNK_PATCHES = 4_000
+
+
+class Patches(NamedTuple):
+    """Shifted copies of one group of cells, which is a cell of the first coarse space.
+
+    Attributes:
+        cells: Shape (patches, cells in each).
+        places: Which node of the patch each node of each of its cells is.
+        nodes: Their coordinates in the unit square, shape (2, nodes).
+    """
+
+    cells: IntArray
+    places: IntArray
+    nodes: FloatArray
+
+    @classmethod
+    def single(cls, cells: IntArray, nodes: FloatArray) -> "Patches":
+        """Each cell by itself."""
+        return cls(cells[:, None], np.arange(nodes.shape[1])[None], nodes)
+
+    @classmethod
+    def of_four(cls, layout: Layout, cells: IntArray, models: IntArray, corners: IntArray) -> "Patches":
+        """The cells of the next coarser grid that consist of four of these cells, with one model.
+
+        Args:
+            layout: With a `grid`.
+            cells: Numbers in the mesh. The result has positions among them.
+            models: Of each.
+            corners: Their nodes, as local vertices.
+        """
+        assert layout.grid is not None
+        nodes = np.array(np.divmod(np.arange(9), 3)[::-1]) / 2
+        if not len(cells):
+            return cls.single(cells, nodes[:, :4])
+        i, j = (layout.line_below(k, layout.centres[k].take(cells)) for k in (0, 1))
+        first = np.flatnonzero((i | j) & 1 == 0)
+        width = int(np.ptp(i)) + 2
+        place = i - i.min() + width * (j - j.min())
+        cell_at = np.full(place.max() + width + 2, -1, dtype=np.int32)
+        cell_at[place] = np.arange(len(cells), dtype=np.int32)
+        members = np.array([cell_at[offset:].take(place.take(first)) for offset in (0, 1, width, width + 1)])
+        whole = ((members >= 0) & (models.take(members) == models.take(first))).all(axis=0)
+        right, up = layout.corners(cells[:1])[:, corners, 0] > layout.centres[:, cells[0], None]
+        return cls(members.compress(whole, axis=1).T, np.array([[0], [1], [3], [4]]) + right + 3 * up, nodes)
+
+    def gather(self, table: IntArray) -> IntArray:
+        """From an entry for each node of each cell to one for each node of each patch."""
+        cell, node = np.divmod(np.unique(self.places, return_index=True)[1], self.places.shape[1])
+        return np.stack([table[:, n][self.cells[:, c]] for c, n in zip(cell, node)], axis=1)
 
 
 class PartialMatrix:
@@ -20,24 +71,27 @@ class PartialMatrix:
 
     Args:
         assembled: All else.
-        rows: The shared cells' unknowns, shape (cells, dofs), as positions among this rank's own rows.
-        model_of: Which element matrix each of them has.
-        nodes: The reference coordinates of a cell's unknowns, shape (2, dofs).
+        patches: Of the shared cells.
+        rows: Their unknowns, shape (patches, nodes), as positions among this rank's own rows.
+        model_of: Which element matrix the cells of each patch have.
 
     Attributes:
         models: The element matrices, shape (models, dofs, dofs).
     """
 
-    def __init__(self, assembled: PETSc.Mat, rows: IntArray, model_of: IntArray, nodes: FloatArray) -> None:
-        self.assembled, self.nodes = assembled, nodes
-        self.models = np.empty((0, rows.shape[1], rows.shape[1]))
-        self._groups = [(model, rows.compress(model_of == model, axis=0)) for model in np.unique(model_of)]
+    def __init__(self, assembled: PETSc.Mat, patches: Patches, rows: IntArray, model_of: IntArray) -> None:
+        self.assembled, self.nodes = assembled, patches.nodes
+        self._parts = np.eye(self.nodes.shape[1])[patches.places]
+        self.models = np.empty(0)
+        models = np.flatnonzero(np.bincount(model_of))
+        self._groups = [(model, rows.compress(model_of == model, axis=0)) for model in models]
 
     def chunks(self) -> Iterator[tuple[FloatArray, IntArray]]:
-        """An element matrix, and the rows of as many of its cells as stay in cache."""
+        """The matrix of a patch, and the rows of as many such patches as stay in cache."""
         for model, rows in self._groups:
-            for start in range(0, len(rows), _CHUNK_CELLS):
-                yield self.models[model], rows[start : start + _CHUNK_CELLS]
+            element = sum(part.T @ self.models[model] @ part for part in self._parts)
+            for chunk in chunks(len(rows), _CHUNK_PATCHES):
+                yield np.asarray(element), rows[chunk]
 
     def add_product(self, x: PETSc.Vec, y: PETSc.Vec, factor: float = 1, transpose: bool = False) -> None:
         """Add the shared cells' part of the product with factor · x to y."""

@@ -126,8 +126,9 @@ def _balanced_sum(terms: tuple[Any, ...]) -> Any:
 def _entities(layout: Layout, kind: str, data: Any, tag: Any) -> IntArray:
     width = {CELL: 1, EXTERIOR_FACET: 2, INTERIOR_FACET: 4}[kind]
     if tag == "everywhere":
-        owned = {EXTERIOR_FACET: layout.boundary_facets, INTERIOR_FACET: layout.interior_facets}
-        found = owned[kind] if width > 1 else np.arange(layout.num_owned)
+        if kind == CELL:
+            return np.arange(layout.num_owned, dtype=np.int32)[:, None]
+        found = layout.boundary_facets if kind == EXTERIOR_FACET else layout.interior_facets
     elif isinstance(data, list):
         return np.concatenate([np.empty(0, dtype=int), *(e for number, e in data if number == tag)]).reshape(-1, width)
     elif not isinstance(data, mesh.MeshTags) or data.dim != (2 if kind == CELL else 1):

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ..arrays import FloatArray, IntArray, between, cross, dot, gauss
+from ..arrays import FloatArray, IntArray, between, chunks, cross, dot, gauss
 from ..geometry.cut_cells import CutCells
 from ..geometry.points import Points
 from .gram import gram_root, side_integrals
@@ -62,8 +62,7 @@ class FrenetElement:
         # Each side has its own unit of η, so a sliver's polynomials lose no digits.
         self._depth = np.maximum(cut.depths(), cut.clearance) * np.array([-1, 1])
         self.coefficients, self.energy = np.empty((len(cut), 2, dofs, dofs)), np.empty((len(cut), dofs, dofs))
-        step = max(1, _CHUNK_ENTRIES // dofs**2)
-        for cells in (slice(start, start + step) for start in range(0, len(cut), step)):
+        for cells in chunks(len(cut), _CHUNK_ENTRIES // dofs**2):
             self._orthonormalise(cells, _power_basis(beta[cells], harmonic[cells]), rule)
 
     def products(self, points: Points) -> TensorTable:

@@ -10,7 +10,7 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import EPS, FloatArray, IntArray, between, dot, gaps, gauss, length, place, run_starts
+from ..arrays import EPS, FloatArray, IntArray, between, chunks, dot, gaps, gauss, length, place, run_starts
 from . import quads
 from .curves import CurveSet, Frame, GeometryError
 from .segments import Crossings
@@ -78,11 +78,11 @@ class CutCells:
         clearance: Data is evaluated at least this far from the curve, so round-off never changes its side.
     """
 
-    def __init__(self, curves: CurveSet, corners: FloatArray, crossings: Crossings, clearance: float) -> None:
+    def __init__(self, curves: CurveSet, corners: quads.CornersOf, crossings: Crossings, clearance: float) -> None:
         first = run_starts(crossings.cell)
         self.curves, self.clearance = curves, clearance
         self.cells, self.curve = crossings.cell[first], crossings.curve[first]
-        self.corners = corners[:, :, self.cells]
+        self.corners = corners(self.cells)
         self.diameter = quads.diameters(self.corners)
         self._normals = quads.outward_normals(self.corners)
 
@@ -209,7 +209,7 @@ class CutCells:
     def _measure(self, cell: IntArray, start: FloatArray, end: FloatArray) -> FloatArray:
         """Each strip's areas on the two sides, and its length times the cell's diameter; shape (3, strips)."""
         if len(cell) > _CHUNK:
-            parts = (slice(first, first + _CHUNK) for first in range(0, len(cell), _CHUNK))
+            parts = chunks(len(cell), _CHUNK)
             return np.hstack([self._measure(cell[part], start[part], end[part]) for part in parts])
         nodes, weights = gauss(STRIP_POINTS)
         frame = self.frame(cell, between(start, end, nodes))

@@ -1,8 +1,13 @@
 """Straight-sided quadrilaterals, given as corners of shape (2, 4, cells) in DOLFINx's vertex order."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..arrays import BoolArray, FloatArray, IntArray, cross, dot, length, turn_right
+
+CornersOf = Callable[[IntArray], FloatArray]
+"""From the numbers of cells to their corners."""
 
 REFERENCE_CORNERS = np.array([[0.0, 1.0, 0.0, 1.0], [0.0, 0.0, 1.0, 1.0]])
 EDGE_CORNERS = np.array([[0, 0, 1, 2], [1, 2, 3, 3]])

@@ -1,12 +1,13 @@
 """Curves cut into short convex segments, and where those meet cells and each other."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import EPS, BoolArray, FloatArray, IntArray, cross, dot, length, place
+from ..arrays import EPS, BoolArray, FloatArray, IntArray, chunks, cross, dot, length, place
 from . import quads
 from .curves import CurveSet, GeometryError
 from .roots import find_roots
@@ -38,6 +39,20 @@ class Segments:
     @property
     def lengths(self) -> FloatArray:
         return length(self.x[:, 1] - self.x[:, 0])
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self.middles.T)
+
+    def nearest_chords(self, x: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """For points of shape (2, points): the chord with the nearest middle, and the way from its start to them."""
+        start, end = self.x[:, :, self._tree.query(x.T)[1]].swapaxes(0, 1)
+        return end - start, x - start
+
+    def distance(self, x: FloatArray) -> FloatArray:
+        """From points to those chords."""
+        chord, way = self.nearest_chords(x)
+        return length(way - chord * np.clip(dot(way, chord) / dot(chord, chord), 0, 1))
 
 
 class Crossings(NamedTuple):
@@ -152,16 +167,19 @@ def _in_marked_bins(
     column, row = np.clip(np.floor((x - low) / width), -1, counts).astype(int) + 2
     for right, up in np.ndindex(3, 3):
         marked[column + right - 1, row + up - 1] = True
-    column, row = ((centres - low) / width).astype(int) + 2
-    return marked[column, row]
+    near = np.empty(centres.shape[1], dtype=bool)
+    for chunk in chunks(len(near), 20_000):
+        column, row = ((centres[:, chunk] - low) / width).astype(int) + 2
+        near[chunk] = marked[column, row]
+    return near
 
 
 def find_crossings(
-    curves: CurveSet, segments: Segments, corners: FloatArray, pairs: tuple[IntArray, IntArray]
+    curves: CurveSet, segments: Segments, corners: quads.CornersOf, pairs: tuple[IntArray, IntArray]
 ) -> Crossings:
     """Where the segments cross the edges of the cells that they are paired with."""
     cell, piece = pairs
-    first, second = (corners[:, :, cell][:, ends] for ends in quads.EDGE_CORNERS)
+    first, second = corners(cell)[:, quads.EDGE_CORNERS].swapaxes(0, 1)
     # Both cells of an edge must do the same arithmetic, so the edge gets a direction of its own.
     flipped = (first[0] > second[0]) | ((first[0] == second[0]) & (first[1] > second[1]))
     origin = np.where(flipped, second, first)

@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem
 
 from ..assembly.assemble import assemble_scalar, assemble_vector
-from ..parallel import collectively, from_owners, on_any_rank
+from ..parallel import collectively, marked, on_any_rank
 from ..schemes.boundary import DIRICHLET, NEUMANN, ROBIN, BoundaryPart, boundary_parts, measure_on
 from ..schemes.forms import Scheme
 from ..schemes.particular import interface_data, jump_conditions
@@ -181,10 +181,8 @@ class _FreeLevel:
         layout = V._layout
         stiffness = np.where(layout.material == CUT, 0, V.beta.values[layout.material])[: layout.num_owned]
         _, rank = comm.allreduce((stiffness.max(initial=-1), comm.rank), op=MPI.MAXLOC)
-        marks = np.zeros(len(u.x._unknowns))
-        if comm.rank == rank:
-            marks[V.dofmap.list[stiffness.argmax(), 0]] = 1
-        dofs = np.flatnonzero(from_owners(V.dofmap.index_map, marks, add_ghosts=True)).astype(np.int32)
+        pinned = V.dofmap.list[[stiffness.argmax()] if comm.rank == rank else [], 0]
+        dofs = np.flatnonzero(marked(V.dofmap.index_map, pinned)).astype(np.int32)
         self.pin = fem.dirichletbc(np.float64(0), dofs, V._stock)
 
     def balance(self, L: ufl.Form) -> None:

@@ -87,7 +87,7 @@ def trace_constants(V: FunctionSpace) -> FacetValues:
 
 def _of_rectangles(V: FunctionSpace, cells: IntArray) -> tuple[FloatArray, BoolArray]:
     """λ = m² / width, since ∂ₙv has degree m - 1 in the normal direction; and the cells on which that holds."""
-    edges = quads.edge_vectors(V._layout.corners[:, :, cells])
+    edges = quads.edge_vectors(V._layout.corners(cells))
     sides = length(edges)
     skew = np.abs(dot(edges[:, [0, 0, 3]], edges[:, [1, 2, 1]])).max(axis=0, initial=0) / (sides[0] * sides[1])
     return (V.degree**2 / sides[[1, 0, 0, 1]]).T, (V._layout.position[cells] == CUT) & (skew <= 1e-9)

@@ -15,6 +15,11 @@ def bilinear_hats(x: FloatArray, y: FloatArray) -> FloatArray:
     return np.stack([(1 - x) * (1 - y), x * (1 - y), (1 - x) * y, x * y], axis=1)
 
 
+def harmonic_mean(near: FloatArray, far: FloatArray, ratio: FloatArray) -> FloatArray:
+    """Of β, relative to its value here, on a way that goes `near` to the interface and `far` beyond, in β / ratio."""
+    return (near + far) / (near + far * ratio)
+
+
 def projected_hats(V: FunctionSpace, cells: IntArray) -> FloatArray:
     """The projections of the four bent hats on each interface cell, shape (cells, dofs, 4).
 
@@ -42,19 +47,18 @@ def _bent_hats(V: FunctionSpace, points: Points) -> tuple[FloatArray, FloatArray
     """
     layout, frenet = V._layout, points.frenet
     assert frenet is not None
-    corner_eta = layout.cut.corner_eta[:, frenet.cell].T
-    corner_beta = V.beta.values[layout.side_materials[frenet.cell[:, None], (corner_eta > 0).astype(int)]]
-    ratio = (V.beta.values[points.material, None] / corner_beta)[..., None]
-    near, far = np.abs(frenet.eta)[:, None], np.maximum(np.abs(corner_eta), layout.cut.clearance)[..., None]
-    resistance = near + far * ratio
-    mean = (near + far) / resistance
+    ratio = V.beta.values[points.material, None, None] / V.beta.values[layout.corner_materials[frenet.cell], None]
+    near = np.abs(frenet.eta)[:, None]
+    far = np.maximum(np.abs(layout.cut.corner_eta[:, frenet.cell].T), layout.cut.clearance)[..., None]
+    mean = harmonic_mean(near, far, ratio)
+    slope = (1 - mean) * mean / (near + far)
     away = frenet.grad_eta * np.where(frenet.side == PLUS, 1, -1)[:, None]
 
     x, y = points.reference
     along_x, along_y = np.stack([y - 1, 1 - y, -y, y], axis=1), np.stack([x - 1, -x, 1 - x, x], axis=1)
     grad_x, grad_y = (g[:, :, None] for g in quads.reference_gradients(points.shapes, points.reference))
     hats = bilinear_hats(x, y)
-    gradients = (along_x * grad_x + along_y * grad_y) * mean + hats * (1 - mean) / resistance * away[:, :, None]
+    gradients = (along_x * grad_x + along_y * grad_y) * mean + hats * slope * away[:, :, None]
     hats *= mean
     total = hats.sum(axis=1, keepdims=True)
     hats /= total

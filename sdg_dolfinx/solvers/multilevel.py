@@ -15,20 +15,16 @@ from ..arrays import BoolArray, FloatArray
 from ..assembly.partial import PartialMatrix
 from ..lifetime import managed
 from ..spaces.space import FunctionSpace
-from .coarse_space import galerkin_with_shared_cells, prolongations
+from .coarse_space import LOW_CONTRAST, galerkin_with_shared_cells, prolongations
 
 _DAMPING = 1.7
 """Of Jacobi's method by absolute row sums, which converges on any mesh below 2."""
 
-_LOW_CONTRAST = 30
-"""Up to this, coarse grids that ignore the interface do as well as algebraic ones, and are much cheaper to build."""
+_TWO_STEPS = 0.8, 1.6
+"""Chebyshev's step lengths. From degree 4 on, a second Jacobi step saves a third of the iterations."""
 
-_MULTIGRID = {
-    "ksp_type": "preonly",
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
-}
+_FACTORISE_UP_TO = 20_000
+"""Unknowns of the coarsest space."""
 
 _GAMG = {
     "pc_type": "gamg",
@@ -38,6 +34,12 @@ _GAMG = {
     "pc_gamg_parallel_coarse_grid_solver": True,
     "pc_gamg_esteig_ksp_max_it": 5,
 }
+
+
+def _multigrid(coarsest: dict[str, Any], sweeps: int = 1) -> dict[str, Any]:
+    """The options of one V-cycle, given those of its coarsest level."""
+    levels = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": sweeps, "mg_levels_pc_type": "sor"}
+    return {"ksp_type": "preonly"} | levels | {f"mg_coarse_{name}": value for name, value in coarsest.items()}
 
 
 class Multilevel:
@@ -55,8 +57,9 @@ class Multilevel:
 
     def __init__(self, V: FunctionSpace, fixed: BoolArray, kept: BoolArray) -> None:
         self.skips_solved_band = False
-        self._low_contrast = V._contrast <= _LOW_CONTRAST
-        self._prolongation, *self._grids = prolongations(V, fixed, kept, geometric=self._low_contrast)
+        self._steps = (1.0,) if V.degree < 4 else _TWO_STEPS
+        self._low_contrast = V._contrast <= LOW_CONTRAST
+        self._prolongation, *self._grids = prolongations(V, fixed, kept)
         self._restriction = managed(self._prolongation.transpose(PETSc.Mat()))
         owned = slice(V.dofmap.index_map.size_local)
         self._band_rows = np.flatnonzero(V._in_band[owned][kept[owned]])
@@ -65,13 +68,18 @@ class Multilevel:
 
     def defaults(self, direct: dict[str, Any], symmetric: bool) -> dict[str, Any]:
         """Options of the inner solvers, given those of a direct solver."""
-        # Deep aggregation merges stiff inclusions with their neighbours, so at a high contrast it stops early.
-        coarsest = min(self._prolongation.getSize()[1] // 3 + 1, 2_000 if self._low_contrast else 200_000)
-        algebraic = _GAMG | {"pc_gamg_coarse_eq_limit": coarsest, "pc_gamg_graph_symmetrize": not symmetric}
-        if PETSc.Sys.hasExternalPackage("hypre"):
-            algebraic["pc_type"] = "hypre"
-        coarse = _MULTIGRID | ({"pc_type": "mg", "pc_mg_galerkin": "both"} if self._grids else algebraic)
-        parts = {"band_": direct, "coarse_": coarse, "coarse_mg_coarse_": direct}
+        size = [self._prolongation, *self._grids][-1].getSize()[1]
+        coarse = direct
+        if size > _FACTORISE_UP_TO:
+            # Deep aggregation merges stiff inclusions with their neighbours, so at a high contrast it stops early.
+            limit = min(size // 3, 2_000 if self._low_contrast else 200_000)
+            coarse = _multigrid(coarse) | _GAMG | {"pc_gamg_coarse_eq_limit": limit}
+            coarse["pc_gamg_graph_symmetrize"] = not symmetric
+            if PETSc.Sys.hasExternalPackage("hypre"):
+                coarse["pc_type"] = "hypre"
+        if self._grids:
+            coarse = _multigrid(coarse, 1 if self._low_contrast else 2) | {"pc_type": "mg", "pc_mg_galerkin": "both"}
+        parts = {"band_": direct, "coarse_": coarse}
         parts["smoother_"] = {"ksp_type": "preonly", "pc_type": "jacobi", "pc_jacobi_type": "rowl1"}
         return {prefix + name: value for prefix, options in parts.items() for name, value in options.items()}
 
@@ -118,12 +126,15 @@ class Multilevel:
 
     def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         residual, coarse = self._residual, self._coarse
+        first, *steps = self._steps
         if self._band_is_solved(b):
             x.pointwiseMult(b, self._weights)
+            x.scale(first)
         else:
             self.start(b, x)
-            self._find_residual(b, x)
-            self._smooth(x)
+            steps = list(self._steps)
+        for step in steps:
+            self._smooth(b, x, step)
         self._coarse_rows.mult(x, coarse.load)
         coarse.load.scale(-1)
         if self._shared is not None:
@@ -132,13 +143,12 @@ class Multilevel:
         self._restriction.multAdd(b if self._shared is None else residual, coarse.load, coarse.load)
         coarse.solve()
         self._prolongation.multAdd(coarse.result, x, x)
-        self._find_residual(b, x)
-        on_band = residual.array_r[self._band_rows]
-        self._smooth(x)
+        for step in reversed(self._steps):
+            on_band = self._smooth(b, x, step)
         if self._has_band:
             residual.array_r.take(self._rest_rows, out=self._rest.array, mode="clip")
             self._coupling.mult(self._rest, self._band.load)
-            self._solve_band(on_band - self._band.load.array_r, x)
+            self._solve_band(on_band - first * self._band.load.array_r, x)
 
     def start(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Solve the band's equations alone. From this start, CG keeps them solved, which saves half their solves."""
@@ -146,14 +156,15 @@ class Multilevel:
         if self._has_band:
             self._solve_band(b.array_r[self._band_rows], x)
 
-    def _find_residual(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._matrix.mult(x, self._residual)
-        self._residual.aypx(-1, b)
-
-    def _smooth(self, x: PETSc.Vec) -> None:
-        """Turn the residual into a Jacobi step, and take it."""
-        self._residual.pointwiseMult(self._residual, self._weights)
-        x.axpy(1, self._residual)
+    def _smooth(self, b: PETSc.Vec, x: PETSc.Vec, step: float) -> FloatArray:
+        """Take a Jacobi step, whose direction replaces the residual. Returns the band's residual before it."""
+        residual = self._residual
+        self._matrix.mult(x, residual)
+        residual.aypx(-1, b)
+        on_band = residual.array_r[self._band_rows]
+        residual.pointwiseMult(residual, self._weights)
+        x.axpy(step, residual)
+        return on_band
 
     def _band_is_solved(self, residual: PETSc.Vec) -> bool:
         if not self._has_band:

@@ -7,7 +7,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from ..arrays import BoolArray, FloatArray, IntArray, place, where_true
-from ..parallel import collectively, from_owners
+from ..parallel import collectively, marked
 from ..pointwise.program import Program
 from ..pointwise.snapshot import Snapshot, inputs
 from ..tagging.data import as_expression
@@ -64,14 +64,13 @@ class InterfaceCondition:
 
 def nodes_on_facets(space: FunctionSpace, facets: IntArray) -> BoolArray:
     """Which local unknowns are nodes of regular cells on these facets. Collective."""
-    layout, index_map = space._layout, space.dofmap.index_map
-    marks = np.zeros(index_map.size_local + index_map.num_ghosts)
+    layout = space._layout
     wanted = np.zeros(len(layout.on_boundary), dtype=bool)
     wanted[facets] = True
-    cells, local = where_true(wanted.take(layout.cell_facets))
+    cells, local = where_true(wanted[layout.cell_facets])
     regular = layout.position[cells] == CUT
-    marks[space.dofmap.list[cells[regular, None], space._lagrange.facet_dofs[local[regular]]]] = 1
-    return from_owners(index_map, marks, add_ghosts=True) > 0
+    nodes = space.dofmap.list[cells[regular, None], space._lagrange.facet_dofs[local[regular]]]
+    return marked(space.dofmap.index_map, nodes)
 
 
 def locate_dofs_topological(V: Any, entity_dim: int, entities: ArrayLike, remote: bool = True) -> IntArray:
@@ -109,13 +108,13 @@ def dirichletbc(value: Any, dofs: ArrayLike, V: Any = None) -> Any:
     if not isinstance(space, FunctionSpace):
         return fem.dirichletbc(value, dofs, V)
     index_map = space.dofmap.index_map
-    marks = np.zeros(index_map.size_local + index_map.num_ghosts)
+    marks = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=bool)
     with collectively(space.mesh.comm):
         expression = as_expression(space._layout, value, "the Dirichlet data")
-        marks[np.asarray(dofs, dtype=np.int32)] = 1
+        marks[np.asarray(dofs, dtype=np.int32)] = True
         if space.method != "ppife" and marks[space.dofmap.list[space._layout.cut.cells]].any():
             raise ValueError(
                 "The unknowns of interface cells are not nodal values and cannot be constrained. Get `dofs` from "
                 "sdg_dolfinx.locate_dofs_topological."
             )
-    return DirichletCondition(space, expression, from_owners(index_map, marks, add_ghosts=True) > 0)
+    return DirichletCondition(space, expression, marked(index_map, marks))

@@ -5,7 +5,7 @@ from dolfinx import fem
 
 from .. import compat
 from ..arrays import IntArray
-from ..parallel import first_index, from_owners
+from ..parallel import first_index, from_owners, marked
 from ..tagging.layout import CUT, Layout
 
 
@@ -19,13 +19,11 @@ def hybrid_space(layout: Layout, lagrange: fem.FunctionSpace) -> tuple[fem.Funct
     cut_map, size = layout.cut_map, nodes.shape[1]
 
     # A node of an interface cell may be used by a regular cell that is not even a ghost here.
-    uses = np.bincount(nodes.ravel(), minlength=node_map.size_local + node_map.num_ghosts)
-    uses -= np.bincount(nodes[layout.position != CUT].ravel(), minlength=len(uses))
-    kept = from_owners(node_map, uses, add_ghosts=True) > 0
+    kept = marked(node_map, nodes.compress(layout.position == CUT, axis=0))
     owned_nodes = int(kept[: node_map.size_local].sum())
     owned = owned_nodes + size * cut_map.size_local
 
-    node_number = (np.cumsum(kept) - 1).astype(np.int32)
+    node_number = np.cumsum(kept, dtype=np.int32) - 1
     node_number[node_map.size_local :] += owned - owned_nodes
     block_start = owned_nodes + size * np.arange(len(layout.cut))
     block_start[cut_map.size_local :] += int(kept.sum()) - owned_nodes

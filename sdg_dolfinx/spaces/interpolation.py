@@ -4,47 +4,51 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray, where_true
+from ..arrays import BoolArray, FloatArray, chunks, where_true
 from ..geometry.points import Points
 from ..parallel import collectively, from_owners
 from ..pointwise.program import Program
 from ..pointwise.terminals import check_finite
 from ..tagging.batches import CELL, batches
 from ..tagging.data import as_expression
+from ..tagging.layout import CUT
 from .space import FunctionSpace
 
 _CHUNK = 50_000
 
 
 class Nodes:
-    """The nodes of some unknowns, each as seen from one owned cell."""
+    """The nodes of some unknowns, each as seen from one owned cell. Creating them is collective."""
 
     def __init__(self, space: FunctionSpace, chosen: BoolArray) -> None:
         layout, self._index_map, self._size = space._layout, space.dofmap.index_map, len(chosen)
+        dofs = space.dofmap.list[: layout.num_owned]
+        cells, local = where_true(chosen[dofs])
         # Only the bilinear space has nodal unknowns on interface cells.
-        cells = np.arange(layout.num_owned) if space.method == "ppife" else layout.regular_cells
-        row, local = where_true(chosen.take(space.dofmap.list.take(cells, axis=0)))
-        self._dofs, first = np.unique(space.dofmap.list[cells[row], local], return_index=True)
-        cells, local = cells[row[first]], local[first]
+        nodal = (layout.position[cells] == CUT) | (space.method == "ppife")
+        cells, local = cells[nodal], local[nodal]
+        self._dofs, first = np.unique(dofs[cells, local], return_index=True)
+        cells, local = cells[first], local[first]
+        seen = np.zeros(self._size, dtype=np.int32)
+        seen[self._dofs] = 1
+        self._sharers = from_owners(self._index_map, seen, add_ghosts=True)[self._dofs]
 
         material, position = layout.material[cells], layout.position[cells]
         cut = position >= 0
-        corner_sides = (layout.cut.corner_eta[local[cut], position[cut]] >= 0).astype(int)
-        material[cut] = layout.side_materials[position[cut], corner_sides]
+        material[cut] = layout.corner_materials[position[cut], local[cut]]
         reference = space._lagrange.nodes[:, local, None]
         self._points = [
-            Points(cells[part], layout.corners[:, :, cells[part]], material[part], reference=reference[:, part])
-            for part in (slice(start, start + _CHUNK) for start in range(0, len(cells), _CHUNK))
+            Points(cells[part], layout.corners(cells[part]), material[part], reference=reference[:, part])
+            for part in chunks(len(cells), _CHUNK)
         ]
 
     def values(self, program: Program, name: str) -> FloatArray:
         """A local vector with the data at the chosen unknowns, and zero elsewhere. Collective."""
-        sums: FloatArray = np.zeros((self._size, 2))
+        sums = np.zeros(self._size)
         with collectively(self._index_map.comm):
             values = [check_finite(program.values(points), points, name)[:, 0] for points in self._points]
-            sums[self._dofs, 0], sums[self._dofs, 1] = np.concatenate([np.empty(0), *values]), 1
-        sums = from_owners(self._index_map, sums, add_ghosts=True)
-        return sums[:, 0] / np.maximum(sums[:, 1], 1)
+            sums[self._dofs] = np.concatenate([np.empty(0), *values]) / self._sharers
+        return from_owners(self._index_map, sums, add_ghosts=True)
 
 
 def interpolant(space: FunctionSpace, data: Any) -> FloatArray:

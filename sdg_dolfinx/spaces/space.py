@@ -15,7 +15,7 @@ from ..elements.bilinear import BilinearElement
 from ..elements.frenet import CutElement, FrenetElement
 from ..elements.tensor import Direction, LagrangeElement, TensorTable
 from ..geometry.points import Points
-from ..parallel import collectively, from_owners
+from ..parallel import collectively, from_owners, marked
 from ..pointwise.terminals import FacetValues, MaterialValues, RuntimeSpace, refuse_stock_use
 from ..tagging.batches import Rule
 from ..tagging.cut_mesh import CutMesh
@@ -91,10 +91,7 @@ class FunctionSpace(RuntimeSpace):
     @cached_property
     def _in_band(self) -> BoolArray:
         """Which local unknowns belong to an interface cell or to a neighbour of one. Collective."""
-        index_map = self.dofmap.index_map
-        marks = np.zeros(index_map.size_local + index_map.num_ghosts)
-        marks[self.dofmap.list[self._layout.band_cells]] = 1
-        return from_owners(index_map, marks, add_ghosts=True) > 0
+        return marked(self.dofmap.index_map, self.dofmap.list[self._layout.band_cells])
 
     def _products(self, points: Points) -> TensorTable:
         known = points.tables.setdefault(self, {})

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray, IntArray, between, cross, gauss, length, run_starts
+from ..arrays import BoolArray, FloatArray, IntArray, between, chunks, cross, gauss, length, run_starts
 from ..geometry import quads
 from ..geometry.cut_cells import MINUS, PLUS, STRIP_POINTS
 from ..geometry.points import Points
@@ -56,8 +56,7 @@ class Rule(NamedTuple):
         return max(self.across**2, 8)
 
     def chunks(self, rows: int, points: int) -> list[slice]:
-        step = max(1, _BATCH_ENTRIES // (points * self.dofs))
-        return [slice(start, start + step) for start in range(0, rows, step)]
+        return chunks(rows, max(1, _BATCH_ENTRIES // (points * self.dofs)))
 
 
 @dataclass(eq=False)
@@ -190,12 +189,12 @@ def _facet_batch(
 ) -> Batch:
     """A Gauss rule on one part of each facet; the span is in fractions of the edge of cell number `lead`."""
     nodes, weights = gauss(count)
-    start, end = quads.edge_ends(layout.corners[:, :, facets[:, 2 * lead]], facets[:, 2 * lead + 1])
+    start, end = quads.edge_ends(layout.corners(facets[:, 2 * lead]), facets[:, 2 * lead + 1])
     fractions = between(*span, nodes)
     x = between(start, end, fractions)
     seen = []
     for cells, facet in zip(facets[:, ::2].T, facets[:, 1::2].T):
-        corners, position = layout.corners[:, :, cells], layout.position[cells]
+        corners, position = layout.corners(cells), layout.position[cells]
         same_way = (quads.edge_ends(corners, facet)[0] == start).all(axis=0)
         ends = quads.REFERENCE_CORNERS[:, quads.EDGE_CORNERS[:, facet]]
         reference = between(ends[:, 0], ends[:, 1], np.where(same_way[:, None], fractions, 1 - fractions))

@@ -1,5 +1,6 @@
 """The cells and facets of a DOLFINx mesh, as arrays."""
 
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -10,7 +11,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .. import compat
-from ..arrays import EPS, FloatArray, IntArray, place
+from ..arrays import EPS, FloatArray, IntArray, chunks, place
 from ..geometry import quads
 from ..parallel import collectively, from_owners
 
@@ -21,12 +22,12 @@ class MeshCells:
     """A mesh that is known to be usable, with its local cells' corners and its facets' neighbours.
 
     Attributes:
-        corners: Of owned and ghost cells, shape (2, 4, cells).
+        centres, diameters: Of owned and ghost cells.
         is_congruent: Whether each is, up to the round-off of its coordinates, a shifted copy of the first.
-        box: The whole mesh's lower and upper corner, shape (2, 2).
+        box, local_box: The lower and upper corner of the whole mesh and of its part here, shape (2, 2).
         widest: The largest cell diameter in the whole mesh.
         cell_facets: Shape (cells, 4).
-        boundary_facets, interior_facets: The owned ones, sorted.
+        boundary_facets: The owned ones, sorted.
     """
 
     def __init__(self, mesh: Any) -> None:
@@ -36,11 +37,13 @@ class MeshCells:
         self.cell_map = topology.index_map(2)
         self.num_owned = self.cell_map.size_local
         self.nodes = compat.geometry_dofmap(mesh)
-        x = np.ascontiguousarray(mesh.geometry.x[:, :2].T)
-        extremes = np.array([-x.min(axis=1, initial=np.inf), x.max(axis=1, initial=-np.inf)])
+        self._x = x = np.ascontiguousarray(mesh.geometry.x[:, :2].T)
+        self.local_box = np.array([x.min(axis=1, initial=np.inf), x.max(axis=1, initial=-np.inf)])
+        outward = np.array([[-1], [1]])
+        extremes = self.local_box * outward
         self.comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MAX)
-        self.box = extremes * np.array([[-1], [1]])
-        self._measure_cells(x)
+        self.box = extremes * outward
+        self._measure_cells()
         self.widest = self.comm.allreduce(float(self.diameters.max(initial=0)), op=MPI.MAX)
 
         topology.create_entities(1)
@@ -48,12 +51,12 @@ class MeshCells:
         self.facet_map = topology.index_map(1)
         self.cell_facets = topology.connectivity(2, 1).array.reshape(-1, 4)
         self._facet_cells = topology.connectivity(1, 2)
-        counts = np.diff(self._facet_cells.offsets)
-        owned_counts = np.bincount(self.cell_facets[: self.num_owned].ravel(), minlength=len(counts))
+        counts = np.diff(self._facet_cells.offsets).astype(np.int8)
+        owned_counts = counts.copy()
+        np.subtract.at(owned_counts, self.cell_facets[self.num_owned :].ravel(), np.int8(1))
         global_counts = from_owners(self.facet_map, owned_counts, add_ghosts=True)
         self.on_boundary = global_counts == 1
         self.boundary_facets = np.flatnonzero(self.on_boundary[: self.facet_map.size_local])
-        self.interior_facets = np.flatnonzero(~self.on_boundary[: self.facet_map.size_local])
 
         with collectively(self.comm):
             if ((counts < global_counts) & (owned_counts > 0)).any():
@@ -63,15 +66,23 @@ class MeshCells:
                     "partitioner=dolfinx.mesh.create_cell_partitioner(...) with that mode."
                 )
 
-    def _measure_cells(self, x: FloatArray) -> None:
-        count = len(self.nodes)
-        self.corners, self.centres = np.empty((2, 4, count)), np.empty((2, count))
-        self.diameters, self.is_congruent = np.empty(count), np.empty(count, dtype=bool)
-        first = x[:, self.nodes[:1].T]
+    @cached_property
+    def interior_facets(self) -> IntArray:
+        """The owned ones, sorted."""
+        return np.flatnonzero(~self.on_boundary[: self.facet_map.size_local])
+
+    def corners(self, cells: IntArray | slice) -> FloatArray:
+        """Shape (2, 4, cells)."""
+        return self._x.take((self.nodes[cells] if isinstance(cells, slice) else self.nodes.take(cells, 0)).T, axis=1)
+
+    def _measure_cells(self) -> None:
+        count, first = len(self.nodes), self.corners(slice(1))
+        self.centres, self.diameters = np.empty((2, count)), np.empty(count)
+        self.is_congruent = np.empty(count, dtype=bool)
         noise = 8 * EPS * np.abs(self.box).max()
         with collectively(self.comm):
-            for chunk in (slice(start, start + _CHUNK) for start in range(0, count, _CHUNK)):
-                corners = self.corners[:, :, chunk] = x.take(self.nodes[chunk].T, axis=1)
+            for chunk in chunks(count, _CHUNK):
+                corners = self.corners(chunk)
                 self.centres[:, chunk] = corners.mean(axis=1)
                 misfit = np.abs(corners[:, 1:] - corners[:, :1] - (first[:, 1:] - first[:, :1]))
                 self.is_congruent[chunk] = misfit.max(axis=(0, 1)) <= noise
@@ -83,16 +94,31 @@ class MeshCells:
                         "that vertices are in DOLFINx's order, in which the first and the last are opposite corners."
                     )
 
-    def regular_grid(self) -> IntArray | None:
-        """The numbers of cells along x and y, if equal, nearly square cells fill the bounding box. Collective."""
-        first = self.corners[:, :, :1]
+    @cached_property
+    def grid(self) -> IntArray | None:
+        """The numbers of cells along x and y, if the mesh is a grid of at least 4 × 4 equal, nearly square cells.
+
+        The first use is collective.
+        """
+        first = self.corners(slice(1))
         widths = np.ptp(first, axis=1).max(axis=1, initial=0)
         self.comm.Allreduce(MPI.IN_PLACE, widths, op=MPI.MAX)
         upright = np.allclose(np.abs(quads.signed_areas(first)), widths.prod(), rtol=1e-9, atol=0)
         uniform = self.comm.allreduce(bool(upright and self.is_congruent.all()), op=MPI.LAND)
         counts = np.rint((self.box[1] - self.box[0]) / widths).astype(int)
-        fills_box = counts.prod() == self.cell_map.size_global
-        return counts if uniform and fills_box and widths.max() < 1.5 * widths.min() else None
+        # A hole takes cells away, and a slit adds vertices.
+        sizes = self.cell_map.size_global, self.mesh.topology.index_map(0).size_global
+        fills_box = sizes == (counts.prod(), (counts + 1).prod())
+        return counts if uniform and fills_box and counts.min() >= 4 and widths.max() < 1.5 * widths.min() else None
+
+    @property
+    def spacing(self) -> FloatArray:
+        """Of the `grid`, along x and y."""
+        return (self.box[1] - self.box[0]) / self.grid
+
+    def line_below(self, axis: int, coordinates: FloatArray, shift: float = 0) -> IntArray:
+        """The last line of the `grid` before each coordinate, which is first shifted by this many cells."""
+        return ((coordinates - self.box[0, axis]) / self.spacing[axis] + shift).astype(np.int32)
 
     def facet_cells(self, facets: IntArray, which: int = 0) -> tuple[IntArray, IntArray]:
         """The first or the second cell of each facet, and the facet's local number in it."""

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ..arrays import EPS, FloatArray, IntArray, cross
 from ..geometry import fitting, nesting
@@ -47,11 +46,8 @@ def resolve(interface: Any, mesh: MeshCells) -> Interface:
     # vertex or lies on an edge, and a tangent either clearly crosses or clearly misses.
     shift = 256 * EPS * max([np.abs(mesh.box).max(), *(np.abs(c.coefficients[0]).max() for c in given)])
     curves = CurveSet([curve.mapped(np.eye(2), shift * _NUDGE) for curve in given])
-    local_box = np.array(
-        [mesh.corners.min(axis=(1, 2), initial=np.inf), mesh.corners.max(axis=(1, 2), initial=-np.inf)]
-    )
     with collectively(mesh.comm):
-        segments = segment(curves, local_box, mesh.widest / 2)
+        segments = segment(curves, mesh.local_box, mesh.widest / 2)
         if not tracer:
             check_simple(curves, segments)
 
@@ -97,6 +93,4 @@ def _extended(curves: list[Curve], mesh: MeshCells, overshoot: float) -> list[Cu
 
 def _side_of(segments: Segments, x: FloatArray) -> IntArray:
     """The side of the nearest segment on which each point lies."""
-    nearest = KDTree(segments.middles.T).query(x.T)[1]
-    start, end = segments.x[:, 0, nearest], segments.x[:, 1, nearest]
-    return (cross(end - start, x - start) < 0).astype(int)
+    return (cross(*segments.nearest_chords(x)) < 0).astype(int)

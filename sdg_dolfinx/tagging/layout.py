@@ -1,6 +1,6 @@
 """Which cells the interface cuts, and which material fills each of the others."""
 
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 from mpi4py import MPI
@@ -10,7 +10,7 @@ from dolfinx import fem
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ..arrays import FloatArray, IntArray, keep_temporaries_mapped, place
+from ..arrays import FloatArray, IntArray, keep_temporaries_mapped, place, where_true
 from ..geometry import quads
 from ..geometry.curves import GeometryError
 from ..geometry.cut_cells import CutCells, FrenetPoints
@@ -28,10 +28,12 @@ class Layout(MeshCells):
     """All that the lower layers know about a mesh and its interface.
 
     Attributes:
+        segments: Of the curves.
         cut: The interface cells.
         cut_map: Their index map.
         position: Of each local cell among the interface cells, or CUT for a regular one.
         side_materials: Of each interface cell, shape (interface cells, 2).
+        corner_materials: Shape (interface cells, 4).
         material: Of each local cell.
         batches: Quadrature on the interface cells, kept by the assembly layer.
     """
@@ -42,7 +44,7 @@ class Layout(MeshCells):
         resolved = resolve(interface, self)
         self.num_materials = resolved.num_materials
         with collectively(self.comm):
-            segments = resolved.segments
+            self.segments = segments = resolved.segments
             # No point of a quadrilateral is farther from the mean of its corners than 3/4 of its diameter.
             pairs = nearby_pairs(self.centres, 0.75 * self.diameters, segments.middles, 0.6 * segments.lengths)
             crossings = find_crossings(resolved.curves, segments, self.corners, pairs)
@@ -54,6 +56,7 @@ class Layout(MeshCells):
         self.position = np.full(len(self.nodes), CUT, dtype=np.int32)
         self.position[self.cut.cells] = np.arange(len(self.cut))
         self.side_materials = resolved.materials[self.cut.curve]
+        self.corner_materials = np.take_along_axis(self.side_materials, (self.cut.corner_eta.T > 0).astype(int), 1)
         self.material = self._flood(resolved)
         self.batches: dict[Any, Any] = {}
 
@@ -77,7 +80,7 @@ class Layout(MeshCells):
     def points(self, cells: IntArray, **coordinates: Any) -> Points:
         """Points in regular cells."""
         congruent = bool(self.is_congruent[cells].all())
-        return Points(cells, self.corners.take(cells, axis=2), self.material[cells], congruent=congruent, **coordinates)
+        return Points(cells, self.corners(cells), self.material[cells], congruent=congruent, **coordinates)
 
     def cut_points(self, frenet: FrenetPoints, x: FloatArray, **more: Any) -> Points:
         """Points in interface cells."""
@@ -88,7 +91,7 @@ class Layout(MeshCells):
         """All (owned cell, point) for points x of shape (2, points)."""
         owned = slice(self.num_owned)
         cell, point = nearby_pairs(self.centres[:, owned], 0.75 * self.diameters[owned], x, np.zeros(x.shape[1]))
-        inside = quads.contain(self.corners[:, :, cell], x[:, point], tolerance)
+        inside = quads.contain(self.corners(cell), x[:, point], tolerance)
         return cell[inside], point[inside]
 
     def _check_ends(self, interface: Interface, crossing_curves: IntArray) -> None:
@@ -117,19 +120,15 @@ class Layout(MeshCells):
     def _flood(self, interface: Interface) -> IntArray:
         """Regular cells that share a node have one material, which the corners of the interface cells reveal."""
         regular = np.flatnonzero(self.position == CUT)
-        count, nodes = len(regular), self.nodes.take(regular, axis=0)
-        # Each cell is linked to one of the cells at each of its nodes.
-        cell_at = np.full(len(self.mesh.geometry.x), CUT, dtype=np.int32)
-        cell_at[nodes] = np.arange(count, dtype=np.int32)[:, None]
-        links = np.ones(4 * count), cell_at.take(nodes.ravel()), 4 * np.arange(count + 1, dtype=np.int32)
-        num_patches, cell_patch = connected_components(sparse.csr_array(links, shape=(count, count)))
+        cell_at, cell_patch = _connected_cells(self.nodes.take(regular, axis=0), len(self.mesh.geometry.x))
+        num_patches = cell_patch.max(initial=-1) + 1
 
         corner, cell = np.nonzero(np.abs(self.cut.corner_eta) > self.cut.clearance / 16)
         seed_nodes = self.nodes[self.cut.cells[cell], corner]
         # A node of no regular cell is a patch by itself.
         seeds, shared = num_patches + seed_nodes, cell_at[seed_nodes] != CUT
         seeds[shared] = cell_patch[cell_at[seed_nodes[shared]]]
-        seed_materials = self.side_materials[cell, (self.cut.corner_eta[corner, cell] > 0).astype(int)]
+        seed_materials = self.corner_materials[cell, corner]
         known = np.full(num_patches + len(cell_at), CUT, dtype=np.int32)
         known[seeds] = seed_materials
 
@@ -137,7 +136,7 @@ class Layout(MeshCells):
         ghost = np.searchsorted(regular, self.num_owned)
         while True:
             material[regular] = known[cell_patch]
-            heard = from_owners(self.cell_map, material)[regular[ghost:]].astype(np.int32)
+            heard = from_owners(self.cell_map, material)[regular[ghost:]]
             news = (heard != CUT) & (known[cell_patch[ghost:]] == CUT)
             known[cell_patch[ghost:][news]] = heard[news]
             if not on_any_rank(self.comm, news.any()):
@@ -161,3 +160,19 @@ class Layout(MeshCells):
                 known[patches] = interface.classify(regular[unreached[first]])
         material[regular] = known[cell_patch]
         return material
+
+
+def _connected_cells(nodes: IntArray, num_nodes: int) -> tuple[IntArray, IntArray]:
+    """For each node one of its cells, or CUT; and for each cell the number of its patch of cells that share nodes."""
+    cell_at = np.full(num_nodes, CUT, dtype=np.int32)
+    cell_at[nodes] = np.arange(len(nodes), dtype=np.int32)[:, None]
+    # Following each cell's highest link leaves a few trees, and SciPy a small graph.
+    root = reduce(np.maximum, (cell_at[corner] for corner in nodes.T), np.arange(len(nodes)))
+    while not np.array_equal(root, higher := root.take(root)):
+        root = higher
+    tree = (np.cumsum(root == np.arange(len(root)), dtype=np.int32) - 1).take(root)
+    linked = np.append(tree, np.int32(CUT))[cell_at][nodes]
+    cell, corner = where_true(linked != tree[:, None])
+    count = tree.max(initial=-1) + 1
+    graph = sparse.csr_array((np.ones(len(cell)), (tree[cell], linked[cell, corner])), shape=(count, count))
+    return cell_at, connected_components(graph)[1][tree]

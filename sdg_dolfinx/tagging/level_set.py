@@ -71,7 +71,7 @@ class Tracer:
             rows = slice(start, start + step)
             part = cells[rows]
             here = reference if reference.shape[1] == 1 else reference[:, rows]
-            points = Points(part, self._cells.corners[:, :, part], np.zeros_like(part), reference=here)
+            points = Points(part, self._cells.corners(part), np.zeros_like(part), reference=here)
             values[rows] = check_finite(self._at_points(points), points, "the level set")
         return values
 
@@ -112,7 +112,7 @@ class Tracer:
 
     def _links(self, cells: IntArray, negative: Any, level: float) -> Links:
         row, inner, outer = contours.crossed_edges(negative.reshape(-1, GRID + 1, GRID + 1))
-        corners = self._cells.corners[:, :, cells[row]]
+        corners = self._cells.corners(cells[row])
         owner, start, step = np.tile(cells[row], 2), inner.reshape(2, -1, 1), (outer - inner).reshape(2, -1, 1)
 
         def residual(active: IntArray, s: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -141,7 +141,7 @@ class Tracer:
             margins = sign * self._sample(cells, trials) + 2 * abs(level)
             best, least = trials[:, rows, margins.argmin(axis=1)], margins.min(axis=1)
         hit = cells[least < 0]
-        x = quads.push_forward(self._cells.corners[:, :, hit], best[:, least < 0, None])[..., 0]
+        x = quads.push_forward(self._cells.corners(hit), best[:, least < 0, None])[..., 0]
         return x, self._cells.diameters[hit]
 
 

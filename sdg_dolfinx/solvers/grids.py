@@ -1,0 +1,146 @@
+"""Coarsening a regular grid, with an interpolation that follows the interface."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import BoolArray, FloatArray, IntArray
+from ..parallel import first_index, look_up
+from ..spaces.space import FunctionSpace
+from .hats import bilinear_hats, harmonic_mean
+from .interpolations import Interpolation, from_corners
+
+_THINNEST = 0.1
+"""In coarse cells: how far from the interface the vertices around a feature may be that the coarse grid loses."""
+
+
+@dataclass(frozen=True)
+class Grid:
+    """This rank's vertices of a grid whose lines are among those of the mesh.
+
+    Attributes:
+        lines: The numbers of those mesh lines, along x and y.
+        i, j: The lines of each vertex.
+        material: Of each vertex.
+        free: Whether it carries an unknown.
+        owned: How many vertices are the rank's own. They come first.
+    """
+
+    lines: tuple[IntArray, ...]
+    i: IntArray
+    j: IntArray
+    material: IntArray
+    free: BoolArray
+    owned: int
+
+    @classmethod
+    def of_mesh(cls, V: FunctionSpace, vertices: IntArray, free: BoolArray, owned: int) -> "Grid":
+        """With the first `len(free)` local vertices."""
+        layout, cut = V._layout, V._layout.cut
+        assert layout.grid is not None
+        node, material = np.empty((2, vertices.max(initial=-1) + 1), dtype=np.int32)
+        node[vertices], material[vertices] = layout.nodes, layout.material[:, None]
+        material[vertices[cut.cells]] = layout.corner_materials
+        i, j = (layout.line_below(k, V.mesh.geometry.x[:, k], 0.5).take(node[: len(free)]) for k in (0, 1))
+        return cls(tuple(np.arange(count + 1) for count in layout.grid), i, j, material[: len(free)], free, owned)
+
+    @property
+    def cells(self) -> IntArray:
+        """How many there are along x and y."""
+        return np.array([len(lines) - 1 for lines in self.lines])
+
+
+def _every_other(lines: IntArray) -> IntArray:
+    """If the number of cells is odd, the last stays as it is, unless it is so thin that it had better be the third."""
+    is_thin = len(lines) % 2 == 0 and 3 * (lines[-1] - lines[-2]) < 2 * lines[1]
+    return np.append(lines[: -2 if is_thin else -1 : 2], lines[-1])
+
+
+class Coarsening:
+    """From every other line of a grid to its free vertices. Creating one is collective.
+
+    A coarse vertex has the owner, the material and the constraint of the fine one in its place.
+
+    Attributes:
+        coarse: The coarser grid.
+        interpolation: From its free vertices.
+        loses_features: Whether some layer, gap or inclusion on this rank falls between its lines.
+    """
+
+    def __init__(self, V: FunctionSpace, fine: Grid) -> None:
+        self._V, self._fine, self.loses_features = V, fine, False
+        self._lines = tuple(map(_every_other, fine.lines))
+        places = [np.interp(old, new, np.arange(len(new))) for old, new in zip(fine.lines, self._lines)]
+        below = [np.minimum(place, place[-1] - 1).astype(np.int32) for place in places]
+        self._shares = [place - line for place, line in zip(places, below)]
+
+        # Tables cover the window of coarse vertices around this rank's fine ones.
+        i, j = below[0].take(fine.i), below[1].take(fine.j)
+        self._origin = (i.min(), j.min()) if len(i) else (0, 0)
+        width, height = (int(line.max(initial=0) + 2 - low) for line, low in zip((i, j), self._origin))
+        self._width, self._cell = width, i + width * j - np.int32(self._origin[0] + width * self._origin[1])
+        self._corners = np.array([0, 1, width, width + 1], dtype=np.int32)
+
+        on_x, on_y = (share % 1 == 0 for share in self._shares)
+        own = np.flatnonzero(on_x.take(fine.i[: fine.owned]) & on_y.take(fine.j[: fine.owned]))
+        i, j = (place.astype(np.int32).take(line.take(own)) for place, line in zip(places, (fine.i, fine.j)))
+        self.coarse = Grid(self._lines, i, j, fine.material.take(own), fine.free.take(own), len(own))
+        ghosts = self._fill_tables(width * height)
+
+        self._rows = np.flatnonzero(fine.free)
+        shape = len(self._rows), int(self.coarse.free.sum()) + len(ghosts)
+        self.interpolation = Interpolation(from_corners(shape, self._entries), ghosts)
+
+    def _lines_at(self, places: IntArray) -> tuple[IntArray, IntArray]:
+        j, i = np.divmod(places, self._width)
+        return i + self._origin[0], j + self._origin[1]
+
+    def _fill_tables(self, size: int) -> IntArray:
+        """Find the columns and materials in the window, and return the numbers of other ranks' columns."""
+        coarse, comm, width = self.coarse, self._V.mesh.comm, np.int64(len(self._lines[0]))
+        own = coarse.i - self._origin[0] + self._width * (coarse.j - self._origin[1])
+        self._column, self._material = np.full((2, size), -1, dtype=np.int32)
+        self._column[own] = columns = np.where(coarse.free, np.cumsum(coarse.free, dtype=np.int32) - 1, -1)
+        self._material[own], count = coarse.material, int(coarse.free.sum())
+        ghosts = np.empty(0, dtype=int)
+        if comm.size > 1:
+            used = np.zeros(size, dtype=bool)
+            for corner in self._corners:
+                used[corner:][self._cell] = True
+            foreign = np.flatnonzero(used & (self._material < 0))
+            i, j = self._lines_at(foreign)
+            known = [np.where(coarse.free, columns + np.int64(first_index(comm, count)), -1), coarse.material]
+            numbers, self._material[foreign] = look_up(comm, coarse.i + width * coarse.j, known, i + width * j)
+            ghosts = numbers[numbers >= 0]
+            self._column[foreign[numbers >= 0]] = count + np.arange(len(ghosts))
+        first, *others = (self._material[corner : corner + size - self._width - 1] for corner in self._corners)
+        self._cell_material = np.where(np.all([first == other for other in others], axis=0), first, -1)
+        return ghosts
+
+    def _entries(self, chunk: slice) -> tuple[IntArray, FloatArray]:
+        fine, rows = self._fine, self._rows[chunk]
+        cell = self._cell.take(rows)
+        corners = np.stack([cell + corner for corner in self._corners], axis=1)
+        hats = bilinear_hats(self._shares[0].take(fine.i.take(rows)), self._shares[1].take(fine.j.take(rows)))
+        mixed = np.flatnonzero(self._cell_material.take(cell) != fine.material.take(rows))
+        if len(mixed):
+            hats[mixed] = self._bent(hats[mixed], rows[mixed], corners[mixed])
+        return self._column.take(corners), hats
+
+    def _bent(self, hats: FloatArray, vertices: IntArray, corners: IntArray) -> FloatArray:
+        """Hats at fine vertices, weighted as those of an interface cell are."""
+        fine, layout, beta = self._fine, self._V._layout, self._V.beta.values
+        distinct, position = np.unique(corners.ravel(), return_inverse=True)
+        near = self._distance(fine.lines, fine.i[vertices], fine.j[vertices])[:, None]
+        far = self._distance(self._lines, *self._lines_at(distinct))[position].reshape(corners.shape)
+        own, theirs = fine.material[vertices, None], self._material[corners]
+
+        lost = ((own != theirs) | (hats == 0)).all(axis=1)
+        thickness = (near + np.where(hats > 0, far, np.inf))[lost].min(axis=1)
+        self.loses_features |= bool((thickness > _THINNEST * self._lines[0][1] * layout.spacing.min()).any())
+        hats *= harmonic_mean(near, np.maximum(far, layout.cut.clearance), beta[own] / beta[theirs])
+        return hats / hats.sum(axis=1, keepdims=True)
+
+    def _distance(self, lines: tuple[IntArray, ...], i: IntArray, j: IntArray) -> FloatArray:
+        layout = self._V._layout
+        return layout.segments.distance(layout.box[0, :, None] + layout.spacing[:, None] * [lines[0][i], lines[1][j]])

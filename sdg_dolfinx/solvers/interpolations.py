@@ -1,0 +1,51 @@
+"""Sparse matrices with up to four entries in a row, from a rank's own rows to PETSc."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import FloatArray, IntArray, chunks
+from ..lifetime import managed
+
+
+class Interpolation(NamedTuple):
+    """This rank's rows. Its own columns come first, and then those of other ranks, which have the numbers `ghosts`."""
+
+    local: sparse.csr_array
+    ghosts: IntArray
+
+    def distributed(self, comm: MPI.Comm) -> PETSc.Mat:
+        """The matrix of all ranks. It takes over the arrays. Collective."""
+        rows, owned = self.local.shape[0], self.local.shape[1] - len(self.ghosts)
+        blocks = [self.local]
+        if comm.size > 1:
+            order = np.argsort(self.ghosts)
+            blocks = [self.local[:, :owned], self.local[:, owned + order]]
+        arrays = []
+        for block, numbers in zip(blocks, (None, np.sort(self.ghosts))):
+            block.sort_indices()
+            columns = block.indices if numbers is None else numbers[block.indices]
+            arrays.append((*(a.astype(PETSc.IntType, copy=False) for a in (block.indptr, columns)), block.data))
+        csr = tuple(arrays) if comm.size > 1 else arrays[0]
+        return managed(PETSc.Mat().createAIJWithArrays(((rows, None), (owned, None)), csr, comm=comm))
+
+
+def from_corners(shape: tuple[int, int], entries: Callable[[slice], tuple[IntArray, FloatArray]]) -> sparse.csr_array:
+    """The matrix whose rows have these columns and values, each of shape (rows, 4). Column -1 is left out."""
+    # Memory that is never written costs nothing.
+    data, indices = np.empty(4 * shape[0]), np.empty(4 * shape[0], dtype=np.int32)
+    offsets = np.zeros(shape[0] + 1, dtype=np.int32)
+    for chunk in chunks(shape[0], 10_000):
+        columns, values = entries(chunk)
+        fours = np.arange(0, values.size + 1, 4, dtype=np.int32)
+        part = sparse.csr_array(((values * (columns >= 0)).ravel(), columns.ravel(), fours), (len(values), shape[1]))
+        part.eliminate_zeros()
+        start = offsets[chunk.start]
+        data[start : start + part.nnz], indices[start : start + part.nnz] = part.data, part.indices
+        offsets[1:][chunk] = start + part.indptr[1:]
+    return sparse.csr_array((data, indices, offsets), shape)
