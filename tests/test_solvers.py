@@ -1,6 +1,7 @@
 """The iterative solver, static condensation and refinement, against a factorisation of the whole matrix."""
 
-import numpy as np
+from petsc4py import PETSc
+
 import pytest
 import ufl
 from dolfinx import fem
@@ -8,7 +9,6 @@ from ufl import dot, dx, grad
 
 import sdg_dolfinx as sdg
 from sdg_dolfinx import examples
-from sdg_dolfinx.solvers.coarse_space import prolongations
 
 from helpers import grid_arrays, manufactured, mesh_from_arrays, side_tags, square, two_waves
 
@@ -52,22 +52,6 @@ def test_iterations_stay_few(interface, degree, method):
     assert solver.getIterationNumber() <= 20
 
 
-@pytest.mark.parametrize("degree", [1, 2])
-def test_coarse_space_holds_the_constants(degree):
-    """With so many discs, some node's regular cells are all on other ranks than its owner."""
-    discs = [sdg.Circle((0.5 * i - 0.75, 0.5 * j - 0.75), 0.17) for i in range(4) for j in range(4)]
-    for n in (37, 40, 43):
-        V = sdg.functionspace(sdg.CutMesh(mesh_from_arrays(*grid_arrays(n), seed=n), discs), degree, (1e6, 1))
-        one = sdg.Function(V)
-        everything = np.ones(len(one.x.array), dtype=bool)
-        prolongation, *_ = prolongations(V, ~everything, everything)
-        coarse = prolongation.createVecRight()
-        coarse.set(1)
-        prolongation.mult(coarse, one.x.petsc_vec)
-        one.x.scatter_forward()
-        assert sdg.errornorm(one, 1) < 1e-10
-
-
 @pytest.mark.parametrize("degree", [1, 3])
 @pytest.mark.parametrize("jitter", [0, 0.2])
 def test_users_forms_on_any_mesh(jitter, degree):
@@ -106,9 +90,9 @@ def test_condensation_is_exact_and_follows_changes():
     assert (condensed.A * condensed.x - condensed.b).norm() < 1e-9
 
 
-@pytest.mark.parametrize("beta", [(1, 10), (1e3, 1)])
-def test_a_partly_assembled_matrix_is_the_whole_one(beta):
-    V = examples.circle(beta).space(56, 2)
+@pytest.mark.parametrize(("beta", "n", "degree"), [((1, 10), 56, 2), ((1e3, 1), 56, 2), ((1e3, 1), 101, 1)])
+def test_a_partly_assembled_matrix_is_the_whole_one(beta, n, degree):
+    V = examples.circle(beta).space(n, degree)
     u, v, rate = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(V.mesh, 1.0)
     base = sdg.InterfaceProblem(V, (1, 0), lambda x: x[0])
     a = base.a + rate * u * v * dx(1, subdomain_data=V.cut.cell_tags) + (rate - 1) * u.dx(0) * v * dx
@@ -170,6 +154,12 @@ def test_options_reach_the_inner_solvers():
     sdg.InterfaceProblem(V, 1, petsc_options=ITERATIVE | {"ksp_max_it": 12}).solve()
     with pytest.raises(sdg.ConvergenceError):
         sdg.InterfaceProblem(V, 1, petsc_options=options).solve()
+
+
+def test_a_bad_option_of_the_band_fails_on_ranks_without_one_too():
+    V = sdg.functionspace(sdg.CutMesh(square(24), sdg.Circle((0.7, 0.7), 0.22)), 1, (1, 10))
+    with pytest.raises((PETSc.Error, RuntimeError)):
+        sdg.InterfaceProblem(V, 1, petsc_options=ITERATIVE | {"band_pc_type": "unheard_of"}).solve()
 
 
 @pytest.mark.parametrize("options", [None, ITERATIVE, WHOLE], ids=["default", "iterative", "whole"])

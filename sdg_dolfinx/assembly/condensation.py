@@ -194,7 +194,7 @@ class CondensedSystem:
             finally:
                 matrix.assemble()
             if self.matrix is not matrix:
-                self.matrix.getPythonContext().models = schur
+                self.matrix.getPythonContext().set_models(schur)
                 self.matrix.assemble()
 
     def complete_matrix(self) -> PETSc.Mat:
@@ -204,36 +204,38 @@ class CondensedSystem:
             self.assemble()
         return self.matrix
 
-    def _apply(self, operators: FloatArray, vectors: FloatArray) -> FloatArray:
-        """Each condensed cell's operator times its row of `vectors`."""
-        if len(operators) <= _FEW_MODELS:
-            # All of them in one large product are quicker than each in a small one.
-            every = vectors @ operators.reshape(len(operators) * operators.shape[1], operators.shape[2]).T
-            rows = np.arange(len(vectors)) * len(operators) + self._model_of
-            return every.reshape(len(vectors) * len(operators), operators.shape[1]).take(rows, axis=0)
-        result = np.empty((len(vectors), operators.shape[1]))
-        for chunk in self._chunks(len(vectors)):
-            result[chunk] = (operators[self._model_of[chunk]] @ vectors[chunk, :, None])[..., 0]
-        return result
+    def _apply(self, operators: FloatArray, chunk: slice, vectors: FloatArray) -> FloatArray:
+        """For some condensed cells, each one's operator times its row of `vectors`."""
+        if len(operators) > _FEW_MODELS:
+            return (operators[self._model_of[chunk]] @ vectors[..., None])[..., 0]
+        # All of them in one large product are quicker than each in a small one.
+        every = vectors @ operators.reshape(-1, operators.shape[2]).T
+        rows = np.arange(len(vectors)) * len(operators) + self._model_of[chunk]
+        return every.reshape(-1, operators.shape[1]).take(rows, axis=0)
 
     def reduce(self, b: PETSc.Vec, reduced: PETSc.Vec) -> None:
         """The right side of the condensed system, from that of the whole one."""
         load, work = b.array_r, self._work
-        passed = self._apply(self._pass_on, load[self._inside_dofs])
-        work.array[:] = np.bincount(self._rim_dofs.ravel(), passed.ravel(), len(self.kept))
+        work.array[:] = 0
+        for chunk in self._chunks(len(self._cells)):
+            passed = self._apply(self._pass_on, chunk, load.take(self._inside_dofs[chunk]))
+            np.subtract.at(work.array, self._rim_dofs[chunk].ravel(), passed.ravel())
         work.array[self._fixed] = 0
         work.scatter_reverse(la.InsertMode.add)
-        reduced.array_w[:] = load[self._kept_owned] - work.array[self._kept_owned]
+        work.array[: len(load)] += load
+        work.array.take(self._kept_owned, out=reduced.array_w, mode="clip")
 
     def expand(self, reduced: PETSc.Vec, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """The solution of the whole system, from that of the condensed one."""
-        work = self._work
-        work.array[self._kept_owned] = reduced.array_r
+        load, solution, work = b.array_r, x.array_w, self._work
+        work.array[self._kept_owned] = solution[self._kept_owned] = reduced.array_r
         work.scatter_forward()
         # The Dirichlet values are in b already.
-        rim = np.where(self._fixed, 0, work.array)[self._rim_dofs]
-        work.array[self._inside_dofs] = self._apply(self._recover, np.hstack([b.array_r[self._inside_dofs], rim]))
-        x.array_w[:] = work.array[: self._index_map.size_local]
+        work.array[self._fixed] = 0
+        for chunk in self._chunks(len(self._cells)):
+            inside = self._inside_dofs[chunk]
+            given = np.hstack([load.take(inside), work.array.take(self._rim_dofs[chunk])])
+            solution[inside] = self._apply(self._recover, chunk, given)
 
 
 def _inverse(blocks: FloatArray, scale: FloatArray) -> FloatArray:

@@ -74,24 +74,25 @@ class PartialMatrix:
         patches: Of the shared cells.
         rows: Their unknowns, shape (patches, nodes), as positions among this rank's own rows.
         model_of: Which element matrix the cells of each patch have.
-
-    Attributes:
-        models: The element matrices, shape (models, dofs, dofs).
     """
 
     def __init__(self, assembled: PETSc.Mat, patches: Patches, rows: IntArray, model_of: IntArray) -> None:
         self.assembled, self.nodes = assembled, patches.nodes
         self._parts = np.eye(self.nodes.shape[1])[patches.places]
-        self.models = np.empty(0)
-        models = np.flatnonzero(np.bincount(model_of))
-        self._groups = [(model, rows.compress(model_of == model, axis=0)) for model in models]
+        models = np.flatnonzero(np.bincount(model_of)).tolist()
+        self._rows = {model: rows.compress(model_of == model, axis=0) for model in models}
+        self._matrices: dict[int, FloatArray] = {}
+
+    def set_models(self, models: FloatArray) -> None:
+        """Take the element matrices, shape (models, dofs, dofs)."""
+        parts = self._parts
+        self._matrices = {model: (parts.swapaxes(1, 2) @ models[model] @ parts).sum(axis=0) for model in self._rows}
 
     def chunks(self) -> Iterator[tuple[FloatArray, IntArray]]:
         """The matrix of a patch, and the rows of as many such patches as stay in cache."""
-        for model, rows in self._groups:
-            element = sum(part.T @ self.models[model] @ part for part in self._parts)
+        for model, rows in self._rows.items():
             for chunk in chunks(len(rows), _CHUNK_PATCHES):
-                yield np.asarray(element), rows[chunk]
+                yield self._matrices[model], rows[chunk]
 
     def add_product(self, x: PETSc.Vec, y: PETSc.Vec, factor: float = 1, transpose: bool = False) -> None:
         """Add the shared cells' part of the product with factor · x to y."""

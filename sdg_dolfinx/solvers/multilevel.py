@@ -4,7 +4,6 @@ One symmetric cycle: an exact solve on the band of interface cells and their nei
 Galerkin correction from continuous Q₁ by one multigrid cycle, the Jacobi step again, and the band again.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 from petsc4py import PETSc
@@ -15,7 +14,9 @@ from ..arrays import BoolArray, FloatArray
 from ..assembly.partial import PartialMatrix
 from ..lifetime import managed
 from ..spaces.space import FunctionSpace
+from .band import split_band
 from .coarse_space import LOW_CONTRAST, galerkin_with_shared_cells, prolongations
+from .inner import Inner
 
 _DAMPING = 1.7
 """Of Jacobi's method by absolute row sums, which converges on any mesh below 2."""
@@ -62,9 +63,8 @@ class Multilevel:
         self._prolongation, *self._grids = prolongations(V, fixed, kept)
         self._restriction = managed(self._prolongation.transpose(PETSc.Mat()))
         owned = slice(V.dofmap.index_map.size_local)
-        self._band_rows = np.flatnonzero(V._in_band[owned][kept[owned]])
+        self._in_band = V._in_band[owned][kept[owned]]
         self._fixed_rows = np.flatnonzero(fixed[owned][kept[owned]])
-        self._has_band = V._layout.cut_map.size_global > 0
 
     def defaults(self, direct: dict[str, Any], symmetric: bool) -> dict[str, Any]:
         """Options of the inner solvers, given those of a direct solver."""
@@ -79,7 +79,7 @@ class Multilevel:
                 coarse["pc_type"] = "hypre"
         if self._grids:
             coarse = _multigrid(coarse, 1 if self._low_contrast else 2) | {"pc_type": "mg", "pc_mg_galerkin": "both"}
-        parts = {"band_": direct, "coarse_": coarse}
+        parts = {"band_": direct, "seam_": direct, "coarse_": coarse}
         parts["smoother_"] = {"ksp_type": "preonly", "pc_type": "jacobi", "pc_jacobi_type": "rowl1"}
         return {prefix + name: value for prefix, options in parts.items() for name, value in options.items()}
 
@@ -97,17 +97,11 @@ class Multilevel:
         galerkin = managed(self._coarse_rows.matMult(self._prolongation, fill=1.0))
         if self._shared is not None:
             galerkin = galerkin_with_shared_cells(galerkin, self._shared, self._prolongation)
-        self._coarse = _Inner(f"{prefix}coarse_", galerkin, self._grids)
-        if self._has_band:
-            first, end = matrix.getOwnershipRange()
-            band = managed(PETSc.IS().createGeneral((first + self._band_rows).astype(PETSc.IntType), matrix.comm))
-            rest = managed(band.complement(first, end))
-            self._band = _Inner(f"{prefix}band_", managed(matrix.createSubMatrix(band, band)))
-            self._coupling = managed(matrix.createSubMatrix(band, rest))
-            self._rest_rows, self._rest = rest.array - first, managed(self._coupling.createVecRight())
+        self._coarse = Inner(f"{prefix}coarse_", galerkin, self._grids)
+        self._stretch, self._seams = split_band(prefix, matrix, self._in_band)
 
     def _set_up_smoother(self, prefix: str, assembled: PETSc.Mat) -> None:
-        smoother = _Inner(prefix, assembled)
+        smoother = Inner(prefix, assembled)
         self._residual, self._weights = work, weights = smoother.load, smoother.result
         work.set(1)
         smoother.ksp.getPC().apply(work, weights)
@@ -122,10 +116,9 @@ class Multilevel:
         self._matrix.getDiagonal(work)
         weights.array[:] = np.minimum(_DAMPING * weights.array_r, 0.85 / np.abs(work.array_r))
         weights.array[self._fixed_rows] = 1
-        weights.array[self._band_rows] = 0
+        weights.array[self._in_band] = 0
 
     def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        residual, coarse = self._residual, self._coarse
         first, *steps = self._steps
         if self._band_is_solved(b):
             x.pointwiseMult(b, self._weights)
@@ -135,76 +128,57 @@ class Multilevel:
             steps = list(self._steps)
         for step in steps:
             self._smooth(b, x, step)
-        self._coarse_rows.mult(x, coarse.load)
-        coarse.load.scale(-1)
-        if self._shared is not None:
-            b.copy(residual)
-            self._shared.add_product(x, residual, factor=-1)
-        self._restriction.multAdd(b if self._shared is None else residual, coarse.load, coarse.load)
-        coarse.solve()
-        self._prolongation.multAdd(coarse.result, x, x)
+        self._correct_seams(b, x)
+        self._correct_from_coarse_space(b, x)
+        self._correct_seams(b, x)
         for step in reversed(self._steps):
-            on_band = self._smooth(b, x, step)
-        if self._has_band:
-            residual.array_r.take(self._rest_rows, out=self._rest.array, mode="clip")
-            self._coupling.mult(self._rest, self._band.load)
-            self._solve_band(on_band - first * self._band.load.array_r, x)
+            on_stretch = self._smooth(b, x, step)
+        self._stretch.correct(on_stretch - first * self._stretch.product(self._residual.array_r), x.array)
 
     def start(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Solve the band's equations alone. From this start, CG keeps them solved, which saves half their solves."""
         x.zeroEntries()
-        if self._has_band:
-            self._solve_band(b.array_r[self._band_rows], x)
+        self._stretch.correct(b.array_r[self._stretch.rows], x.array)
+
+    def _correct_seams(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        if self._seams is not None:
+            self._seams.correct(b.array_r, x.array)
+
+    def _correct_from_coarse_space(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        coarse = self._coarse
+        self._coarse_rows.mult(x, coarse.load)
+        coarse.load.scale(-1)
+        if self._shared is not None:
+            b.copy(self._residual)
+            self._shared.add_product(x, self._residual, factor=-1)
+        self._restriction.multAdd(b if self._shared is None else self._residual, coarse.load, coarse.load)
+        coarse.solve()
+        self._prolongation.multAdd(coarse.result, x, x)
 
     def _smooth(self, b: PETSc.Vec, x: PETSc.Vec, step: float) -> FloatArray:
         """Take a Jacobi step, whose direction replaces the residual. Returns the band's residual before it."""
         residual = self._residual
         self._matrix.mult(x, residual)
         residual.aypx(-1, b)
-        on_band = residual.array_r[self._band_rows]
+        on_stretch = residual.array_r[self._stretch.rows]
         residual.pointwiseMult(residual, self._weights)
         x.axpy(step, residual)
-        return on_band
+        return on_stretch
 
     def _band_is_solved(self, residual: PETSc.Vec) -> bool:
-        if not self._has_band:
-            return True
         if not self.skips_solved_band:
             return False
-        self._band.load.array[:] = residual.array_r[self._band_rows]
-        return bool(self._band.load.norm() <= 1e-4 * residual.norm())
-
-    def _solve_band(self, residual: FloatArray, x: PETSc.Vec) -> None:
-        self._band.load.array[:] = residual
-        self._band.solve()
-        x.array[self._band_rows] += self._band.result.array_r
+        part = residual.array_r[self._stretch.rows]
+        return bool(np.sqrt(residual.comm.tompi4py().allreduce(part @ part)) <= 1e-4 * residual.norm())
 
     def variation(self, x: PETSc.Vec) -> float:
         """The norm of the nodal values of x, less their mean."""
-        nodal, comm = np.delete(x.array_r, self._band_rows), x.comm.tompi4py()
+        nodal, comm = x.array_r[~self._in_band], x.comm.tompi4py()
         nodal -= comm.allreduce(nodal.sum()) / max(comm.allreduce(len(nodal)), 1)
         return float(np.sqrt(comm.allreduce(nodal @ nodal)))
 
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        for solver in (self._band, self._coarse) if self._has_band else (self._coarse,):
+        if viewer.comm.rank == 0 and self._stretch.solver is not None:
+            viewer.printfASCII(f"Each rank's stretch of the band: {self._stretch.solver.ksp.getPC().getType()}\n")
+        for solver in (self._coarse,) if self._seams is None else (self._seams.solver, self._coarse):
             solver.ksp.view(viewer)
-
-
-class _Inner:
-    """A solver with its two vectors. With interpolations from coarser grids, finest first, it is multigrid."""
-
-    def __init__(self, prefix: str, operator: PETSc.Mat, grids: Sequence[PETSc.Mat] = ()) -> None:
-        self.ksp = ksp = managed(PETSc.KSP().create(operator.comm))
-        ksp.setOptionsPrefix(prefix)
-        ksp.setOperators(operator)
-        if grids:
-            ksp.getPC().setType("mg")
-            ksp.getPC().setMGLevels(len(grids) + 1)
-            for level, interpolation in enumerate(reversed(grids), 1):
-                ksp.getPC().setMGInterpolation(level, interpolation)
-        ksp.setFromOptions()
-        ksp.setUp()
-        self.result, self.load = map(managed, operator.createVecs())
-
-    def solve(self) -> None:
-        self.ksp.solve(self.load, self.result)

@@ -1,0 +1,114 @@
+"""Exact solves on the band of interface cells and their neighbours.
+
+One factorisation of the whole band would be analysed on a single rank. So each rank factorises its own stretch, and
+only the short seams between the stretches are solved together.
+"""
+
+from petsc4py import PETSc
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import BoolArray, FloatArray, IntArray
+from ..lifetime import managed
+from ..parallel import collectively, on_any_rank
+from .inner import Inner
+
+_OVERLAP = 2
+"""Of a seam with the stretches beside it, in layers of the matrix's graph."""
+
+
+def split_band(prefix: str, matrix: PETSc.Mat, in_band: BoolArray) -> tuple["Stretch", "Seams | None"]:
+    """The solvers for these of a rank's rows. Collective."""
+    comm = matrix.comm.tompi4py()
+    at_edge = in_band & _reach_other_ranks(matrix) if comm.size > 1 else np.zeros_like(in_band)
+    with collectively(comm):
+        stretch = Stretch(f"{prefix}band_", matrix.getDiagonalBlock(), np.flatnonzero(in_band & ~at_edge))
+    if not on_any_rank(comm, at_edge.any()):
+        return stretch, None
+    seams = at_edge
+    for _ in range(_OVERLAP):
+        seams = in_band & _with_their_columns(matrix, seams)
+    return stretch, Seams(f"{prefix}seam_", matrix, seams)
+
+
+class Stretch:
+    """Rows that have no entries in other ranks' columns. Nothing here communicates.
+
+    Args:
+        prefix: Of the solver's options.
+        block: The rank's diagonal block of the matrix.
+        rows: Positions in that.
+    """
+
+    def __init__(self, prefix: str, block: PETSc.Mat, rows: IntArray) -> None:
+        self.rows = rows
+        self.solver: Inner | None = None
+        if len(rows):
+            inside = _index_set(rows, block)
+            self.solver = Inner(prefix, block.createSubMatrix(inside, inside))
+            rest = inside.complement(0, block.getSize()[1])
+            offsets, columns, values = block.createSubMatrix(inside, rest).getValuesCSR()
+            # Most of the rest is far away, and need not be read at every iteration.
+            used, columns = np.unique(columns, return_inverse=True)
+            self._coupling = sparse.csr_array((values, columns, offsets), shape=(len(rows), len(used)))
+            self._beside = rest.array[used]
+
+    def product(self, step: FloatArray) -> FloatArray:
+        """These rows of the matrix times a vector that is zero on them."""
+        return self._coupling @ step.take(self._beside) if self.solver else np.empty(0)
+
+    def correct(self, residual: FloatArray, x: FloatArray) -> None:
+        """Solve these rows' equations, given their residual."""
+        if self.solver is not None:
+            self.solver.load.array[:] = residual
+            self.solver.solve()
+            x[self.rows] += self.solver.result.array_r
+
+
+class Seams:
+    """The rows of the band near the borders between ranks. All methods are collective."""
+
+    def __init__(self, prefix: str, matrix: PETSc.Mat, chosen: BoolArray) -> None:
+        self._rows, self._near = np.flatnonzero(chosen), np.flatnonzero(_with_their_columns(matrix, chosen))
+        self._within = np.searchsorted(self._near, self._rows)
+        self._matrix = _principal(matrix, self._near)
+        self._values, self._product = map(managed, self._matrix.createVecs())
+        self.solver = Inner(prefix, _principal(self._matrix, self._within))
+
+    def correct(self, b: FloatArray, x: FloatArray) -> None:
+        """Solve these rows' equations."""
+        self._values.array[:] = x[self._near]
+        self._matrix.mult(self._values, self._product)
+        self.solver.load.array[:] = b[self._rows] - self._product.array_r[self._within]
+        self.solver.solve()
+        x[self._rows] += self.solver.result.array_r
+
+
+def _index_set(rows: IntArray, matrix: PETSc.Mat) -> PETSc.IS:
+    numbers = (matrix.getOwnershipRange()[0] + rows).astype(PETSc.IntType)
+    return managed(PETSc.IS().createGeneral(numbers, matrix.comm))
+
+
+def _principal(matrix: PETSc.Mat, rows: IntArray) -> PETSc.Mat:
+    chosen = _index_set(rows, matrix)
+    return managed(matrix.createSubMatrix(chosen, chosen))
+
+
+def _reach_other_ranks(matrix: PETSc.Mat) -> BoolArray:
+    """Which rows have entries outside the diagonal block."""
+    x, y = map(managed, matrix.createVecs())
+    block = matrix.getDiagonalBlock()
+    own_x, own_y = block.createVecs()
+    own_x.array[:] = x.array[:] = 1 + np.random.default_rng(matrix.comm.rank).random(x.getLocalSize())
+    matrix.mult(x, y)
+    block.mult(own_x, own_y)
+    return y.array_r != own_y.array_r
+
+
+def _with_their_columns(matrix: PETSc.Mat, rows: BoolArray) -> BoolArray:
+    """These rows, and the columns in which they have entries."""
+    y, x = map(managed, matrix.createVecs())
+    x.array[rows] = 1 + np.random.default_rng(matrix.comm.rank).random(np.count_nonzero(rows))
+    matrix.multTranspose(x, y)
+    return rows | (y.array_r != 0)

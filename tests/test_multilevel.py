@@ -1,0 +1,120 @@
+"""The coarse spaces against functions that they must hold exactly, and the iterations that they lead to."""
+
+from petsc4py import PETSc
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import mesh
+
+import sdg_dolfinx as sdg
+from sdg_dolfinx.solvers.coarse_space import prolongations
+
+from helpers import COMM, grid_arrays, mesh_from_arrays, square
+
+ITERATIVE = {"ksp_type": "cg"}
+DISCS = [sdg.Circle((0.5 * i - 0.75, 0.5 * j - 0.75), 0.17) for i in range(4) for j in range(4)]
+
+
+def from_coarsest(V, values):
+    """The function that all prolongations make of what `values` writes into a coarsest vector."""
+    u = sdg.Function(V)
+    everything = np.ones(len(u.x.array), dtype=bool)
+    levels = prolongations(V, ~everything, everything)
+    vector = levels[-1].createVecRight()
+    values(vector, levels)
+    for level in reversed(levels):
+        vector = level * vector
+    u.x.array[: vector.getLocalSize()] = vector.array_r
+    u.x.scatter_forward()
+    return u, levels
+
+
+def iterations(V):
+    problem = sdg.InterfaceProblem(V, 1, petsc_options=ITERATIVE)
+    reference = sdg.InterfaceProblem(V, 1, petsc_options={"pc_type": "cholesky"}).solve()
+    # Round-off in the matrix moves a stiff inclusion by up to about this much.
+    assert sdg.errornorm(problem.solve(), reference) < 2e-7 * sdg.errornorm(reference, 0)
+    return problem.solver.getIterationNumber()
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_coarse_spaces_hold_the_constants(degree):
+    """With so many discs, some node's regular cells are all on other ranks than its owner."""
+    for msh in [square((121, 127)), *(mesh_from_arrays(*grid_arrays(n), seed=n) for n in (37, 40, 43))]:
+        V = sdg.functionspace(sdg.CutMesh(msh, DISCS), degree, (1e6, 1))
+        assert sdg.errornorm(from_coarsest(V, lambda vector, _: vector.set(1))[0], 1) < 1e-10
+
+
+@pytest.mark.parametrize("beta", [(1, 10), (1e6, 1)])
+@pytest.mark.parametrize("degree", [1, 2])
+def test_coarse_spaces_hold_a_constant_flux_through_a_layer(degree, beta):
+    V = sdg.functionspace(sdg.CutMesh(square((117, 121)), sdg.Line((0.123, 0), (1, 0))), degree, beta)
+    exact = sdg.Function(V)
+    exact.interpolate(tuple(lambda x, b=b: (x[0] - 0.123) / b for b in beta))
+
+    def fit(vector, levels):
+        """By least squares, which leaves no misfit only if the space holds the function."""
+        whole = levels[0]
+        for level in levels[1:]:
+            whole = whole * level
+        load = vector.duplicate()
+        whole.multTranspose(exact.x.petsc_vec, load)
+        ksp = PETSc.KSP().create(COMM)
+        ksp.setOperators(whole.transposeMatMult(whole))
+        ksp.getPC().setType("jacobi")
+        ksp.setTolerances(rtol=1e-14)
+        ksp.solve(load, vector)
+
+    u, levels = from_coarsest(V, fit)
+    assert len(levels) == degree + 1
+    assert sdg.errornorm(u, exact, "H1-semi") < 1e-9
+
+
+@pytest.mark.parametrize(("n", "degree"), [((101, 104), 1), ((52, 53), 2)])
+def test_shared_cells_enter_the_coarse_matrix(n, degree):
+    V = sdg.functionspace(sdg.CutMesh(square(n), sdg.Circle((0.1, 0), 0.5)), degree, (1, 100))
+    problem = sdg.InterfaceProblem(V, 1, petsc_options=ITERATIVE)
+    problem.solve()
+    matrix, cycle = problem.solver.getOperators()[0], problem.solver.getPC().getPythonContext()
+    assert matrix.getType() == "python"
+    coarse = cycle._coarse.ksp.getOperators()[0]
+    probe = coarse.createVecRight()
+    probe.setRandom()
+    expected = cycle._restriction * (matrix * (cycle._prolongation * probe))
+    assert (coarse * probe - expected).norm() < 1e-13 * expected.norm()
+
+
+@pytest.mark.parametrize("beta", [(1, 1e6), (1e6, 1)])
+def test_iterations_do_not_grow_with_the_mesh(beta):
+    coarse, fine = (iterations(sdg.functionspace(sdg.CutMesh(square(n), DISCS), 1, beta)) for n in (32, 150))
+    assert fine <= min(coarse + 3, 9)
+
+
+@pytest.mark.parametrize("beta", [(1e6, 1, 1e6), (1, 1e6, 1)], ids=["soft", "stiff"])
+def test_a_coating_that_coarse_grids_would_lose(beta):
+    cut = sdg.CutMesh(square(120), [sdg.Circle((0, 0), 0.5), sdg.Circle((0, 0), 0.53)])
+    assert iterations(sdg.functionspace(cut, 1, beta)) <= 9
+
+
+def test_a_slit_is_no_regular_grid():
+    """Its two banks share their places, but no unknown."""
+    x, cells = grid_arrays(40)
+    on_slit = np.flatnonzero((np.abs(x[:, 1]) < 1e-9) & (x[:, 0] > 0.01))
+    twin = np.arange(len(x))
+    twin[on_slit] = len(x) + np.arange(len(on_slit))
+    above = x[cells, 1].mean(axis=1) > 0
+    cells[above] = twin[cells[above]]
+    cut = sdg.CutMesh(mesh_from_arrays(np.vstack([x, x[on_slit]]), cells), sdg.Circle((-0.5, 0), 0.3))
+    assert cut._layout.grid is None
+    assert iterations(sdg.functionspace(cut, 2, (1, 10))) <= 9
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_no_coarse_vertex_is_free(degree):
+    V = sdg.functionspace(sdg.CutMesh(square(8), sdg.Circle((9, 0), 1)), degree, (1, 10))
+    lines = mesh.locate_entities(V.mesh, 1, lambda x: np.abs(np.sin(2 * np.pi * x[0])) < 1e-9)
+    base, bcs = sdg.InterfaceProblem(V, 1), [sdg.dirichletbc(0, sdg.locate_dofs_topological(V, 1, lines), V)]
+    uh = sdg.LinearProblem(base.a, base.L, bcs=bcs, petsc_options=ITERATIVE).solve()
+    # Parabolas of width 1/2, or at degree 1 their interpolants.
+    assert sdg.assemble_scalar(uh * ufl.dx) == pytest.approx(4 / 10 / [64, 48][degree - 1], rel=1e-8)
