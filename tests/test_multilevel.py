@@ -8,6 +8,7 @@ import ufl
 from dolfinx import mesh
 
 import sdg_dolfinx as sdg
+from sdg_dolfinx.lifetime import managed
 from sdg_dolfinx.solvers.coarse_space import prolongations
 
 from helpers import COMM, grid_arrays, mesh_from_arrays, square
@@ -57,11 +58,11 @@ def test_coarse_spaces_hold_a_constant_flux_through_a_layer(degree, beta):
         """By least squares, which leaves no misfit only if the space holds the function."""
         whole = levels[0]
         for level in levels[1:]:
-            whole = whole * level
+            whole = managed(whole * level)
         load = vector.duplicate()
         whole.multTranspose(exact.x.petsc_vec, load)
-        ksp = PETSc.KSP().create(COMM)
-        ksp.setOperators(whole.transposeMatMult(whole))
+        ksp = managed(PETSc.KSP().create(COMM))
+        ksp.setOperators(managed(whole.transposeMatMult(whole)))
         ksp.getPC().setType("jacobi")
         ksp.setTolerances(rtol=1e-14)
         ksp.solve(load, vector)
