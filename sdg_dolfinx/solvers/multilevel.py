@@ -1,7 +1,7 @@
 """A preconditioner that is robust in mesh size, cut position, contrast and degree.
 
-One symmetric cycle: an exact solve on the band of interface cells and their neighbours, a Jacobi step on the rest, a
-Galerkin correction from continuous Q₁ by one multigrid cycle, the Jacobi step again, and the band again.
+One symmetric cycle: an exact solve on the band of interface cells and their neighbours, Jacobi's method on the rest, a
+Galerkin correction from continuous Q₁ by one multigrid cycle, Jacobi's method again, and the band again.
 """
 
 from typing import Any
@@ -136,7 +136,7 @@ class Multilevel:
         self._stretch.correct(on_stretch - first * self._stretch.product(self._residual.array_r), x.array)
 
     def start(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Solve the band's equations alone. From this start, CG keeps them solved, which saves half their solves."""
+        """Solve the stretches' equations alone. From this start, CG keeps them solved, which saves half their solves."""
         x.zeroEntries()
         self._stretch.correct(b.array_r[self._stretch.rows], x.array)
 
@@ -156,7 +156,7 @@ class Multilevel:
         self._prolongation.multAdd(coarse.result, x, x)
 
     def _smooth(self, b: PETSc.Vec, x: PETSc.Vec, step: float) -> FloatArray:
-        """Take a Jacobi step, whose direction replaces the residual. Returns the band's residual before it."""
+        """Take a Jacobi step, whose direction replaces the residual. Returns the stretch's residual before it."""
         residual = self._residual
         self._matrix.mult(x, residual)
         residual.aypx(-1, b)
@@ -178,7 +178,8 @@ class Multilevel:
         return float(np.sqrt(comm.allreduce(nodal @ nodal)))
 
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        if viewer.comm.rank == 0 and self._stretch.solver is not None:
-            viewer.printfASCII(f"Each rank's stretch of the band: {self._stretch.solver.ksp.getPC().getType()}\n")
-        for solver in (self._coarse,) if self._seams is None else (self._seams.solver, self._coarse):
-            solver.ksp.view(viewer)
+        # On several ranks the stretches cannot share a viewer.
+        band = self._stretch if viewer.comm.size == 1 else self._seams
+        if band is not None and band.solver is not None:
+            band.solver.ksp.view(viewer)
+        self._coarse.ksp.view(viewer)
