@@ -9,6 +9,7 @@ from dolfinx import mesh
 
 import sdg_dolfinx as sdg
 from sdg_dolfinx.lifetime import managed
+from sdg_dolfinx.solvers import multilevel
 from sdg_dolfinx.solvers.coarse_space import prolongations
 
 from helpers import COMM, grid_arrays, mesh_from_arrays, square
@@ -96,6 +97,18 @@ def test_iterations_do_not_grow_with_the_mesh(beta):
 def test_a_coating_that_coarse_grids_would_lose(beta):
     cut = sdg.CutMesh(square(120), [sdg.Circle((0, 0), 0.5), sdg.Circle((0, 0), 0.53)])
     assert iterations(sdg.functionspace(cut, 1, beta)) <= 9
+
+
+@pytest.mark.parametrize("jitter", [0, 0.2], ids=["below a grid", "no grid"])
+def test_a_large_coarsest_space_gets_algebraic_multigrid(jitter, monkeypatch):
+    monkeypatch.setattr(multilevel, "_FACTORISE_UP_TO", 100)
+    cut = sdg.CutMesh(mesh_from_arrays(*grid_arrays(48, jitter)), sdg.Circle((0, 0), 0.6))
+    V = sdg.functionspace(cut, 2, (1, 1e3))
+    problem = sdg.InterfaceProblem(V, 1, petsc_options=ITERATIVE)
+    problem.solve()
+    coarse = problem.solver.getPC().getPythonContext()._coarse.ksp.getPC()
+    assert (coarse if jitter else coarse.getMGCoarseSolve().getPC()).getType() in ("gamg", "hypre")
+    assert iterations(V) <= 12
 
 
 def test_a_slit_is_no_regular_grid():
