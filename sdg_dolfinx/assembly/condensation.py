@@ -1,6 +1,6 @@
 """Static condensation: unknowns inside a regular cell are eliminated before the matrix is assembled.
 
-At degree 4 that leaves a third of the entries, and a system that one Jacobi step smooths well.
+At degree 4 that leaves a third of the entries, and a system that Jacobi's method smooths well.
 """
 
 from petsc4py import PETSc

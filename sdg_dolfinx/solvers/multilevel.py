@@ -136,7 +136,7 @@ class Multilevel:
         self._stretch.correct(on_stretch - first * self._stretch.product(self._residual.array_r), x.array)
 
     def start(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Solve the stretches' equations alone. From this start, CG keeps them solved, which saves half their solves."""
+        """Solve the stretches alone. From this start, CG keeps them solved, which saves half their solves."""
         x.zeroEntries()
         self._stretch.correct(b.array_r[self._stretch.rows], x.array)
 
