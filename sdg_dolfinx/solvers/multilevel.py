@@ -75,7 +75,7 @@ class Multilevel:
             limit = min(size // 3, 2_000 if self._low_contrast else 200_000)
             coarse = _multigrid(coarse) | _GAMG | {"pc_gamg_coarse_eq_limit": limit}
             coarse["pc_gamg_graph_symmetrize"] = not symmetric
-            if PETSc.Sys.hasExternalPackage("hypre"):
+            if not self._low_contrast and PETSc.Sys.hasExternalPackage("hypre"):
                 coarse["pc_type"] = "hypre"
         if self._grids:
             coarse = _multigrid(coarse, 1 if self._low_contrast else 2) | {"pc_type": "mg", "pc_mg_galerkin": "both"}
