@@ -41,12 +41,13 @@ class Segments:
         return length(self.x[:, 1] - self.x[:, 0])
 
     @cached_property
-    def _tree(self) -> KDTree:
+    def tree(self) -> KDTree:
+        """Of the middles."""
         return KDTree(self.middles.T)
 
     def nearest_chords(self, x: FloatArray) -> tuple[FloatArray, FloatArray]:
         """For points of shape (2, points): the chord with the nearest middle, and the way from its start to them."""
-        start, end = self.x[:, :, self._tree.query(x.T)[1]].swapaxes(0, 1)
+        start, end = self.x[:, :, self.tree.query(x.T)[1]].swapaxes(0, 1)
         return end - start, x - start
 
     def distance(self, x: FloatArray) -> FloatArray:
@@ -112,7 +113,7 @@ def check_simple(curves: CurveSet, segments: Segments) -> None:
     """Refuse curves that cross each other or themselves."""
     start, end, lengths, middles = segments.x[:, 0], segments.x[:, 1], segments.lengths, segments.middles
     # A segment that meets a shorter one has that one's middle among its few nearest.
-    distance, j = KDTree(middles.T).query(middles.T, k=8, distance_upper_bound=1.01 * lengths.max(initial=0))
+    distance, j = segments.tree.query(middles.T, k=8, distance_upper_bound=1.01 * lengths.max(initial=0))
     i, column = np.nonzero(np.isfinite(distance))
     distance, j = distance[i, column], j[i, column]
     curve = segments.curve

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import ufl
 
-from ..arrays import FloatArray, IntArray
+from ..arrays import FloatArray, IntArray, chunks
 from ..geometry import quads
 from ..geometry.points import Points
 from ..parallel import collectively
@@ -80,16 +80,16 @@ def tessellate(layout: Layout, fields: Mapping[str, Any], subdivisions: int | No
 def _grids(layout: Layout, subdivisions: int) -> Iterator[tuple[Points, int, int]]:
     ticks = np.linspace(0, 1, subdivisions + 1)
     step = max(1, _CHUNK_POINTS // len(ticks) ** 2)
-    for start in range(0, len(layout.regular_cells), step):
-        cells = layout.regular_cells[start : start + step]
+    for chunk in chunks(len(layout.regular_cells), step):
+        cells = layout.regular_cells[chunk]
         yield layout.points(cells, reference=quads.reference_grid(ticks)), len(ticks), len(ticks)
 
     pieces = layout.cut.pieces
     pieces = pieces.select(np.flatnonzero(pieces.cell < layout.cut_map.size_local))
     # The ends of a strip may lie on an edge, where round-off would decide its extent. The curve needs some points.
     along = np.linspace(1e-9, 1 - 1e-9, max(subdivisions, 2) + 1)
-    for start in range(0, len(pieces.cell), step):
-        frenet, x, _ = layout.cut.fill(pieces.select(slice(start, start + step)), along, ticks)
+    for chunk in chunks(len(pieces.cell), step):
+        frenet, x, _ = layout.cut.fill(pieces.select(chunk), along, ticks)
         yield layout.cut_points(frenet, x), len(along), len(ticks)
 
 

@@ -1,7 +1,7 @@
 """Sparse matrices with up to four entries in a row, from a rank's own rows to PETSc."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -22,17 +22,21 @@ class Interpolation(NamedTuple):
     def distributed(self, comm: MPI.Comm) -> PETSc.Mat:
         """The matrix of all ranks. It takes over the arrays. Collective."""
         rows, owned = self.local.shape[0], self.local.shape[1] - len(self.ghosts)
-        blocks = [self.local]
-        if comm.size > 1:
-            order = np.argsort(self.ghosts)
-            blocks = [self.local[:, :owned], self.local[:, owned + order]]
-        arrays = []
-        for block, numbers in zip(blocks, (None, np.sort(self.ghosts))):
-            block.sort_indices()
-            columns = block.indices if numbers is None else numbers[block.indices]
-            arrays.append((*(a.astype(PETSc.IntType, copy=False) for a in (block.indptr, columns)), block.data))
-        csr = tuple(arrays) if comm.size > 1 else arrays[0]
+        csr: tuple[Any, ...]
+        if comm.size == 1:
+            csr = _sorted_arrays(self.local)
+        else:
+            offsets, columns, values = _sorted_arrays(self.local[:, owned + np.argsort(self.ghosts)])
+            numbers = np.sort(self.ghosts).astype(PETSc.IntType)
+            csr = _sorted_arrays(self.local[:, :owned]), (offsets, numbers[columns], values)
         return managed(PETSc.Mat().createAIJWithArrays(((rows, None), (owned, None)), csr, comm=comm))
+
+
+def _sorted_arrays(block: sparse.csr_array) -> tuple[IntArray, IntArray, FloatArray]:
+    """Row offsets, columns and values, as PETSc takes them."""
+    block.sort_indices()
+    offsets, columns = (indices.astype(PETSc.IntType, copy=False) for indices in (block.indptr, block.indices))
+    return offsets, columns, block.data
 
 
 def from_corners(shape: tuple[int, int], entries: Callable[[slice], tuple[IntArray, FloatArray]]) -> sparse.csr_array:

@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 from scipy.spatial import KDTree
 
-from ..arrays import EPS, FloatArray, IntArray, place
+from ..arrays import EPS, FloatArray, IntArray, chunks, place
 from ..geometry import contours, quads
 from ..geometry.contours import GRID, Links
 from ..geometry.curves import MAX_CURVES, Curve, GeometryError
@@ -67,8 +67,7 @@ class Tracer:
         """Values at reference points of shape (2, cells or 1, points); shape (cells, points)."""
         values = np.empty((len(cells), reference.shape[2]))
         step = _CHUNK_POINTS // reference.shape[2]
-        for start in range(0, len(cells), step):
-            rows = slice(start, start + step)
+        for rows in chunks(len(cells), step):
             part = cells[rows]
             here = reference if reference.shape[1] == 1 else reference[:, rows]
             points = Points(part, self._cells.corners(part), np.zeros_like(part), reference=here)
