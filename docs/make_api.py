@@ -14,7 +14,7 @@ GROUPS = {
     "Forms and conditions": "sdg_form assemble_scalar assemble_vector assemble_matrix apply_lifting dirichletbc "
     "locate_dofs_topological",
     "Results": "errornorm evaluate write plot vtk_mesh",
-    "Errors": "GeometryError ConvergenceError",
+    "Errors and warnings": "GeometryError ConvergenceError AccuracyWarning",
 }
 
 

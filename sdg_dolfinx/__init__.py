@@ -7,6 +7,7 @@ from . import compat  # noqa: F401  (first, because it checks the DOLFINx instal
 
 # isort: split
 from .assembly.assemble import apply_lifting, assemble_matrix, assemble_scalar, assemble_vector
+from .diagnostics import AccuracyWarning
 from .geometry.curves import GeometryError
 from .geometry.shapes import Circle, Ellipse, Line, ParametricCurve, SplineCurve
 from .output.norms import errornorm
@@ -18,7 +19,7 @@ from .problems.linear import LinearProblem
 from .problems.nonlinear import NonlinearProblem
 from .problems.projection import project
 from .schemes.forms import sdg_form
-from .solvers.options import ConvergenceError
+from .solvers.failures import ConvergenceError
 from .spaces.conditions import dirichletbc, locate_dofs_topological
 from .spaces.function import Function
 from .spaces.probes import evaluate
@@ -29,6 +30,7 @@ from .tagging.level_set import LevelSet
 __version__ = "0.1.0"
 
 __all__ = [
+    "AccuracyWarning",
     "Circle",
     "ConvergenceError",
     "CutMesh",

@@ -1,6 +1,10 @@
 """The check for a usable DOLFINx, and everything that differs between the supported versions of DOLFINx."""
 
+from __future__ import annotations
+
+import warnings
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -22,8 +26,38 @@ except ImportError as error:
     raise ImportError(f"{error}. {_REMEDY}") from error
 
 VERSION = tuple(int(part) for part in dolfinx.__version__.split(".")[:2])
-if not (0, 9) <= VERSION <= (0, 11):
+if VERSION < (0, 9):
     raise ImportError(f"Found DOLFINx {dolfinx.__version__}. {_REMEDY}")
+
+NEEDED = """
+    common.IndexMap common.Timer la.InsertMode la.Vector la.vector mesh.CellType mesh.Mesh mesh.MeshTags mesh.meshtags
+    mesh.create_rectangle fem.Constant fem.DirichletBC fem.Function fem.FunctionSpace fem.IntegralType fem.apply_lifting
+    fem.assemble_scalar fem.assemble_vector fem.dirichletbc fem.form fem.functionspace fem.locate_dofs_topological
+    cpp.common.IndexMap cpp.graph.AdjacencyList_int32 cpp.la.petsc.create_index_sets cpp.fem.DofMap
+    cpp.fem.Form_float64 cpp.fem.FunctionSpace_float64 cpp.fem.pack_coefficients cpp.fem.pack_constants
+    cpp.fem.petsc.assemble_matrix cpp.fem.petsc.create_matrix cpp.fem.petsc.create_matrix_block
+    cpp.fem.petsc.create_matrix_nest cpp.fem.petsc.create_vector_block cpp.fem.petsc.create_vector_nest
+    cpp.fem.petsc.insert_diagonal
+""".split()  # noqa: SIM905
+"""All that the package takes from DOLFINx's modules."""
+
+
+def _is_present(name: str) -> bool:
+    try:
+        attrgetter(name)(dolfinx)
+    except AttributeError:
+        return False
+    return True
+
+
+if VERSION > (0, 11) and MPI.COMM_WORLD.rank == 0:
+    _missing = ", ".join(f"dolfinx.{name}" for name in NEEDED if not _is_present(name))
+    warnings.warn(
+        f"DOLFINx {dolfinx.__version__} is newer than 0.11, the newest that sdg_dolfinx is tested with. "
+        + (f"It lacks {_missing}, so parts of the package will fail. " if _missing else "")
+        + "Run `make test` before you rely on the results, or use DOLFINx 0.11.",
+        stacklevel=2,
+    )
 
 from dolfinx import cpp, fem  # noqa: E402
 
@@ -33,6 +67,16 @@ _GHOST_TAG = 1201
 def geometry_dofmap(mesh: Any) -> IntArray:
     """Nodes of each cell."""
     return mesh.geometry.dofmaps[0] if VERSION >= (0, 11) else mesh.geometry.dofmap
+
+
+def cell_types(mesh: dolfinx.mesh.Mesh) -> list[dolfinx.mesh.CellType]:
+    """Several, if the mesh is mixed."""
+    return list(mesh._cpp_object.topology.entity_types[-1])
+
+
+def are_tags_of(tags: dolfinx.mesh.MeshTags, mesh: Any) -> bool:
+    """Whether the tags were made for this very mesh, which may be the C++ object."""
+    return tags._cpp_object.topology is getattr(mesh, "_cpp_object", mesh).topology
 
 
 def line_points(s: FloatArray) -> FloatArray:

@@ -9,12 +9,14 @@ import pytest
 
 COMM = MPI.COMM_WORLD
 
+ON_TWO_RANKS = {"test_parallel.py", "test_multilevel.py", "test_output.py", "test_paths.py", "test_released.py"}
+"""In the other files, two ranks show nothing that three do not."""
+
 
 def pytest_collection_modifyitems(config, items):
     def is_left_out(item):
-        # Two ranks show nothing in the long list of cases that three do not.
         return COMM.size > 1 and (
-            item.get_closest_marker("serial") or (COMM.size == 2 and item.path.name == "test_cases.py")
+            item.get_closest_marker("serial") or (COMM.size == 2 and item.path.name not in ON_TWO_RANKS)
         )
 
     config.hook.pytest_deselected(items=list(filter(is_left_out, items)))

@@ -3,17 +3,20 @@
 import os
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
+from unittest import mock
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import mesh
+from dolfinx import fem, mesh
 
 import sdg_dolfinx as sdg
-from sdg_dolfinx import compat
+from sdg_dolfinx import compat, switches
 
 COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
@@ -39,6 +42,13 @@ def mesh_from_arrays(x, cells, comm=COMM, seed=None):
     links = (2,) if compat.VERSION >= (0, 11) else ()
     partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, *links)
     return mesh.create_mesh(comm, cells=cells, x=x, e=domain, partitioner=partitioner)
+
+
+def random_function(space):
+    function = fem.Function(space)
+    function.x.array[:] = np.random.default_rng(space.mesh.comm.rank).uniform(0.5, 1.5, len(function.x.array))
+    function.x.scatter_forward()
+    return function
 
 
 def grid_arrays(n, jitter=0.0, seed=0):
@@ -138,6 +148,30 @@ def dense(matrix):
     rows = np.zeros((len(offsets) - 1, matrix.getSize()[1]))
     rows[np.repeat(np.arange(len(rows)), np.diff(offsets)), columns] = values
     return np.vstack(matrix.getComm().tompi4py().allgather(rows))
+
+
+def private_matrix(problem):
+    """What the solver works on, seen without its noticing."""
+    return PETSc.KSP.getOperators(problem.solver)[0]
+
+
+EAGER = {"CONDENSE_FROM": 0, "SHARE_FROM": 2, "COARSEST_GRID": 4}
+PATHS = {
+    "whole": {},
+    "condensed": {"CONDENSE_FROM": 0},
+    "iterative": {"ITERATE_FROM": 0, "CONDENSE_FROM": np.inf, "FACTORISE_UP_TO": 0},
+    "partial": EAGER | {"ITERATE_FROM": 0, "FACTORISE_UP_TO": 0},
+    "partial, then factorised": EAGER | {"ITERATE_FROM": 0, "FACTORISE_AFTER": 1},
+    "algebraic coarsest level": EAGER | {"ITERATE_FROM": 0, "FACTORISE_COARSEST_UP_TO": 30, "COARSEST_GRID": np.inf},
+    "refined": {"CONDENSE_FROM": 0, "REFINE_FROM": 0, "REFINE_ABOVE_CONTRAST": 0},
+    "small batches": {"CONDENSE_FROM": 0, "BATCH_ENTRIES": 3000, "KEPT_ENTRIES": 0, "FEW_MODELS": 0},
+}
+"""Values of the switches that send a small problem down each path."""
+
+
+def forced(path):
+    """A context in which the package takes this path."""
+    return mock.patch.multiple(switches, **PATHS[path]) if PATHS[path] else nullcontext()
 
 
 def run(*command, ranks=1, cwd=None):

@@ -12,7 +12,7 @@ from ufl import avg, div, dot, grad, inner, jump
 
 import sdg_dolfinx as sdg
 
-from helpers import dense, grid_arrays, mesh_from_arrays, side_tags, square
+from helpers import dense, grid_arrays, mesh_from_arrays, random_function, side_tags, square
 
 CIRCLE = sdg.Circle((0.45, 0.1), 0.8)
 
@@ -42,13 +42,6 @@ def assert_agree(build, one):
     else:
         expected = one._layout.comm.allreduce(fem.assemble_scalar(fem.form(reference)))
         assert sdg.assemble_scalar(form) == pytest.approx(expected, rel=1e-12)
-
-
-def random_function(space):
-    function = fem.Function(space)
-    function.x.array[:] = np.random.default_rng(space.mesh.comm.rank).uniform(0.5, 1.5, len(function.x.array))
-    function.x.scatter_forward()
-    return function
 
 
 @pytest.fixture(params=[None, 3], ids=["ordered", "shuffled"])
@@ -142,3 +135,53 @@ def test_lagrange_basis_on_interface_cells(degree):
     u, v, n = ufl.TrialFunction(V._stock), ufl.TestFunction(V._stock), ufl.FacetNormal(msh)
     edges = -2 * dot(avg(grad(u)), jump(v, n)) - 2 * dot(avg(grad(v)), jump(u, n)) + 90 * jump(u) * jump(v)
     assert_same(sdg.assemble_matrix(ours), stock_matrix(2 * dot(grad(u), grad(v)) * ufl.dx + edges * ufl.dS))
+
+
+def test_a_part_of_a_mixed_function_times_an_immersed_one():
+    msh = mesh_from_arrays(*grid_arrays(8), seed=5)
+    parts = [basix.ufl.element("RTCF", "quadrilateral", 2), basix.ufl.element("DQ", "quadrilateral", 1)]
+    known = random_function(fem.functionspace(msh, basix.ufl.mixed_element(parts)))
+    (sigma, p), uh = ufl.split(known), sdg.Function(sdg.functionspace(sdg.CutMesh(msh, CIRCLE), 2, (1, 10)))
+    uh.interpolate(1.0)
+    expected = msh.comm.allreduce(fem.assemble_scalar(fem.form((sigma[0] * p + div(sigma)) * ufl.dx)))
+    assert sdg.assemble_scalar((sigma[0] * p + div(sigma)) * uh * ufl.dx) == pytest.approx(expected, rel=1e-11)
+
+
+def test_vector_serendipity(cut):
+    w = random_function(fem.functionspace(cut.mesh, ("S", 3, (2,))))
+    assert_agree(lambda one: one * dot(w, w) * ufl.dx, cut.piecewise(1, 1))
+
+
+@pytest.mark.parametrize("columns", ["first", "second", "both", "no second form", "no first form"])
+@pytest.mark.parametrize("with_start", [False, True])
+def test_lifting_keeps_its_columns_apart(columns, with_start):
+    msh = square(8)
+    V, one = fem.functionspace(msh, ("Q", 2)), sdg.CutMesh(msh, CIRCLE).piecewise(1, 1)
+    u, v, tags = ufl.TrialFunction(V), ufl.TestFunction(V), side_tags(msh)
+    left, right = (fem.dirichletbc(float(k), fem.locate_dofs_topological(V, 1, tags.find(k)), V) for k in (1, 2))
+    bcs = {"first": [[left], []], "second": [[], [left]]}.get(columns, [[left], [right]])
+    starts = [random_function(V) for _ in range(2)]
+    x0 = [start.x.petsc_vec for start in starts] if with_start else []
+
+    def forms(w):
+        a, m = w * dot(grad(u), grad(v)) * ufl.dx, w * u * v * ufl.dx
+        return {"no second form": [a, None], "no first form": [None, m]}.get(columns, [a, m])
+
+    found, expected = (fem.Function(V) for _ in range(2))
+    sdg.apply_lifting(found.x.petsc_vec, forms(one), bcs, x0, 0.7)
+    petsc.apply_lifting(expected.x.petsc_vec, fem.form(forms(1)), bcs, x0, 0.7)
+    expected.x.petsc_vec.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+    assert_same(found.x.petsc_vec, expected.x.petsc_vec)
+
+
+def test_vectors_and_matrices_of_other_spaces_are_refused():
+    V, W = (fem.functionspace(square(4), ("Q", degree)) for degree in (1, 2))
+    a, L = ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx, ufl.TestFunction(V) * ufl.dx
+    other = ufl.TrialFunction(W) * ufl.TestFunction(W) * ufl.dx
+    for misuse, message in (
+        (lambda: sdg.assemble_vector(sdg.assemble_vector(ufl.TestFunction(W) * ufl.dx), L), "81 entries.* 25 unknowns"),
+        (lambda: sdg.assemble_vector(np.zeros(25), L), "must be a PETSc vector"),
+        (lambda: sdg.assemble_matrix(sdg.assemble_matrix(other), a), r"shape \(81, 81\)"),
+    ):
+        with pytest.raises((ValueError, TypeError), match=message):
+            misuse()

@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 from scipy import integrate, special
+from scipy.spatial import KDTree
 
 import sdg_dolfinx as sdg
 from sdg_dolfinx import examples
@@ -11,7 +13,7 @@ from sdg_dolfinx.geometry.curves import CurveSet
 from sdg_dolfinx.geometry.segments import nearby_pairs
 from sdg_dolfinx.tagging.batches import CELL, Rule, batches
 
-from helpers import area_and_length, grid_arrays, mesh_from_arrays, square
+from helpers import area_and_length, grid_arrays, grid_without, mesh_from_arrays, side_tags, square
 
 
 def ellipse_length(a, b):
@@ -87,12 +89,13 @@ def test_open_curve_has_minus_on_its_left(interval):
     np.testing.assert_allclose(area_and_length(cut), [1.4, length], rtol=0, atol=1e-10)
 
 
-def test_curvature_may_jump():
-    def stadium(s):
-        lap, s = np.divmod(s, 0.6 + 0.4 * np.pi)
-        turn = np.maximum(s - 0.6, 0) / 0.4
-        return (-1) ** lap * np.array([np.minimum(s, 0.6) - 0.3 + 0.4 * np.sin(turn), -0.4 * np.cos(turn)])
+def stadium(s):
+    lap, s = np.divmod(s, 0.6 + 0.4 * np.pi)
+    turn = np.maximum(s - 0.6, 0) / 0.4
+    return (-1) ** lap * np.array([np.minimum(s, 0.6) - 0.3 + 0.4 * np.sin(turn), -0.4 * np.cos(turn)])
 
+
+def test_curvature_may_jump():
     cut = sdg.CutMesh(square(21), sdg.ParametricCurve(stadium, (0, 1.2 + 0.8 * np.pi)))
     np.testing.assert_allclose(area_and_length(cut), [0.48 + 0.16 * np.pi, 1.2 + 0.8 * np.pi], rtol=0, atol=1e-9)
 
@@ -171,3 +174,89 @@ def test_nearby_pairs_are_those_of_a_full_search(seed):
     x, reach = 5 * random.random((2, 300)) - 2, random.random(300) ** 6
     overlap = np.hypot(*(centres[:, :, None] - x[:, None])) <= radii[:, None] + reach
     assert sorted(zip(*nearby_pairs(centres, radii, x, reach))) == sorted(zip(*np.nonzero(overlap)))
+
+
+def test_nearby_pairs_on_a_graded_mesh():
+    random = np.random.default_rng(0)
+    centres, radii, x = random.random((2, 400)), 0.3 * 10 ** random.uniform(-5, 0, 400), random.random((2, 300))
+    overlap = np.hypot(*(centres[:, :, None] - x[:, None])) <= radii[:, None] + 0.01
+    assert sorted(zip(*nearby_pairs(centres, radii, x, np.full(300, 0.01)))) == sorted(zip(*np.nonzero(overlap)))
+
+
+@pytest.mark.parametrize("kind", ["line", "points", "level set", "Q1"])
+@pytest.mark.parametrize("facing", [1, -1], ids=["mesh is minus", "mesh is plus"])
+def test_a_curve_on_the_boundary_is_no_interface(facing, kind):
+    msh = square(6)
+    for outward in np.array([(-1, 0), (1, 0), (0, -1), (0, 1)]):
+        psi = fem.Function(fem.functionspace(msh, ("Q", 1)))
+        psi.interpolate(formula := lambda x, n=outward: facing * (n @ x[:2] - 1))
+        along = facing * np.array([-outward[1], outward[0]])
+        interface = {
+            "line": sdg.Line(outward, facing * outward),
+            "points": sdg.SplineCurve([outward - along, outward + along], closed=False),
+            "level set": sdg.LevelSet(formula),
+            "Q1": sdg.LevelSet(psi),
+        }[kind]
+        cut = sdg.CutMesh(msh, interface)
+        assert area_and_length(cut) == pytest.approx((2 + 2 * facing, 0), abs=1e-12)
+        assert not len(cut.cell_tags.find(cut.INTERFACE))
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_curve_that_lies_partly_on_the_boundary(side):
+    """The line goes on from the re-entrant side of an L."""
+    cut = sdg.CutMesh(grid_without(8, lambda x: (side * x > 0).all(axis=0)), sdg.Line((0, 0), (side, 0)))
+    assert area_and_length(cut) == pytest.approx((2, 1), abs=1e-11)
+    assert (
+        sdg.errornorm(sdg.InterfaceProblem(sdg.functionspace(cut, 2, (1, 5)), 0, (1, 3), jump=2).solve(), (1, 3)) < 1e-9
+    )
+
+
+def test_a_closed_curve_on_two_opposite_sides():
+    cut = sdg.CutMesh(square((21, 8), box=((-1, -0.4), (1, 0.4))), sdg.ParametricCurve(stadium, (0, 1.2 + 0.8 * np.pi)))
+    # Where the curvature jumps, the fitted curve ripples by 1e-11, and dips into the mesh.
+    assert area_and_length(cut) == pytest.approx((0.48 + 0.16 * np.pi, 0.8 * np.pi), abs=3e-3)
+
+
+def test_a_discontinuous_level_set():
+    msh = square(32, box=((0, 0), (1, 1)))
+    psi = fem.Function(fem.functionspace(msh, ("DG", 0)))
+    psi.interpolate(lambda x: np.hypot(x[0] - 0.5, x[1] - 0.5) - 0.3)
+    with pytest.raises(sdg.GeometryError, match=r"without passing through zero.*Project it"):
+        sdg.CutMesh(msh, sdg.LevelSet(psi))
+    advised = sdg.LevelSet(sdg.project(psi, fem.functionspace(msh, ("Q", 1))))
+    assert area_and_length(sdg.CutMesh(msh, advised))[0] == pytest.approx(np.pi * 0.09, rel=2e-3)
+
+
+def test_a_huge_circle_is_reported():
+    with pytest.warns(sdg.AccuracyWarning, match="round-off places the interface only to within"):
+        cut = sdg.CutMesh(square(8), sdg.Circle((0, 1e7 + 0.1), 1e7))
+    assert area_and_length(cut) == pytest.approx((1.8, 2), abs=1e-5)
+
+
+def distance_from(curve, points):
+    """The root mean square."""
+    t = np.linspace(curve.breaks[0], curve.breaks[-1], 20_001)
+    feet = curve.project(points.T, t[KDTree(curve.derivatives(t, 0)[0].T).query(points)[1]], t[1] - t[0])
+    return np.sqrt(np.mean(np.sum((curve.derivatives(feet, 0)[0] - points.T) ** 2, axis=0)))
+
+
+def test_smoothing_of_few_points():
+    t = np.linspace(0, 2 * np.pi, 8, endpoint=False)
+    points = np.array([0.5 + 0.4 * np.cos(t), 0.5 + 0.2 * np.sin(t) + 0.1 * np.cos(2 * t)]).T
+    curve, msh = sdg.SplineCurve(points, smoothing=1e-9), square(64)
+    assert distance_from(curve._curve, points) < 1e-9
+    tags = side_tags(msh)
+    msh.geometry.x[:, :2] = (msh.geometry.x[:, :2] + 1) / 2
+    V = sdg.functionspace(sdg.CutMesh(msh, curve), 2, (10, 1))
+    uh = sdg.InterfaceProblem(V, dirichlet={1: 1, 2: 0}, boundary_tags=tags).solve()
+    assert sdg.assemble_scalar(V.beta * ufl.grad(uh) ** 2 * ufl.dx) == pytest.approx(1.99, abs=0.005)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_smoothing_keeps_its_distance_on_thin_uneven_outlines(seed):
+    rng = np.random.default_rng(seed)
+    count, closed, noise = rng.integers(5, 80), seed % 3 > 0, 10 ** rng.uniform(-5, -2)
+    t = np.sort(rng.random(count) ** rng.uniform(1, 3)) * (2 * np.pi if closed else 5)
+    points = np.array([np.cos(t), 10 ** rng.uniform(-2.5, -0.3) * np.sin(t)]).T + rng.normal(0, noise / 2, (count, 2))
+    assert distance_from(sdg.SplineCurve(points, closed, noise)._curve, points) <= noise

@@ -8,11 +8,11 @@ import ufl
 from dolfinx import mesh
 
 import sdg_dolfinx as sdg
+from sdg_dolfinx import switches
 from sdg_dolfinx.lifetime import managed
-from sdg_dolfinx.solvers import multilevel
 from sdg_dolfinx.solvers.coarse_space import prolongations
 
-from helpers import COMM, grid_arrays, mesh_from_arrays, square
+from helpers import COMM, grid_arrays, mesh_from_arrays, private_matrix, square
 
 ITERATIVE = {"ksp_type": "cg"}
 DISCS = [sdg.Circle((0.5 * i - 0.75, 0.5 * j - 0.75), 0.17) for i in range(4) for j in range(4)]
@@ -78,7 +78,7 @@ def test_shared_cells_enter_the_coarse_matrix(n, degree):
     V = sdg.functionspace(sdg.CutMesh(square(n), sdg.Circle((0.1, 0), 0.5)), degree, (1, 100))
     problem = sdg.InterfaceProblem(V, 1, petsc_options=ITERATIVE)
     problem.solve()
-    matrix, cycle = problem.solver.getOperators()[0], problem.solver.getPC().getPythonContext()
+    matrix, cycle = private_matrix(problem), problem.solver.getPC().getPythonContext()
     assert matrix.getType() == "python"
     coarse = cycle._coarse.ksp.getOperators()[0]
     probe = coarse.createVecRight()
@@ -101,7 +101,7 @@ def test_a_coating_that_coarse_grids_would_lose(beta):
 
 @pytest.mark.parametrize("jitter", [0, 0.2], ids=["below a grid", "no grid"])
 def test_a_large_coarsest_space_gets_algebraic_multigrid(jitter, monkeypatch):
-    monkeypatch.setattr(multilevel, "_FACTORISE_UP_TO", 100)
+    monkeypatch.setattr(switches, "FACTORISE_COARSEST_UP_TO", 100)
     cut = sdg.CutMesh(mesh_from_arrays(*grid_arrays(48, jitter)), sdg.Circle((0, 0), 0.6))
     V = sdg.functionspace(cut, 2, (1, 1e3))
     problem = sdg.InterfaceProblem(V, 1, petsc_options=ITERATIVE)

@@ -5,6 +5,7 @@ from petsc4py import PETSc
 
 import numpy as np
 import pytest
+from dolfinx import fem
 
 import sdg_dolfinx as sdg
 
@@ -32,6 +33,20 @@ def test_same_as_serial(interface, method, degree):
     np.testing.assert_allclose(
         solution(mesh_from_arrays(*arrays, seed=1), interface, degree, method), serial, atol=1e-10
     )
+
+
+@pytest.mark.parametrize("name", ["jump", "flux_jump"])
+def test_stock_data_on_ranks_without_interface(name):
+    def values(comm):
+        msh = square(22, comm)
+        data = fem.Function(fem.functionspace(msh, ("Q", 2)))
+        data.interpolate(lambda x: 1 + x[0] * x[1])
+        V = sdg.functionspace(sdg.CutMesh(msh, sdg.Circle((0.77, 0.78), 0.17)), 2, (1, 10))
+        return sdg.InterfaceProblem(V, **{name: data}).solve().at(POINTS)
+
+    serial = values(MPI.COMM_SELF)
+    assert np.abs(serial).max() > 1e-3
+    np.testing.assert_allclose(values(COMM), serial, atol=1e-10)
 
 
 def test_more_ranks_than_cells():

@@ -1,16 +1,21 @@
 """Bad input raises on every rank, and names its cause. A rank that missed the error would fail or hang here."""
 
+import re
+import resource
+import sys
+from pathlib import Path
+
 from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import cpp, fem, mesh
 
 import sdg_dolfinx as sdg
 
-from helpers import COMM, grid_arrays, grid_without, mesh_from_arrays, run, side_tags, square
+from helpers import COMM, ROOT, grid_arrays, grid_without, mesh_from_arrays, run, side_tags, square
 
 CIRCLE = sdg.Circle((0, 0), 0.6)
 T_SHAPE = np.array([(-2, 2), (-2, 1), (-0.5, 1), (-0.5, -2), (0.5, -2), (0.5, 1), (2, 1), (2, 2), (-2, 2)]) / 3.1
@@ -55,6 +60,8 @@ GEOMETRIES = {
     "open curves in a list": (lambda: [CIRCLE, sdg.Line((0.9, 0), (1, 0))], "closed curves only"),
     "flat level set": (lambda: sdg.LevelSet(lambda x: np.maximum(x[0], 0)), "zero on a whole cell"),
     "NaN level set": (lambda: sdg.LevelSet(lambda x: np.where(x[0] > 0.9, np.nan, x[1])), "NaN.*level set at"),
+    "level set with a corner": (lambda: sdg.LevelSet(lambda x: np.maximum(x[0] - 0.2, x[1] + 0.2)), "corner"),
+    "huge circle": (lambda: sdg.Circle((0, 1e9), 1e9), r"coordinates of about 2e\+09, so round-off"),
     "no curve": (list, "from 1 to 10000 curves"),
     "too many curves": (lambda: [CIRCLE] * 10_001, "from 1 to 10000 curves"),
     "too many points": (lambda: sdg.SplineCurve(np.zeros((20_001, 2))), "at most 20000 points"),
@@ -93,6 +100,16 @@ def curved_mesh():
     return mesh.create_mesh(MPI.COMM_SELF, cells=cells, x=x, e=ufl.Mesh(element))
 
 
+def mixed_mesh():
+    x = np.array([(0, 0), (1, 0), (0, 1), (1, 1), (2, 0)], dtype=float)
+    kinds, cells = (mesh.CellType.triangle, mesh.CellType.quadrilateral), [np.array([1, 4, 3]), np.arange(4)]
+    elements = [fem.coordinate_element(kind, 1)._cpp_object for kind in kinds]
+    if sdg.compat.VERSION < (0, 11):
+        pytest.skip("Only DOLFINx 0.11 is known to make one this way.")
+    partitioner = mesh.create_cell_partitioner(mesh.GhostMode.none, 2)
+    return mesh.Mesh(cpp.mesh.create_mesh(MPI.COMM_SELF, cells, elements, x, partitioner, 2), None)
+
+
 def dented_mesh():
     x, cells = grid_arrays(4)
     x[6] = -0.9, -0.9
@@ -106,6 +123,7 @@ def dented_mesh():
         (lambda: mesh.create_unit_cube(COMM, 2, 2, 2, mesh.CellType.hexahedron), "two dimensions"),
         (lambda: square(4, dtype=np.float32), "dtype=numpy.float64"),
         (curved_mesh, "curved cells"),
+        (mixed_mesh, "triangle and quadrilateral cells"),
         (dented_mesh, r"cell at \(-0.85, -0.85\) is not convex"),
         (lambda: "mesh.xdmf", "must be a dolfinx.mesh.Mesh"),
     ],
@@ -183,12 +201,52 @@ def nan_in_ufl(V):
         (lambda V: {"neumann": {9: 1}, "boundary_tags": side_tags(V.mesh)}, "tag 9, which no boundary facet has"),
         (lambda V: {"neumann": {1: 1}, "robin": {1: (1, 1)}, "boundary_tags": side_tags(V.mesh)}, "two conditions"),
         (lambda V: {"dirichlet": None, "robin": 1}, "pair"),
+        (lambda V: {"dirichlet": {1: 1}, "boundary_tags": side_tags(square(8))}, "another mesh"),
     ],
 )
 def test_data(data, message):
     V = sdg.functionspace(sdg.CutMesh(square(8), CIRCLE), 2, (1, 10))
     with pytest.raises((ValueError, TypeError), match=message):
         sdg.InterfaceProblem(V, **data(V)).solve()
+
+
+@pytest.fixture
+def little_memory():
+    """3 GB more than is mapped already."""
+    before, mapped = resource.getrlimit(resource.RLIMIT_AS), int(Path("/proc/self/statm").read_text().split()[0])
+    resource.setrlimit(resource.RLIMIT_AS, (mapped * resource.getpagesize() + 3 * 10**9, before[1]))
+    yield
+    resource.setrlimit(resource.RLIMIT_AS, before)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_what_would_exhaust_the_memory(little_memory, folder):
+    msh = square(256)
+    with pytest.raises(sdg.GeometryError, match="the limit is 40"):
+        sdg.CutMesh(msh, sdg.LevelSet(lambda x: np.sin(3000 * x[0]) * np.sin(3000 * x[1]) + 0.3))
+    uh = sdg.Function(sdg.functionspace(sdg.CutMesh(msh, CIRCLE), 1, (1, 10)))
+    tags = uh.function_space.cut.cell_tags
+    for use, message in (
+        (lambda: sdg.write(folder / "u.pvd", uh, subdivisions=3000), r"subdivisions=3000 would take.*the limit is"),
+        (lambda: sdg.vtk_mesh(uh, 10**10), "would take"),
+        (lambda: sdg.assemble_scalar(uh("+") * uh.function_space.cut.dgamma(degree=10**5)), "limit on a cut mesh"),
+        (
+            lambda: sdg.assemble_scalar(uh.function_space.beta * ufl.dx(0, subdomain_data=tags, degree=500)),
+            "would take",
+        ),
+    ):
+        with pytest.raises(ValueError, match=message):
+            use()
+    assert not any(folder.iterdir())
+
+
+def test_numbers_that_the_mesh_lacks():
+    V = sdg.functionspace(sdg.CutMesh(square(8), CIRCLE), 1, (1, 10))
+    for numbers in ([-1], [10**6 * (COMM.rank == 0)], [True, False]):
+        with pytest.raises(ValueError, match="numbers of this rank's facets"):
+            sdg.locate_dofs_topological(V, 1, numbers)
+        with pytest.raises(ValueError, match="numbers of this rank's unknowns"):
+            sdg.dirichletbc(0.0, numbers, V)
 
 
 def test_points():
@@ -204,10 +262,34 @@ def test_points():
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize(
-    "fake", ["None", "types.SimpleNamespace(__version__='0.8.0')", "types.SimpleNamespace(__version__='0.12.0.dev0')"]
-)
+@pytest.mark.parametrize("fake", ["None", "types.SimpleNamespace(__version__='0.8.0')"])
 def test_without_a_supported_dolfinx(fake):
     script = f"import sys, types\nsys.modules['dolfinx'] = {fake}\n"
     script += "try: import sdg_dolfinx\nexcept ImportError as error: print(error)"
     assert "needs DOLFINx 0.9, 0.10 or 0.11" in run("-c", script)
+
+
+@pytest.mark.serial
+def test_a_newer_dolfinx_gets_one_warning():
+    script = """
+from mpi4py import MPI
+import warnings, dolfinx
+dolfinx.__version__ = "0.12.0.dev0"
+del dolfinx.cpp.fem.petsc.insert_diagonal
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always", UserWarning)
+    import sdg_dolfinx
+print(*(w.message for w in caught if "DOLFINx" in str(w.message)))
+"""
+    output = run("-c", script, ranks=2)
+    assert output.count("0.12.0.dev0 is newer than 0.11") == 1
+    assert "It lacks dolfinx.cpp.fem.petsc.insert_diagonal, so" in output
+
+
+@pytest.mark.serial
+def test_all_that_is_taken_from_dolfinx_is_checked():
+    source = "".join(path.read_text() for path in (ROOT / "sdg_dolfinx").rglob("*.py"))
+    used = set(re.findall(r"(?<![\w.`])((?:cpp(?:\.[a-z]+)+|fem|la)\.\w+)[(\]),\s]", source))
+    assert len(used) > 20
+    assert used <= set(sdg.compat.NEEDED)
+    assert all(map(sdg.compat._is_present, sdg.compat.NEEDED))

@@ -10,7 +10,7 @@ from ufl import dot, dx, grad
 import sdg_dolfinx as sdg
 from sdg_dolfinx import examples
 
-from helpers import grid_arrays, manufactured, mesh_from_arrays, side_tags, square, two_waves
+from helpers import grid_arrays, manufactured, mesh_from_arrays, private_matrix, side_tags, square, two_waves
 
 ITERATIVE, WHOLE = {"ksp_type": "cg"}, {"pc_type": "lu"}
 
@@ -86,7 +86,7 @@ def test_condensation_is_exact_and_follows_changes():
         rate.value = value
         assert sdg.errornorm(condensed.solve(), whole.solve()) < 1e-11
         assert condensed.solver.getPC().getType() == factorisation
-    assert condensed.solver.getOperators()[0].getSize()[0] < 0.7 * condensed.A.getSize()[0]
+    assert private_matrix(condensed).getSize()[0] < 0.7 * condensed.A.getSize()[0]
     assert (condensed.A * condensed.x - condensed.b).norm() < 1e-9
 
 
@@ -102,7 +102,7 @@ def test_a_partly_assembled_matrix_is_the_whole_one(beta, n, degree):
         rate.value = value
         assert sdg.errornorm(partly.solve(), whole.solve()) < 1e-8
         assert partly.solver.getIterationNumber() <= 15
-        assert partly.solver.getOperators()[0].getType() == "python"
+        assert private_matrix(partly).getType() == "python"
 
 
 @pytest.mark.parametrize("solves_before", [0, 1])
@@ -180,3 +180,11 @@ def test_a_high_level_does_not_spoil_the_gradient(degree, boundary):
         sdg.InterfaceProblem(V, (0.01, 0), **boundary, petsc_options=o).solve() for o in (ITERATIVE, WHOLE)
     )
     assert sdg.errornorm(found, direct, "H1-semi") < 1e-6 * sdg.errornorm(direct, 0, "H1-semi")
+
+
+def test_overlapping_measures_are_condensed_as_often_as_they_count():
+    V = sdg.functionspace(sdg.CutMesh(square(56, box=((0, 0), (1, 1))), sdg.Circle((0.5, 0.5), 0.3)), 2, (1, 10))
+    u, v, dX = ufl.TrialFunction(V), ufl.TestFunction(V), dx(subdomain_data=V.cut.cell_tags)
+    base = sdg.InterfaceProblem(V, 1)
+    a = base.a + 500 * u * v * dX + 500 * u * v * dX(1)
+    assert distance(lambda options: sdg.LinearProblem(a, base.L, bcs=base.bcs, petsc_options=options), None)[0] < 1e-11

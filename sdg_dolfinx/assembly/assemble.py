@@ -9,8 +9,8 @@ import numpy as np
 from dolfinx import la
 
 from ..lifetime import managed
-from .blocks import BilinearBlocks, Conditions, Lifting, LinearBlocks, VectorLayout, is_sequence
-from .form import Form
+from .blocks import NEST, BilinearBlocks, Conditions, Lifting, LinearBlocks, VectorLayout, is_sequence
+from .form import Form, Space, check_cuts
 
 
 def check_finite_norm(norm: float, what: str) -> None:
@@ -24,6 +24,7 @@ def assemble_scalar(M: Any) -> float:
     form = Form.of(M)
     if form.spaces:
         raise ValueError("The form has a test function. Use assemble_vector or assemble_matrix.")
+    check_cuts([form])
     value = form.scalar()
     check_finite_norm(value, "functional")
     return value
@@ -39,10 +40,16 @@ def assemble_vector(*args: Any, kind: str | None = None) -> PETSc.Vec:
         args: `L`, or `b` and `L`.
         kind: `"nest"` for a nested vector.
     """
+    if len(args) not in (1, 2):
+        raise TypeError(
+            "assemble_vector takes a form, or a vector and a form, and no packed constants or coefficients."
+        )
     *given, L = args
     blocks = LinearBlocks(L)
     layout = VectorLayout(blocks.spaces, blocks.is_block, kind)
+    check_cuts(blocks.forms)
     b = given[0] if given else layout.create()
+    layout.check(b, "b")
     layout.write(blocks.assemble(), b, add=True)
     check_finite_norm(b.norm(), "vector")
     return b
@@ -63,7 +70,12 @@ def _assemble_matrix(
     matrix: PETSc.Mat | None, a: Any, bcs: Sequence[Any] | None = None, diag: float = 1.0, kind: Any = None
 ) -> PETSc.Mat:
     blocks = BilinearBlocks(a)
+    check_cuts(form for _, _, form in blocks)
     matrix = blocks.create_matrix(kind) if matrix is None else matrix
+    if matrix.getSize() != (
+        shape := tuple(VectorLayout(s, True).size for s in (blocks.row_spaces, blocks.column_spaces))
+    ):
+        raise ValueError(f"The matrix has shape {matrix.getSize()}, but the form's spaces need {shape}.")
     blocks.add_to(matrix, Conditions(bcs), diag)
     check_finite_matrix(matrix)
     return matrix
@@ -80,7 +92,7 @@ def check_finite_matrix(matrix: PETSc.Mat) -> None:
 def apply_lifting(
     b: PETSc.Vec,
     a: Sequence[Any],
-    bcs: Sequence[Sequence[Any]],
+    bcs: Sequence[Sequence[Any]] | None,
     x0: Sequence[PETSc.Vec] | PETSc.Vec | None = None,
     alpha: float = 1.0,
 ) -> None:
@@ -88,33 +100,66 @@ def apply_lifting(
 
     Args:
         b: From `assemble_vector`.
-        a: One row of bilinear forms, as in `[a]`, or for a block vector all rows.
-        bcs: A list of conditions for each column, as in `[bcs]`.
+        a: One row of bilinear forms, as in `[a]`, or for a block vector all rows. None is an empty block.
+        bcs: A list of conditions for each column, as in `[bcs]`, or None.
         x0: A vector for each column, or one block vector.
         alpha: A factor.
 
     Raises:
         ValueError: If the conditions hold a jump of u, of its flux or of the source. Use `LinearProblem` for those.
     """
-    if not is_sequence(a) or not is_sequence(bcs) or not all(map(is_sequence, bcs)):
+    if not is_sequence(a) or not (bcs is None or (is_sequence(bcs) and all(map(is_sequence, bcs)))):
         raise TypeError("As in DOLFINx, pass lists with an entry for each column: apply_lifting(b, [a], [bcs]).")
-    blocks = BilinearBlocks(a if is_sequence(a[0]) else [a])
-    conditions = Conditions([bc for column in bcs for bc in column])
-    conditions.update()
-    for jumps in conditions.interface:
-        jumps.set()
-    starts = None
-    if x0 is not None:
-        columns = VectorLayout(blocks.column_spaces, True)
-        starts = columns.local_vectors()
-        if isinstance(x0, PETSc.Vec):
-            columns.read(x0, starts)
-        else:
-            for space, vector, start in zip(blocks.column_spaces, x0, starts):
-                VectorLayout([space], False).read(vector, [start])
+    table = a if len(a) and is_sequence(a[0]) else [a]
+    used = [j for j, column in enumerate(zip(*table)) if any(form is not None for form in column)]
+    if not used or not bcs:
+        return
+    blocks = BilinearBlocks([[row[j] for j in used] for row in table])
+    check_cuts(form for _, _, form in blocks)
     rows = VectorLayout(blocks.row_spaces, True)
+    rows.check(b, "b")
+    conditions = [Conditions(column) for column in _by_column(bcs, dict(zip(used, blocks.column_spaces)), table)]
+    for column in conditions:
+        column.update()
+        for jumps in column.interface:
+            jumps.set()
+    starts = None
+    if isinstance(x0, PETSc.Vec) or x0:
+        starts = VectorLayout(blocks.column_spaces, True).local_vectors()
+        _read_columns(x0, used, blocks.column_spaces, starts)
     vectors = rows.local_vectors()
     Lifting(blocks, conditions).subtract([v.array for v in vectors], starts and [v.array for v in starts], alpha)
     for vector in vectors:
         vector.scatter_reverse(la.InsertMode.add)
     rows.write([v.array for v in vectors], b, add=True)
+
+
+def _by_column(bcs: Sequence[Sequence[Any]], spaces: dict[int, Space], table: Sequence[Any]) -> list[list[Any]]:
+    """The conditions of the columns with these spaces. One that is listed under another space goes to its own."""
+    strays = [
+        bc
+        for j, column in enumerate(bcs)
+        for bc in column
+        if j >= len(table[0]) or (j in spaces and not Conditions([bc]).all_apply([spaces[j]]))
+    ]
+    return [[*(bcs[j] if j < len(bcs) else ()), *strays] for j in spaces]
+
+
+def _read_columns(x0: Any, used: list[int], spaces: Sequence[Space], targets: Sequence[la.Vector]) -> None:
+    """Fill the targets from the used ones among the parts of a list, a nested vector or a block vector."""
+    if isinstance(x0, PETSc.Vec) and x0.getType() != NEST:
+        offsets = (x0.getAttr("_blocks") or [None])[0]
+        if offsets is None:
+            VectorLayout(spaces, True).check(x0, "x0")
+            VectorLayout(spaces, True).read(x0, targets)
+        for j, target in zip(used, targets) if offsets is not None else ():
+            target.array[: offsets[j + 1] - offsets[j]] = x0.array_r[offsets[j] : offsets[j + 1]]
+            target.scatter_forward()
+        return
+    parts = x0.getNestSubVecs() if isinstance(x0, PETSc.Vec) else x0
+    if len(parts) <= used[-1]:
+        raise ValueError(f"x0 needs a vector for each column of forms, but has {len(parts)}.")
+    for j, space, target in zip(used, spaces, targets):
+        layout = VectorLayout([space], False)
+        layout.check(parts[j], "x0")
+        layout.read(parts[j], [target])

@@ -66,10 +66,14 @@ class Conditions:
         for condition in self._ours:
             condition._update()
 
+    def all_apply(self, spaces: Sequence[Any]) -> bool:
+        """Whether each condition belongs to one of these spaces."""
+        applied = {id(bc) for space in spaces for bc in conditions_on(stock_space(space), self.dirichlet)}
+        return applied == set(map(id, self.dirichlet)) and all(bc.function_space in spaces for bc in self.interface)
+
     def check_all_apply(self, spaces: Sequence[Any]) -> None:
         """Refuse conditions that would be silently ignored."""
-        applied = {id(bc) for space in spaces for bc in conditions_on(stock_space(space), self.dirichlet)}
-        if applied != set(map(id, self.dirichlet)) or any(bc.function_space not in spaces for bc in self.interface):
+        if not self.all_apply(spaces):
             raise ValueError("A condition in bcs belongs to a space that the problem does not have.")
 
     def particular(self, space: Any) -> Any:
@@ -86,6 +90,7 @@ class VectorLayout:
         self._nested = is_block and (kind == NEST or is_sequence(kind))
         self.maps = [(V.dofmap.index_map, V.dofmap.index_map_bs) for V in spaces]
         self._owned = [index_map.size_local * size for index_map, size in self.maps]
+        self.size = sum(index_map.size_global * size for index_map, size in self.maps)
         self._offsets = list(accumulate(self._owned, initial=0))
 
     def create(self) -> PETSc.Vec:
@@ -102,6 +107,13 @@ class VectorLayout:
         ghosts = accumulate((index_map.num_ghosts * size for index_map, size in self.maps), initial=self._offsets[-1])
         vector.setAttr("_blocks", (tuple(self._offsets), tuple(ghosts)))
         return vector
+
+    def check(self, vector: PETSc.Vec, name: str) -> None:
+        """Refuse a user's vector of another kind or size."""
+        if not isinstance(vector, PETSc.Vec):
+            raise TypeError(f"{name} must be a PETSc vector, such as x.petsc_vec, not {type(vector).__name__}.")
+        if vector.getSize() != self.size:
+            raise ValueError(f"{name} has {vector.getSize()} entries, but the form's spaces have {self.size} unknowns.")
 
     def local_vectors(self) -> list[la.Vector]:
         """One zero vector with ghosts for each space."""
@@ -129,7 +141,12 @@ class VectorLayout:
 
 
 class BilinearBlocks:
-    """A bilinear form or a table of them."""
+    """A bilinear form or a table of them.
+
+    Attributes:
+        given: The table, as UFL.
+        forms: The table, compiled.
+    """
 
     def __init__(self, a: Any, options: tuple[Any, Any] = (None, None)) -> None:
         self.is_block = is_sequence(a)
@@ -138,6 +155,7 @@ class BilinearBlocks:
             raise ValueError("A block form must be a list of rows of equal length, with None for an empty block.")
         with Timer("SDG: forms"):
             self.forms = [[_compile(form, options, rank=2) for form in row] for row in table]
+        self.given = [list(row) for row in table]
         self.row_spaces = [_common_space(row, 0) for row in self.forms]
         self.column_spaces = [_common_space(column, 1) for column in zip(*self.forms)]
         self.inputs = [terminal for _, _, form in self for terminal in form.inputs]
@@ -154,6 +172,8 @@ class BilinearBlocks:
                 matrix = compat.create_matrix(patterns[0][0], *kinds)
             elif kind == NEST or is_sequence(kind):
                 matrix = compat.create_nest_matrix(patterns, *kinds)
+                # A Krylov method takes its work vectors from the matrix, and they must match the right side.
+                matrix.setNestVecType(NEST)
             else:
                 matrix = compat.create_block_matrix(patterns, *kinds)
         return managed(matrix, self.row_spaces[0].mesh)
@@ -200,12 +220,27 @@ class BilinearBlocks:
             matrix.assemble()
 
 
-class Lifting:
-    """What the conditions of a system move to its right side."""
+def renewed_matrices(blocks: Sequence[BilinearBlocks], kind: Any, old: Sequence[PETSc.Mat]) -> list[PETSc.Mat]:
+    """An empty matrix for each, with the null spaces of those that they replace."""
+    matrices = [each.create_matrix(kind) for each in blocks]
+    for matrix in matrices:
+        if matrix.getType().endswith("aij"):
+            # Rows that the user zeroes must take their entries back at the next assembly.
+            matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+    for before, matrix in zip(old, matrices):
+        for name in ("NullSpace", "TransposeNullSpace", "NearNullSpace"):
+            if (space := getattr(before, f"get{name}")()).handle:
+                getattr(matrix, f"set{name}")(space)
+    return matrices
 
-    def __init__(self, a: BilinearBlocks, conditions: Conditions) -> None:
-        self._a, self._conditions = a, conditions
-        self._dirichlet = [(i, j, DirichletLifting(form, conditions.dirichlet)) for i, j, form in a]
+
+class Lifting:
+    """What the conditions of a system move to its right side. They are one set for all columns, or one for each."""
+
+    def __init__(self, a: BilinearBlocks, conditions: Conditions | Sequence[Conditions]) -> None:
+        self._a = a
+        self._conditions = [conditions] * len(a.column_spaces) if isinstance(conditions, Conditions) else conditions
+        self._dirichlet = [(i, j, DirichletLifting(form, self._conditions[j].dirichlet)) for i, j, form in a]
         self._jumps: dict[Any, JumpLifting] = {}
 
     def subtract(self, arrays: Sequence[FloatArray], x0: Sequence[FloatArray] | None, alpha: float) -> None:
@@ -213,7 +248,7 @@ class Lifting:
         for i, j, lifting in self._dirichlet:
             lifting.subtract(arrays[i], None if x0 is None else x0[j], alpha)
         for i, j, form in self._a if x0 is None else ():
-            if (particular := self._conditions.particular(self._a.column_spaces[j])) is not None:
+            if (particular := self._conditions[j].particular(self._a.column_spaces[j])) is not None:
                 if (key := (i, j, id(particular))) not in self._jumps:
                     self._jumps[key] = JumpLifting(form, particular)
                 self._jumps[key].subtract(arrays[i])

@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem, la
 from dolfinx.common import Timer
 
+from .. import switches
 from ..arrays import BoolArray, FloatArray, IntArray, chunks, where_true
 from ..lifetime import managed
 from ..parallel import collectively, first_index, from_owners, marked, on_any_rank
@@ -19,12 +20,8 @@ from .form import Form
 from .kernels import add_tensors
 from .partial import PartialMatrix, Patches
 
-_CHUNK_ENTRIES = 200_000
-_FEW_MODELS = 4
-_MAX_CONDITION = 1e9
-
-_SHARED_FROM = 300
-"""Cells with one element matrix, from which it pays to leave them unassembled."""
+_MAX_CONDITION = 1e5
+"""Of a cell's inner block. Its elimination loses this factor in accuracy."""
 
 
 class SingularCellError(ArithmeticError):
@@ -80,8 +77,10 @@ class CondensedSystem:
         key = layout.material[cells]
         key[~alike] = layout.num_materials + np.arange(np.count_nonzero(~alike))
         for integral in over_cells:
-            if len(integral.entities) < layout.num_owned:
-                key = np.unique(2 * key + np.isin(cells, integral.entities[:, 0]), return_inverse=True)[1]
+            # Measures may overlap, and so name a cell several times.
+            times = np.bincount(integral.entities[:, 0], minlength=layout.num_owned)
+            if (times != times[:1]).any():
+                key = np.unique((times.max() + 1) * key + times[cells], return_inverse=True)[1]
         cell_with = np.full(key.max(initial=0) + 1, -1)
         cell_with[key] = cells
         return cell_with[cell_with >= 0], (np.cumsum(cell_with >= 0, dtype=np.int32) - 1)[key]
@@ -113,7 +112,7 @@ class CondensedSystem:
         """Condensed cells of a common model, with no unknown that is constrained, in the band or another rank's."""
         special = self._fixed | self._form.spaces[0]._in_band
         special[self._index_map.size_local :] = True
-        shareable = (np.bincount(self._model_of) >= _SHARED_FROM)[self._model_of]
+        shareable = (np.bincount(self._model_of) >= switches.SHARE_FROM)[self._model_of]
         shareable[where_true(special[self._rim_dofs])[0]] = False
         return shareable
 
@@ -143,7 +142,7 @@ class CondensedSystem:
         return managed(matrix, self._layout.mesh)
 
     def _chunks(self, count: int) -> list[slice]:
-        return chunks(count, _CHUNK_ENTRIES // len(self._rim) ** 2)
+        return chunks(count, max(1, switches.BATCH_ENTRIES // len(self._rim) ** 2))
 
     def _eliminate(self) -> FloatArray:
         """Factorise the models' inner blocks, and return their Schur complements."""
@@ -155,12 +154,13 @@ class CondensedSystem:
         position = np.full(self._layout.num_owned, -1, dtype=np.int32)
         position[self._models] = np.arange(count)
         parts = [(i, position[i.entities[:, 0]]) for i in self._form.integrals if i.kind == CELL]
-        for chunk in chunks(count, 20_000):
+        for chunk in chunks(count, max(1, 10 * switches.BATCH_ENTRIES // (len(rim) + len(inside)) ** 2)):
             matrices = np.zeros((len(self._models[chunk]), *[len(rim) + len(inside)] * 2))
             for integral, model in parts:
                 chosen = np.flatnonzero((model >= chunk.start) & (model < chunk.stop))
-                for entities, tensors in integral.on(chosen).tensors():
-                    matrices[model[chosen[entities]] - chunk.start] += tensors
+                distinct, first, times = np.unique(model[chosen], return_index=True, return_counts=True)
+                for entities, tensors in integral.on(chosen[first]).tensors():
+                    matrices[distinct[entities] - chunk.start] += times[entities, None, None] * tensors
             inner = matrices[:, inside[:, None], inside]
             inverse = _inverse(inner, np.abs(matrices).max(axis=(1, 2)))
             outward = matrices[:, inside[:, None], rim]
@@ -206,7 +206,7 @@ class CondensedSystem:
 
     def _apply(self, operators: FloatArray, chunk: slice, vectors: FloatArray) -> FloatArray:
         """For some condensed cells, each one's operator times its row of `vectors`."""
-        if len(operators) > _FEW_MODELS:
+        if len(operators) > switches.FEW_MODELS:
             return (operators[self._model_of[chunk]] @ vectors[..., None])[..., 0]
         # All of them in one large product are quicker than each in a small one.
         every = vectors @ operators.reshape(-1, operators.shape[2]).T
@@ -224,6 +224,10 @@ class CondensedSystem:
         work.scatter_reverse(la.InsertMode.add)
         work.array[: len(load)] += load
         work.array.take(self._kept_owned, out=reduced.array_w, mode="clip")
+
+    def restrict(self, x: PETSc.Vec, reduced: PETSc.Vec) -> None:
+        """The kept unknowns of a whole vector."""
+        x.array_r.take(self._kept_owned, out=reduced.array_w, mode="clip")
 
     def expand(self, reduced: PETSc.Vec, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """The solution of the whole system, from that of the condensed one."""

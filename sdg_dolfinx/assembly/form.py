@@ -1,9 +1,9 @@
 """A UFL form, ready to be assembled any number of times."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 from petsc4py import PETSc
 
@@ -17,13 +17,25 @@ from ..elements.frenet import FrenetElement
 from ..parallel import collectively, on_any_rank
 from ..pointwise.program import Program
 from ..pointwise.snapshot import inputs
-from ..pointwise.terminals import RuntimeCoefficient, RuntimeSpace
+from ..pointwise.terminals import RuntimeCoefficient, RuntimeSpace, UnsupportedError
 from ..spaces.space import FunctionSpace
 from ..tagging.batches import CELL, INTERFACE, INTERIOR_FACET, Rule, touch_interface
-from ..tagging.data import check_same_mesh, find_layout
+from ..tagging.data import check_same_mesh, find_layout, holds_solution
 from ..tagging.layout import Layout
 from .kernels import BatchedIntegral
-from .splitting import BATCHED, Integral, ffcx_can_compile, layout_of_form, merged_integrals
+from .splitting import (
+    BATCHED,
+    Integral,
+    ffcx_can_compile,
+    ffcx_lacks_function,
+    for_ffcx,
+    has_foreign_bessel,
+    layout_of_form,
+    merged_integrals,
+    subdomain_lists,
+)
+
+Space: TypeAlias = FunctionSpace | fem.FunctionSpace
 
 
 def stock_space(space: Any) -> fem.FunctionSpace:
@@ -38,7 +50,7 @@ class Form:
 
     Attributes:
         spaces: Of the test and the trial function.
-        inputs: Its coefficients and constants.
+        inputs: Its coefficients and constants and, unless a cut watches over it, its mesh.
         stock_spaces: Those that hold their dofmaps.
         batched: The integrals, or parts of them, that FFCx does not get.
         integrals: Those that know of the interface, each over all its entities, regular ones included.
@@ -64,10 +76,23 @@ class Form:
         self._arguments = arguments
         self._options = {"form_compiler_options": dict(compiler_options or {}), "jit_options": jit_options}
         self._layout = layout_of_form(form) if isinstance(form, ufl.Form) else None
+        if not isinstance(form, ufl.Form):
+            self._lists = self._listed = []
+            return
+        with collectively(self.comm):
+            self._lists = subdomain_lists(form)
+            self._listed = _contents(self._lists)
+        self._reads_only = holds_solution(form) and not any(isinstance(V, RuntimeSpace) for V in self.spaces)
         if self._layout is not None:
             self._split(form, self._layout, compiler_options or {})
-        elif isinstance(form, ufl.Form) and not ufl.algorithms.expand_derivatives(form).empty():
-            self._compiled = fem.form(form, **self._options)
+        elif not ufl.algorithms.expand_derivatives(form).empty():
+            if has_foreign_bessel(form):
+                raise UnsupportedError(
+                    "FFCx has bessel_J and bessel_Y of whole orders only, and rounds any other order down. Multiply "
+                    "the integrand by cut.piecewise(1, 1), and this package evaluates it."
+                )
+            self._compiled = fem.form(for_ffcx(form), **self._options)
+            self.inputs += [V.mesh for V in self.spaces]
 
     @classmethod
     def of(cls, form: Any, compiler_options: Any = None, jit_options: Any = None) -> "Form":
@@ -77,24 +102,33 @@ class Form:
         if isinstance(form, ufl.Form) and form.empty():
             raise ValueError("The form is empty. Multiply by a Constant, not by a literal zero; in a block, use None.")
         cache, key = getattr(form, "_cache", {}), ("sdg_dolfinx", repr(compiler_options), repr(jit_options))
-        if key not in cache:
+        if key not in cache or cache[key].is_outdated():
             cache[key] = cls(form, compiler_options, jit_options)
         return cache[key]
 
+    def is_outdated(self) -> bool:
+        """Whether the user has changed a list of entities in one of its measures. Collective."""
+        return bool(self._lists) and on_any_rank(self.comm, _contents(self._lists) != self._listed)
+
     def _split(self, form: ufl.Form, layout: Layout, options: dict[str, Any]) -> None:
+        if options.get("part", "full") != "full":
+            raise UnsupportedError(f"The compiler option part={options['part']!r} is not supported on a cut mesh.")
         quadrature = {key: value for key, value in options.items() if key.startswith("quadrature_")}
         for integral in merged_integrals(form, layout, quadrature):
             check_same_mesh(layout, integral.integrand, "the form")
             self._entities[integral.kind].append(integral.entities)
             batched = np.zeros(len(integral.entities), dtype=bool)
-            if integral.kind == INTERFACE or find_layout(integral.integrand) is not None:
+            needs_numpy = ffcx_lacks_function(integral.integrand)
+            if integral.kind == INTERFACE or needs_numpy or find_layout(integral.integrand) is not None:
                 program, rule = integral.compile()
+                # Lifting and condensation integrate regular cells in batches, and must agree with FFCx on them.
+                integral.metadata["quadrature_degree"] = 2 * rule.regular - 1
                 if any(len(arguments) != len(self.spaces) for arguments in program.terms):
                     raise ValueError(
                         "The terms of the form do not all have the same test and trial functions. Separate them with "
                         "ufl.lhs and ufl.rhs."
                     )
-                everywhere = BATCHED in integral.metadata or not ffcx_can_compile(program)
+                everywhere = BATCHED in integral.metadata or needs_numpy or not ffcx_can_compile(program)
                 batched = touch_interface(layout, integral.entities) | everywhere
                 known = self._known_matrices(program, rule) if integral.kind == CELL else None
                 whole = BatchedIntegral(
@@ -128,7 +162,7 @@ class Form:
             subdomains[kind].append((number, entities.ravel()))
             measure = ufl.Measure(kind, layout.mesh, number, metadata, subdomains[kind])
             terms.append(ufl.replace(integrand, twins) * measure)
-        return fem.form(sum(terms), **self._options)
+        return fem.form(for_ffcx(sum(terms)), **self._options)
 
     def pattern(self) -> Any:
         """A C++ form with this bilinear form's sparsity."""
@@ -180,6 +214,28 @@ class Form:
             fixed = [constrained(space, bcs) for space in self.stock_spaces]
             for integral in self.batched:
                 integral.add_to_matrix(matrix, *fixed)
+
+
+def _contents(lists: Sequence[list[Any]]) -> list[Any]:
+    return [[(tag, np.asarray(entities).tobytes()) for tag, entities in pairs] for pairs in lists]
+
+
+def check_cuts(forms: Iterable[Form | None]) -> None:
+    """Refuse forms whose cut no longer shows the user's mesh or level set. Collective."""
+    needs_interface: dict[Layout, bool] = defaultdict(bool)
+    for form in forms:
+        if form is not None and form._layout is not None:
+            needs_interface[form._layout] |= not form._reads_only
+    for layout, level_set in needs_interface.items():
+        layout.origin.check(level_set)
+
+
+def owned_units(spaces: Sequence[Space]) -> FloatArray:
+    """About the size of the basis function of each of this rank's unknowns, one space after the other."""
+    counts = [V.dofmap.index_map.size_local * V.dofmap.index_map_bs for V in spaces]
+    return np.concatenate(
+        [V._units()[:n] if isinstance(V, FunctionSpace) else np.ones(n) for V, n in zip(spaces, counts)]
+    )
 
 
 def local_size(space: fem.FunctionSpace) -> int:

@@ -68,9 +68,9 @@ class BatchedIntegral:
         """Add a bilinear integral, except for the flagged local rows and columns."""
         for entities, tensors in self.tensors():
             rows, columns = self.dofs(0, entities), self.dofs(1, entities)
-            add_tensors(
-                matrix, np.where(fixed_rows[rows], -1, rows), np.where(fixed_columns[columns], -1, columns), tensors
-            )
+            # As in DOLFINx, zeros keep their places, so that the matrix can serve other conditions later.
+            tensors[fixed_rows[rows]] = tensors.swapaxes(1, 2)[fixed_columns[columns]] = 0
+            add_tensors(matrix, rows, columns, tensors)
 
     def _integrate(self, batch: Batch, trial: RuntimeCoefficient | None) -> FloatArray:
         """One tensor for each row of the batch."""

@@ -10,15 +10,18 @@ from ..arrays import FloatArray
 from ..pointwise.snapshot import Snapshot, inputs
 from ..pointwise.terminals import MaterialValues, RuntimeSpace
 from .form import Form
+from .splitting import measure_of
 
 
 class Load:
-    """A linear form, whose terms without functions are integrated only when a Constant has changed. Collective."""
+    """A linear form, whose measures without functions are integrated only when a Constant has changed. Collective."""
 
     def __init__(self, whole: Form, form: Any, options: tuple[Any, Any]) -> None:
         given = form.integrals() if isinstance(form, ufl.Form) else ()
         integrals = [integral for integral in given if not isinstance(integral.integrand(), ufl.classes.Zero)]
-        steady = [_is_steady(integral) and isinstance(whole.spaces[0], RuntimeSpace) for integral in integrals]
+        # The terms of one measure stay together, or each part would get a quadrature rule of its own.
+        varying = {measure_of(integral) for integral in integrals if not _is_steady(integral)}
+        steady = [measure_of(i) not in varying and isinstance(whole.spaces[0], RuntimeSpace) for i in integrals]
         self._steady, self._varying = (
             _part(whole, [integral for integral, kind in zip(integrals, steady) if kind == wanted], integrals, options)
             for wanted in (True, False)

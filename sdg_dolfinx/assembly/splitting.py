@@ -1,14 +1,16 @@
 """Sorting the integrals of a UFL form between FFCx and the batched path."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
+import ufl.classes as C
 from dolfinx import mesh
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
+from .. import compat
 from ..arrays import IntArray
 from ..pointwise.program import Program, is_immersed
 from ..pointwise.terminals import RuntimeCoefficient, UnsupportedError
@@ -22,6 +24,10 @@ BATCHED = "sdg_batched"
 
 CUT_DEGREE = "sdg_cut_degree"
 """The metadata key for a quadrature degree that holds on interface cells only."""
+
+MAX_QUADRATURE_DEGREE = 500
+
+_WIDTHS = {CELL: 1, EXTERIOR_FACET: 2, INTERIOR_FACET: 4}
 
 _MAX_ESTIMATED_DEGREE = 24
 """UFL's estimate runs away on expressions that are not polynomials."""
@@ -55,10 +61,15 @@ class Integral(NamedTuple):
         )
         degree = self.metadata.get("quadrature_degree", -1)
         spaces = [leaf.terminal.ufl_function_space() for leaf in program.leaves if is_immersed(leaf.terminal)]
+        if degree > MAX_QUADRATURE_DEGREE:
+            raise ValueError(f"quadrature_degree is {degree}, and the limit on a cut mesh is {MAX_QUADRATURE_DEGREE}.")
+        regular = degree
         if degree < 0:
             degree = estimated_degree(self.integrand, spaces)
+            # As FFCx does, which adds UFL's degree of the Jacobian's determinant.
+            regular = max(degree, estimated_degree(self.integrand, []) + (2 if self.kind == CELL else 4))
         rule = Rule.of(self.metadata.get(CUT_DEGREE, degree), polynomial=not spaces)
-        return program, rule._replace(regular=Rule.of(degree).regular)
+        return program, rule._replace(regular=Rule.of(regular).regular)
 
 
 def estimated_degree(integrand: Any, spaces: Sequence[Any]) -> int:
@@ -76,6 +87,11 @@ def layout_of_form(form: ufl.Form) -> Layout | None:
     return None
 
 
+def ffcx_lacks_function(integrand: Any) -> bool:
+    """Whether NumPy must evaluate one of its functions, on any mesh."""
+    return has_foreign_bessel(integrand) or bool(ufl.algorithms.extract_type(integrand, C.Imag))
+
+
 def ffcx_can_compile(program: Program) -> bool:
     """FFCx calls no Python, and has neither volumes nor facet lengths of quadrilaterals."""
     return not any(
@@ -85,13 +101,58 @@ def ffcx_can_compile(program: Program) -> bool:
     )
 
 
+def has_foreign_bessel(expression: Any) -> bool:
+    """Whether an expression or form has a Bessel function that C, and so FFCx, lacks."""
+    return any(
+        isinstance(bessel, C.BesselI | C.BesselK) or float(bessel.ufl_operands[0]) % 1
+        for bessel in ufl.algorithms.extract_type(expression, C.BesselFunction)
+    )
+
+
+def for_ffcx(form: ufl.Form) -> ufl.Form:
+    """With real numbers in the branches of conditionals. FFCx would round what it computes from whole ones."""
+    branches = (b for c in ufl.algorithms.extract_type(form, C.Conditional) for b in c.ufl_operands[1:])
+    whole = {number for branch in branches for number in ufl.algorithms.extract_type(branch, C.IntValue)}
+    return ufl.replace(form, {number: C.FloatValue(float(number)) for number in whole}) if whole else form
+
+
+def subdomain_lists(form: ufl.Form) -> list[list[Any]]:
+    """The measures' lists of (tag, entities), which unlike `MeshTags` can change. Refuses what the mesh lacks."""
+    lists = {}
+    for integral in form.integrals():
+        data, own = integral.subdomain_data(), integral.ufl_domain().ufl_cargo()
+        if isinstance(data, mesh.MeshTags) and integral.subdomain_id() != "everywhere":
+            if not compat.are_tags_of(data, own):
+                raise ValueError("The tags of a measure belong to another mesh. Tag the mesh that the form lives on.")
+        elif isinstance(data, list):
+            cell_map, width = own.topology.index_map(own.topology.dim), _WIDTHS.get(integral.integral_type(), 2)
+            for tag, entities in data:
+                numbers = np.ravel(entities)
+                cells = numbers if width == 1 else numbers[::2]
+                if (
+                    len(numbers) % width
+                    or (numbers < 0).any()
+                    or (cells >= cell_map.size_local + cell_map.num_ghosts).any()
+                ):
+                    raise ValueError(
+                        f"The entities of the subdomain {tag} are not this rank's. A list names them as DOLFINx does: "
+                        "a cell; a cell and its local facet; or two such pairs for an interior facet."
+                    )
+            lists[id(data)] = data
+    return list(lists.values())
+
+
+def measure_of(integral: ufl.Integral) -> Hashable:
+    """Equal for the integrals whose terms are summed, and then share one estimate of their degree."""
+    return integral.integral_type(), id(integral.subdomain_data()), repr(sorted(integral.metadata().items()))
+
+
 def merged_integrals(form: ufl.Form, layout: Layout, options: dict[str, Any]) -> Iterator[Integral]:
     """The form's integrals, with one for each integrand and not, as in UFL, one for each term and tag."""
     sums: dict[Any, list[Any]] = defaultdict(list)
     models = {}
     for integral in form.integrals():
-        measure = integral.integral_type(), id(integral.subdomain_data()), repr(sorted(integral.metadata().items()))
-        tags = integral.subdomain_id()
+        measure, tags = measure_of(integral), integral.subdomain_id()
         for tag in tags if isinstance(tags, tuple) else (tags,):
             sums[measure, tag].append(integral.integrand())
         models[measure] = integral
@@ -107,7 +168,7 @@ def merged_integrals(form: ufl.Form, layout: Layout, options: dict[str, Any]) ->
         if model.ufl_domain() is not layout.mesh.ufl_domain() or getattr(data, "_layout", layout) is not layout:
             raise ValueError("A measure of the form belongs to another mesh or CutMesh than its functions.")
         integrand = expand_derivatives(_balanced_sum(terms))
-        if not isinstance(integrand, ufl.classes.Zero):
+        if not isinstance(integrand, C.Zero):
             if isinstance(data, InterfaceDomain):
                 kind, entities = INTERFACE, data.cells(tags)[:, None]
             else:
@@ -124,13 +185,14 @@ def _balanced_sum(terms: tuple[Any, ...]) -> Any:
 
 
 def _entities(layout: Layout, kind: str, data: Any, tag: Any) -> IntArray:
-    width = {CELL: 1, EXTERIOR_FACET: 2, INTERIOR_FACET: 4}[kind]
     if tag == "everywhere":
         if kind == CELL:
             return np.arange(layout.num_owned, dtype=np.int32)[:, None]
         found = layout.boundary_facets if kind == EXTERIOR_FACET else layout.interior_facets
     elif isinstance(data, list):
-        return np.concatenate([np.empty(0, dtype=int), *(e for number, e in data if number == tag)]).reshape(-1, width)
+        listed = np.concatenate([np.empty(0), *(np.ravel(e) for number, e in data if number == tag)]).astype(int)
+        # `locate_entities` finds ghost cells too, which their owners integrate.
+        return (listed[listed < layout.num_owned] if kind == CELL else listed).reshape(-1, _WIDTHS[kind])
     elif not isinstance(data, mesh.MeshTags) or data.dim != (2 if kind == CELL else 1):
         raise ValueError(
             f"A measure names the subdomain {tag}, but has no tags of {'cells' if kind == CELL else 'facets'}. "

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from ..arrays import BoolArray, FloatArray, IntArray, dot, length, place, run_starts
 from . import fitting
-from .curves import Curve, GeometryError
+from .curves import MAX_CURVES, Curve, GeometryError
 
 GRID = 8
 """Squares per direction of the grid that samples a cell near the interface."""
@@ -68,6 +68,8 @@ def chain(links: Links) -> list[Contour]:
     successor = np.where(distance <= 1e-6 * size / GRID, successor, index)
     _, component = connected_components(sparse.coo_array((np.ones(count), (index, successor)), shape=(count, count)))
     closed = np.bincount(component, successor == index) == 0
+    if len(closed) > MAX_CURVES:
+        raise GeometryError(f"The level set has {len(closed)} components, and the limit is {MAX_CURVES}. Smooth it.")
     lowest = np.unique(component, return_index=True)[1]
     successor = np.where(closed[component] & (successor == lowest[component]), index, successor)
 
@@ -129,14 +131,14 @@ def fit_samples(contour: Contour) -> Curve:
     points, closed, size = contour
     count = points.shape[1]
     most = min(max(count // GRID, 12), max(count // 2, 3 if closed else 2))
-    _, distances = fitting.least_squares(points, closed, most)
+    finest, distances = fitting.least_squares(points, closed, most)
     if (distances > 0.1 * size).any():
         raise GeometryError(
             f"The level set has a corner or a feature smaller than a cell near "
             f"{place(points[:, (distances / size).argmax()])}. Round corners off, or refine to cells of at most "
             f"{size.min() / 4:.2g}."
         )
-    return fitting.smooth(points, closed, 1.25 * float(np.sqrt(np.mean(distances**2))), most)
+    return fitting.smooth(points, closed, 1.25 * float(np.sqrt(np.mean(distances**2))), most) or finest
 
 
 def fit_exact(contour: Contour, psi: Callable[[FloatArray], FloatArray]) -> Curve:

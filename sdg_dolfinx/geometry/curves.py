@@ -46,6 +46,13 @@ class Curve:
         coefficients[0] += offset[:, None]
         return replace(self, coefficients=coefficients)
 
+    def offset(self, distance: float) -> "Curve":
+        """Moved toward its plus side, by up to this tiny distance."""
+        velocity = self.coefficients[1:] * np.arange(1, SPLINE_DEGREE + 1)[:, None, None]
+        coefficients = self.coefficients.copy()
+        coefficients[:-1] += distance / length(velocity[0]).max() * turn_right(velocity.swapaxes(0, 1)).swapaxes(0, 1)
+        return replace(self, coefficients=coefficients)
+
     def derivatives(self, t: FloatArray, order: int) -> FloatArray:
         """See `CurveSet.derivatives`."""
         return CurveSet([self]).derivatives(np.zeros(1, dtype=int), t, order)

@@ -4,6 +4,7 @@ Arc length makes the elements independent of how the user happened to parametris
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from math import factorial
 
 import numpy as np
@@ -38,7 +39,9 @@ def total_turning(points: FloatArray) -> float:
 
 
 def _spline(points: FloatArray, t: FloatArray, breaks: FloatArray, closed: bool, degree: int) -> Curve:
-    """The spline on these breaks that is closest to the points at parameters t."""
+    """The spline on these breaks that is closest to the points at parameters t. Raises if they do not fix one."""
+    if not (np.isfinite(t).all() and (np.diff(breaks) > 0).all()):
+        raise _no_spline(points, t)
     panels = len(breaks) - 1
     if closed:
         laps, index = np.divmod(np.arange(-degree, panels + degree + 1), panels)
@@ -51,10 +54,13 @@ def _spline(points: FloatArray, t: FloatArray, breaks: FloatArray, closed: bool,
     matrix = sparse.csc_array((design.data, (design.row, design.col % unknowns)), shape=(len(t), unknowns))
     centre = points.mean(axis=1)
     targets = points.T - centre
+    try:
+        solver = splu(matrix if len(t) == unknowns else (matrix.T @ matrix).tocsc())
+    except RuntimeError:
+        raise _no_spline(points, t) from None
     if len(t) == unknowns:
-        control = splu(matrix).solve(targets)
+        control = solver.solve(targets)
     else:
-        solver = splu((matrix.T @ matrix).tocsc())
         control = solver.solve(matrix.T @ targets)
         # One correction wins back the digits that the normal equations lose.
         control += solver.solve(matrix.T @ (targets - matrix @ control))
@@ -65,6 +71,14 @@ def _spline(points: FloatArray, t: FloatArray, breaks: FloatArray, closed: bool,
         coefficients[power] = spline(breaks[:-1], power).T / factorial(power)
     coefficients[0] += centre[:, None]
     return Curve(breaks, coefficients, closed)
+
+
+def _no_spline(points: FloatArray, t: FloatArray) -> GeometryError:
+    """Parameters bunch up, or run backwards, where the points do not follow a smooth curve."""
+    return GeometryError(
+        f"The curve is not smooth near {place(points[:, np.argmin(np.diff(t))])}: it has a corner, a gap or noise "
+        "there. Round corners off to a radius of at least one cell diagonal."
+    )
 
 
 def _interpolant(points: FloatArray, t: FloatArray, closed: bool, degree: int) -> Curve:
@@ -110,22 +124,40 @@ def least_squares(points: FloatArray, closed: bool, unknowns: int) -> tuple[Curv
     degree = SPLINE_DEGREE if closed else min(SPLINE_DEGREE, unknowns - 1)
     panels = unknowns if closed else unknowns - degree
     t = chord_parameters(points, closed)
+    fits: list[tuple[Curve, FloatArray]] = []
     for _ in range(5):
         # Equally many points to a panel: the fit is finer where the points are denser.
         breaks = np.interp(np.linspace(0, len(t) - 1, panels + 1), np.arange(len(t)), np.sort(t))
-        curve = _spline(points, t[:count], breaks, closed, degree)
-        feet = curve.project(points, t[:count], t[-1] / panels / 2)
-        t = arc_lengths(curve, np.append(feet, feet[0] + breaks[-1] - breaks[0]) if closed else feet)
-    return curve, length(curve.derivatives(feet, 0)[0] - points)
+        try:
+            curve = _spline(points, t[:count], breaks, closed, degree)
+        except GeometryError:
+            # On a thin outline, the feet of neighbouring points can pass each other.
+            if fits:
+                break
+            raise
+        with np.errstate(all="ignore"):
+            feet = curve.project(points, t[:count], t[-1] / panels / 2)
+            t = arc_lengths(curve, np.append(feet, feet[0] + breaks[-1] - breaks[0]) if closed else feet)
+            fits.append((curve, np.nan_to_num(length(curve.derivatives(feet, 0)[0] - points), nan=np.inf)))
+    errors = [_root_mean_square(distances) for _, distances in fits]
+    return fits[-1 if errors[-1] <= 2 * min(errors) else int(np.argmin(errors))]
 
 
-def smooth(points: FloatArray, closed: bool, noise: float, most: int) -> Curve:
+def _root_mean_square(distances: FloatArray) -> float:
+    return float(np.sqrt(np.mean(np.minimum(distances, 1e100) ** 2)))
+
+
+def smooth(points: FloatArray, closed: bool, noise: float, most: int) -> Curve | None:
     """The simplest spline, of at most `most` control points, whose RMS distance from the points is within noise."""
-    unknowns = 4 if closed else 2
+    unknowns, longest = 4 if closed else 2, 1.5 * chord_parameters(points, closed)[-1]
     while True:
-        curve, distances = least_squares(points, closed, min(unknowns, most))
-        if unknowns >= most or np.sqrt(np.mean(distances**2)) <= noise:
-            return curve
+        with suppress(GeometryError):
+            curve, distances = least_squares(points, closed, min(unknowns, most))
+            # A spline can meet uneven points and yet swing far out between them.
+            if _root_mean_square(distances) <= noise and arc_lengths(curve, curve.breaks)[-1] <= longest:
+                return curve
+        if unknowns >= most:
+            return None
         unknowns += max(1, unknowns // 3)
 
 

@@ -8,12 +8,16 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..arrays import EPS, BoolArray, FloatArray, IntArray, chunks, cross, dot, length, place
+from ..diagnostics import check_memory
 from . import quads
 from .curves import CurveSet, GeometryError
 from .roots import find_roots
 
 MAX_TURN = 0.2
 """Of a segment, in radians."""
+
+_BYTES_PER_SEGMENT = 4000
+"""While its crossings with the cells around it are sought."""
 
 
 @dataclass(frozen=True)
@@ -91,6 +95,8 @@ def segment(curves: CurveSet, box: FloatArray, longest: float) -> Segments:
         rows = np.flatnonzero((near & (size > longest)) | (turns & (size > 1e-6 * longest)))
         if not len(rows):
             break
+        needed = _BYTES_PER_SEGMENT * (len(curve) + len(rows))
+        check_memory(needed, "Following curves of this length on this mesh", "Smooth them, or use fewer.")
         curve, t = _split(curve, t, rows, t[:, rows].mean(axis=0))
 
     rows = np.flatnonzero(
@@ -143,6 +149,12 @@ def check_simple(curves: CurveSet, segments: Segments) -> None:
 
 def nearby_pairs(centres: FloatArray, radii: FloatArray, x: FloatArray, reach: FloatArray) -> tuple[IntArray, IntArray]:
     """All (cell, point) whose discs, of these radii about the centres and of this reach about x, overlap."""
+    if radii.max(initial=0) > 8 * radii.min(initial=np.inf):
+        # A search within the widest radius would pair each of a graded mesh's small cells with many points.
+        large = radii > radii.max() / 8
+        parts = [np.flatnonzero(large), np.flatnonzero(~large)]
+        found = [nearby_pairs(centres[:, part], radii[part], x, reach) for part in parts]
+        return np.concatenate([p[f[0]] for p, f in zip(parts, found)]), np.concatenate([f[1] for f in found])
     # Segments far from this rank's cells are long, and would widen the search for all.
     low, high = centres.min(axis=1, initial=np.inf), centres.max(axis=1, initial=-np.inf)
     margin = reach + radii.max(initial=0)

@@ -145,7 +145,7 @@ class SplineCurve(Shape):
         points: In order along the curve, shape (n, 2). Repeated points and a third column of zeros are ignored.
         closed: Whether the last point leads back to the first.
         smoothing: The size of the errors in the points, as a distance. If positive, the curve is the simplest spline
-            whose root-mean-square distance from the points is no larger.
+            whose root-mean-square distance from the points is no larger. If none is, it passes through them.
     """
 
     def __init__(self, points: ArrayLike, closed: bool = True, smoothing: float = 0.0) -> None:
@@ -156,10 +156,10 @@ class SplineCurve(Shape):
             # One direction and one start, so that the same points always give the same curve.
             path = path[:, ::-1] if _is_clockwise(path) else path
             path = np.roll(path, -np.lexsort(path)[0], axis=1)
-        if smoothing > 0:
-            self._curve = fitting.smooth(path, closed, smoothing, most=max(3 if closed else 2, path.shape[1] // 2))
-        else:
-            self._curve = fitting.interpolate(path, closed)
+        # With more control points than half the points, a fit follows their noise just as the interpolant does.
+        most = max(3 if closed else 2, path.shape[1] // 2)
+        smoothed = fitting.smooth(path, closed, smoothing, most) if smoothing > 0 else None
+        self._curve = smoothed or fitting.interpolate(path, closed)
 
 
 def _distinct_points(points: ArrayLike, closed: bool) -> FloatArray:

@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 
 from ..arrays import FloatArray, IntArray, chunks
+from ..diagnostics import check_memory
 from ..geometry import quads
 from ..geometry.points import Points
 from ..parallel import collectively
@@ -18,6 +19,9 @@ from ..tagging.layout import Layout
 VTK_QUAD = 9
 
 _CHUNK_POINTS = 50_000
+
+_NUMBERS_PER_POINT = 40
+"""That exist at once while a picture is written, besides the fields."""
 
 
 class Tessellation(NamedTuple):
@@ -59,6 +63,11 @@ def tessellate(layout: Layout, fields: Mapping[str, Any], subdivisions: int | No
     x, corners, material = [np.empty((2, 0))], [np.empty((0, 4), dtype=int)], [np.empty(0, dtype=int)]
     values = {name: [np.empty((0, len(components)))] for name, components in programs.items()}
     count = 0
+    with collectively(layout.comm):
+        patches = len(layout.regular_cells) + len(layout.cut.pieces.cell)
+        numbers = _NUMBERS_PER_POINT + 3 * sum(map(len, programs.values()))
+        what = f"A picture with subdivisions={subdivisions}"
+        check_memory(8.0 * numbers * patches * (int(subdivisions) + 1) ** 2, what, "Use fewer.", layout.ranks_here)
     with collectively(layout.comm):
         for points, rows, columns in _grids(layout, subdivisions):
             grid = count + np.arange(np.prod(points.shape)).reshape(-1, rows, columns)

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import basix
 import numpy as np
 import ufl.classes as C
 from dolfinx import fem
 
 from ..arrays import FloatArray, IntArray, length
+from ..elements.stock import reference_table
 from ..geometry import quads
 from ..geometry.points import Points
 from .terminals import RuntimeCoefficient, RuntimeSpace
@@ -67,18 +67,7 @@ def _stock_table(space: fem.FunctionSpace, leaf: Leaf, points: Points) -> FloatA
     known = points.tables.setdefault(element, {})
     key = leaf.component, leaf.derivative
     if key not in known:
-        scalar, offset, stride = element.get_component_element(leaf.component)
-        reference = points.reference
-        derivatives = scalar.tabulate(len(leaf.derivative), np.ascontiguousarray(reference.reshape(2, -1).T))
-        values = derivatives[basix.index(leaf.derivative.count(0), leaf.derivative.count(1))]
-        values = values.reshape(*reference.shape[1:], -1).transpose(0, 2, 1)
-        table = np.zeros((len(values), element.dim, values.shape[2]))
-        table[:, offset : offset + stride * values.shape[1] : stride] = values
-        if space.element.needs_dof_transformations:
-            orientations = space.mesh.topology.get_cell_permutation_info()[points.cells]
-            table = np.broadcast_to(table, (len(points.cells), *table.shape[1:])).copy()
-            space.element.T_apply(table.reshape(-1), orientations, table.shape[2])
-        known[key] = table
+        known[key] = reference_table(space, leaf.component, leaf.derivative, points)
     return known[key]
 
 

@@ -7,6 +7,7 @@ point; the bases enter afterwards, in matrix products.
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import basix
 import numpy as np
 import ufl
 import ufl.classes as C
@@ -18,6 +19,7 @@ from ufl.algorithms.apply_function_pullbacks import apply_function_pullbacks
 from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 
 from ..arrays import FloatArray
+from ..elements.stock import simple_elements
 from ..geometry.points import Points
 from .leaves import CELL_MEASURES, Leaf, Side, leaf_values
 from .terminals import RuntimeCoefficient, RuntimeSpace, UnsupportedError
@@ -271,11 +273,12 @@ def _check_terminal(terminal: Any, ours: bool, order: int) -> None:
             terminal, fem.Function | C.Argument
         ):
             raise TypeError("A plain ufl.Coefficient has no values. Use a Function of DOLFINx or of sdg_dolfinx.")
-        element = terminal.ufl_element()
-        if any(e.is_quadrature for e in (element, *element.sub_elements)):
-            raise UnsupportedError(
-                "A quadrature element has no values at the points of a cut cell. Interpolate into a DG space instead."
-            )
+        for element in simple_elements(terminal.ufl_element()):
+            if element.is_quadrature or element.polyset_type != basix.PolysetType.standard:
+                kind = "A quadrature element" if element.is_quadrature else "A macro element, such as iso,"
+                raise UnsupportedError(
+                    f"{kind} cannot be integrated at the points of a cut cell. Interpolate into a DG space instead."
+                )
     elif not ours and not isinstance(
         terminal, (fem.Constant, C.SpatialCoordinate, C.FacetNormal, *CELL_MEASURES, *_JACOBIANS)
     ):

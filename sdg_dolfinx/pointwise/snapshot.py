@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 from ..arrays import FloatArray
 from ..parallel import on_any_rank
@@ -21,27 +21,39 @@ def inputs(expression: Any) -> list[Any]:
 
 
 class Snapshot:
-    """The values that some coefficients and constants had when they were last used."""
+    """The values that some coefficients, constants and meshes had when they were last used."""
 
     def __init__(self, comm: MPI.Comm, terminals: Iterable[Any]) -> None:
-        self._comm, self._terminals = comm, list(terminals)
+        self._comm, self._terminals = comm, list({id(terminal): terminal for terminal in terminals}.values())
         self._saved: list[FloatArray | None] | None = None
 
-    def _states(self) -> list[FloatArray | None]:
-        return [
-            t._state() if isinstance(t, RuntimeCoefficient) else t.value if isinstance(t, fem.Constant) else t.x.array
-            for t in self._terminals
-        ]
+    @property
+    def has_been_saved(self) -> bool:
+        return self._saved is not None
+
+    def differs(self) -> bool:
+        """On this rank. True until `save` is called, and always if a callable is among the terminals."""
+        return self._saved is None or not all(
+            then is not None and np.array_equal(_state(terminal), then)
+            for terminal, then in zip(self._terminals, self._saved)
+        )
 
     def is_stale(self) -> bool:
-        """Collective. True until `save` is called, and always if a callable is among the terminals."""
-        same = self._saved is not None and all(
-            now is not None and then is not None and np.array_equal(now, then)
-            for now, then in zip(self._states(), self._saved)
-        )
-        if on_any_rank(self._comm, not same):
-            self._saved = None
+        """Whether it `differs` on any rank. Collective."""
+        if on_any_rank(self._comm, self.differs()):
+            self.forget()
         return self._saved is None
 
     def save(self) -> None:
-        self._saved = [None if state is None else np.array(state) for state in self._states()]
+        self._saved = [None if state is None else np.array(state) for state in map(_state, self._terminals)]
+
+    def forget(self) -> None:
+        self._saved = None
+
+
+def _state(terminal: Any) -> Any:
+    if isinstance(terminal, RuntimeCoefficient):
+        return terminal._state()
+    if isinstance(terminal, mesh.Mesh):
+        return terminal.geometry.x
+    return terminal.value if isinstance(terminal, fem.Constant) else terminal.x.array

@@ -95,6 +95,7 @@ class MaterialValues(RuntimeCoefficient):
     def __init__(self, layout: Any, values: FloatArray | IntArray) -> None:
         super().__init__(_nominal_space(layout, 0))
         self._layout, self.values = layout, np.array(values, dtype=float)
+        self.values.flags.writeable = False
         self._twin: fem.Function | None = None
 
     def _evaluate(self, points: Points, direction: Direction) -> FloatArray:

@@ -4,15 +4,14 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
-import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..assembly.assemble import assemble_scalar, assemble_vector
-from ..parallel import collectively, marked, on_any_rank
+from ..assembly.assemble import assemble_scalar
+from ..assembly.blocks import Conditions
+from ..parallel import collectively, on_any_rank
 from ..schemes.boundary import DIRICHLET, NEUMANN, ROBIN, BoundaryPart, boundary_parts, measure_on
 from ..schemes.forms import Scheme
 from ..schemes.particular import interface_data, jump_conditions
@@ -22,10 +21,8 @@ from ..spaces.function import Function
 from ..spaces.space import FunctionSpace
 from ..tagging.data import as_expression
 from ..tagging.layout import CUT
+from .level import FreeLevel
 from .linear import LinearProblem
-
-_MAX_IMBALANCE = 0.01
-"""Of a pure Neumann problem's data, relative to their size. Less is put down to quadrature, and removed."""
 
 
 class InterfaceProblem:
@@ -56,6 +53,8 @@ class InterfaceProblem:
         L: The linear form, as UFL.
         bcs: The essential conditions: Dirichlet data and jumps. Pass them on together with `a` and `L`.
         u: The solution, which every `solve` overwrites.
+
+    A change of these four attributes takes effect in the next `solve`.
     """
 
     def __init__(
@@ -94,10 +93,11 @@ class InterfaceProblem:
         dx, dgamma = (measure(metadata=self._scheme.data_metadata) for measure in (self._scheme.dx, V.cut.dgamma))
         self.L = source * v * dx - flux_jump * v * dgamma
         self.bcs: list[Any] = list(jump_conditions(V, jump, flux_jump, f))
-        self._has_dirichlet, self._robin_weight = False, 0
+        self._robin_weight = 0
         for part in boundary_parts(layout, boundary_tags, {DIRICHLET: dirichlet, NEUMANN: neumann, ROBIN: robin}):
             self._add_boundary(part, u, v)
-        self._linear: dict[bool, LinearProblem] = {}
+        self._own_a = self.a
+        self._linear: LinearProblem | None = None
 
     def _add_boundary(self, part: BoundaryPart, u: Any, v: Any) -> None:
         layout, (condition, data, facets) = self._V._layout, part
@@ -106,7 +106,6 @@ class InterfaceProblem:
                 raise ValueError("robin takes a pair (r, s), for β du/dn + r u = s, or a dict from tags to such pairs.")
             *weight, g = (as_expression(layout, item, condition) for item in (data if condition == ROBIN else [data]))
         if condition == DIRICHLET:
-            self._has_dirichlet = True
             self.bcs.append(DirichletCondition(self._V, g, nodes_on_facets(self._V, facets)))
             facets = facets[layout.position[layout.facet_cells(facets)[0]] != CUT]
             if on_any_rank(layout.comm, len(facets)):
@@ -120,81 +119,53 @@ class InterfaceProblem:
             self._robin_weight += abs(weight[0]) * ds
 
     def _floats(self) -> bool:
-        """Whether, with the present data, a constant may be added to the solution."""
-        return not self._has_dirichlet and (self._robin_weight == 0 or assemble_scalar(self._robin_weight) == 0)
+        """Whether, with the present forms and data, a constant may be added to the solution."""
+        if Conditions(self.bcs).dirichlet:
+            return False
+        if self.a is not self._own_a:
+            return self._level.is_free_in(self.a)
+        return self._robin_weight == 0 or assemble_scalar(self._robin_weight) == 0
 
-    @property
-    def _problem(self) -> LinearProblem:
-        floats = self._floats()
-        if floats not in self._linear:
-            L, bcs = self.L, self.bcs
-            if floats:
-                L, bcs = L - self._level.excess * ufl.TestFunction(self._V) * self._scheme.dx, [*bcs, self._level.pin]
-            self._linear[floats] = LinearProblem(self.a, L, bcs=bcs, u=self.u, **self._solver_options)
+    def _current(self) -> tuple[LinearProblem, bool]:
+        """The linear problem with the present attributes, and whether its level is free."""
+        L, bcs, floats = self.L, self.bcs, self._floats()
         if floats:
-            self._level.balance(self.L)
-        return self._linear[floats]
+            L = self._level.balanced(L)
+            # The user's own null space fixes the level too.
+            if self._linear is None or not self._linear._system.has_null_space():
+                bcs = [*(bcs or ()), self._level.pin]
+        if self._linear is None:
+            self._linear = LinearProblem(self.a, L, bcs=bcs, u=self.u, **self._solver_options)
+        self._linear.a, self._linear.L, self._linear.bcs, self._linear.u = self.a, L, bcs, self.u
+        return self._linear, floats
 
     @cached_property
-    def _level(self) -> "_FreeLevel":
-        return _FreeLevel(self.u, self._scheme.dx)
+    def _level(self) -> FreeLevel:
+        return FreeLevel(self._V, self._scheme.dx)
 
     @property
     def A(self) -> PETSc.Mat:
-        """The matrix, with ones on the diagonal of constrained rows."""
-        return self._problem.A
+        """The matrix, with ones on the diagonal of constrained rows. See `LinearProblem.A`."""
+        return self._current()[0].A
 
     @property
     def b(self) -> PETSc.Vec:
-        """The right side."""
-        return self._problem.b
+        """The right side. See `LinearProblem.b`."""
+        return self._current()[0].b
 
     @property
     def solver(self) -> PETSc.KSP:
-        """The PETSc solver."""
-        return self._problem.solver
+        """The PETSc solver. See `LinearProblem.solver`."""
+        return (self._linear or self._current()[0]).solver
 
     def solve(self) -> Function:
         """Solve with the present values of all Constants and Functions, and return `u`.
 
         Raises:
-            ConvergenceError: If PETSc fails. `u` is then unchanged.
+            ConvergenceError: If the result would not solve the system. `u` is then unchanged.
         """
-        self._problem.solve()
-        if self._floats():
-            self._level.remove_mean()
+        problem, floats = self._current()
+        problem.solve()
+        if floats:
+            self._level.remove_mean(self.u)
         return self.u
-
-
-class _FreeLevel:
-    """What a pure Neumann problem needs: balanced data, one fixed unknown, and a shift to mean zero."""
-
-    def __init__(self, u: Function, dx: ufl.Measure) -> None:
-        V, comm = u.function_space, u.function_space.mesh.comm
-        self._u, self._one, self._integral = u, Function(V), u * dx
-        self._one.interpolate(1.0)
-        self._area = assemble_scalar(self._one * dx)
-        self.excess = fem.Constant(V.mesh, 0.0)
-
-        # Pinned in the stiffest material, whose level round-off disturbs the most. A cell's first unknown is a node or
-        # the coefficient of the constant.
-        layout = V._layout
-        stiffness = np.where(layout.material == CUT, 0, V.beta.values[layout.material])[: layout.num_owned]
-        _, rank = comm.allreduce((stiffness.max(initial=-1), comm.rank), op=MPI.MAXLOC)
-        pinned = V.dofmap.list[[stiffness.argmax()] if comm.rank == rank else [], 0]
-        dofs = np.flatnonzero(marked(V.dofmap.index_map, pinned)).astype(np.int32)
-        self.pin = fem.dirichletbc(np.float64(0), dofs, V._stock)
-
-    def balance(self, L: ufl.Form) -> None:
-        load = assemble_vector(L)
-        load.pointwiseMult(load, self._one.x.petsc_vec)
-        net, size = load.sum(), load.norm(PETSc.NormType.NORM_1)
-        if abs(net) > _MAX_IMBALANCE * size:
-            raise ValueError(
-                f"With Neumann conditions alone, what enters must leave, but ∫f + ∮neumann − ∫flux_jump is {net:.3g}. "
-                "Balance the data, or give a Dirichlet or Robin condition on part of the boundary."
-            )
-        self.excess.value = net / self._area
-
-    def remove_mean(self) -> None:
-        self._u.x._unknowns[:] -= assemble_scalar(self._integral) / self._area * self._one.x._unknowns

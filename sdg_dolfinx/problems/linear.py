@@ -5,44 +5,27 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from dolfinx import fem
+import numpy as np
 
+from ..arrays import FloatArray
 from ..assembly.assemble import check_finite_norm
-from ..assembly.blocks import BilinearBlocks, Conditions, Lifting, LinearBlocks, VectorLayout, is_sequence
-from ..assembly.form import stock_space
+from ..assembly.blocks import BilinearBlocks, Conditions, Lifting, LinearBlocks, VectorLayout
+from ..assembly.form import check_cuts
+from ..diagnostics import warn
+from ..lifetime import managed
+from ..parallel import on_any_rank
+from ..solvers.handle import create_ksp, listen
 from ..solvers.options import Options
 from ..solvers.system import System
-from ..spaces.function import Function
-from ..spaces.space import FunctionSpace
-from .refinement import Refinement, needs_refinement
-
-
-def unknown_functions(u: Any, spaces: Sequence[Any]) -> list[Any]:
-    """The user's functions, checked against the trial spaces, or new ones."""
-    if u is None:
-        return [Function(V) if isinstance(V, FunctionSpace) else fem.Function(V) for V in spaces]
-    functions = list(u) if is_sequence(u) else [u]
-    if len(functions) != len(spaces) or not all(
-        isinstance(f, Function | fem.Function) and stock_space(f.function_space) == stock_space(V)
-        for f, V in zip(functions, spaces)
-    ):
-        raise ValueError("u must be a Function in the trial space, or a list with one for each column of blocks.")
-    return functions
-
-
-def set_jumps(functions: Sequence[Any], conditions: Conditions) -> None:
-    """Give each immersed function the jumps that the conditions prescribe, and no others."""
-    for function in functions:
-        if isinstance(function, Function):
-            particular = conditions.particular(function.function_space)
-            function.x._particular[:] = 0 if particular is None else particular.x._particular
+from .residual import IntegratedResidual
+from .unknowns import Definition, set_jumps, unknown_functions
 
 
 class LinearProblem:
     """The problem a(u, v) = L(v), on immersed and stock spaces, with DOLFINx's arguments.
 
-    Each `solve` takes up changed Constants and Functions. The matrix and its factorisation or preconditioner are
-    kept while nothing in `a` changes. All methods are collective.
+    Each `solve` takes up changed Constants and Functions, and new values of `a`, `L`, `bcs` and `u`. The matrix and
+    its factorisation or preconditioner are kept while nothing in them changes. All methods are collective.
 
     Args:
         a: A bilinear UFL form, or a list of rows of them with None for empty blocks.
@@ -57,6 +40,8 @@ class LinearProblem:
         jit_options: For the C compiler.
 
     Attributes:
+        a, L: The forms, as UFL.
+        bcs: The list of conditions that was given, not a copy.
         u: The solution function, or a list of them.
         x: The solution vector.
     """
@@ -75,58 +60,100 @@ class LinearProblem:
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
     ) -> None:
-        compilers = form_compiler_options, jit_options
-        options, self._conditions = Options(petsc_options_prefix, petsc_options), Conditions(bcs)
-        self._a = BilinearBlocks(a, compilers)
-        self._L = LinearBlocks(L, compilers, self._a.row_spaces, repeated=True)
-        self._conditions.check_all_apply(self._a.column_spaces)
-        self._functions = unknown_functions(u, self._a.column_spaces)
-        self.u = self._functions if self._a.is_block else self._functions[0]
+        self.a, self.L, self.bcs, self._P = a, L, [] if bcs is None else bcs, P
+        self._compilers = form_compiler_options, jit_options
+        options, blocks = Options(petsc_options_prefix, petsc_options), BilinearBlocks(a, self._compilers)
+        self._spaces, self._mesh = (blocks.row_spaces, blocks.column_spaces), blocks.row_spaces[0].mesh
+        functions = unknown_functions(u, blocks.column_spaces)
+        self.u = functions if blocks.is_block else functions[0]
 
-        self._layout = VectorLayout(self._a.column_spaces, self._a.is_block, kind)
-        self._b, self.x = self._layout.create(), self._layout.create()
-        self._system = System(
-            self._a, None if P is None else BilinearBlocks(P, compilers), self._conditions, kind, options
-        )
-        self._lifting, self._has_vector = Lifting(self._a, self._conditions), False
-        self._refinement = None
-        if any(map(needs_refinement, self._a.column_spaces)):
-            self._refinement = Refinement(a, L, unknown_functions(None, self._a.column_spaces), compilers)
+        self._rows, self._columns = (VectorLayout(spaces, blocks.is_block, kind) for spaces in self._spaces)
+        self._b, self.x = self._rows.create(), self._columns.create()
+        if on_any_rank(self._mesh.comm, self._b.getLocalSize() != self.x.getLocalSize()):
+            raise ValueError("The system is not square: its test and trial spaces must have the same unknowns.")
+        self._has_been_solved = False
+        self._shown_b: FloatArray | None = None
+
+        ksp, self._handle = create_ksp(self._mesh.comm, self._mesh)
+        self._system = System(ksp, options, blocks.column_spaces, [function.name for function in functions], kind)
+        listen(self._handle, self._system.before_call)
+        self._define()
+
+    def _define(self) -> None:
+        conditions = Conditions(self.bcs)
+        left = [BilinearBlocks(form, self._compilers) for form in ([self.a] if self._P is None else [self.a, self._P])]
+        if any((blocks.row_spaces, blocks.column_spaces) != self._spaces for blocks in left):
+            raise ValueError("a and P must keep the problem's test and trial spaces. For others, make a new problem.")
+        a, L = left[0], LinearBlocks(self.L, self._compilers, left[0].row_spaces, repeated=True)
+        conditions.check_all_apply(a.column_spaces)
+        self._forms = [form for blocks in left for _, _, form in blocks] + list(filter(None, L.forms))
+        check_cuts(self._forms)
+        self._functions = unknown_functions(self.u, a.column_spaces)
+        self._load, self._conditions, self._lifting = L, conditions, Lifting(a, conditions)
+        self._residual = IntegratedResidual(a, L, conditions, self._compilers)
+        self._system.define(left, conditions)
+        self._definition = Definition(self.a, self.L, self.bcs, self.u)
+
+    def _refresh(self) -> None:
+        if self._definition.matches(self.a, self.L, self.bcs, self.u) and not any(f.is_outdated() for f in self._forms):
+            check_cuts(self._forms)
+        else:
+            self._define()
 
     @property
     def A(self) -> PETSc.Mat:
-        """The matrix, with the present data."""
-        return self._system.whole_matrix()
+        """The matrix, with the present data. Changes to it hold until the data in `a` changes; a null space stays."""
+        self._refresh()
+        return self._system.public_matrix()
 
     @property
     def b(self) -> PETSc.Vec:
-        """The right side of the last solve, or before the first of the present data."""
-        if not self._has_vector:
+        """The right side of the last solve, or before the first of the present data. `solve` overwrites it."""
+        if not self._has_been_solved and not self._b_is_edited():
+            self._refresh()
             self._assemble_vector()
+        if self._shown_b is None:
+            self._shown_b = self._b.array_r.copy()
         return self._b
 
     @property
     def solver(self) -> PETSc.KSP:
-        """The PETSc solver. Unless `pc_type` is given, a large system reaches it condensed and partly assembled."""
-        return self._system.ksp
+        """The PETSc solver of `A`. It is the same object for the life of the problem."""
+        self._system.before_first_use()
+        return self._handle
+
+    def _b_is_edited(self) -> bool:
+        shown = self._shown_b
+        return on_any_rank(self._mesh.comm, shown is not None and not np.array_equal(shown, self._b.array_r))
 
     def _assemble_vector(self) -> None:
         self._conditions.update()
-        self._layout.write(self._L.assemble(self._lifting, self._conditions), self._b)
+        self._rows.write(self._load.assemble(self._lifting, self._conditions), self._b)
+        if self._shown_b is not None:
+            self._shown_b = self._b.array_r.copy()
         check_finite_norm(self._b.norm(), "right side")
-        self._has_vector = True
 
     def solve(self) -> Any:
         """Solve with the present data, and return `u`.
 
         Raises:
-            ConvergenceError: If PETSc fails. `u` is then unchanged.
+            ConvergenceError: If the result would not solve the system. `u` and `x` are then unchanged.
         """
+        self._refresh()
+        if self._b_is_edited():
+            warn(
+                "As in DOLFINx, solve assembles the right side anew, so your changes to b are lost. Put them into L, "
+                "or call solver.solve(b, x) yourself.",
+                UserWarning,
+            )
         self._assemble_vector()
-        self._system.solve(self._b, self.x)
-        if self._refinement is not None:
-            set_jumps(self._refinement.functions, self._conditions)
-            self._refinement.improve(self.x, self._system, self._layout, self._conditions)
-        self._layout.read(self.x, [function.x for function in self._functions])
+        # A failure must not touch x, and an error within PETSc leaves the vectors that it was given locked.
+        b, x = managed(self._b.duplicate()), managed(self.x.duplicate())
+        self._b.copy(b)
+        self.x.copy(x)
+        self._system.solve(b, x, self._residual)
+        x.copy(self.x)
+        self._has_been_solved = True
+        self._columns.read(self.x, [function.x for function in self._functions])
         set_jumps(self._functions, self._conditions)
         return self.u

@@ -8,12 +8,22 @@ from petsc4py import PETSc
 import ufl
 
 from ..arrays import FloatArray
-from ..assembly.blocks import BilinearBlocks, Conditions, Lifting, LinearBlocks, VectorLayout, is_sequence
-from ..assembly.form import local_size
+from ..assembly.blocks import (
+    BilinearBlocks,
+    Conditions,
+    Lifting,
+    LinearBlocks,
+    VectorLayout,
+    is_sequence,
+    renewed_matrices,
+)
+from ..assembly.form import check_cuts, local_size, owned_units
 from ..lifetime import managed
-from ..solvers import linear
-from ..solvers.options import ConvergenceError, Options, reason_name
-from .linear import set_jumps, unknown_functions
+from ..solvers.failures import ConvergenceError, forget_factorisations, reason_name, reporting_failure
+from ..solvers.gauge import Gauge
+from ..solvers.methods import direct_defaults, name_fields
+from ..solvers.options import Options
+from .unknowns import Definition, set_jumps, unknown_functions
 
 _NEWTON_DEFAULTS = {"snes_type": "newtonls", "snes_rtol": 0, "snes_stol": 1e-8}
 """The step decides. A residual mixes units: with a small β, it falls by any factor once the Dirichlet rows hold."""
@@ -47,6 +57,7 @@ class NonlinearProblem:
 
     Attributes:
         u: As given.
+        F, J, bcs: As given. A change of these or of `u` takes effect in the next `solve`.
         A: The Jacobian matrix.
         b: The residual vector.
         x: The solution vector.
@@ -67,50 +78,96 @@ class NonlinearProblem:
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
     ) -> None:
-        compilers = form_compiler_options, jit_options
-        self._options, conditions = Options(petsc_options_prefix, petsc_options), Conditions(bcs)
-        residual = LinearBlocks(F, compilers)
-        functions = unknown_functions(u, residual.spaces)
-        jacobian = BilinearBlocks(_jacobian(F, u) if J is None else J, compilers)
-        conditions.check_all_apply(jacobian.column_spaces)
-        layout = VectorLayout(residual.spaces, residual.is_block, kind)
-        forms = [jacobian] if P is None else [jacobian, BilinearBlocks(P, compilers)]
-        matrices = [blocks.create_matrix(kind) for blocks in forms]
-        self.u, self.A, self.b, self.x = u, matrices[0], layout.create(), layout.create()
-        self._system = _System(residual, forms, conditions, layout, functions)
+        self.F, self.J, self.bcs, self.u, self._P = F, J, [] if bcs is None else bcs, u, P
+        self._compilers, self._kind = (form_compiler_options, jit_options), kind
+        self._options = Options(petsc_options_prefix, petsc_options)
+        residual = LinearBlocks(F, self._compilers)
+        self._layout = VectorLayout(residual.spaces, residual.is_block, kind)
+        self._units = owned_units(residual.spaces)
+        self.b, self.x = self._layout.create(), self._layout.create()
 
-        self.solver = managed(PETSc.SNES().create(residual.spaces[0].mesh.comm))
+        mesh = residual.spaces[0].mesh
+        self.solver = managed(PETSc.SNES().create(mesh.comm), mesh)
         self.solver.setOptionsPrefix(petsc_options_prefix)
-        self.solver.setFunction(self._system.residual, self.b)
-        self.solver.setJacobian(self._system.jacobian, *matrices)
-        self._defaults = _NEWTON_DEFAULTS | linear.direct_defaults(self._options, symmetric=False)
+        self._matrices: list[PETSc.Mat] = []
+        self._define()
+        self._defaults = _NEWTON_DEFAULTS | direct_defaults(self._options, self._matrices[-1], False, P is None)
         with self._options.applied(self._defaults):
             self.solver.setFromOptions()
-        linear.name_fields(self.solver.getKSP(), self.A)
+        name_fields(self.solver.getKSP(), self.A, self._options, [function.name for function in self._system.functions])
+
+    def _define(self) -> None:
+        conditions, residual = Conditions(self.bcs), LinearBlocks(self.F, self._compilers, self._layout.spaces)
+        functions = unknown_functions(self.u, residual.spaces)
+        given = [_jacobian(self.F, self.u) if self.J is None else self.J, *([] if self._P is None else [self._P])]
+        left = [BilinearBlocks(form, self._compilers) for form in given]
+        conditions.check_all_apply(left[0].column_spaces)
+        self._forms = [form for blocks in left for _, _, form in blocks] + list(filter(None, residual.forms))
+        check_cuts(self._forms)
+
+        had_matrices, self._matrices = bool(self._matrices), renewed_matrices(left, self._kind, self._matrices)
+        self.A, self._system = self._matrices[0], _System(residual, left, conditions, self._layout, functions)
+        self.solver.setFunction(self._system.residual, self.b)
+        self.solver.setJacobian(self._system.jacobian, self.A, self._matrices[-1])
+        if had_matrices:
+            forget_factorisations(self.solver.getKSP(), [self.A, self._matrices[-1]])
+        self._definition = Definition(self.F, self.J, self.bcs, self.u)
 
     def solve(self) -> Any:
         """Solve, starting from `u`, and return `u`.
 
         Raises:
-            ConvergenceError: If PETSc fails. `u` then has its start values again.
+            ConvergenceError: If the result would not solve the system. `u` then has its start values again.
         """
+        if self._definition.matches(self.F, self.J, self.bcs, self.u) and not any(f.is_outdated() for f in self._forms):
+            check_cuts(self._forms)
+        else:
+            self._define()
         system = self._system
         system.conditions.update()
         start = [function.x.array.copy() for function in system.functions]
+        try:
+            self._iterate()
+        except BaseException:
+            for function, values in zip(system.functions, start):
+                function.x.array[:] = values
+            forget_factorisations(self.solver.getKSP(), [self.A, self._matrices[-1]])
+            raise
+        return self.u
+
+    def _iterate(self) -> None:
+        system, snes = self._system, self.solver
         set_jumps(system.functions, system.conditions)
-        system.layout.write(system.unknowns(), self.x)
+        # An error within PETSc leaves the vector that it was given locked.
+        x = managed(self.x.duplicate())
+        self._layout.write(system.unknowns(), x)
         system.error = None
-        with self._options.applied(self._defaults):
-            self.solver.solve(None, self.x)
-        if system.error is None and self.solver.getConvergedReason() > 0:
-            system.layout.read(self.x, [function.x for function in system.functions])
-            return self.u
-        for function, values in zip(system.functions, start):
-            function.x.array[:] = values
-        raise system.error or ConvergenceError(
-            f"Newton's method stopped with {reason_name(self.solver)} after {self.solver.getIterationNumber()} steps. "
-            "Start closer to the solution, or take smaller steps in time or load."
-        )
+        try:
+            with self._options.applied(self._defaults), reporting_failure(snes):
+                snes.solve(None, x)
+        finally:
+            if system.error is not None:
+                raise system.error
+        if snes.getConvergedReason() <= 0:
+            raise ConvergenceError(
+                f"Newton's method stopped with {reason_name(snes)} after {snes.getIterationNumber()} steps. "
+                "Start closer to the solution, or take smaller steps in time or load."
+            )
+        if snes.getConvergedReason() == PETSc.SNES.ConvergedReason.CONVERGED_SNORM_RELATIVE:
+            self._check_residual(x)
+        x.copy(self.x)
+        self._layout.read(x, [function.x for function in system.functions])
+
+    def _check_residual(self, x: PETSc.Vec) -> None:
+        """Steps are short near a solution, but also where the line search or the linear solver is stuck."""
+        self.solver.computeFunction(x, self.b)
+        if self.A.assembled:
+            misfit = Gauge(self.A, self._units).misfit_of(self.b, x)
+            if not misfit.is_within(max(100 * self.solver.getTolerances()[2], 1e-10)):
+                raise ConvergenceError(
+                    "Newton's method stalled: its steps have become short, but the residual has not. Check that the "
+                    "problem has a solution, that J is the derivative of F, and that the linear solver converges."
+                )
 
 
 class _System:

@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import mesh
 
+from .. import compat
 from ..arrays import IntArray
 from ..parallel import on_any_rank
 from ..tagging.layout import Layout
@@ -37,6 +38,8 @@ def boundary_parts(layout: Layout, tags: Any, conditions: Mapping[str, Any]) -> 
     for condition, given in by_tag.items():
         if given and (not isinstance(tags, mesh.MeshTags) or tags.dim != 1):
             raise ValueError(f"{condition} names parts of the boundary. Pass their facet MeshTags as boundary_tags.")
+        if given and not compat.are_tags_of(tags, layout.mesh):
+            raise ValueError("boundary_tags belong to another mesh. Tag the facets of the mesh that was cut.")
         for tag, data in given.items():
             if not isinstance(tag, Integral):
                 raise TypeError(f"The keys of {condition} must be integer tags, not {tag!r}.")

@@ -4,6 +4,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from .. import switches
 from ..arrays import BoolArray, FloatArray, IntArray
 from ..assembly.partial import PartialMatrix
 from ..lifetime import managed
@@ -15,9 +16,6 @@ from .interpolations import Interpolation, from_corners
 
 LOW_CONTRAST = 30
 """Up to this, a coarse space may overlook small features of the interface."""
-
-_COARSEST_GRID = 3_000
-"""Cells."""
 
 
 def prolongations(V: FunctionSpace, fixed: BoolArray, kept: BoolArray) -> list[PETSc.Mat]:
@@ -39,7 +37,7 @@ def prolongations(V: FunctionSpace, fixed: BoolArray, kept: BoolArray) -> list[P
     levels = [first, step.interpolation]
     if passes_over:
         levels = [step.interpolation._replace(local=first.local @ step.interpolation.local)]
-    while step.coarse.cells.min() >= 4 and step.coarse.cells.prod() > _COARSEST_GRID:
+    while step.coarse.cells.min() >= 4 and step.coarse.cells.prod() > switches.COARSEST_GRID:
         step = Coarsening(V, step.coarse)
         if V._contrast > LOW_CONTRAST and on_any_rank(comm, step.loses_features):
             break

@@ -1,220 +1,276 @@
-"""Choosing, running and checking a linear solver."""
+"""Configuring, running and judging one KSP, which lives as long as its problem."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 from petsc4py import PETSc
 
-import numpy as np
 from dolfinx.common import Timer
 
+from .. import switches
+from ..arrays import FloatArray
 from ..lifetime import managed
+from ..parallel import on_any_rank
+from .failures import check_converged, forget_factorisations, reporting_failure
+from .gauge import Gauge
+from .methods import FACTORISATIONS, direct_defaults, is_iterative, is_large, name_fields
 from .multilevel import Multilevel
-from .options import ConvergenceError, Options, reason_name
+from .options import Options
 
-_FACTORISATIONS = ("lu", "cholesky")
-
-_ITERATIVE_FROM = 30_000
-"""Unknowns. Below this a factorisation is as fast."""
-
-_FACTORISE_AFTER, _FACTORISE_UP_TO = 3, 1_500_000
-"""Solves with one matrix, and its unknowns. From then on a factorisation pays for itself."""
-
-_MAX_RESIDUAL = 1e-3
-"""Relative to the right side. A direct solver reports success on a singular matrix, but leaves a residual near 1."""
+_ROUND_OFF = 1e-12
+"""The least tolerance."""
 
 
-def direct_defaults(options: Options, symmetric: bool) -> dict[str, Any]:
-    """MUMPS, unless the user has chosen another kind of preconditioner."""
-    if options.get("pc_type") not in (None, *_FACTORISATIONS):
-        return {"ksp_rtol": 1e-12}
-    defaults: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu", "ksp_rtol": 1e-12}
-    if PETSc.Sys.hasExternalPackage("mumps"):
-        # AMD is faster than MUMPS's own choice of ordering on these meshes; the spare memory absorbs pivoting.
-        defaults |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 0, "mat_mumps_icntl_14": 100}
-    return defaults
+class Operators(NamedTuple):
+    """What a solver works on.
 
-
-def name_fields(ksp: PETSc.KSP, matrix: PETSc.Mat) -> None:
-    """Let a fieldsplit preconditioner find the blocks of a nested matrix, as `fieldsplit_0_` and so on."""
-    if matrix.getType() == "nest" and ksp.getPC().getType() == "fieldsplit":
-        ksp.getPC().setFieldSplitIS(*((str(i), rows) for i, rows in enumerate(matrix.getNestISs()[0])))
-
-
-def is_symmetric(matrix: PETSc.Mat) -> bool:
-    """To round-off, judged by one product. Scaling by the diagonal gives a soft material the weight of a stiff one."""
-    if matrix.getType() == "nest":
-        return False
-    scale, probe, product, transposed = (managed(matrix.createVecLeft()) for _ in range(4))
-    matrix.getDiagonal(scale)
-    scale.sqrtabs()
-    scale.reciprocal()
-    scale.array[scale.array_r == 0] = 1
-    np.random.default_rng(matrix.comm.rank).random(out=probe.array_w)
-    probe.shift(-0.5)
-    probe.pointwiseMult(probe, scale)
-    matrix.mult(probe, product)
-    matrix.multTranspose(probe, transposed)
-    transposed.axpy(-1, product)
-    for vector in (product, transposed):
-        vector.pointwiseMult(vector, scale)
-    return bool(transposed.norm() <= 1e-13 * product.norm())
-
-
-def starts_iterative(options: Options, size: int) -> bool:
-    """Whether a system of this size on an immersed space is first given to the multilevel preconditioner."""
-    method = options.get("ksp_type")
-    return options.get("pc_type") is None and (size >= _ITERATIVE_FROM if method is None else method != "preonly")
-
-
-class LinearSolver:
-    """A KSP that picks its own method where the options leave that open. All methods are collective.
-
-    Args:
-        options: The user's.
-        matrix: The operator.
+    Attributes:
+        matrix: The system's.
         approximation: What the preconditioner is built from.
+        units: The size of the basis function of each of this rank's unknowns.
         multilevel: Makes the preconditioner of an immersed space, if the matrix belongs to one.
-        tolerance: Of the iterative method.
         complete: Gives the matrix with all its entries, if it may be a `PartialMatrix`.
     """
 
-    def __init__(
-        self,
-        options: Options,
-        matrix: PETSc.Mat,
-        approximation: PETSc.Mat,
-        multilevel: Callable[[], Multilevel] | None = None,
-        tolerance: float = 0.0,
-        complete: Callable[[], PETSc.Mat] | None = None,
-    ) -> None:
-        self._options, self._operators = options, (matrix, approximation)
-        self._multilevel, self._tolerance, self._complete = multilevel, tolerance, complete
-        self._may_switch = options.get("ksp_type") is None and options.get("ksp_max_it") is None
-        self._iterative = multilevel is not None and starts_iterative(options, matrix.getSize()[0])
-        self._symmetric, self._solves = is_symmetric(approximation), 0
-        self._is_verified = False
-        self._configure()
+    matrix: PETSc.Mat
+    approximation: PETSc.Mat
+    units: FloatArray
+    multilevel: Callable[[], Multilevel] | None = None
+    complete: Callable[[], PETSc.Mat] | None = None
+
+
+class LinearSolver:
+    """Picks the method where the user leaves that open. All methods are collective.
+
+    A type or tolerance that the user sets on the KSP counts as if it had been among the options.
+
+    Args:
+        ksp: A new one.
+        options: The user's.
+        tolerance: Of the multilevel method.
+        fields: The names of the unknown functions.
+
+    Attributes:
+        chosen: Which of `ksp_type` and `pc_type` the user has set on the KSP, even if to the value that they had.
+        solves: How many there have been with the present matrix.
+    """
+
+    def __init__(self, ksp: PETSc.KSP, options: Options, tolerance: float, fields: Sequence[str]) -> None:
+        self.ksp, self._options, self._tolerance, self._fields = ksp, options, tolerance, fields
+        self.chosen: set[str] = set()
+        self._operators: Operators | None = None
+        self._cycle: Multilevel | None = None
+        self._gauge: Gauge | None = None
+        self._defaults: dict[str, Any] = {}
+        self._prefers_direct: bool | None = None
+        self._has_users_pc = self._is_set_up = self._expects_null_pivots = False
+        ksp.setOptionsPrefix(options.prefix)
+        self._settings = self._read_settings()
+
+    def use(self, operators: Operators) -> None:
+        """Take these in place of the last ones. An operator that the user has put into the KSP stays."""
+        old, self._operators = self._operators, operators
+        if old is None:
+            self.ksp.setOperators(*operators[:2])
+        elif old[:2] != operators[:2]:
+            self._adopt_settings()
+            held = [new if now == was else now for now, was, new in zip(self.ksp.getOperators(), old, operators)]
+            forget_factorisations(self.ksp, held)
+            self._defaults = {}
+        self.matrix_changed()
+
+    def matrix_changed(self) -> None:
+        """To be called after each change of the operators' entries."""
+        self.solves, self._is_set_up, self._gauge = 0, False, None
+
+    def prepare(self) -> Gauge:
+        """Bring the KSP in line with the operators and with what the user has set."""
+        assert self._operators is not None
+        changed = self._adopt_settings()
+        if self._gauge is None:
+            matrix, approximation = self.ksp.getOperators()
+            self._gauge, changed = Gauge(matrix, self._operators.units), True
+            self._symmetric = self._gauge.is_symmetric and (
+                approximation == matrix or Gauge(approximation, self._operators.units).is_symmetric
+            )
+        if changed:
+            self._configure()
+        return self._gauge
+
+    def _read_settings(self) -> dict[str, Any]:
+        ksp, pc = self.ksp, self.ksp.getPC()
+        is_ours = pc.getType() == "python" and pc.getPythonContext() is self._cycle
+        settings = dict(zip(("ksp_rtol", "ksp_atol", "ksp_divtol", "ksp_max_it"), ksp.getTolerances()))
+        return settings | {"ksp_type": ksp.getType(), "pc_type": None if is_ours else pc.getType()}
+
+    def _adopt_settings(self) -> bool:
+        self._options.prefix = self.ksp.getOptionsPrefix() or ""
+        now = self._read_settings()
+        given = {k: v for k, v in now.items() if v is not None and (k in self.chosen or v != self._settings[k])}
+        self._options.override(given)
+        self._has_users_pc |= "pc_type" in given
+        self._settings, self.chosen = now, set()
+        return bool(given)
+
+    def _is_iterative(self) -> bool:
+        assert self._operators is not None
+        if self._prefers_direct is None:
+            self._prefers_direct = not is_large(self._operators.matrix.getSize()[0])
+        can_smooth = (
+            self._operators.multilevel is not None and self._gauge is not None and self._gauge.has_full_diagonal
+        )
+        return can_smooth and is_iterative(self._options, not self._prefers_direct)
 
     def _configure(self) -> None:
-        self._defaults = direct_defaults(self._options, self._symmetric)
-        if self._multilevel is not None:
-            # Such a matrix has no zeros on its diagonal, so MUMPS may scale by it and need not search for pivots.
-            self._defaults |= {"mat_mumps_icntl_6": 0, "mat_mumps_icntl_8": 1, "mat_mumps_icntl_12": 1}
-        self.ksp = managed(PETSc.KSP().create(self._operators[0].comm))
-        self.ksp.setOptionsPrefix(self._options.prefix)
-        self.ksp.setOperators(*self._operators)
-        if self._iterative and self._multilevel is not None:
-            with Timer("SDG: solver setup"):
-                cycle = self._multilevel()
-            self._defaults = cycle.defaults(self._defaults, self._symmetric) | {
+        assert self._operators is not None
+        ksp, pc, operators, iterative = self.ksp, self.ksp.getPC(), self._operators, self._is_iterative()
+        if not iterative and operators.complete is not None and operators.matrix.getType() == "python":
+            self._operators = operators._replace(matrix=(whole := operators.complete()), approximation=whole)
+            forget_factorisations(ksp, [whole, whole])
+            self._gauge = Gauge(whole, operators.units)
+
+        matrix, approximation = ksp.getOperators()
+        defaults = direct_defaults(self._options, approximation, self._symmetric, is_exact=matrix == approximation)
+        defaults["ksp_max_it"] = 10_000
+        if "mat_mumps_icntl_7" in defaults and self._expects_null_pivots:
+            defaults |= {"mat_mumps_icntl_24": 1, "mat_mumps_icntl_14": 1000}
+        if self._has_users_pc:
+            defaults = {name: value for name, value in defaults.items() if name.startswith("ksp_")}
+        elif operators.multilevel is not None and self._gauge is not None and self._gauge.has_full_diagonal:
+            # MUMPS may scale by the diagonal, and need not search for pivots.
+            defaults |= {"mat_mumps_icntl_6": 0, "mat_mumps_icntl_8": 1, "mat_mumps_icntl_12": 1}
+            if ksp.comm.size > 1:
+                # There it ignores that scaling, and a β of 1e-12 would have it postpone most pivots.
+                defaults["mat_mumps_icntl_8"] = 7
+        if iterative and operators.multilevel is not None:
+            if self._cycle is None or not self._defaults:
+                with Timer("SDG: solver setup"):
+                    self._cycle = operators.multilevel()
+            inner = self._cycle.defaults(defaults | {"ksp_type": "preonly"}, self._symmetric)
+            self._cycle.with_options = partial(self._options.applied, inner)
+            defaults = inner | {
                 "ksp_type": "cg" if self._symmetric else "gmres",
                 "ksp_rtol": self._tolerance,
                 "ksp_max_it": 200,
                 "ksp_converged_use_initial_residual_norm": True,
             }
-            self.ksp.getPC().setType("python")
-            self.ksp.getPC().setPythonContext(cycle)
-        with self._options.applied(self._defaults):
-            self.ksp.setFromOptions()
-        name_fields(self.ksp, self._operators[0])
+        elif self._cycle is not None:
+            self._cycle = None
+            if ksp.getConvergenceTest() is None:
+                # Only a new test forgets to measure from the initial residual.
+                ksp.setConvergenceTest(None)
+        if defaults != self._defaults:
+            if not self._has_users_pc and self._options.get("pc_type") in (None, *FACTORISATIONS):
+                # A change of type is the one way to make a preconditioner read its options again.
+                pc.setType("none")
+            if self._cycle is not None:
+                pc.setType("python")
+                pc.setPythonContext(self._cycle)
+            with self._options.applied(defaults):
+                ksp.setFromOptions()
+            if self._fields:
+                name_fields(ksp, matrix, self._options, self._fields)
+                self._fields = ()
+            self._defaults, self._is_set_up = defaults, False
+        self._settings = self._read_settings()
 
-    def matrix_changed(self) -> None:
-        """To be called after each new assembly."""
-        self._solves, self._is_verified = 0, False
-        if self._symmetric and not is_symmetric(self._operators[1]):
-            self._symmetric = False
-            self._configure()
+    def switch_to_direct(self, up_to: float = float("inf")) -> bool:
+        """Leave the multilevel method, if it was not the user's choice and the system is no larger than this."""
+        if self._cycle is None or self._options.get("ksp_type") or self.ksp.getOperators()[0].getSize()[0] > up_to:
+            return False
+        self._prefers_direct = True
+        self._configure()
+        return True
 
-    def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Solve, or raise on every rank."""
-        pc = self.ksp.getPC()
-        if self._iterative and not (pc.getType() == "python" and isinstance(pc.getPythonContext(), Multilevel)):
-            # The user has replaced the preconditioner through the KSP.
-            self._leave_multilevel()
-            self.ksp.setOperators(*self._operators)
-            self.ksp.setInitialGuessNonzero(False)
-        if self._solves == _FACTORISE_AFTER and b.getSize() <= _FACTORISE_UP_TO:
-            self._switch_to_direct()
-        self._solves += 1
-        self._run(b, x)
+    def find_another_way(self) -> bool:
+        """After a failure, change to a method that may yet succeed, if there is one."""
         # The cycle is made for diffusion. Strong convection or an indefinite form can defeat it.
-        if self.ksp.getConvergedReason() <= 0 and self._switch_to_direct():
+        if self.switch_to_direct():
+            return True
+        # Whether a singular matrix has a pivot of exactly zero is a matter of round-off, which must decide nothing.
+        if self._expects_null_pivots or "mat_mumps_icntl_7" not in self._defaults or self._cycle is not None:
+            return False
+        self._expects_null_pivots = on_any_rank(self.ksp.comm.tompi4py(), self.ksp.getPC().getFailedReason())
+        self._configure()
+        return self._expects_null_pivots
+
+    def recover(self) -> None:
+        """After a failure, start afresh: PETSc would go on using a broken factorisation."""
+        forget_factorisations(self.ksp, self.ksp.getOperators())
+        self._prefers_direct, self._expects_null_pivots, self._defaults = None, False, {}
+        self.matrix_changed()
+
+    def set_up(self) -> None:
+        """Factorise, or build the preconditioner."""
+        with self._options.applied(self._defaults), Timer("SDG: solver setup"), reporting_failure(self.ksp):
+            self.ksp.setUp()
+
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> bool:
+        """Run the KSP, and say whether the true residual leaves no doubt about x.
+
+        Raises:
+            ConvergenceError: If PETSc reports a failure.
+        """
+        self.prepare()
+        if self.solves == switches.FACTORISE_AFTER:
+            self.switch_to_direct(switches.FACTORISE_UP_TO)
+        self.solves += 1
+        if self._is_set_up:
             self._run(b, x)
-        self._check(b, x)
-        if self._iterative and self._options.get("ksp_rtol") is None:
-            # The tolerance is meant for the part of u that has gradients, which 300 K or a weak Robin term can dwarf.
-            variation = self.ksp.getPC().getPythonContext().variation(x)
-            if variation < 0.1 * x.norm():
-                x.axpy(1, self._correction(self._residual(b, x), variation))
+        else:
+            self.set_up()
+            # Nested solvers read their options only when they are first used.
+            with self._options.applied(self._defaults):
+                self._run(b, x)
+            self._is_set_up = self.ksp.getIterationNumber() > 0
+        gauge = self.prepare()
+        # The tolerance is meant for the part of u that has gradients, which 300 K or a weak Robin term can dwarf.
+        if self._cycle and not self._options.get("ksp_rtol") and (size := self._cycle.variation(x)) < 0.1 * x.norm():
+            correction = managed(x.duplicate())
+            self.correct(gauge.residual(b, x), correction, size)
+            x.axpy(1, correction)
+        return gauge.is_beyond_doubt(gauge.misfit(b, x), 10 * self._promised())
+
+    def is_solution(self, b: PETSc.Vec, x: PETSc.Vec) -> bool:
+        """Whether an x that refinement no longer changes solves the system."""
+        misfit = self.prepare().misfit(b, x)
+        # With a null space, the data need only balance up to the errors of quadrature.
+        is_singular = self.ksp.getOperators()[0].getNullSpace().handle
+        return misfit.is_within(100 * self._promised()) or bool(is_singular and misfit.is_small())
+
+    def _promised(self) -> float:
+        return _ROUND_OFF if self.ksp.getType() == "preonly" else max(self.ksp.getTolerances()[0], _ROUND_OFF)
+
+    def _run(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        ksp, cycle = self.ksp, self._cycle
+        wants_guess, method = ksp.getInitialGuessNonzero(), ksp.getType()
+        try:
+            with Timer("SDG: solver"), reporting_failure(ksp):
+                if cycle is not None and method == "cg":
+                    cycle.skips_solved_band = True
+                    cycle.start(b, x)
+                    if (null_space := ksp.getOperators()[0].getNullSpace()).handle:
+                        null_space.remove(x)
+                    ksp.setInitialGuessNonzero(True)
+                elif cycle is not None or method == "preonly":
+                    ksp.setInitialGuessNonzero(False)
+                ksp.solve(b, x)
+        finally:
+            ksp.setInitialGuessNonzero(wants_guess)
+            if cycle is not None:
+                cycle.skips_solved_band = False
+        check_converged(ksp)
 
     def correct(self, residual: PETSc.Vec, correction: PETSc.Vec, size: float) -> None:
         """Solve for a correction, to the tolerance times this norm. A second KSP lets the first keep its record."""
         ksp = managed(PETSc.KSP().create(self.ksp.comm))
-        ksp.setType(self.ksp.getType())
+        ksp.setType("fgmres" if self.ksp.getType() == "python" else self.ksp.getType())
         ksp.setPC(self.ksp.getPC())
         rtol, _, _, most = self.ksp.getTolerances()
-        ksp.setTolerances(rtol=max(rtol, 1e-8), atol=rtol * size, max_it=most)
-        with self._options.applied(self._defaults), Timer("SDG: solver"):
+        # Only the multilevel method's preconditioned residual is known to have the unit of x.
+        absolute = rtol * size if self._cycle is not None and ksp.getType() in ("cg", "gmres") else 0
+        ksp.setTolerances(rtol=max(rtol, 1e-8), atol=absolute, divtol=1e30, max_it=most)
+        with self._options.applied(self._defaults), Timer("SDG: solver"), reporting_failure(ksp):
             ksp.solve(residual, correction)
-        _check_converged(ksp)
-
-    def _residual(self, b: PETSc.Vec, x: PETSc.Vec) -> PETSc.Vec:
-        residual = managed(b.duplicate())
-        self._operators[0].mult(x, residual)
-        residual.aypx(-1, b)
-        return residual
-
-    def _correction(self, residual: PETSc.Vec, size: float) -> PETSc.Vec:
-        correction = managed(residual.duplicate())
-        self.correct(residual, correction, size)
-        return correction
-
-    def _switch_to_direct(self) -> bool:
-        if not (self._iterative and self._may_switch):
-            return False
-        self._leave_multilevel()
-        self._configure()
-        return True
-
-    def _leave_multilevel(self) -> None:
-        self._iterative = False
-        if self._complete is not None:
-            self._operators = (self._complete(),) * 2
-
-    def _run(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        with self._options.applied(self._defaults):
-            with Timer("SDG: solver setup"):
-                self.ksp.setUp()
-            with Timer("SDG: solver"):
-                if self._iterative:
-                    cycle = self.ksp.getPC().getPythonContext()
-                    cycle.skips_solved_band = self.ksp.getType() == "cg"
-                    if cycle.skips_solved_band:
-                        cycle.start(b, x)
-                        self.ksp.setInitialGuessNonzero(True)
-                self.ksp.solve(b, x)
-
-    def _check(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        ksp = self.ksp
-        _check_converged(ksp)
-        if ksp.getType() == "preonly" and not self._is_verified:
-            residual = self._residual(b, x)
-            if residual.norm() <= _MAX_RESIDUAL * b.norm():
-                self._is_verified = b.norm() > 0 and ksp.getPC().getType() in _FACTORISATIONS
-                return
-            # At a high contrast the residual is large although the solution is good.
-            if not self._correction(residual, x.norm()).norm() <= _MAX_RESIDUAL * x.norm():
-                raise ConvergenceError(
-                    f"One application of '{ksp.getPC().getType()}' left {residual.norm() / b.norm():.1e} of the "
-                    "residual. The matrix is singular or nearly so, or this preconditioner needs an iterative ksp_type."
-                )
-
-
-def _check_converged(ksp: PETSc.KSP) -> None:
-    if ksp.getConvergedReason() <= 0:
-        raise ConvergenceError(
-            f"The linear solver ({ksp.getType()}, {ksp.getPC().getType()}) stopped with {reason_name(ksp)} after "
-            f"{ksp.getIterationNumber()} iterations. Check that the problem has a unique solution; then allow more "
-            "iterations, or pass petsc_options={'pc_type': 'lu'}."
-        )
+        check_converged(ksp)

@@ -4,12 +4,15 @@ One symmetric cycle: an exact solve on the band of interface cells and their nei
 Galerkin correction from continuous Q₁ by one multigrid cycle, Jacobi's method again, and the band again.
 """
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from petsc4py import PETSc
 
 import numpy as np
 
+from .. import switches
 from ..arrays import BoolArray, FloatArray
 from ..assembly.partial import PartialMatrix
 from ..lifetime import managed
@@ -17,15 +20,13 @@ from ..spaces.space import FunctionSpace
 from .band import split_band
 from .coarse_space import LOW_CONTRAST, galerkin_with_shared_cells, prolongations
 from .inner import Inner
+from .methods import has_package
 
 _DAMPING = 1.7
 """Of Jacobi's method by absolute row sums, which converges on any mesh below 2."""
 
 _TWO_STEPS = 0.8, 1.6
 """Chebyshev's step lengths. From degree 4 on, a second Jacobi step saves a third of the iterations."""
-
-_FACTORISE_UP_TO = 20_000
-"""Unknowns of the coarsest space."""
 
 _GAMG = {
     "pc_type": "gamg",
@@ -54,10 +55,12 @@ class Multilevel:
     Attributes:
         skips_solved_band: Whether the first band solve is left out where it would change little. The cycle is then not
             quite linear. CG bears that; GMRES would converge to a wrong solution.
+        with_options: Puts the options of the inner solvers into PETSc's database for a while.
     """
 
     def __init__(self, V: FunctionSpace, fixed: BoolArray, kept: BoolArray) -> None:
         self.skips_solved_band = False
+        self.with_options: Callable[[], AbstractContextManager[None]] = nullcontext
         self._steps = (1.0,) if V.degree < 4 else _TWO_STEPS
         self._low_contrast = V._contrast <= LOW_CONTRAST
         self._prolongation, *self._grids = prolongations(V, fixed, kept)
@@ -70,26 +73,30 @@ class Multilevel:
         """Options of the inner solvers, given those of a direct solver."""
         size = [self._prolongation, *self._grids][-1].getSize()[1]
         coarse = direct
-        if size > _FACTORISE_UP_TO:
+        if size > switches.FACTORISE_COARSEST_UP_TO:
             # Deep aggregation merges stiff inclusions with their neighbours, so at a high contrast it stops early.
             limit = min(size // 3, 2_000 if self._low_contrast else 200_000)
             coarse = _multigrid(coarse) | _GAMG | {"pc_gamg_coarse_eq_limit": limit}
             coarse["pc_gamg_graph_symmetrize"] = not symmetric
-            if not self._low_contrast and PETSc.Sys.hasExternalPackage("hypre"):
+            if not self._low_contrast and has_package("hypre"):
                 coarse["pc_type"] = "hypre"
         if self._grids:
             coarse = _multigrid(coarse, 1 if self._low_contrast else 2) | {"pc_type": "mg", "pc_mg_galerkin": "both"}
-        parts = {"band_": direct, "seam_": direct, "coarse_": coarse}
+        parts = {"band_": direct | {"mat_mumps_icntl_8": 1}, "seam_": direct, "coarse_": coarse}
         parts["smoother_"] = {"ksp_type": "preonly", "pc_type": "jacobi", "pc_jacobi_type": "rowl1"}
         return {prefix + name: value for prefix, options in parts.items() for name, value in options.items()}
 
     def setUp(self, pc: PETSc.PC) -> None:
         """PETSc calls this whenever the matrix has changed."""
+        with self.with_options():
+            self._set_up(pc)
+
+    def _set_up(self, pc: PETSc.PC) -> None:
         matrix = self._matrix = pc.getOperators()[1]
         self._shared: PartialMatrix | None = matrix.getPythonContext() if matrix.getType() == "python" else None
         if self._shared is not None:
             matrix = self._shared.assembled
-        prefix = pc.getOptionsPrefix()
+        prefix = pc.getOptionsPrefix() or ""
         self._set_up_smoother(f"{prefix}smoother_", matrix)
 
         # R A has far fewer entries than A, so it gives the coarse residual cheaply.
@@ -134,6 +141,9 @@ class Multilevel:
         for step in reversed(self._steps):
             on_stretch = self._smooth(b, x, step)
         self._stretch.correct(on_stretch - first * self._stretch.product(self._residual.array_r), x.array)
+
+    # The cycle is symmetric where the matrix is, and otherwise still close to the inverse of the transpose.
+    applyTranspose = apply
 
     def start(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Solve the stretches alone. From this start, CG keeps them solved, which saves half their solves."""

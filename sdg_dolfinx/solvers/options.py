@@ -1,21 +1,10 @@
-"""PETSc options that hold for one solver only, and the error for one that fails."""
+"""PETSc options that hold for one solver only."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 from petsc4py import PETSc
-
-
-class ConvergenceError(RuntimeError):
-    """A PETSc solver did not reach a solution."""
-
-
-def reason_name(solver: PETSc.KSP | PETSc.SNES) -> str:
-    """PETSc's name for why the solver stopped."""
-    reason = solver.getConvergedReason()
-    names = [name for name, value in vars(type(solver).ConvergedReason).items() if value == reason]
-    return max(names, key=len, default=str(reason))
 
 
 class Options:
@@ -37,6 +26,19 @@ class Options:
 
     def get(self, name: str) -> Any:
         return self._values.get(name)
+
+    def any_under(self, prefix: str) -> bool:
+        """Whether the user has set an option whose name begins so."""
+        return any(name.startswith(prefix) for name in self._values)
+
+    def are_among(self, names: Collection[str], prefixes: tuple[str, ...]) -> bool:
+        """Whether all the user's options have one of these names or beginnings."""
+        return all(name in names or name.startswith(prefixes) for name in self._values)
+
+    def override(self, values: Mapping[str, Any]) -> None:
+        """Add to the user's dict."""
+        self._given |= values
+        self._values |= values
 
     @contextmanager
     def applied(self, defaults: Mapping[str, Any]) -> Iterator[None]:

@@ -1,26 +1,44 @@
 """A linear system that is assembled, condensed and preconditioned no more often than its data changes."""
 
-from functools import cached_property, partial
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from petsc4py import PETSc
 
 import numpy as np
 
+from .. import switches
+from ..arrays import EPS, FloatArray
 from ..assembly.assemble import check_finite_matrix
-from ..assembly.blocks import BilinearBlocks, Conditions
+from ..assembly.blocks import BilinearBlocks, Conditions, renewed_matrices
 from ..assembly.condensation import CondensedSystem, SingularCellError
-from ..assembly.form import constrained
+from ..assembly.form import Space, constrained, owned_units, stock_space
+from ..diagnostics import warn
 from ..lifetime import managed
 from ..parallel import on_any_rank
 from ..pointwise.snapshot import Snapshot
 from ..spaces.space import FunctionSpace
-from .linear import LinearSolver, starts_iterative
+from .failures import ConvergenceError
+from .gauge import probe, product
+from .linear import LinearSolver, Operators
+from .methods import is_iterative, is_large
 from .multilevel import Multilevel
 from .options import Options
+from .refinement import Residual, refine
 
-_CONDENSE_FROM = 10_000
-"""Unknowns. Below this there is nothing to win, and the solver may as well see the user's own matrix."""
+_BLIND_OPTIONS = (
+    *("ksp_type", "ksp_rtol", "ksp_max_it", "ksp_gmres_restart", "ksp_error_if_not_converged"),
+    *("ksp_monitor", "ksp_monitor_true_residual", "ksp_converged_reason", "ksp_view"),
+)
+_BLIND_PREFIXES = ("band_", "seam_", "coarse_", "smoother_", "mat_mumps_", "pc_factor_")
+"""Options that mean the same for a condensed matrix as for the whole one."""
+
+_BLIND_METHODS = ("setType", "setTolerances", "setGMRESRestart", "setErrorIfNotConverged", "setConvergenceHistory")
+"""Likewise, of the KSP."""
+
+_SOLVING_METHODS = ("solve", "solveTranspose", "matSolve", "matSolveTranspose", "setUp")
+_RECALLING_METHODS = ("getSolution", "getRhs", "buildSolution", "buildResidual")
 
 
 def resolution(V: FunctionSpace) -> float:
@@ -28,100 +46,243 @@ def resolution(V: FunctionSpace) -> float:
     return max(V._layout.cell_map.size_global ** -((V.degree + 1) / 2), 1e-10)
 
 
+def _needs_refinement(V: Space) -> bool:
+    """Whether round-off could shift a stiff inclusion by anything near the discretisation error."""
+    if not isinstance(V, FunctionSpace) or V._contrast <= switches.REFINE_ABOVE_CONTRAST:
+        return False
+    return EPS * V._contrast * V.dofmap.index_map.size_global > switches.REFINE_FROM * resolution(V)
+
+
 class System:
     """The left side of a linear problem. All methods are collective.
 
+    It is *private* until the user reaches for its matrix, and only then may it be condensed.
+
     Args:
-        a: The bilinear forms.
-        approximation: Those of the preconditioner, if they differ.
-        conditions: The essential conditions.
-        kind: The matrix type.
+        ksp: A new one.
         options: For the solver.
+        spaces: Of the unknown functions.
+        fields: Their names.
+        kind: The matrix type.
     """
 
     def __init__(
-        self,
-        a: BilinearBlocks,
-        approximation: BilinearBlocks | None,
-        conditions: Conditions,
-        kind: Any,
-        options: Options,
+        self, ksp: PETSc.KSP, options: Options, spaces: Sequence[Space], fields: Sequence[str], kind: Any
     ) -> None:
-        self._forms = [a] if approximation is None else [a, approximation]
-        self._conditions, self._kind, self._options = conditions, kind, options
-        V, terminals = a.row_spaces[0], [terminal for blocks in self._forms for terminal in blocks.inputs]
-        self._whole_data, self._solver_data = (Snapshot(V.mesh.comm, terminals) for _ in range(2))
-        self._solver: LinearSolver | None = None
+        self._options, self._kind, self._comm = options, kind, spaces[0].mesh.comm
+        self._units, self._always_refines = owned_units(spaces), any(map(_needs_refinement, spaces))
+        scale = resolution(spaces[0]) if isinstance(spaces[0], FunctionSpace) else 0
+        self._solver = LinearSolver(ksp, options, float(np.clip(1e-3 * scale, 1e-12, 1e-9)), fields)
+        self._is_private, self._is_assembled = True, False
+        self._blocks: list[BilinearBlocks] = []
+        self._fixed: list[FloatArray] = []
+        self._matrices: list[PETSc.Mat] = []
         self._condensed: CondensedSystem | None = None
+        self._to_repeat: tuple[PETSc.Vec, PETSc.Vec] | None = None
 
-        is_immersed = isinstance(V, FunctionSpace) and not a.is_block and a.column_spaces[0] is V and kind is None
+    def define(self, blocks: list[BilinearBlocks], conditions: Conditions) -> None:
+        """Take the bilinear forms, then those of the preconditioner if they differ, and the essential conditions."""
+        a, self._conditions = blocks[0], conditions
+        fixed = [constrained(stock_space(V), conditions.dirichlet) for V in a.column_spaces]
+        same_forms = [each.forms for each in blocks] == [each.forms for each in self._blocks]
+        if same_forms and not on_any_rank(self._comm, not all(map(np.array_equal, fixed, self._fixed))):
+            return
+        self._blocks, self._fixed, self._condensed = blocks, fixed, None
+        self._data = Snapshot(self._comm, [terminal for each in blocks for terminal in each.inputs])
+        if self._matrices and not same_forms:
+            self._matrices = renewed_matrices(blocks, self._kind, self._matrices)
+
+        V = a.row_spaces[0]
+        is_immersed = isinstance(V, FunctionSpace) and not a.is_block and a.column_spaces[0] is V and self._kind is None
         self._space = V if is_immersed else None
-        self._condenses = (
+        self._may_condense = (
             is_immersed
-            and approximation is None
-            and options.get("pc_type") is None
+            and len(blocks) == 1
+            and self._options.are_among(_BLIND_OPTIONS, _BLIND_PREFIXES)
             and V.method == "sdg"
-            and V.dofmap.index_map.size_global >= _CONDENSE_FROM
+            and V.dofmap.index_map.size_global >= switches.CONDENSE_FROM
             # At degree 1 nothing is eliminated, but equal cells still share their matrix.
-            and (V.degree > 1 or not on_any_rank(V.mesh.comm, not V._layout.is_congruent.all()))
+            and (V.degree > 1 or not on_any_rank(self._comm, not V._layout.is_congruent.all()))
         )
 
-    @cached_property
-    def _matrices(self) -> list[PETSc.Mat]:
-        return [blocks.create_matrix(self._kind) for blocks in self._forms]
+    def has_null_space(self) -> bool:
+        """Whether the user has attached one to the matrix."""
+        return bool(self._matrices and self._matrices[0].getNullSpace().handle)
 
-    def whole_matrix(self) -> PETSc.Mat:
-        """With the present data."""
-        if self._whole_data.is_stale():
-            for blocks, matrix in zip(self._forms, self._matrices):
-                matrix.zeroEntries()
-                blocks.add_to(matrix, self._conditions)
-                check_finite_matrix(matrix)
-            self._whole_data.save()
+    def public_matrix(self) -> PETSc.Mat:
+        """The whole matrix, with the present data. From now on the solver works on it."""
+        was_private, self._is_private = self._is_private, False
+        if self._condensed is not None:
+            self._condensed = None
+            self._data.forget()
+        if not self._assemble() and was_private:
+            self._as_assembled = self._as_solved = self._fingerprint()
         return self._matrices[0]
 
-    @property
-    def ksp(self) -> PETSc.KSP:
-        return (self._solver or self._updated_solver()).ksp
+    def before_first_use(self) -> None:
+        """Give the KSP its operators and its method, unless it has them."""
+        if not self._is_assembled:
+            self._assemble()
+            self._solver.prepare()
 
-    def _updated_solver(self) -> LinearSolver:
-        if not self._solver_data.is_stale() and self._solver is not None:
-            return self._solver
-        V = self._space
-        fixed = np.empty(0) if V is None else constrained(V._stock, self._conditions.dirichlet)
-        if self._condenses:
-            if self._condensed is None:
-                self._condensed = CondensedSystem(next(iter(self._forms[0]))[2], fixed)
-                self._condensed.allocate(partial=starts_iterative(self._options, self._condensed.size))
-            try:
-                self._condensed.assemble()
-            except SingularCellError:
-                self._condenses, self._condensed, self._solver = False, None, None
-        if self._condensed is None:
-            operators, kept = (self.whole_matrix(), self._matrices[-1]), np.ones(len(fixed), dtype=bool)
-        else:
-            operators, kept = (self._condensed.matrix,) * 2, self._condensed.kept
+    def before_call(self, kind: str, method: str) -> None:
+        """The user is about to call this method of the KSP or of its PC."""
+        if self._is_private and not (kind == "ksp" and method in _BLIND_METHODS):
+            self.public_matrix()
+            self._solver.prepare()
+        if method == "setType" or (kind == "pc" and method.startswith("set")):
+            self._solver.chosen.add(f"{kind}_type")
+        if kind == "ksp" and method in _RECALLING_METHODS and self._to_repeat is not None:
+            self._solver.solve(*self._to_repeat)
+            self._to_repeat = None
+        if kind == "ksp" and method in _SOLVING_METHODS:
+            self._to_repeat = None
+            self._notice_edits()
+            self._solver.prepare()
+            # Nothing judges such a solve, so it gets the method that cannot stall.
+            if self._solver.switch_to_direct(switches.FACTORISE_UP_TO) and method != "setUp":
+                self._solver.set_up()
 
-        if self._solver is not None:
+    def _fingerprint(self) -> list[Any]:
+        """Enough of the KSP's operators to show any change. PETSc's own counter misses those in a nested block."""
+        matrix, approximation = self._solver.ksp.getOperators()
+        return [
+            product(matrix, probe(matrix)).tobytes(),
+            approximation == matrix or product(approximation, probe(matrix)).tobytes(),
+            matrix.getNullSpace().handle,
+        ]
+
+    def _notice_edits(self) -> bool:
+        """Tell the solver of the user's changes, and say whether the matrix is now another than that of the forms."""
+        if self._is_private:
+            return False
+        now = self._fingerprint()
+        if on_any_rank(self._comm, now != self._as_solved):
+            self._as_solved = now
+            self._solver.ksp.getOperators()[1].stateIncrease()
             self._solver.matrix_changed()
-        elif V is None:
-            self._solver = LinearSolver(self._options, *operators)
-        else:
-            multilevel = partial(Multilevel, V, fixed, kept)
-            tolerance = float(np.clip(1e-3 * resolution(V), 1e-12, 1e-9))
-            complete = None if self._condensed is None else self._condensed.complete_matrix
-            self._solver = LinearSolver(self._options, *operators, multilevel, tolerance, complete)
-        self._solver_data.save()
-        return self._solver
+        return self._solver.ksp.getOperators()[0] != self._matrices[0] or on_any_rank(
+            self._comm, now[0] != self._as_assembled[0]
+        )
 
-    def solve(self, b: PETSc.Vec, x: PETSc.Vec, correcting: float | None = None) -> None:
-        """With the present data or, for a correction whose tolerance refers to the given norm, the last solve's."""
-        solver = self._updated_solver() if correcting is None or self._solver is None else self._solver
-        solve = solver.solve if correcting is None else partial(solver.correct, size=correcting)
-        if self._condensed is None or self._condensed.size == b.getSize():
-            solve(b, x)
+    def _assemble(self) -> bool:
+        """Hand the solver operators with the present data, and say whether that took any work."""
+        if not self._data.is_stale():
+            return False
+        operators = self._assemble_condensed() or self._assemble_whole()
+        if self._space is not None:
+            kept = np.ones(len(self._fixed[0]), dtype=bool) if self._condensed is None else self._condensed.kept
+            operators = operators._replace(multilevel=partial(Multilevel, self._space, self._fixed[0], kept))
+        self._solver.use(operators)
+        if not self._is_private:
+            self._as_assembled = self._as_solved = self._fingerprint()
+        self._is_assembled = True
+        self._data.save()
+        return True
+
+    def _assemble_whole(self) -> Operators:
+        self._matrices = self._matrices or renewed_matrices(self._blocks, self._kind, [])
+        for blocks, matrix in zip(self._blocks, self._matrices):
+            matrix.zeroEntries()
+            blocks.add_to(matrix, self._conditions)
+            check_finite_matrix(matrix)
+        return Operators(self._matrices[0], self._matrices[-1], self._units)
+
+    def _assemble_condensed(self) -> Operators | None:
+        if not (self._may_condense and self._is_private):
+            return None
+        if self._condensed is None:
+            self._condensed = CondensedSystem(next(iter(self._blocks[0]))[2], self._fixed[0])
+            self._condensed.allocate(partial=is_iterative(self._options, is_large(self._condensed.size)))
+        condensed = self._condensed
+        try:
+            condensed.assemble()
+        except SingularCellError:
+            self._may_condense, self._condensed = False, None
+            return None
+        units = self._units[condensed.kept[: len(self._units)]]
+        return Operators(condensed.matrix, condensed.matrix, units, complete=condensed.complete_matrix)
+
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec, integrated: Residual) -> None:
+        """Solve with the present data.
+
+        Args:
+            b: The right side.
+            x: The initial guess, and the result.
+            integrated: The residual as the forms give it, which has less round-off than that of the matrix.
+
+        Raises:
+            ConvergenceError: Unless x then solves the system.
+        """
+        was_edited = self._data.has_been_saved and self._notice_edits()
+        is_edited = self._notice_edits() if self._assemble() else was_edited
+        is_new = self._solver.solves == 0
+        if was_edited and not is_edited:
+            warn(
+                "The data in the bilinear form has changed or holds a callable, so the matrix is assembled anew, and "
+                "your changes to its entries are lost. Put them into the form, or make them after the data's.",
+                UserWarning,
+            )
+        try:
+            while True:
+                try:
+                    self._attempt(b, x, None if is_edited else integrated)
+                    break
+                except ConvergenceError:
+                    if not self._solver.find_another_way():
+                        raise
+        except BaseException:
+            self._solver.recover()
+            raise
+        if is_new:
+            self._warn_of_free_level(b)
+
+    def _warn_of_free_level(self, b: PETSc.Vec) -> None:
+        spaces = self._blocks[0].column_spaces
+        if self._conditions.dirichlet or len(spaces) > 1 or self._solver.ksp.getOperators()[0].getNullSpace().handle:
             return
+        zero, one = managed(b.duplicate()), managed(b.duplicate())
+        zero.set(0)
+        one.array_w[:] = spaces[0]._one()[: len(self._units)] if isinstance(spaces[0], FunctionSpace) else 1
+        if self._solver.prepare().misfit(*self._reduce(zero, one)).is_within(1e-14):
+            warn(
+                "The system is singular: any constant may be added to this solution, and round-off has chosen one. "
+                "Give a Dirichlet or Robin condition, attach the null space to A, or use InterfaceProblem."
+            )
+
+    def _attempt(self, b: PETSc.Vec, x: PETSc.Vec, integrated: Residual | None) -> None:
+        solver = self._solver
+        reduced_b, reduced_x = self._reduce(b, x)
+        is_solved = solver.solve(reduced_b, reduced_x)
+        self._expand(reduced_x, b, x)
+        self._to_repeat = None if self._condensed is None else (b, x)
+        if is_solved and not (self._always_refines and integrated):
+            return
+
+        def correct(residual: PETSc.Vec, correction: PETSc.Vec, size: float) -> None:
+            reduced_residual, reduced_correction = self._reduce(residual, correction)
+            solver.correct(reduced_residual, reduced_correction, size)
+            self._expand(reduced_correction, residual, correction)
+
+        def assembled(x: PETSc.Vec, residual: PETSc.Vec) -> None:
+            solver.prepare().residual(b, x).copy(residual)
+
+        refine(x, integrated or assembled, correct, self._units, 1e-6 if integrated else 1e-3)
+        if not solver.is_solution(*self._reduce(b, x)):
+            raise ConvergenceError(
+                "The solver reported success, but its result does not solve the system. Check that the right side is "
+                "consistent, that any null space is the matrix's own, and that the solver's tolerances suit the units."
+            )
+
+    def _reduce(self, b: PETSc.Vec, x: PETSc.Vec) -> Sequence[PETSc.Vec]:
+        """The two vectors as the solver takes them."""
+        if self._condensed is None or self._condensed.size == b.getSize():
+            return b, x
         reduced_x, reduced_b = map(managed, self._condensed.matrix.createVecs())
         self._condensed.reduce(b, reduced_b)
-        solve(reduced_b, reduced_x)
-        self._condensed.expand(reduced_x, b, x)
+        self._condensed.restrict(x, reduced_x)
+        return reduced_b, reduced_x
+
+    def _expand(self, reduced_x: PETSc.Vec, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        if self._condensed is not None and reduced_x is not x:
+            self._condensed.expand(reduced_x, b, x)

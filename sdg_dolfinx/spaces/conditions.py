@@ -34,6 +34,7 @@ class DirichletCondition:
 
     def set(self, x: FloatArray, x0: FloatArray | None = None, alpha: float = 1) -> None:
         """As `DirichletBC.set`, so that DOLFINx's `set_bc` takes this condition too. Collective."""
+        self.function_space._layout.origin.check()
         self._update()
         self._stock.set(x, x0, alpha)
 
@@ -73,6 +74,13 @@ def nodes_on_facets(space: FunctionSpace, facets: IntArray) -> BoolArray:
     return marked(space.dofmap.index_map, nodes)
 
 
+def _local_numbers(given: ArrayLike, count: int, name: str, what: str) -> IntArray:
+    numbers = np.asarray(given)
+    if numbers.size and (numbers.dtype == bool or numbers.min() < 0 or numbers.max() >= count):
+        raise ValueError(f"{name} must be the numbers of this rank's {what}, from 0 to {count - 1}.")
+    return numbers.astype(np.int32)
+
+
 def locate_dofs_topological(V: Any, entity_dim: int, entities: ArrayLike, remote: bool = True) -> IntArray:
     """The unknowns on some facets, as DOLFINx's function of this name, to which other spaces are passed on.
 
@@ -82,10 +90,11 @@ def locate_dofs_topological(V: Any, entity_dim: int, entities: ArrayLike, remote
     """
     if not isinstance(V, FunctionSpace):
         return fem.locate_dofs_topological(V, entity_dim, entities, remote)
-    layout, facets = V._layout, np.asarray(entities, dtype=np.int32)
+    layout = V._layout
     with collectively(layout.comm):
         if entity_dim != 1:
             raise ValueError(f"On an immersed space, unknowns are located by facets (dimension 1), not {entity_dim}.")
+        facets = _local_numbers(entities, len(layout.on_boundary), "entities", "facets")
         touched = np.flatnonzero(np.isin(layout.cell_facets[layout.cut.cells], facets).any(axis=1))
         if len(touched):
             where = place(layout.centres[:, layout.cut.cells[touched[0]]])
@@ -111,7 +120,7 @@ def dirichletbc(value: Any, dofs: ArrayLike, V: Any = None) -> Any:
     marks = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=bool)
     with collectively(space.mesh.comm):
         expression = as_expression(space._layout, value, "the Dirichlet data")
-        marks[np.asarray(dofs, dtype=np.int32)] = True
+        marks[_local_numbers(dofs, len(marks), "dofs", "unknowns")] = True
         if space.method != "ppife" and marks[space.dofmap.list[space._layout.cut.cells]].any():
             raise ValueError(
                 "The unknowns of interface cells are not nodal values and cannot be constrained. Get `dofs` from "

@@ -10,7 +10,7 @@ from ..parallel import collectively, from_owners
 from ..pointwise.program import Program
 from ..pointwise.terminals import check_finite
 from ..tagging.batches import CELL, batches
-from ..tagging.data import as_expression
+from ..tagging.data import as_expression, holds_solution
 from ..tagging.layout import CUT
 from .space import FunctionSpace
 
@@ -56,6 +56,7 @@ def interpolant(space: FunctionSpace, data: Any) -> FloatArray:
     layout, index_map, name = space._layout, space.dofmap.index_map, "the interpolated data"
     with collectively(layout.comm):
         expression = as_expression(layout, data, name)
+    layout.origin.check(level_set=not holds_solution(expression))
     program = Program.of(expression)
     unknowns = Nodes(space, np.ones(index_map.size_local + index_map.num_ghosts, dtype=bool)).values(program, name)
     if space.method == "ppife":

@@ -93,6 +93,23 @@ class FunctionSpace(RuntimeSpace):
         """Which local unknowns belong to an interface cell or to a neighbour of one. Collective."""
         return marked(self.dofmap.index_map, self.dofmap.list[self._layout.band_cells])
 
+    def _units(self) -> FloatArray:
+        """About the size of the basis function of each local unknown, and never much more."""
+        units, layout = np.ones(self.dofmap.index_map.size_local + self.dofmap.index_map.num_ghosts), self._layout
+        if self.method != "ppife":
+            units[self.dofmap.list[layout.cut.cells]] = (
+                self.beta.values[layout.side_materials].max(axis=1)[:, None] ** -0.5
+            )
+        return units
+
+    def _one(self) -> FloatArray:
+        """The local unknowns of the function 1. On an interface cell, the first basis function is a constant."""
+        one = np.ones(self.dofmap.index_map.size_local + self.dofmap.index_map.num_ghosts)
+        if self.method != "ppife":
+            dofs = self.dofmap.list[self._layout.cut.cells]
+            one[dofs[:, 1:]], one[dofs[:, 0]] = 0, 1 / self._element.coefficients[:, 0, 0, 0]
+        return one
+
     def _products(self, points: Points) -> TensorTable:
         known = points.tables.setdefault(self, {})
         if "products" not in known:
@@ -141,6 +158,7 @@ def functionspace(cut: CutMesh, degree: int, beta: Sequence[float], method: str 
             raise ValueError(f"method='ppife' has degree 1 only. Use method='sdg' for degree {degree}.")
         values = _checked_beta(beta)
         values = values[entry_of_material(cut._layout, len(values), "beta")]
+    cut._layout.origin.check()
     with Timer("SDG: space"):
         return FunctionSpace(cut, int(degree), values, method)
 

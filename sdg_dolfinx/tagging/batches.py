@@ -9,7 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import switches
 from ..arrays import BoolArray, FloatArray, IntArray, between, chunks, cross, gauss, length, run_starts
+from ..diagnostics import check_memory
 from ..geometry import quads
 from ..geometry.cut_cells import MINUS, PLUS, STRIP_POINTS
 from ..geometry.points import Points
@@ -18,11 +20,8 @@ from .layout import CUT, Layout
 
 CELL, EXTERIOR_FACET, INTERIOR_FACET, INTERFACE = "cell", "exterior_facet", "interior_facet", "interface"
 
-_BATCH_ENTRIES = 200_000
-"""Of one basis table."""
-
-_KEPT_ENTRIES = 10_000_000
-"""Tables of a larger integral are recomputed, not kept."""
+_BYTES_PER_POINT = 150
+"""Of an interface cell's quadrature, which is kept."""
 
 
 class Rule(NamedTuple):
@@ -56,7 +55,7 @@ class Rule(NamedTuple):
         return max(self.across**2, 8)
 
     def chunks(self, rows: int, points: int) -> list[slice]:
-        return chunks(rows, max(1, _BATCH_ENTRIES // (points * self.dofs)))
+        return chunks(rows, max(1, switches.BATCH_ENTRIES // (points * self.dofs)))
 
 
 @dataclass(eq=False)
@@ -99,7 +98,7 @@ def batches(layout: Layout, kind: str, entities: IntArray, rule: Rule) -> Iterat
     if key not in layout.batches:
         build = {CELL: _cut_cells, INTERFACE: _arcs}.get(kind, _cut_facets)
         layout.batches[key] = list(build(layout, entities[which], rule))
-    keep_tables = sum(batch.weights.size for batch in layout.batches[key]) * rule.dofs <= _KEPT_ENTRIES
+    keep_tables = sum(batch.weights.size for batch in layout.batches[key]) * rule.dofs <= switches.KEPT_ENTRIES
     for batch in layout.batches[key]:
         yield replace(batch, entity=which[batch.entity])
         if not keep_tables:
@@ -129,6 +128,8 @@ def _cut_cells(layout: Layout, entities: IntArray, rule: Rule) -> Iterator[Batch
     cut = layout.cut
     (along, along_weights), (across, across_weights) = gauss(rule.along), gauss(rule.across)
     rows, owner = _rows_of(cut.pieces.cell, layout.position[entities[:, 0]])
+    needed = _BYTES_PER_POINT * len(rows) * rule.along * rule.across
+    check_memory(needed, "The quadrature on the interface cells", "Lower the quadrature_degree.", layout.ranks_here)
     for chunk in rule.chunks(len(rows), rule.along * rule.across):
         frenet, x, area = cut.fill(cut.pieces.select(rows[chunk]), along, across)
         weights = area * np.outer(along_weights, across_weights).ravel()

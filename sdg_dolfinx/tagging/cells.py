@@ -22,22 +22,25 @@ class MeshCells:
     """A mesh that is known to be usable, with its local cells' corners and its facets' neighbours.
 
     Attributes:
+        x: The nodes, as they were when this was made; shape (2, nodes).
         centres, diameters: Of owned and ghost cells.
         is_congruent: Whether each is, up to the round-off of its coordinates, a shifted copy of the first.
         box, local_box: The lower and upper corner of the whole mesh and of its part here, shape (2, 2).
         widest: The largest cell diameter in the whole mesh.
         cell_facets: Shape (cells, 4).
         boundary_facets: The owned ones, sorted.
+        ranks_here: How many ranks share this one's machine.
     """
 
     def __init__(self, mesh: Any) -> None:
         _check_kind(mesh)
         self.mesh, self.comm = mesh, mesh.comm
+        self.ranks_here = self.comm.allgather(MPI.Get_processor_name()).count(MPI.Get_processor_name())
         topology = mesh.topology
         self.cell_map = topology.index_map(2)
         self.num_owned = self.cell_map.size_local
         self.nodes = compat.geometry_dofmap(mesh)
-        self._x = x = np.ascontiguousarray(mesh.geometry.x[:, :2].T)
+        self.x = x = mesh.geometry.x[:, :2].T.copy()
         self.local_box = np.array([x.min(axis=1, initial=np.inf), x.max(axis=1, initial=-np.inf)])
         outward = np.array([[-1], [1]])
         extremes = self.local_box * outward
@@ -73,7 +76,7 @@ class MeshCells:
 
     def corners(self, cells: IntArray | slice) -> FloatArray:
         """Shape (2, 4, cells)."""
-        return self._x.take((self.nodes[cells] if isinstance(cells, slice) else self.nodes.take(cells, 0)).T, axis=1)
+        return self.x.take((self.nodes[cells] if isinstance(cells, slice) else self.nodes.take(cells, 0)).T, axis=1)
 
     def _measure_cells(self) -> None:
         count, first = len(self.nodes), self.corners(slice(1))
@@ -143,10 +146,11 @@ class MeshCells:
 def _check_kind(mesh: Any) -> None:
     if not isinstance(mesh, dolfinx.mesh.Mesh):
         raise TypeError(f"mesh must be a dolfinx.mesh.Mesh, not {type(mesh).__name__}.")
-    if mesh.topology.cell_type != dolfinx.mesh.CellType.quadrilateral:
+    if (kinds := compat.cell_types(mesh)) != [dolfinx.mesh.CellType.quadrilateral]:
         raise ValueError(
-            f"The mesh has {mesh.topology.cell_type.name} cells, and only quadrilaterals in two dimensions are "
-            "supported. Create it with cell_type=dolfinx.mesh.CellType.quadrilateral."
+            f"The mesh has {' and '.join(kind.name for kind in kinds)} cells, and only quadrilaterals in two "
+            "dimensions are supported. Create it with cell_type=dolfinx.mesh.CellType.quadrilateral, or let Gmsh "
+            "recombine all its triangles."
         )
     if mesh.geometry.dim != 2:
         raise ValueError(

@@ -10,7 +10,7 @@ from dolfinx import fem
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..arrays import BoolArray, IntArray
-from ..pointwise.terminals import MaterialValues, PythonFunction
+from ..pointwise.terminals import MaterialValues, PythonFunction, RuntimeSpace
 from .layout import Layout
 
 
@@ -106,8 +106,15 @@ def find_layout(expression: Any) -> Layout | None:
     return next(filter(None, map(_owner, traverse_unique_terminals(expression))), None)
 
 
+def holds_solution(expression: Any) -> bool:
+    """Whether an expression or form has a function of an immersed space."""
+    return any(
+        isinstance(c.ufl_function_space(), RuntimeSpace) for c in ufl.algorithms.extract_coefficients(expression)
+    )
+
+
 def layout_of(expressions: Sequence[Any], name: str) -> Layout:
-    """The one cut mesh that these expressions belong to."""
+    """The one cut mesh that these expressions belong to. Collective."""
     for expression in expressions:
         if not isinstance(expression, ufl.core.expr.Expr) or ufl.algorithms.extract_arguments(expression):
             raise TypeError(
@@ -120,6 +127,7 @@ def layout_of(expressions: Sequence[Any], name: str) -> Layout:
         )
     for expression in expressions:
         check_same_mesh(layout, expression, name)
+    layout.origin.check(level_set=not any(map(holds_solution, expressions)))
     return layout
 
 

@@ -1,5 +1,7 @@
 """Which cells the interface cuts, and which material fills each of the others."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property, reduce
 from typing import Any
 
@@ -10,7 +12,8 @@ from dolfinx import fem
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ..arrays import FloatArray, IntArray, keep_temporaries_mapped, place, where_true
+from ..arrays import EPS, FloatArray, IntArray, keep_temporaries_mapped, place, where_true
+from ..diagnostics import warn
 from ..geometry import quads
 from ..geometry.curves import GeometryError
 from ..geometry.cut_cells import CutCells, FrenetPoints
@@ -19,6 +22,7 @@ from ..geometry.segments import find_crossings, nearby_pairs
 from ..parallel import collectively, from_owners, on_any_rank, subset_map
 from .cells import MeshCells
 from .interface import Interface, resolve
+from .origin import Origin
 
 CUT = -1
 """The material of an interface cell, and the position among the interface cells of a regular one."""
@@ -36,6 +40,7 @@ class Layout(MeshCells):
         corner_materials: Shape (interface cells, 4).
         material: Of each local cell.
         batches: Quadrature on the interface cells, kept by the assembly layer.
+        origin: Notices when the mesh or the level set has changed.
     """
 
     def __init__(self, mesh: Any, interface: Any) -> None:
@@ -43,6 +48,13 @@ class Layout(MeshCells):
         super().__init__(mesh)
         resolved = resolve(interface, self)
         self.num_materials = resolved.num_materials
+        with _blaming_round_off(resolved.clearance, self):
+            self._cut_by(resolved)
+        self.batches: dict[Any, Any] = {}
+        with collectively(self.comm):
+            self.origin = Origin(self, resolved.tracer, self.cut.cells)
+
+    def _cut_by(self, resolved: Interface) -> None:
         with collectively(self.comm):
             self.segments = segments = resolved.segments
             # No point of a quadrilateral is farther from the mean of its corners than 3/4 of its diameter.
@@ -58,7 +70,6 @@ class Layout(MeshCells):
         self.side_materials = resolved.materials[self.cut.curve]
         self.corner_materials = np.take_along_axis(self.side_materials, (self.cut.corner_eta.T > 0).astype(int), 1)
         self.material = self._flood(resolved)
-        self.batches: dict[Any, Any] = {}
 
     @cached_property
     def cell_space(self) -> fem.FunctionSpace:
@@ -158,8 +169,28 @@ class Layout(MeshCells):
             patches, first = np.unique(cell_patch[unreached], return_index=True)
             if len(patches):
                 known[patches] = interface.classify(regular[unreached[first]])
-        material[regular] = known[cell_patch]
+            material[regular] = known[cell_patch]
+            if interface.tracer is not None:
+                interface.tracer.check_materials(material)
         return material
+
+
+@contextmanager
+def _blaming_round_off(clearance: float, mesh: MeshCells) -> Iterator[None]:
+    """Where the coordinates dwarf the cells, that is the cause of any failure, and it spoils a success."""
+    message = (
+        f"The mesh or a curve has coordinates of about {clearance / (1024 * EPS):.1g}, so round-off places the "
+        f"interface only to within {clearance / 4:.1g}, on cells that are at most {mesh.widest:.2g} wide. Move the "
+        "origin to the mesh, and give a huge curve as a Line or by the points of its part near the mesh."
+    )
+    try:
+        yield
+    except GeometryError as error:
+        if clearance > 1e-5 * mesh.widest:
+            raise GeometryError(message) from error
+        raise
+    if clearance > 1e-5 * mesh.widest:
+        warn(message)
 
 
 def _connected_cells(nodes: IntArray, num_nodes: int) -> tuple[IntArray, IntArray]:

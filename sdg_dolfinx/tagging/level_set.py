@@ -11,17 +11,24 @@ from dolfinx import fem
 from scipy.spatial import KDTree
 
 from ..arrays import EPS, FloatArray, IntArray, chunks, place
+from ..diagnostics import check_memory
 from ..geometry import contours, quads
 from ..geometry.contours import GRID, Links
-from ..geometry.curves import MAX_CURVES, Curve, GeometryError
+from ..geometry.curves import Curve, GeometryError
 from ..geometry.points import Points
 from ..geometry.roots import find_roots
 from ..parallel import collectively
 from ..pointwise.program import Program
+from ..pointwise.snapshot import inputs
 from ..pointwise.terminals import call, check_finite
 from .cells import MeshCells
 
 _CHUNK_POINTS = 100_000
+
+MAX_LINKS_PER_CELL = 40
+"""One arc has at most about 20."""
+
+_BYTES_PER_LINK = 1000
 
 
 class LevelSet:
@@ -42,11 +49,16 @@ class LevelSet:
 
 
 class Tracer:
-    """A level set on a mesh."""
+    """A level set on a mesh.
+
+    Attributes:
+        inputs: Its coefficients and constants, or None for a callable.
+    """
 
     def __init__(self, level_set: LevelSet, cells: MeshCells) -> None:
         self._cells, psi = cells, level_set._psi
         self._at_points: Callable[[Points], FloatArray]
+        self.inputs = inputs(psi) if isinstance(psi, ufl.core.expr.Expr) else None
         if isinstance(psi, ufl.core.expr.Expr):
             if any(domain is not cells.mesh.ufl_domain() for domain in ufl.domain.extract_domains(psi)):
                 raise ValueError("The level set lives on another mesh. Interpolate it onto the mesh that it cuts.")
@@ -58,7 +70,7 @@ class Tracer:
             self._at_points = lambda points: call(psi, points.x, "the level set")
             self._is_formula = True
 
-    def _anywhere(self, x: FloatArray) -> FloatArray:
+    def anywhere(self, x: FloatArray) -> FloatArray:
         """A formula's values at positions of shape (2, points), which need no cell."""
         none = np.zeros(1, dtype=int)
         return self._at_points(Points(none, np.zeros((2, 4, 1)), none, x=x[:, None]))[0]
@@ -74,6 +86,36 @@ class Tracer:
             values[rows] = check_finite(self._at_points(points), points, "the level set")
         return values
 
+    def _sample_closely(self, cells: IntArray) -> FloatArray:
+        """On each cell's grid. Refuses a zero level that no mesh of this size could follow, as soon as that shows."""
+        what, remedy, ranks = "Tracing the level set", "Smooth it.", self._cells.ranks_here
+        parts, links = [np.empty((0, (GRID + 1) ** 2))], 0
+        for chunk in chunks(len(cells), 5000):
+            parts.append(self._sample(cells[chunk], _grid(GRID)))
+            counts = np.bincount(contours.crossed_edges(parts[-1].reshape(-1, GRID + 1, GRID + 1) < 0)[0], minlength=1)
+            if counts.max() > MAX_LINKS_PER_CELL:
+                raise GeometryError(
+                    f"The level set has features smaller than a cell near "
+                    f"{place(self._cells.centres[:, cells[chunk][counts.argmax()]])}: its zero level passes "
+                    f"{counts.max()} times through the {GRID} × {GRID} squares that sample the cell, and the limit is "
+                    f"{MAX_LINKS_PER_CELL}. Smooth it, or refine the mesh."
+                )
+            links += int(counts.sum())
+            check_memory(_BYTES_PER_LINK * links + 16 * sum(part.size for part in parts), what, remedy, ranks)
+        return np.vstack(parts)
+
+    def check_materials(self, material: IntArray) -> None:
+        """Refuse a level set whose sign in some regular cell is not what its traced curves imply."""
+        owned = material[: len(self._centre_values)]
+        if len(
+            wrong := np.flatnonzero((owned >= 0) & (self._centre_values != 0) & (owned != (self._centre_values > 0)))
+        ):
+            raise GeometryError(
+                f"The level set changes its sign near {place(self._cells.centres[:, wrong[0]])} without passing "
+                "through zero, as a function in a discontinuous space does. Project it into a continuous one, such as "
+                "('Q', 1)."
+            )
+
     def materials(self, cells: IntArray) -> IntArray:
         """Of cells that the zero level misses."""
         return (self._sample(cells, np.full((2, 1, 1), 0.5))[:, 0] >= 0).astype(int)
@@ -84,7 +126,8 @@ class Tracer:
         with collectively(comm):
             coarse = self._sample(np.arange(mesh.num_owned), _grid(2))
             near = np.flatnonzero(np.abs(coarse).min(axis=1) <= 1.5 * np.ptp(coarse, axis=1))
-            values = self._sample(near, _grid(GRID))
+            self._centre_values = coarse[:, 4].copy()
+            values = self._sample_closely(near)
         crossed = (values.min(axis=1) <= 0) & (values.max(axis=1) >= 0)
         slope = (np.ptp(values, axis=1) / mesh.diameters[near])[crossed].max(initial=0)
         # A level a little below zero keeps round-off from deciding signs where the contour follows a grid line.
@@ -104,7 +147,7 @@ class Tracer:
         found = contours.chain(links)
         with collectively(comm):
             _check_resolved(found, links, specks)
-            fit = (lambda c: contours.fit_exact(c, self._anywhere)) if self._is_formula else contours.fit_samples
+            fit = (lambda c: contours.fit_exact(c, self.anywhere)) if self._is_formula else contours.fit_samples
             curves = [fit(contour) for contour in found[comm.rank :: comm.size]]
         shares = comm.allgather(curves)
         return [shares[k % comm.size][k // comm.size] for k in range(len(found))]
@@ -149,8 +192,6 @@ def _grid(squares: int) -> FloatArray:
 
 
 def _check_resolved(found: list[contours.Contour], links: Links, specks: tuple[FloatArray, FloatArray]) -> None:
-    if len(found) > MAX_CURVES:
-        raise GeometryError(f"The level set has {len(found)} components, and the limit is {MAX_CURVES}. Smooth it.")
     x, size = specks
     stray = np.flatnonzero(KDTree(links.x[:, 0].T).query(x.T)[0] > 2 * size / GRID)
     small = [(x[:, k], size[k] / GRID) for k in stray[:1]]

@@ -1,0 +1,116 @@
+"""Measures of a matrix, and of how well a vector solves it, that hold at any contrast and in any units."""
+
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from ..arrays import FloatArray
+from ..lifetime import managed
+from ..parallel import on_any_rank
+
+_MAX_RESIDUAL = 1e-3
+"""Relative to the right side."""
+
+_MAX_GROWTH = 100
+"""Of the solution over the right side, for each unknown. Diffusion in the plane stays below one."""
+
+
+def product(matrix: PETSc.Mat, values: FloatArray, transpose: bool = False) -> FloatArray:
+    """This rank's rows of the matrix times a vector. Collective."""
+    x, y = map(managed, matrix.createVecs())
+    x.array_w[:] = values
+    (matrix.multTranspose if transpose else matrix.mult)(x, y)
+    return y.array_r.copy()
+
+
+def probe(matrix: PETSc.Mat, seed: int = 0) -> FloatArray:
+    """This rank's part of a random vector, the same at every call."""
+    return np.random.default_rng([matrix.comm.rank, seed]).random(matrix.getLocalSize()[1]) - 0.5
+
+
+class Misfit(NamedTuple):
+    """The norms of b − A x, x and b."""
+
+    residual: float
+    solution: float
+    load: float
+
+    def is_within(self, tolerance: float) -> bool:
+        """Whether x solves a system that differs from the given one by this fraction in each row."""
+        return self.residual <= tolerance * (self.solution + self.load)
+
+    def is_small(self, tolerance: float = 0) -> bool:
+        """Whether little of the right side is left."""
+        return self.residual <= max(_MAX_RESIDUAL, tolerance) * self.load
+
+
+class Gauge:
+    """Norms in which every unknown and every equation has the unit of the solution. All methods are collective.
+
+    Each equation is divided by the size of its row. A plain norm would see only the stiffest material.
+
+    Args:
+        matrix: A square one.
+        units: The size of the basis function of each of this rank's unknowns.
+
+    Attributes:
+        is_symmetric: Whether the matrix is, to round-off.
+        has_full_diagonal: Whether no entry of that is zero.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, units: FloatArray) -> None:
+        self._matrix, self._units, self._comm = matrix, units, matrix.comm.tompi4py()
+        self._work = managed(matrix.createVecLeft())
+        matrix.getDiagonal(self._work)
+        diagonal = np.abs(self._work.array_r)
+        self.has_full_diagonal = not on_any_rank(self._comm, not diagonal.all())
+        self.is_symmetric = matrix.getType() != "nest" and self._is_symmetric(np.sqrt(_nonzero(diagonal)))
+        # The diagonal of a saddle point or of strong convection understates its row.
+        rows = np.maximum(diagonal / units, np.abs(product(matrix, probe(matrix) / units)))
+        if not self.has_full_diagonal:
+            for seed in (1, 2):
+                rows = np.maximum(rows, np.abs(product(matrix, probe(matrix, seed) / units)))
+        self._weights = 1 / _nonzero(rows)
+
+    def _is_symmetric(self, scale: FloatArray) -> bool:
+        values = probe(self._matrix) / scale
+        plain, transposed = (product(self._matrix, values, transpose) / scale for transpose in (False, True))
+        difference, size = self._norms(plain - transposed, plain)
+        return difference <= 1e-13 * size
+
+    def _norms(self, *arrays: FloatArray) -> list[float]:
+        with np.errstate(all="ignore"):
+            return np.sqrt(self._comm.allreduce(np.array([array @ array for array in arrays]))).tolist()
+
+    def residual(self, b: PETSc.Vec, x: PETSc.Vec) -> PETSc.Vec:
+        """b − A x, less what the user has declared to be out of reach. The next call overwrites it."""
+        self._matrix.mult(x, self._work)
+        self._work.aypx(-1, b)
+        if (unreachable := self._matrix.getTransposeNullSpace()).handle:
+            unreachable.remove(self._work)
+        return self._work
+
+    def misfit(self, b: PETSc.Vec, x: PETSc.Vec) -> Misfit:
+        """From the true residual."""
+        residual, weights = self.residual(b, x).array_r, self._weights
+        return Misfit(*self._norms(residual * weights, x.array_r * self._units, b.array_r * weights))
+
+    def misfit_of(self, residual: PETSc.Vec, x: PETSc.Vec) -> Misfit:
+        """Of a nonlinear system, whose Jacobian this is."""
+        norms = self._norms(residual.array_r * self._weights, x.array_r * self._units)
+        return Misfit(norms[0], norms[1], 0)
+
+    def is_beyond_doubt(self, misfit: Misfit, tolerance: float) -> bool:
+        """Whether the misfit alone shows a solution.
+
+        A singular matrix meets any right side closely, with a huge x. So does a stiff inclusion in a soft material,
+        where x is right; only refinement tells the two apart.
+        """
+        is_huge = misfit.solution > _MAX_GROWTH * self._work.getSize() * misfit.load
+        return misfit.is_within(tolerance) and misfit.is_small(tolerance) and not is_huge
+
+
+def _nonzero(sizes: FloatArray) -> FloatArray:
+    return np.where(sizes > 0, sizes, 1)

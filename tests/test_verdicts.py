@@ -1,0 +1,336 @@
+"""A solve succeeds only with a solution, a failed one loses nothing, and the size of a system never shows."""
+
+import warnings
+
+from petsc4py import PETSc
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from ufl import dot, dx, grad
+
+import sdg_dolfinx as sdg
+from sdg_dolfinx.lifetime import managed
+from sdg_dolfinx.solvers import failures, methods
+
+from helpers import COMM, forced, grid_without, side_tags, square
+
+CIRCLE = sdg.Circle((0.5, 0.5), 0.3)
+LU = {"pc_type": "lu"}
+
+
+def space(n, beta=(1, 10), degree=2):
+    return sdg.functionspace(sdg.CutMesh(square(n, box=((0, 0), (1, 1))), CIRCLE), degree, beta)
+
+
+def arguments(V):
+    return ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+
+
+def assert_close(found, expected, tolerance=1e-8):
+    assert sdg.errornorm(found, expected) <= tolerance * sdg.errornorm(found, 0)
+
+
+@pytest.fixture(params=["whole", "condensed", "partial"])
+def path(request):
+    with forced(request.param):
+        yield request.param
+
+
+@pytest.mark.parametrize("n", [8, 96])
+def test_no_solution(n):
+    u, v, x = arguments(space(n))
+    with pytest.raises(sdg.ConvergenceError):
+        sdg.LinearProblem(sdg.sdg_form(u, v), x[0] * v * dx).solve()
+
+
+@pytest.mark.parametrize("beta", [(1, 10), (1e10, 1), (1e-12, 1e-11)], ids=["mild", "stiff", "tiny units"])
+@pytest.mark.parametrize("imbalance", [0.5, 1e-4])
+def test_singular_then_inconsistent_then_mended(imbalance, beta, path):
+    V = space(12, beta)
+    (u, v, x), shift, reaction = arguments(V), fem.Constant(V.mesh, imbalance), fem.Constant(V.mesh, 1.0)
+    a, L = sdg.sdg_form(u, v) + reaction * beta[1] * u * v * dx, (x[0] - 0.5 + shift) * v * dx
+    problem = sdg.LinearProblem(a, L)
+    good = problem.solve().copy()
+    reaction.value = 0
+    if beta[0] < 1e3:
+        shift.value = 0
+        with pytest.warns(sdg.AccuracyWarning, match="any constant may be added"):
+            found = problem.solve()
+        expected = sdg.InterfaceProblem(V, x[0] - 0.5, None).solve()
+        assert sdg.errornorm(found, expected, "H1-semi") < 1e-7 * sdg.errornorm(expected, 0, "H1-semi")
+    shift.value, last, vector = imbalance, problem.u.copy(), problem.x.array_r.copy()
+    with pytest.raises(sdg.ConvergenceError):
+        problem.solve()
+    assert sdg.errornorm(problem.u, last) == 0
+    assert np.array_equal(problem.x.array_r, vector)
+    reaction.value = 1
+    assert_close(problem.solve(), good, 1e-6)
+
+
+def test_a_part_that_nothing_holds(path):
+    """The large Dirichlet data of the other part must not hide it."""
+    V = sdg.functionspace(sdg.CutMesh(grid_without(12, lambda x: abs(x[0]) < 0.1), sdg.Circle((9, 0), 1)), 2, (1, 1))
+    with pytest.raises(sdg.ConvergenceError):
+        sdg.InterfaceProblem(V, 1e-2, {1: 300}, boundary_tags=side_tags(V.mesh)).solve()
+
+
+def test_a_plain_norm_would_miss_the_soft_material():
+    V = space(12, (1, 1e10))
+    options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_norm_type": "unpreconditioned", "ksp_rtol": 1e-8}
+    found, expected = (sdg.InterfaceProblem(V, (100, 0), 1, petsc_options=o).solve() for o in (options, LU))
+    assert_close(found, expected, 1e-6)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ksp_type": "cg", "pc_type": "jacobi", "ksp_norm_type": "none", "ksp_max_it": 2},
+        {"ksp_type": "cg", "pc_type": "jacobi", "ksp_atol": 1e3, "ksp_max_it": 2},
+        {"ksp_type": "preonly", "pc_type": "sor"},
+        {"ksp_type": "cg", "ksp_max_it": 1, "ksp_error_if_not_converged": True},
+    ],
+)
+def test_false_success(options):
+    with pytest.raises(sdg.ConvergenceError) as caught:
+        sdg.InterfaceProblem(space(12), 1, petsc_options=options).solve()
+    assert isinstance(caught.value, PETSc.Error) == ("ksp_error_if_not_converged" in options)
+
+
+SPLIT = {"ksp_type": "gmres", "pc_type": "fieldsplit"}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        None,
+        {"ksp_type": "gmres"},
+        {"ksp_type": "cg", "pc_type": "jacobi"},
+        SPLIT | {f"fieldsplit_{k}_pc_type": "lu" for k in (0, 1)},
+        SPLIT | {f"fieldsplit_{k}_pc_type": "lu" for k in ("u_0", 1)} | {"ksp_max_it": 5},
+    ],
+    ids=["direct", "gmres", "cg", "fieldsplit", "named fields"],
+)
+@pytest.mark.parametrize("nonlinear", [False, True])
+def test_nested_systems_and_mended_factorisations(nonlinear, options):
+    V = space(8)
+    Q = fem.functionspace(V.mesh, ("Q", 1))
+    (u, v, _), (p, q, _), weight = arguments(V), arguments(Q), fem.Constant(V.mesh, 0.0)
+    a = [[weight * (sdg.sdg_form(u, v) + u * v * dx), None], [None, weight * p * q * dx]]
+    L, functions = [2 * v * dx, 3 * q * dx], [sdg.Function(V), fem.Function(Q)]
+    if nonlinear:
+        F = [ufl.action(a[k][k], functions[k]) - L[k] for k in (0, 1)]
+        problem = sdg.NonlinearProblem(F, functions, kind="nest", petsc_options=options)
+    else:
+        problem = sdg.LinearProblem(a, L, u=functions, kind="nest", petsc_options=options)
+    with pytest.raises(sdg.ConvergenceError):
+        problem.solve()
+    weight.value = 1
+    problem.solve()
+    assert sdg.errornorm(functions[0], 2) < 1e-8
+    np.testing.assert_allclose(functions[1].x.array, 3, rtol=1e-8)
+
+
+@pytest.mark.parametrize("strict", [False, True])
+def test_a_zero_matrix_is_mended(strict, path):
+    V = space(12)
+    (u, v, _), weight = arguments(V), fem.Constant(V.mesh, 0.0)
+    options = {"ksp_error_if_not_converged": True} if strict else None
+    problem = sdg.LinearProblem(weight * (sdg.sdg_form(u, v) + u * v * dx), v * dx, petsc_options=options)
+    with pytest.raises(sdg.ConvergenceError):
+        problem.solve()
+    weight.value = 0.5
+    assert sdg.errornorm(problem.solve(), 2) < 1e-9
+
+
+def test_newton_without_a_solution():
+    V = space(8)
+    u, (_, v, x) = sdg.Function(V), arguments(V)
+    stuck = {"ksp_type": "preonly", "pc_type": "none", "snes_linesearch_type": "basic"}
+    for F, options, start in [(sdg.sdg_form(u, v) - x[0] * v * dx, None, 0), (1e-9 * (u - 2) * v * dx, stuck, 1)]:
+        u.interpolate(start)
+        with pytest.raises(sdg.ConvergenceError):
+            sdg.NonlinearProblem(F, u, petsc_options=options).solve()
+        assert sdg.errornorm(u, start) < 1e-13
+
+
+def constants(V):
+    one = sdg.Function(V)
+    one.interpolate(1.0)
+    vector = managed(one.x.petsc_vec.copy())
+    vector.normalize()
+    return managed(PETSc.NullSpace().create(vectors=[vector], comm=V.mesh.comm))
+
+
+def check_null_space(V):
+    u, v, x = arguments(V)
+    problem, null = sdg.LinearProblem(sdg.sdg_form(u, v), (x[0] - 0.5) * v * dx), constants(V)
+    problem.A.setNullSpace(null)
+    uh, neumann = problem.solve(), sdg.InterfaceProblem(V, x[0] - 0.5, None)
+    assert abs(problem.x.dot(null.getVecs()[0])) < 1e-10 * problem.x.norm()
+    assert sdg.errornorm(uh, neumann.solve(), "H1-semi") < 1e-9
+    neumann.A.setNullSpace(null)
+    assert sdg.errornorm(uh, neumann.solve(), "H1-semi") < 1e-9
+    problem.L = x[0] * v * dx
+    with pytest.raises(sdg.ConvergenceError):
+        problem.solve()
+
+
+def check_scaling(V):
+    problem = sdg.InterfaceProblem(V, 1)
+    first = problem.solve().copy()
+    A = problem.A
+    for factor in (2, 4):
+        A.scale(2)
+        assert_close(problem.solve(), first / factor)
+
+
+@pytest.mark.parametrize("check", [check_null_space, check_scaling])
+def test_changes_to_the_matrix(check, path):
+    check(space(12))
+
+
+@pytest.mark.parametrize("check", [check_null_space, check_scaling])
+def test_changes_to_a_large_matrix(check):
+    check(space(56))
+
+
+def test_refinement_keeps_changes_to_the_matrix():
+    check_scaling(space(12, (1, 1e9), 4))
+
+
+def test_lost_changes_are_reported(path):
+    V = space(12)
+    weight = fem.Constant(V.mesh, 1.0)
+    problem = sdg.InterfaceProblem(V, 1, None, robin=(weight, 0))
+    first = problem.solve().copy()
+    problem.b.scale(2)
+    with pytest.warns(UserWarning, match="changes to b are lost"):
+        assert_close(problem.solve(), first)
+    problem.A.scale(2)
+    weight.value = 2
+    with pytest.warns(UserWarning, match="changes to its entries are lost"):
+        problem.solve()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        weight.value = 1
+        problem.b.array.sum(), problem.A.assemble()
+        assert_close(problem.solve(), first)
+
+
+def own_preconditioner(problem):
+    problem.solver.getPC().setType("gamg")
+
+
+def own_factorisation(problem):
+    ksp = problem.solver
+    ksp.setType("preonly")
+    ksp.pc.type = "lu"
+    ksp.pc.setFactorSolverType("mumps")
+    ksp.pc.setFactorSetUpSolverType()
+    ksp.pc.getFactorMatrix().setMumpsIcntl(14, 77)
+
+
+def own_prefix(problem):
+    problem.solver.setOptionsPrefix("own_")
+    PETSc.Options()["own_ksp_type"] = "bcgs"
+    problem.solver.setFromOptions()
+    del PETSc.Options()["own_ksp_type"]
+
+
+def own_operator(problem):
+    matrix = managed(problem.A.copy())
+    matrix.scale(2)
+    problem.solver.setOperators(matrix)
+    return 2
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        own_preconditioner,
+        own_factorisation,
+        own_prefix,
+        own_operator,
+        lambda problem: problem.solver.setType("preonly"),
+        lambda problem: problem.solver.setType("gmres"),
+        lambda problem: problem.solver.setTolerances(max_it=1),
+        lambda problem: problem.solver.setInitialGuessNonzero(True),
+        lambda problem: problem.solver.setOperators(problem.A, managed(problem.A * 3)),
+    ],
+)
+@pytest.mark.parametrize("path", ["whole", "partial"], indirect=True)
+def test_changes_to_the_solver(change, path):
+    V = space(12, degree=1 if path == "whole" else 2)
+    expected = sdg.InterfaceProblem(V, 1, petsc_options=LU).solve()
+    for solves_before in (0, 1):
+        problem = sdg.InterfaceProblem(V, 1)
+        for _ in range(solves_before):
+            problem.solve()
+        factor = change(problem) or 1
+        for _ in range(2):
+            assert_close(problem.solve(), expected / factor)
+        if change is own_factorisation:
+            assert problem.solver.getPC().getFactorMatrix().getMumpsIcntl(14) == 77
+        if change is own_prefix:
+            assert problem.solver.getType() == "bcgs"
+
+
+def test_the_solver_serves_other_right_sides(path):
+    V = space(12)
+    base, (u, v, _) = sdg.InterfaceProblem(V, 1), arguments(V)
+    problem = sdg.LinearProblem(base.a + 5 * u.dx(0) * v * dx, base.L, bcs=base.bcs)
+    problem.solve()
+    solver, record = problem.solver, (problem.solver.getIterationNumber(), problem.solver.getConvergedReason())
+    assert isinstance(solver, PETSc.KSP)
+    assert solver.getOperators()[0] == problem.A
+    assert (solver.its, solver.reason) == record
+    assert (solver.getSolution() - problem.x).norm() < 1e-8 * problem.x.norm()
+    x, y = (managed(problem.x.duplicate()) for _ in range(2))
+    for solve, multiply in ((solver.solve, problem.A.mult), (solver.solveTranspose, problem.A.multTranspose)):
+        solve(problem.b, x)
+        multiply(x, y)
+        assert (y - problem.b).norm() < 1e-7 * problem.b.norm()
+
+
+def test_one_rank_may_read_the_record(path):
+    problem = sdg.InterfaceProblem(space(12), 1, None, robin=(1, 0))
+    problem.solve()
+    if COMM.rank == 0:
+        assert problem.solver.getConvergedReason() > 0 < problem.solver.its
+        assert problem.solver.getPC().getType() == problem.solver.pc.type
+
+
+def test_a_monitor_stays():
+    problem, calls = sdg.InterfaceProblem(space(100), 1), []
+    solver = problem.solver
+    solver.setMonitor(lambda ksp, step, norm: calls.append((ksp.getType(), ksp.getOperators()[0].getSize()[0])))
+    for method in ["cg"] * 3 + ["preonly"] * 2:
+        calls.clear()
+        problem.solve()
+        assert set(calls) == {(method, problem.b.getSize())}
+        assert problem.solver is solver
+
+
+def test_a_form_for_the_preconditioner(path):
+    V = space(12)
+    base, (u, v, _) = sdg.InterfaceProblem(V, 1), arguments(V)
+    assert_close(sdg.LinearProblem(base.a, base.L, bcs=base.bcs, P=base.a + 30 * u * v * dx).solve(), base.solve())
+
+
+@pytest.mark.parametrize("packages", [["superlu_dist"], []], ids=["SuperLU_DIST", "none"])
+def test_without_mumps(packages, path, monkeypatch):
+    if not all(map(methods.has_package, packages)):
+        pytest.skip("This PETSc lacks it.")
+    V = space(12)
+    expected, (u, v, _) = sdg.InterfaceProblem(V, 1).solve(), arguments(V)
+    for module in (methods, failures):
+        monkeypatch.setattr(module, "has_package", lambda name: name in packages)
+    problem = sdg.InterfaceProblem(V, 1)
+    assert_close(problem.solve(), expected)
+    assert problem.solver.getPC().getFactorSolverType() != "mumps"
+    w = sdg.Function(V)
+    assert_close(sdg.NonlinearProblem(ufl.action(problem.a, w) - problem.L, w, bcs=problem.bcs).solve(), expected)
+    with pytest.raises(ValueError, match="needs MUMPS"):
+        sdg.LinearProblem([[dot(grad(u), grad(v)) * dx]], [v * dx], kind="nest").solve()
