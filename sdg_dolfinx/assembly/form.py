@@ -120,7 +120,7 @@ class Form:
             batched = np.zeros(len(integral.entities), dtype=bool)
             needs_numpy = ffcx_lacks_function(integral.integrand)
             if integral.kind == INTERFACE or needs_numpy or find_layout(integral.integrand) is not None:
-                program, rule = integral.compile()
+                program, rule = integral.compile(layout.is_affine)
                 # Lifting and condensation integrate regular cells in batches, and must agree with FFCx on them.
                 integral.metadata["quadrature_degree"] = 2 * rule.regular - 1
                 if any(len(arguments) != len(self.spaces) for arguments in program.terms):

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from ..arrays import BoolArray, FloatArray, IntArray, sum_runs
+from ..arrays import BoolArray, FloatArray, IntArray, sum_runs, where_true
 from ..pointwise.leaves import Leaf, basis_table, cell_dofs
 from ..pointwise.program import Arguments, Program, is_immersed
 from ..pointwise.terminals import RuntimeCoefficient, check_finite
@@ -69,7 +69,7 @@ class BatchedIntegral:
         for entities, tensors in self.tensors():
             rows, columns = self.dofs(0, entities), self.dofs(1, entities)
             # As in DOLFINx, zeros keep their places, so that the matrix can serve other conditions later.
-            tensors[fixed_rows[rows]] = tensors.swapaxes(1, 2)[fixed_columns[columns]] = 0
+            tensors[where_true(fixed_rows[rows])] = tensors.swapaxes(1, 2)[where_true(fixed_columns[columns])] = 0
             add_tensors(matrix, rows, columns, tensors)
 
     def _integrate(self, batch: Batch, trial: RuntimeCoefficient | None) -> FloatArray:

@@ -46,8 +46,8 @@ class Integral(NamedTuple):
     entities: IntArray
     metadata: dict[str, Any]
 
-    def compile(self) -> tuple[Program, Rule]:
-        """For the batched path."""
+    def compile(self, is_affine: bool) -> tuple[Program, Rule]:
+        """For the batched path. `is_affine` says that all cells are parallelograms."""
         if self.metadata.get("quadrature_rule", "default") != "default":
             raise UnsupportedError(
                 f"quadrature_rule={self.metadata['quadrature_rule']!r} is not supported on a cut mesh. Give a "
@@ -66,8 +66,10 @@ class Integral(NamedTuple):
         regular = degree
         if degree < 0:
             degree = estimated_degree(self.integrand, spaces)
-            # As FFCx does, which adds UFL's degree of the Jacobian's determinant.
-            regular = max(degree, estimated_degree(self.integrand, []) + (2 if self.kind == CELL else 4))
+            regular = degree
+            if not (is_affine and program.is_polynomial()):
+                # As FFCx does, which adds UFL's degree of the Jacobian's determinant.
+                regular = max(degree, estimated_degree(self.integrand, []) + (2 if self.kind == CELL else 4))
         rule = Rule.of(self.metadata.get(CUT_DEGREE, degree), polynomial=not spaces)
         return program, rule._replace(regular=Rule.of(regular).regular)
 

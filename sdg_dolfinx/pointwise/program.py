@@ -22,7 +22,7 @@ from ..arrays import FloatArray
 from ..elements.stock import simple_elements
 from ..geometry.points import Points
 from .leaves import CELL_MEASURES, Leaf, Side, leaf_values
-from .terminals import RuntimeCoefficient, RuntimeSpace, UnsupportedError
+from .terminals import MaterialValues, PythonFunction, RuntimeCoefficient, RuntimeSpace, UnsupportedError
 
 Arguments = tuple[Leaf, ...]
 """The test and the trial leaf of one term, as far as it has them."""
@@ -115,6 +115,26 @@ class Program:
         """Whether the expression is this terminal times ∇u·∇v."""
         found = {tuple(leaf.derivative for leaf in arguments): self._steps[n] for arguments, n in self.terms.items()}
         return found == {((k,), (k,)): Leaf(coefficient, None, 0, ()) for k in (0, 1)}
+
+    def is_polynomial(self) -> bool:
+        """Whether it is one on every regular cell that is a parallelogram."""
+        varies: dict[int, bool] = {}
+        for number in self._order:
+            step = self._steps[number]
+            if isinstance(step, Leaf):
+                if isinstance(step.terminal, PythonFunction):
+                    return False
+                varies[number] = not isinstance(step.terminal, fem.Constant | MaterialValues)
+            elif isinstance(step, float):
+                varies[number] = False
+            else:
+                function, *operands = step
+                # The operands in which the function is no polynomial.
+                rest = {np.add: [], np.multiply: [], np.square: [], np.divide: operands[1:], np.where: operands[:1]}
+                if any(varies[operand] for operand in rest.get(function, operands)):
+                    return False
+                varies[number] = any(varies[operand] for operand in operands)
+        return True
 
     def coefficients(self, sides: Mapping[Side, Points]) -> dict[Arguments, FloatArray]:
         """The coefficient of each term; each broadcasts to shape (rows, points)."""

@@ -12,7 +12,6 @@ from ..assembly.assemble import check_finite_norm
 from ..assembly.blocks import BilinearBlocks, Conditions, Lifting, LinearBlocks, VectorLayout
 from ..assembly.form import check_cuts
 from ..diagnostics import warn
-from ..lifetime import managed
 from ..parallel import on_any_rank
 from ..solvers.handle import create_ksp, listen
 from ..solvers.options import Options
@@ -147,12 +146,7 @@ class LinearProblem:
                 UserWarning,
             )
         self._assemble_vector()
-        # A failure must not touch x, and an error within PETSc leaves the vectors that it was given locked.
-        b, x = managed(self._b.duplicate()), managed(self.x.duplicate())
-        self._b.copy(b)
-        self.x.copy(x)
-        self._system.solve(b, x, self._residual)
-        x.copy(self.x)
+        self._system.solve(self._b, self.x, self._residual)
         self._has_been_solved = True
         self._columns.read(self.x, [function.x for function in self._functions])
         set_jumps(self._functions, self._conditions)

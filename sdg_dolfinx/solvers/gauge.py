@@ -62,35 +62,35 @@ class Gauge:
 
     def __init__(self, matrix: PETSc.Mat, units: FloatArray) -> None:
         self._matrix, self._units, self._comm = matrix, units, matrix.comm.tompi4py()
-        self._work = managed(matrix.createVecLeft())
-        matrix.getDiagonal(self._work)
-        diagonal = np.abs(self._work.array_r)
+        diagonal = np.abs(managed(matrix.getDiagonal()).array_r)
         self.has_full_diagonal = not on_any_rank(self._comm, not diagonal.all())
-        self.is_symmetric = matrix.getType() != "nest" and self._is_symmetric(np.sqrt(_nonzero(diagonal)))
+        scale = np.sqrt(_nonzero(diagonal))
+        values = probe(matrix) / scale
+        scaled = product(matrix, values) / scale
+        self.is_symmetric = False
+        if matrix.getType() != "nest":
+            difference, size = self._norms(product(matrix, values, transpose=True) / scale - scaled, scaled)
+            self.is_symmetric = difference <= 1e-13 * size
+
+        rows = diagonal / units
         # The diagonal of a saddle point or of strong convection understates its row.
-        rows = np.maximum(diagonal / units, np.abs(product(matrix, probe(matrix) / units)))
-        if not self.has_full_diagonal:
-            for seed in (1, 2):
+        if not self.has_full_diagonal or on_any_rank(self._comm, np.abs(scaled).max(initial=0) > 10):
+            for seed in range(3):
                 rows = np.maximum(rows, np.abs(product(matrix, probe(matrix, seed) / units)))
         self._weights = 1 / _nonzero(rows)
-
-    def _is_symmetric(self, scale: FloatArray) -> bool:
-        values = probe(self._matrix) / scale
-        plain, transposed = (product(self._matrix, values, transpose) / scale for transpose in (False, True))
-        difference, size = self._norms(plain - transposed, plain)
-        return difference <= 1e-13 * size
 
     def _norms(self, *arrays: FloatArray) -> list[float]:
         with np.errstate(all="ignore"):
             return np.sqrt(self._comm.allreduce(np.array([array @ array for array in arrays]))).tolist()
 
     def residual(self, b: PETSc.Vec, x: PETSc.Vec) -> PETSc.Vec:
-        """b − A x, less what the user has declared to be out of reach. The next call overwrites it."""
-        self._matrix.mult(x, self._work)
-        self._work.aypx(-1, b)
+        """b − A x, less what the user has declared to be out of reach."""
+        residual = managed(b.duplicate())
+        self._matrix.mult(x, residual)
+        residual.aypx(-1, b)
         if (unreachable := self._matrix.getTransposeNullSpace()).handle:
-            unreachable.remove(self._work)
-        return self._work
+            unreachable.remove(residual)
+        return residual
 
     def misfit(self, b: PETSc.Vec, x: PETSc.Vec) -> Misfit:
         """From the true residual."""
@@ -108,7 +108,7 @@ class Gauge:
         A singular matrix meets any right side closely, with a huge x. So does a stiff inclusion in a soft material,
         where x is right; only refinement tells the two apart.
         """
-        is_huge = misfit.solution > _MAX_GROWTH * self._work.getSize() * misfit.load
+        is_huge = misfit.solution > _MAX_GROWTH * self._matrix.getSize()[0] * misfit.load
         return misfit.is_within(tolerance) and misfit.is_small(tolerance) and not is_huge
 
 

@@ -133,7 +133,7 @@ class System:
         if method == "setType" or (kind == "pc" and method.startswith("set")):
             self._solver.chosen.add(f"{kind}_type")
         if kind == "ksp" and method in _RECALLING_METHODS and self._to_repeat is not None:
-            self._solver.solve(*self._to_repeat)
+            self._solver.solve(*self._reduce(*self._to_repeat))
             self._to_repeat = None
         if kind == "ksp" and method in _SOLVING_METHODS:
             self._to_repeat = None
@@ -200,7 +200,7 @@ class System:
         except SingularCellError:
             self._may_condense, self._condensed = False, None
             return None
-        units = self._units[condensed.kept[: len(self._units)]]
+        units = self._units if condensed.kept.all() else self._units[condensed.kept[: len(self._units)]]
         return Operators(condensed.matrix, condensed.matrix, units, complete=condensed.complete_matrix)
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, integrated: Residual) -> None:
@@ -212,7 +212,7 @@ class System:
             integrated: The residual as the forms give it, which has less round-off than that of the matrix.
 
         Raises:
-            ConvergenceError: Unless x then solves the system.
+            ConvergenceError: If the result would not solve the system. x is then unchanged.
         """
         was_edited = self._data.has_been_saved and self._notice_edits()
         is_edited = self._notice_edits() if self._assemble() else was_edited
@@ -234,6 +234,7 @@ class System:
         except BaseException:
             self._solver.recover()
             raise
+        self._to_repeat = None if self._condensed is None else (b, x)
         if is_new:
             self._warn_of_free_level(b)
 
@@ -253,10 +254,8 @@ class System:
     def _attempt(self, b: PETSc.Vec, x: PETSc.Vec, integrated: Residual | None) -> None:
         solver = self._solver
         reduced_b, reduced_x = self._reduce(b, x)
-        is_solved = solver.solve(reduced_b, reduced_x)
-        self._expand(reduced_x, b, x)
-        self._to_repeat = None if self._condensed is None else (b, x)
-        if is_solved and not (self._always_refines and integrated):
+        if solver.solve(reduced_b, reduced_x) and not (self._always_refines and integrated):
+            self._expand(reduced_x, b, x)
             return
 
         def correct(residual: PETSc.Vec, correction: PETSc.Vec, size: float) -> None:
@@ -267,22 +266,27 @@ class System:
         def assembled(x: PETSc.Vec, residual: PETSc.Vec) -> None:
             solver.prepare().residual(b, x).copy(residual)
 
-        refine(x, integrated or assembled, correct, self._units, 1e-6 if integrated else 1e-3)
-        if not solver.is_solution(*self._reduce(b, x)):
+        trial = managed(x.duplicate())
+        self._expand(reduced_x, b, trial)
+        refine(trial, integrated or assembled, correct, self._units, 1e-6 if integrated else 1e-3)
+        if not solver.is_solution(*self._reduce(b, trial)):
             raise ConvergenceError(
                 "The solver reported success, but its result does not solve the system. Check that the right side is "
                 "consistent, that any null space is the matrix's own, and that the solver's tolerances suit the units."
             )
+        trial.copy(x)
 
-    def _reduce(self, b: PETSc.Vec, x: PETSc.Vec) -> Sequence[PETSc.Vec]:
-        """The two vectors as the solver takes them."""
+    def _reduce(self, b: PETSc.Vec, x: PETSc.Vec) -> tuple[PETSc.Vec, PETSc.Vec]:
+        """The two vectors as the solver takes them. They are copies, since an error within PETSc leaves them locked."""
         if self._condensed is None or self._condensed.size == b.getSize():
-            return b, x
+            return managed(b.copy()), managed(x.copy())
         reduced_x, reduced_b = map(managed, self._condensed.matrix.createVecs())
         self._condensed.reduce(b, reduced_b)
         self._condensed.restrict(x, reduced_x)
         return reduced_b, reduced_x
 
     def _expand(self, reduced_x: PETSc.Vec, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        if self._condensed is not None and reduced_x is not x:
+        if self._condensed is None or self._condensed.size == b.getSize():
+            reduced_x.copy(x)
+        else:
             self._condensed.expand(reduced_x, b, x)

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from .. import compat
 from ..arrays import EPS, FloatArray, IntArray, chunks, place
 from ..geometry import quads
-from ..parallel import collectively, from_owners
+from ..parallel import collectively, from_owners, on_any_rank
 
 _CHUNK = 8192
 
@@ -25,6 +25,7 @@ class MeshCells:
         x: The nodes, as they were when this was made; shape (2, nodes).
         centres, diameters: Of owned and ghost cells.
         is_congruent: Whether each is, up to the round-off of its coordinates, a shifted copy of the first.
+        is_affine: Whether that holds on all ranks, and they are parallelograms.
         box, local_box: The lower and upper corner of the whole mesh and of its part here, shape (2, 2).
         widest: The largest cell diameter in the whole mesh.
         cell_facets: Shape (cells, 4).
@@ -47,6 +48,10 @@ class MeshCells:
         self.comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MAX)
         self.box = extremes * outward
         self._measure_cells()
+        twist = np.abs(quads.bilinear_terms(self.corners(slice(1)))[3]).max(initial=0)
+        self.is_affine = not on_any_rank(
+            self.comm, twist > 8 * EPS * np.abs(self.box).max() or not self.is_congruent.all()
+        )
         self.widest = self.comm.allreduce(float(self.diameters.max(initial=0)), op=MPI.MAX)
 
         topology.create_entities(1)
