@@ -6,6 +6,8 @@ For the long run: `mpirun -n 3 python tests/test_paths.py 0 500`.
 import sys
 from types import SimpleNamespace
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
@@ -19,7 +21,9 @@ import sdg_dolfinx as sdg
 from sdg_dolfinx import switches
 from sdg_dolfinx.pointwise.terminals import PythonFunction
 
-from helpers import COMM, PATHS, forced, grid_arrays, mesh_from_arrays, private_matrix, side_tags, square
+from helpers import PATHS, forced, grid_arrays, mesh_from_arrays, private_matrix, side_tags, square
+
+COMM = MPI.COMM_WORLD
 
 
 def cells_beyond(msh, axis, at):
