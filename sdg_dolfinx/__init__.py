@@ -10,6 +10,7 @@ from .assembly.assemble import apply_lifting, assemble_matrix, assemble_scalar, 
 from .diagnostics import AccuracyWarning
 from .geometry.curves import GeometryError
 from .geometry.shapes import Circle, Ellipse, Line, ParametricCurve, SplineCurve
+from .interfaces.level_set import LevelSet
 from .output.norms import errornorm
 from .output.plotting import plot
 from .output.tessellation import vtk_mesh
@@ -25,7 +26,6 @@ from .spaces.function import Function
 from .spaces.probes import evaluate
 from .spaces.space import FunctionSpace, functionspace
 from .tagging.cut_mesh import CutMesh
-from .tagging.level_set import LevelSet
 
 __version__ = "0.1.0"
 

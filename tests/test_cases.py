@@ -92,7 +92,7 @@ def test_circle_moving_across_a_cell(degree):
 def test_edge_crossed_twice(degree):
     circle = sdg.Circle((0, 0.125), 0.51)
     cut = sdg.CutMesh(square(8), circle)
-    centres = cut._layout.centres[:, cut.cell_tags.find(cut.INTERFACE)]
+    centres = cut._layout.cells.centres[:, cut.cell_tags.find(cut.INTERFACE)]
     assert COMM.allreduce(np.isclose(centres.T, (0.625, 0.125)).all(axis=1).any(), op=MPI.LOR)
     assert area_and_length(cut)[0] == pytest.approx(np.pi * 0.51**2, abs=1e-10)
     assert solve_waves(cut.mesh, circle, degree)[0] < [5e-2, 3e-3, 2e-4][degree - 1]

@@ -6,7 +6,7 @@ import ufl
 
 import sdg_dolfinx as sdg
 from sdg_dolfinx.arrays import between, gauss
-from sdg_dolfinx.tagging.batches import interface_sides
+from sdg_dolfinx.quadrature.batches import interface_sides
 
 from helpers import COMM, dense, square
 
@@ -24,7 +24,7 @@ def test_value_and_flux_are_continuous(degree, beta):
     fluxes = [b * (V._tabulate(sides[s], 0) * n[0] + V._tabulate(sides[s], 1) * n[1]) for s, b in zip("-+", beta)]
     # Round-off is relative to the terms that are summed.
     size = np.abs(V._element.coefficients[arcs.cell]).sum(axis=3)[..., None]
-    depth = np.abs(V._element._depth[arcs.cell])[..., None, None]
+    depth = np.abs(V._element._boxes.depth[arcs.cell])[..., None, None]
     assert (np.abs(values[1] - values[0]) <= 1e-14 * size.sum(axis=1)).all()
     assert (np.abs(fluxes[1] - fluxes[0]) <= 1e-12 * (size / depth * np.reshape(beta, (2, 1, 1))).sum(axis=1)).all()
     assert np.abs(values[1] - values[0]).max(initial=0) < (1e-10 if beta == (1, 10) else 1e-8)
@@ -37,7 +37,7 @@ def test_extended_conditions_hold_weakly(degree):
     beta = (1, 10)
     V = sdg.functionspace(sdg.CutMesh(square(14), ELLIPSE), degree, beta)
     layout, cut = V._layout, V._layout.cut
-    cells = np.flatnonzero(np.abs(V._element._depth).min(axis=1) > 0.03)
+    cells = np.flatnonzero(np.abs(V._element._boxes.depth).min(axis=1) > 0.03)
     nodes, weights = gauss(2 * degree + 4)
     xi = between(*cut.interval[:, cells], nodes)
     frame = cut.frame(cells, xi)

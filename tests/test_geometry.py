@@ -11,7 +11,7 @@ import sdg_dolfinx as sdg
 from sdg_dolfinx import examples
 from sdg_dolfinx.geometry.curves import CurveSet
 from sdg_dolfinx.geometry.segments import nearby_pairs
-from sdg_dolfinx.tagging.batches import CELL, Rule, batches
+from sdg_dolfinx.quadrature.batches import CELL, Rule, batches
 
 from helpers import area_and_length, grid_arrays, grid_without, mesh_from_arrays, side_tags, square
 

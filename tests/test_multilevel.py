@@ -22,7 +22,7 @@ def from_coarsest(V, values):
     """The function that all prolongations make of what `values` writes into a coarsest vector."""
     u = sdg.Function(V)
     everything = np.ones(len(u.x.array), dtype=bool)
-    levels = prolongations(V, ~everything, everything)
+    levels = prolongations(V, V.beta.values, ~everything, everything)
     vector = levels[-1].createVecRight()
     values(vector, levels)
     for level in reversed(levels):
@@ -120,7 +120,7 @@ def test_a_slit_is_no_regular_grid():
     above = x[cells, 1].mean(axis=1) > 0
     cells[above] = twin[cells[above]]
     cut = sdg.CutMesh(mesh_from_arrays(np.vstack([x, x[on_slit]]), cells), sdg.Circle((-0.5, 0), 0.3))
-    assert cut._layout.grid is None
+    assert cut._layout.cells.grid is None
     assert iterations(sdg.functionspace(cut, 2, (1, 10))) <= 9
 
 

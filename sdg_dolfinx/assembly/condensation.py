@@ -15,7 +15,7 @@ from ..arrays import BoolArray, FloatArray, IntArray, chunks, where_true
 from ..lifetime import managed
 from ..parallel import collectively, first_index, from_owners, marked, on_any_rank
 from ..pointwise.terminals import MaterialValues
-from ..tagging.batches import CELL
+from ..quadrature.batches import CELL
 from .form import Form
 from .kernels import add_tensors
 from .partial import PartialMatrix, Patches
@@ -53,8 +53,8 @@ class CondensedSystem:
         # A cell with a facet term stays whole. The term may belong to the rank across the facet.
         with_terms = [integral.entities[:, ::2] for integral in form.integrals if integral.kind != CELL]
         constrained = where_true(fixed[dofs[:, self._inside]])[0]
-        self._is_whole = marked(self._layout.cell_map, self._layout.cut.cells, constrained, *with_terms)
-        self._cells = np.flatnonzero(~self._is_whole[: self._layout.num_owned])
+        self._is_whole = marked(self._layout.cells.cell_map, self._layout.cut.cells, constrained, *with_terms)
+        self._cells = np.flatnonzero(~self._is_whole[: self._layout.cells.num_owned])
         condensed = dofs.take(self._cells, axis=0)
         self._rim_dofs, self._inside_dofs = (condensed.take(part, axis=1) for part in (self._rim, self._inside))
         self._rest = [integral.on(self._is_whole[integral.entities[:, 0]]) for integral in form.integrals]
@@ -71,14 +71,14 @@ class CondensedSystem:
         layout, cells = self._layout, self._cells
         over_cells = [integral for integral in self._form.integrals if integral.kind == CELL]
         uniform = (ufl.Argument, fem.Constant, MaterialValues)
-        alike = layout.is_congruent[cells] & all(
+        alike = layout.cells.is_congruent[cells] & all(
             isinstance(leaf.terminal, uniform) for integral in over_cells for leaf in integral.program.leaves
         )
         key = layout.material[cells]
         key[~alike] = layout.num_materials + np.arange(np.count_nonzero(~alike))
         for integral in over_cells:
             # Measures may overlap, and so name a cell several times.
-            times = np.bincount(integral.entities[:, 0], minlength=layout.num_owned)
+            times = np.bincount(integral.entities[:, 0], minlength=layout.cells.num_owned)
             if (times != times[:1]).any():
                 key = np.unique((times.max() + 1) * key + times[cells], return_inverse=True)[1]
         cell_with = np.full(key.max(initial=0) + 1, -1)
@@ -102,7 +102,7 @@ class CondensedSystem:
 
     def _patches(self, shared: IntArray) -> Patches:
         V = self._form.spaces[0]
-        if V.degree > 1 or self._layout.grid is None:
+        if V.degree > 1 or self._layout.cells.grid is None:
             # One bilinear cell at a time is slower than a sparse matrix.
             return Patches.single(shared if V.degree > 1 else shared[:0], V._lagrange.nodes[:, self._rim])
         patches = Patches.of_four(self._layout, self._cells[shared], self._model_of[shared], self._rim)
@@ -120,7 +120,7 @@ class CondensedSystem:
         """With room in each row for every element matrix that touches it, which is far quicker than exact counts."""
         comm, owned, count, total = self._layout.comm, self._index_map.size_local, len(self._kept_owned), self.size
         room = np.zeros((len(self.kept), 2), dtype=np.int32)
-        whole_cells = np.flatnonzero(self._is_whole[: self._layout.num_owned])
+        whole_cells = np.flatnonzero(self._is_whole[: self._layout.cells.num_owned])
         pairs = [(self._rim_dofs.take(self._inserted, axis=0),) * 2, (dofs[whole_cells],) * 2]
         for facets in (integral.entities for integral in self._rest if integral.entities.shape[1] == 4):
             pairs += [(dofs[facets[:, 0]], dofs[facets[:, 2]]), (dofs[facets[:, 2]], dofs[facets[:, 0]])]
@@ -151,7 +151,7 @@ class CondensedSystem:
         # From the inner load and the rim values to the inner values, and from the inner load to the rim load.
         self._recover = np.empty((count, len(inside), len(inside) + len(rim)))
         self._pass_on = np.empty((count, len(rim), len(inside)))
-        position = np.full(self._layout.num_owned, -1, dtype=np.int32)
+        position = np.full(self._layout.cells.num_owned, -1, dtype=np.int32)
         position[self._models] = np.arange(count)
         parts = [(i, position[i.entities[:, 0]]) for i in self._form.integrals if i.kind == CELL]
         for chunk in chunks(count, max(1, 10 * switches.BATCH_ENTRIES // (len(rim) + len(inside)) ** 2)):

@@ -13,14 +13,13 @@ from dolfinx import cpp, fem
 
 from .. import compat
 from ..arrays import BoolArray, FloatArray, IntArray
-from ..elements.frenet import FrenetElement
 from ..parallel import collectively, on_any_rank
+from ..pointwise.data import check_same_mesh, find_layout, holds_solution
 from ..pointwise.program import Program
 from ..pointwise.snapshot import inputs
 from ..pointwise.terminals import RuntimeCoefficient, RuntimeSpace, UnsupportedError
+from ..quadrature.batches import CELL, INTERFACE, INTERIOR_FACET, Rule, touch_interface
 from ..spaces.space import FunctionSpace
-from ..tagging.batches import CELL, INTERFACE, INTERIOR_FACET, Rule, touch_interface
-from ..tagging.data import check_same_mesh, find_layout, holds_solution
 from ..tagging.layout import Layout
 from .kernels import BatchedIntegral
 from .splitting import (
@@ -120,7 +119,7 @@ class Form:
             batched = np.zeros(len(integral.entities), dtype=bool)
             needs_numpy = ffcx_lacks_function(integral.integrand)
             if integral.kind == INTERFACE or needs_numpy or find_layout(integral.integrand) is not None:
-                program, rule = integral.compile(layout.is_affine)
+                program, rule = integral.compile(layout.cells.is_affine)
                 # Lifting and condensation integrate regular cells in batches, and must agree with FFCx on them.
                 integral.metadata["quadrature_degree"] = 2 * rule.regular - 1
                 if any(len(arguments) != len(self.spaces) for arguments in program.terms):
@@ -140,10 +139,11 @@ class Form:
                 self._regular.append(integral._replace(entities=integral.entities[~batched]))
 
     def _known_matrices(self, program: Program, rule: Rule) -> FloatArray | None:
-        """The element has integrated β∇u·∇v over the interface cells, to orthonormalise its basis."""
+        """To orthonormalise its basis, the element may have integrated β∇u·∇v over the interface cells already."""
         V = self.spaces[0] if self.spaces else None
-        if isinstance(V, FunctionSpace) and self.spaces[1:] == [V] and isinstance(V._element, FrenetElement):
-            return V._element.energy if rule == V._rule and program.is_diffusion(V.beta) else None
+        if isinstance(V, FunctionSpace) and self.spaces[1:] == [V] and rule[1:] == V._rule[1:]:
+            beta = program.diffusion_coefficient()
+            return None if beta is None else V._element.diffusion_matrices(beta.values[V._layout.side_materials])
         return None
 
     @cached_property

@@ -13,8 +13,8 @@ from ..arrays import BoolArray, FloatArray, IntArray, sum_runs, where_true
 from ..pointwise.leaves import Leaf, basis_table, cell_dofs
 from ..pointwise.program import Arguments, Program, is_immersed
 from ..pointwise.terminals import RuntimeCoefficient, check_finite
-from ..tagging.batches import Batch, Rule, batches
-from ..tagging.layout import CUT, Layout
+from ..quadrature.batches import Batch, Rule, batches
+from ..tagging.layout import Layout
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class BatchedIntegral:
         """
         if self.cut_matrices is not None and trial is None:
             position = self.layout.position[self.entities[:, 0]]
-            cut, regular = np.flatnonzero(position != CUT), np.flatnonzero(position == CUT)
+            cut, regular = np.flatnonzero(position >= 0), np.flatnonzero(position < 0)
             if len(cut):
                 yield cut, self.cut_matrices[position[cut]]
             for entities, tensors in replace(self.on(regular), cut_matrices=None).tensors():

@@ -9,7 +9,7 @@ from ..arrays import FloatArray, IntArray, where_true
 from ..parallel import collectively, on_any_rank
 from ..pointwise.snapshot import Snapshot
 from ..pointwise.terminals import RuntimeCoefficient, RuntimeSpace
-from ..tagging.batches import touch_interface
+from ..quadrature.batches import touch_interface
 from .form import Form, conditions_on, constrained, local_size
 
 

@@ -45,11 +45,11 @@ class Patches(NamedTuple):
             models: Of each.
             corners: Their nodes, as local vertices.
         """
-        assert layout.grid is not None
+        assert layout.cells.grid is not None
         nodes = np.array(np.divmod(np.arange(9), 3)[::-1]) / 2
         if not len(cells):
             return cls.single(cells, nodes[:, :4])
-        i, j = (layout.line_below(k, layout.centres[k].take(cells)) for k in (0, 1))
+        i, j = (layout.cells.line_below(k, layout.cells.centres[k].take(cells)) for k in (0, 1))
         first = np.flatnonzero((i | j) & 1 == 0)
         width = int(np.ptp(i)) + 2
         place = i - i.min() + width * (j - j.min())
@@ -57,7 +57,7 @@ class Patches(NamedTuple):
         cell_at[place] = np.arange(len(cells), dtype=np.int32)
         members = np.array([cell_at[offset:].take(place.take(first)) for offset in (0, 1, width, width + 1)])
         whole = ((members >= 0) & (models.take(members) == models.take(first))).all(axis=0)
-        right, up = layout.corners(cells[:1])[:, corners, 0] > layout.centres[:, cells[0], None]
+        right, up = layout.cells.corners(cells[:1])[:, corners, 0] > layout.cells.centres[:, cells[0], None]
         return cls(members.compress(whole, axis=1).T, np.array([[0], [1], [3], [4]]) + right + 3 * up, nodes)
 
     def gather(self, table: IntArray) -> IntArray:

@@ -12,11 +12,11 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from .. import compat
 from ..arrays import IntArray
+from ..pointwise.data import find_layout
 from ..pointwise.program import Program, is_immersed
 from ..pointwise.terminals import RuntimeCoefficient, UnsupportedError
-from ..tagging.batches import CELL, EXTERIOR_FACET, INTERFACE, INTERIOR_FACET, Rule
+from ..quadrature.batches import CELL, EXTERIOR_FACET, INTERFACE, INTERIOR_FACET, Rule
 from ..tagging.cut_mesh import InterfaceDomain
-from ..tagging.data import find_layout
 from ..tagging.layout import Layout
 
 BATCHED = "sdg_batched"
@@ -177,7 +177,7 @@ def merged_integrals(form: ufl.Form, layout: Layout, options: dict[str, Any]) ->
                 entities = np.vstack([_entities(layout, kind, data, tag) for tag in tags])
                 if kind != CELL:
                     # In one order, whatever their tags, the same facets share their quadrature points.
-                    entities = entities[np.argsort(layout.cell_facets[entities[:, 0], entities[:, 1]])]
+                    entities = entities[np.argsort(layout.cells.cell_facets[entities[:, 0], entities[:, 1]])]
             yield Integral(kind, integrand, entities.astype(np.int32), options | model.metadata())
 
 
@@ -189,12 +189,12 @@ def _balanced_sum(terms: tuple[Any, ...]) -> Any:
 def _entities(layout: Layout, kind: str, data: Any, tag: Any) -> IntArray:
     if tag == "everywhere":
         if kind == CELL:
-            return np.arange(layout.num_owned, dtype=np.int32)[:, None]
-        found = layout.boundary_facets if kind == EXTERIOR_FACET else layout.interior_facets
+            return np.arange(layout.cells.num_owned, dtype=np.int32)[:, None]
+        found = layout.cells.boundary_facets if kind == EXTERIOR_FACET else layout.cells.interior_facets
     elif isinstance(data, list):
         listed = np.concatenate([np.empty(0), *(np.ravel(e) for number, e in data if number == tag)]).astype(int)
         # `locate_entities` finds ghost cells too, which their owners integrate.
-        return (listed[listed < layout.num_owned] if kind == CELL else listed).reshape(-1, _WIDTHS[kind])
+        return (listed[listed < layout.cells.num_owned] if kind == CELL else listed).reshape(-1, _WIDTHS[kind])
     elif not isinstance(data, mesh.MeshTags) or data.dim != (2 if kind == CELL else 1):
         raise ValueError(
             f"A measure names the subdomain {tag}, but has no tags of {'cells' if kind == CELL else 'facets'}. "
@@ -202,8 +202,10 @@ def _entities(layout: Layout, kind: str, data: Any, tag: Any) -> IntArray:
         )
     elif kind == CELL:
         found = data.find(tag)
-        found = found[found < layout.num_owned]
+        found = found[found < layout.cells.num_owned]
     else:
         found = data.find(tag)
-        found = found[(found < layout.facet_map.size_local) & (layout.on_boundary[found] == (kind == EXTERIOR_FACET))]
-    return found[:, None] if kind == CELL else layout.facet_entities(found, two_sided=kind == INTERIOR_FACET)
+        found = found[
+            (found < layout.cells.facet_map.size_local) & (layout.cells.on_boundary[found] == (kind == EXTERIOR_FACET))
+        ]
+    return found[:, None] if kind == CELL else layout.cells.facet_entities(found, two_sided=kind == INTERIOR_FACET)

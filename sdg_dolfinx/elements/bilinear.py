@@ -6,10 +6,11 @@ from ..arrays import FloatArray, dot, length, place, turn_right
 from ..geometry.curves import GeometryError
 from ..geometry.cut_cells import MINUS, PLUS, CutCells
 from ..geometry.points import Points
+from .base import CutElement
 from .tensor import LagrangeElement, TensorTable
 
 
-class BilinearElement:
+class BilinearElement(CutElement):
     """Nodal functions that are bilinear on each side, continuous across the chord, with no net flux jump through it.
 
     The two sides differ by a multiple of the distance from the chord, which joins the two crossings of a cell.
@@ -19,6 +20,8 @@ class BilinearElement:
         lagrange: Q₁.
         beta: On the two sides of each cell, shape (cells, 2).
     """
+
+    is_nodal = True
 
     def __init__(self, cut: CutCells, lagrange: LagrangeElement, beta: FloatArray) -> None:
         self._lagrange = lagrange

@@ -4,13 +4,13 @@ On each side of the curve a basis function is Q_m in the Frenet coordinates (η,
 [β ∂φ/∂η] = 0 hold exactly, and [β ∂ʲΔφ/∂ηʲ] = 0 holds weakly for j ≤ m - 2.
 """
 
-from typing import Protocol
-
 import numpy as np
 
 from ..arrays import FloatArray, IntArray, between, chunks, cross, dot, gauss
 from ..geometry.cut_cells import CutCells
 from ..geometry.points import Points
+from .base import CutElement
+from .boxes import Boxes
 from .gram import gram_root, side_integrals
 from .tensor import TensorTable, legendre
 
@@ -18,16 +18,7 @@ _CHUNK_ENTRIES = 25_000
 """Of the element matrices that are worked on together."""
 
 
-class CutElement(Protocol):
-    """A basis on the interface cells: a tensor-product table, and a matrix for each cell and side."""
-
-    coefficients: FloatArray
-    """Shape (cells, 2, dofs, products)."""
-
-    def products(self, points: Points) -> TensorTable: ...
-
-
-class FrenetElement:
+class FrenetElement(CutElement):
     """The Frenet basis on every interface cell, orthonormal in a β-weighted H¹ product.
 
     The first basis function of each cell is a constant. The others have β-weighted mean zero, and are orthonormal in
@@ -41,9 +32,10 @@ class FrenetElement:
 
     Attributes:
         xi: The points of [a_K, b_K] at which `particular` takes its data, shape (cells, points).
-        energy: The matrices of ∫ β ∇u·∇v, shape (cells, dofs, dofs). Round-off keeps them from being the identity.
         soft_side: The side with the smaller β.
     """
+
+    ones_are_one = False
 
     def __init__(self, cut: CutCells, degree: int, beta: FloatArray, rule: tuple[int, int]) -> None:
         self._cut, self._degree, self._beta = cut, degree, beta
@@ -60,21 +52,32 @@ class FrenetElement:
 
         dofs = (degree + 1) ** 2
         # Each side has its own unit of η, so a sliver's polynomials lose no digits.
-        self._depth = np.maximum(cut.depths(), cut.clearance) * np.array([-1, 1])
-        self.coefficients, self.energy = np.empty((len(cut), 2, dofs, dofs)), np.empty((len(cut), dofs, dofs))
+        self._boxes = Boxes(
+            np.maximum(cut.depths(), cut.clearance) * np.array([-1, 1]), cut.interval[..., None].repeat(2, 2)
+        )
+        self.coefficients, self._energy = np.empty((len(cut), 2, dofs, dofs)), np.empty((len(cut), dofs, dofs))
         for cells in chunks(len(cut), _CHUNK_ENTRIES // dofs**2):
             self._orthonormalise(cells, _power_basis(beta[cells], harmonic[cells]), rule)
 
     def products(self, points: Points) -> TensorTable:
-        assert points.frenet is not None
-        frenet = points.frenet
-        depth = self._depth[frenet.cell, frenet.side, None]
-        low, high = self._cut.interval[:, frenet.cell, None]
-        return TensorTable(
-            legendre(self._degree, frenet.eta / depth),
-            legendre(self._degree, (frenet.xi[:, :: frenet.per_line] - low) / (high - low)),
-            lambda: (frenet.grad_eta / depth, frenet.grad_xi / (high - low)),
-        )
+        return self._boxes.products(self._degree, points)
+
+    def one(self) -> FloatArray:
+        one = np.zeros(self.coefficients.shape[::2])
+        one[:, 0] = 1 / self.coefficients[:, 0, 0, 0]
+        return one
+
+    def units(self) -> FloatArray:
+        return self._beta.max(axis=1, keepdims=True) ** -0.5
+
+    def diffusion_matrices(self, beta: FloatArray) -> FloatArray | None:
+        # Round-off keeps them from being the identity.
+        return self._energy if np.array_equal(beta, self._beta) else None
+
+    def from_moments(self, cells: IntArray, beta: FloatArray, gradients: FloatArray, values: FloatArray) -> FloatArray:
+        # The basis is orthonormal in this very product.
+        gradients[:, 0] = self.coefficients[cells, 0, 0, :1] / self._cut.diameter[cells, None] ** 2 * values
+        return gradients
 
     def particular(self, jump: FloatArray, flux_jump: FloatArray, source_jump: FloatArray) -> FloatArray:
         """A function on the softer side alone that has the given jumps; shape (cells, products).
@@ -88,7 +91,7 @@ class FrenetElement:
         soft_beta, sign = self._beta.min(axis=1)[:, None], 2 * self.soft_side[:, None] - 1
         value, slope = (self._projection @ data[..., None] for data in (jump, flux_jump / soft_beta))
         powers = self._extend(value, slope, -(source_jump / soft_beta)[..., None])
-        return sign * self._in_products(powers.transpose(0, 3, 1, 2), self._depth[cells, self.soft_side])[:, 0]
+        return sign * self._in_products(powers.transpose(0, 3, 1, 2), self._boxes.depth[cells, self.soft_side])[:, 0]
 
     def _extend(self, value: FloatArray, slope: FloatArray, laplacian: FloatArray) -> FloatArray:
         """The d = Σ ηⁱ dᵢ(ξ) with given d₀ and d₁ whose Laplacian has, weakly, the given Taylor coefficients in η.
@@ -132,9 +135,9 @@ class FrenetElement:
 
     def _orthonormalise(self, cells: slice, powers: FloatArray, rule: tuple[int, int]) -> None:
         """By QR against a root of the energy: a Gram matrix of the powers would square a huge condition number."""
-        cut, depth, beta = self._cut, self._depth[cells], self._beta[cells, :, None]
+        cut, depth, beta = self._cut, self._boxes.depth[cells], self._beta[cells, :, None]
         pieces = cut.pieces.select(slice(*np.searchsorted(cut.pieces.cell, [cells.start, cells.stop])))
-        gram, integrals = side_integrals(cut, pieces, self._degree, self._depth, rule)
+        gram, integrals = side_integrals(cut, pieces, self._degree, self._boxes, rule)
         # The first product is the constant, which has no energy.
         root = gram_root(gram[..., 1:, 1:]) * np.sqrt(beta)[..., None]
 
@@ -147,7 +150,7 @@ class FrenetElement:
         # A positive diagonal makes the basis unique.
         triangle *= np.sign(np.diagonal(triangle, axis1=1, axis2=2))[:, :, None]
         moments = (start @ (beta * integrals)[..., None]).sum(axis=1)
-        change = np.zeros_like(self.energy[cells])
+        change = np.zeros_like(self._energy[cells])
         change[:, 1:, 1:] = np.linalg.inv(triangle).swapaxes(1, 2)
         change[:, 1:, :1] = -change[:, 1:, 1:] @ moments[:, 1:] / moments[:, :1]
         change[:, 0, 0] = cut.diameter[cells] / np.sqrt(moments[:, 0, 0])
@@ -156,7 +159,7 @@ class FrenetElement:
         powers = (change[:, None] @ powers.reshape(start.shape)).reshape(powers.shape)
         self.coefficients[cells] = self._in_products(powers, depth)
         final = gradients(self.coefficients[cells])
-        self.energy[cells] = final @ final.swapaxes(1, 2)
+        self._energy[cells] = final @ final.swapaxes(1, 2)
 
 
 def _power_basis(beta: FloatArray, harmonic: FloatArray) -> FloatArray:

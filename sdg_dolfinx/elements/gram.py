@@ -10,11 +10,12 @@ import numpy as np
 
 from ..arrays import EPS, FloatArray, between, gauss, run_starts, sum_runs
 from ..geometry.cut_cells import CutCells, Pieces
+from .boxes import Boxes
 from .tensor import legendre
 
 
 def side_integrals(
-    cut: CutCells, pieces: Pieces, degree: int, depth: FloatArray, rule: tuple[int, int]
+    cut: CutCells, pieces: Pieces, degree: int, boxes: Boxes, rule: tuple[int, int]
 ) -> tuple[FloatArray, FloatArray]:
     """∫ ∇p·∇q, of shape (cells, 2, products, products), and ∫ p, of shape (cells, 2, products).
 
@@ -22,7 +23,7 @@ def side_integrals(
         cut: The interface cells.
         pieces: All those of some consecutive cells.
         degree: m.
-        depth: The unit of η on each side of every interface cell.
+        boxes: Of all interface cells.
         rule: Gauss points along and across a strip.
     """
     pieces = pieces.select(np.argsort(2 * pieces.cell + pieces.side, kind="stable"))
@@ -31,7 +32,10 @@ def side_integrals(
     eta, size, rows = between(low, high, across), degree + 1, len(xi)
     stretch = 1 + eta * frame.curvature[..., None]
     weights = ((pieces.end - pieces.start)[:, None] * along_weights * (high - low))[..., None] * across_weights
-    unit, (first, last) = depth[pieces.cell, pieces.side, None, None], cut.interval[:, pieces.cell, None]
+    unit, (first, last) = (
+        boxes.depth[pieces.cell, pieces.side, None, None],
+        boxes.interval[:, pieces.cell, pieces.side, None],
+    )
     speed, width = frame.speed[..., None], (last - first)[..., None]
 
     a, da = np.ascontiguousarray(legendre(degree, eta / unit).transpose(0, 2, 3, 1, 4))

@@ -8,9 +8,9 @@ import ufl
 from ..assembly.assemble import assemble_scalar
 from ..assembly.splitting import BATCHED
 from ..parallel import collectively
+from ..pointwise.data import as_expression
 from ..schemes.forms import Scheme
 from ..spaces.function import Function
-from ..tagging.data import as_expression
 
 NORMS = ("L2", "H1-semi", "energy")
 

@@ -62,7 +62,7 @@ def plot(
         if cells:
             ax.add_collection(collections.LineCollection(list(np.vstack(outlines)), colors="white", linewidths=0.5))
         ax.add_collection(collections.LineCollection(list(np.vstack(curves)), colors="crimson", linewidths=1))
-        ax.set(aspect="equal", xlim=layout.box[:, 0], ylim=layout.box[:, 1])
+        ax.set(aspect="equal", xlim=layout.cells.box[:, 0], ylim=layout.cells.box[:, 1])
         if path is not None:
             Path(path).parent.mkdir(parents=True, exist_ok=True)
             ax.figure.savefig(path, dpi=130, bbox_inches="tight")

@@ -12,8 +12,8 @@ from ..diagnostics import check_memory
 from ..geometry import quads
 from ..geometry.points import Points
 from ..parallel import collectively
+from ..pointwise.data import layout_of
 from ..pointwise.program import Program
-from ..tagging.data import layout_of
 from ..tagging.layout import Layout
 
 VTK_QUAD = 9
@@ -67,7 +67,9 @@ def tessellate(layout: Layout, fields: Mapping[str, Any], subdivisions: int | No
         patches = len(layout.regular_cells) + len(layout.cut.pieces.cell)
         numbers = _NUMBERS_PER_POINT + 3 * sum(map(len, programs.values()))
         what = f"A picture with subdivisions={subdivisions}"
-        check_memory(8.0 * numbers * patches * (int(subdivisions) + 1) ** 2, what, "Use fewer.", layout.ranks_here)
+        check_memory(
+            8.0 * numbers * patches * (int(subdivisions) + 1) ** 2, what, "Use fewer.", layout.cells.ranks_here
+        )
     with collectively(layout.comm):
         for points, rows, columns in _grids(layout, subdivisions):
             grid = count + np.arange(np.prod(points.shape)).reshape(-1, rows, columns)

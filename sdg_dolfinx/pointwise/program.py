@@ -111,10 +111,18 @@ class Program:
                     "use ufl.avg or ufl.jump."
                 )
 
-    def is_diffusion(self, coefficient: Any) -> bool:
-        """Whether the expression is this terminal times ∇u·∇v."""
-        found = {tuple(leaf.derivative for leaf in arguments): self._steps[n] for arguments, n in self.terms.items()}
-        return found == {((k,), (k,)): Leaf(coefficient, None, 0, ()) for k in (0, 1)}
+    def diffusion_coefficient(self) -> MaterialValues | None:
+        """β, if the expression is β∇u·∇v for scalar functions and one number β in each material."""
+        found = {tuple(leaf[2:] for leaf in arguments): self._steps[n] for arguments, n in self.terms.items()}
+        beta = next(iter(found.values()), None)
+        is_diffusion = found == {((0, (k,)),) * 2: beta for k in (0, 1)} and not any(
+            leaf.terminal.ufl_shape for leaf in self.leaves
+        )
+        return (
+            beta.terminal
+            if is_diffusion and isinstance(beta, Leaf) and isinstance(beta.terminal, MaterialValues)
+            else None
+        )
 
     def is_polynomial(self) -> bool:
         """Whether it is one on every regular cell that is a parallelogram."""

@@ -12,6 +12,7 @@ from dolfinx import fem
 from ..assembly.assemble import assemble_scalar
 from ..assembly.blocks import Conditions
 from ..parallel import collectively, on_any_rank
+from ..pointwise.data import as_expression
 from ..schemes.boundary import DIRICHLET, NEUMANN, ROBIN, BoundaryPart, boundary_parts, measure_on
 from ..schemes.forms import Scheme
 from ..schemes.particular import interface_data, jump_conditions
@@ -19,8 +20,6 @@ from ..solvers.options import Options
 from ..spaces.conditions import DirichletCondition, nodes_on_facets
 from ..spaces.function import Function
 from ..spaces.space import FunctionSpace
-from ..tagging.data import as_expression
-from ..tagging.layout import CUT
 from .level import FreeLevel
 from .linear import LinearProblem
 
@@ -107,7 +106,7 @@ class InterfaceProblem:
             *weight, g = (as_expression(layout, item, condition) for item in (data if condition == ROBIN else [data]))
         if condition == DIRICHLET:
             self.bcs.append(DirichletCondition(self._V, g, nodes_on_facets(self._V, facets)))
-            facets = facets[layout.position[layout.facet_cells(facets)[0]] != CUT]
+            facets = facets[~layout.is_regular[layout.cells.facet_cells(facets)[0]]]
             if on_any_rank(layout.comm, len(facets)):
                 left, right = self._scheme.nitsche(u, v, g, measure_on(layout, facets, self._scheme.metadata))
                 self.a, self.L = self.a + left, self.L + right

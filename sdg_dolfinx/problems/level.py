@@ -38,7 +38,7 @@ class FreeLevel:
         # Pinned in the stiffest material, whose level round-off disturbs the most. A cell's first unknown is a node or
         # the coefficient of the constant.
         layout = V._layout
-        stiffness = np.where(layout.material == CUT, 0, V.beta.values[layout.material])[: layout.num_owned]
+        stiffness = np.where(layout.material == CUT, 0, V.beta.values[layout.material])[: layout.cells.num_owned]
         _, rank = comm.allreduce((stiffness.max(initial=-1), comm.rank), op=MPI.MAXLOC)
         pinned = V.dofmap.list[[stiffness.argmax()] if comm.rank == rank else [], 0]
         dofs = np.flatnonzero(marked(V.dofmap.index_map, pinned)).astype(np.int32)

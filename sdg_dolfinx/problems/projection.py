@@ -8,8 +8,8 @@ import ufl
 from dolfinx import fem
 
 from ..assembly.splitting import estimated_degree
+from ..pointwise.data import as_expression
 from ..spaces.space import FunctionSpace
-from ..tagging.data import as_expression
 from .linear import LinearProblem
 
 

@@ -32,7 +32,7 @@ def boundary_parts(layout: Layout, tags: Any, conditions: Mapping[str, Any]) -> 
         tags: The user's facet tags, if any.
         conditions: For each kind None, a dict from tags to data, or data for all the facets that no dict names.
     """
-    remaining = layout.boundary_facets
+    remaining = layout.cells.boundary_facets
     named: set[int] = set()
     by_tag = {name: given for name, given in conditions.items() if isinstance(given, Mapping)}
     for condition, given in by_tag.items():
@@ -46,7 +46,7 @@ def boundary_parts(layout: Layout, tags: Any, conditions: Mapping[str, Any]) -> 
             if tag in named:
                 raise ValueError(f"The boundary tag {tag} has two conditions. Keep one.")
             named.add(int(tag))
-            facets = np.intersect1d(tags.find(tag), layout.boundary_facets)
+            facets = np.intersect1d(tags.find(tag), layout.cells.boundary_facets)
             if not on_any_rank(layout.comm, len(facets)):
                 raise ValueError(f"{condition} names the tag {tag}, which no boundary facet has. Check boundary_tags.")
             remaining = np.setdiff1d(remaining, facets)

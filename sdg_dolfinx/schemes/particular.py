@@ -14,14 +14,14 @@ from ..arrays import EPS, FloatArray, gauss
 from ..elements.frenet import FrenetElement
 from ..geometry.cut_cells import MINUS, PLUS
 from ..parallel import collectively, from_owners, on_any_rank
+from ..pointwise.data import as_expression
 from ..pointwise.program import Program
 from ..pointwise.snapshot import Snapshot, inputs
 from ..pointwise.terminals import check_finite
+from ..quadrature.batches import interface_sides
 from ..spaces.conditions import InterfaceCondition
 from ..spaces.function import Function
 from ..spaces.space import FunctionSpace
-from ..tagging.batches import interface_sides
-from ..tagging.data import as_expression
 
 _DEPTH = 0.25
 """The source is sampled this many cell diameters into each side."""
@@ -71,7 +71,8 @@ class Jumps(InterfaceCondition):
                 particular = element.particular(*data)
         self.function.x._particular[:] = from_owners(layout.cut_map, particular)
         self.is_zero = not on_any_rank(layout.comm, particular.any())
-        self.function_space._has_jumps |= not self.is_zero
+        if not self.is_zero:
+            self.function_space._jump_sides = element.soft_side
         self._snapshot.save()
 
     def _source_jump(self) -> FloatArray:

@@ -19,9 +19,8 @@ from ..geometry.points import Points
 from ..parallel import collectively
 from ..pointwise.program import Program
 from ..pointwise.terminals import FacetValues
+from ..quadrature.batches import CELL, EXTERIOR_FACET, INTERIOR_FACET, batches
 from ..spaces.space import FunctionSpace
-from ..tagging.batches import CELL, EXTERIOR_FACET, INTERIOR_FACET, batches
-from ..tagging.layout import CUT
 
 SAFETY = 8
 
@@ -65,14 +64,17 @@ def trace_constants(V: FunctionSpace) -> FacetValues:
     if V._trace_constants is None:
         layout = V._layout
         with Timer("SDG: penalty"), collectively(layout.comm):
-            cells = np.arange(len(layout.nodes)) if V.method == "dg" else layout.band_cells
+            cells = np.arange(len(layout.cells.nodes)) if V.method == "dg" else layout.band_cells
             values, is_known = _of_rectangles(V, cells)
-            tagged = np.unique(layout.cell_facets[layout.cut.cells])
-            tagged = tagged[tagged < layout.facet_map.size_local]
+            tagged = np.unique(layout.cells.cell_facets[layout.cut.cells])
+            tagged = tagged[tagged < layout.cells.facet_map.size_local]
             # These are the facets of the edge terms, which thus find their points ready.
-            interior = layout.interior_facets if V.method == "dg" else tagged[~layout.on_boundary[tagged]]
-            for kind, facets in ((INTERIOR_FACET, interior), (EXTERIOR_FACET, tagged[layout.on_boundary[tagged]])):
-                entities = layout.facet_entities(facets, two_sided=kind == INTERIOR_FACET)
+            interior = layout.cells.interior_facets if V.method == "dg" else tagged[~layout.cells.on_boundary[tagged]]
+            for kind, facets in (
+                (INTERIOR_FACET, interior),
+                (EXTERIOR_FACET, tagged[layout.cells.on_boundary[tagged]]),
+            ):
+                entities = layout.cells.facet_entities(facets, two_sided=kind == INTERIOR_FACET)
                 needed = ~is_known[np.searchsorted(cells, entities[:, ::2])].all(axis=1)
                 for batch in batches(layout, kind, entities[needed], V._rule):
                     for points in (batch.sides[side] for side in batch.cell_sides):
@@ -87,10 +89,10 @@ def trace_constants(V: FunctionSpace) -> FacetValues:
 
 def _of_rectangles(V: FunctionSpace, cells: IntArray) -> tuple[FloatArray, BoolArray]:
     """λ = m² / width, since ∂ₙv has degree m - 1 in the normal direction; and the cells on which that holds."""
-    edges = quads.edge_vectors(V._layout.corners(cells))
+    edges = quads.edge_vectors(V._layout.cells.corners(cells))
     sides = length(edges)
     skew = np.abs(dot(edges[:, [0, 0, 3]], edges[:, [1, 2, 1]])).max(axis=0, initial=0) / (sides[0] * sides[1])
-    return (V.degree**2 / sides[[1, 0, 0, 1]]).T, (V._layout.position[cells] == CUT) & (skew <= 1e-9)
+    return (V.degree**2 / sides[[1, 0, 0, 1]]).T, (V._layout.is_regular[cells]) & (skew <= 1e-9)
 
 
 def _normal_fluxes(V: FunctionSpace, points: Points, weights: FloatArray) -> FloatArray:
@@ -99,7 +101,7 @@ def _normal_fluxes(V: FunctionSpace, points: Points, weights: FloatArray) -> Flo
     scaled = points.normal * np.sqrt(weights * V.beta.values[points.material, None])
     # Constants have no gradient; without the first basis function the rest spans a complement of them.
     table = sum(V._tabulate(points, k, keep=True)[:, 1:] * scaled[k, :, None] for k in (0, 1))
-    if V.method != "ppife" and points.frenet is not None:
+    if not V._element.is_nodal and points.frenet is not None:
         return np.asarray(table)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     program = Program(ufl.algorithms.expand_derivatives(V.beta * ufl.dot(ufl.grad(u), ufl.grad(v))))

@@ -18,28 +18,29 @@ LOW_CONTRAST = 30
 """Up to this, a coarse space may overlook small features of the interface."""
 
 
-def prolongations(V: FunctionSpace, fixed: BoolArray, kept: BoolArray) -> list[PETSc.Mat]:
+def prolongations(V: FunctionSpace, beta: FloatArray, fixed: BoolArray, kept: BoolArray) -> list[PETSc.Mat]:
     """From each coarse space to the next finer one, beginning with that into the system's unknowns.
 
     Args:
         V: The immersed space.
+        beta: The stiffness of each material.
         fixed: Which of its local unknowns are constrained.
         kept: Which of them the system has.
     """
     comm, topology = V.mesh.comm, V.mesh.topology
     vertices, owned = topology.connectivity(2, 0).array.reshape(-1, 4), topology.index_map(0).size_local
-    first, free = _from_vertices(V, vertices, fixed, kept)
-    if V._layout.grid is None:
+    first, free = _from_vertices(V, beta, vertices, fixed, kept)
+    if V._layout.cells.grid is None:
         return [first.distributed(comm)]
     # At degree 1, Q₁ on the mesh itself is no smaller than the fine space, and is passed over.
     passes_over = V.degree == 1 and V.method != "dg"
-    step = Coarsening(V, Grid.of_mesh(V, vertices, free if passes_over else free[:owned], owned))
+    step = Coarsening(V._layout, beta, Grid.of_mesh(V._layout, vertices, free if passes_over else free[:owned], owned))
     levels = [first, step.interpolation]
     if passes_over:
         levels = [step.interpolation._replace(local=first.local @ step.interpolation.local)]
     while step.coarse.cells.min() >= 4 and step.coarse.cells.prod() > switches.COARSEST_GRID:
-        step = Coarsening(V, step.coarse)
-        if V._contrast > LOW_CONTRAST and on_any_rank(comm, step.loses_features):
+        step = Coarsening(V._layout, beta, step.coarse)
+        if beta.max() > LOW_CONTRAST * beta.min() and on_any_rank(comm, step.loses_features):
             break
         levels.append(step.interpolation)
     return [level.distributed(comm) for level in levels]
@@ -77,7 +78,7 @@ def galerkin_with_shared_cells(galerkin: PETSc.Mat, shared: PartialMatrix, prolo
 
 
 def _from_vertices(
-    V: FunctionSpace, vertices: IntArray, fixed: BoolArray, kept: BoolArray
+    V: FunctionSpace, beta: FloatArray, vertices: IntArray, fixed: BoolArray, kept: BoolArray
 ) -> tuple[Interpolation, BoolArray]:
     """Interpolation on regular cells and projection on interface cells, from the free vertices; and which those are."""
     layout, dofs, vertex_map = V._layout, V.dofmap.list, V.mesh.topology.index_map(0)
@@ -96,8 +97,8 @@ def _from_vertices(
     ghosts = numbers[vertex_map.size_local :][free[vertex_map.size_local :]]
 
     rows = np.flatnonzero(kept[: V.dofmap.index_map.size_local])
-    cut = layout.cut.cells[: 0 if V.method == "ppife" else layout.cut_map.size_local]
-    projected, is_projected = projected_hats(V, cut), np.zeros(len(fixed), dtype=bool)
+    cut = layout.cut.cells[: 0 if V._element.is_nodal else layout.cut_map.size_local]
+    projected, is_projected = projected_hats(V, cut, beta), np.zeros(len(fixed), dtype=bool)
     is_projected[dofs[cut]] = True
 
     def entries(chunk: slice) -> tuple[IntArray, FloatArray]:

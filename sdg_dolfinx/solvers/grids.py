@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import BoolArray, FloatArray, IntArray
 from ..parallel import first_index, look_up
-from ..spaces.space import FunctionSpace
+from ..tagging.layout import Layout
 from .hats import bilinear_hats, harmonic_mean
 from .interpolations import Interpolation, from_corners
 
@@ -34,15 +34,15 @@ class Grid:
     owned: int
 
     @classmethod
-    def of_mesh(cls, V: FunctionSpace, vertices: IntArray, free: BoolArray, owned: int) -> "Grid":
+    def of_mesh(cls, layout: Layout, vertices: IntArray, free: BoolArray, owned: int) -> "Grid":
         """With the first `len(free)` local vertices."""
-        layout, cut = V._layout, V._layout.cut
-        assert layout.grid is not None
+        cut = layout.cut
+        assert layout.cells.grid is not None
         node, material = np.empty((2, vertices.max(initial=-1) + 1), dtype=np.int32)
-        node[vertices], material[vertices] = layout.nodes, layout.material[:, None]
+        node[vertices], material[vertices] = layout.cells.nodes, layout.material[:, None]
         material[vertices[cut.cells]] = layout.corner_materials
-        i, j = (layout.line_below(k, V.mesh.geometry.x[:, k], 0.5).take(node[: len(free)]) for k in (0, 1))
-        return cls(tuple(np.arange(count + 1) for count in layout.grid), i, j, material[: len(free)], free, owned)
+        i, j = (layout.cells.line_below(k, layout.cells.x[k], 0.5).take(node[: len(free)]) for k in (0, 1))
+        return cls(tuple(np.arange(count + 1) for count in layout.cells.grid), i, j, material[: len(free)], free, owned)
 
     @property
     def cells(self) -> IntArray:
@@ -67,8 +67,8 @@ class Coarsening:
         loses_features: Whether some layer, gap or inclusion on this rank falls between its lines.
     """
 
-    def __init__(self, V: FunctionSpace, fine: Grid) -> None:
-        self._V, self._fine, self.loses_features = V, fine, False
+    def __init__(self, layout: Layout, beta: FloatArray, fine: Grid) -> None:
+        self._layout, self._beta, self._fine, self.loses_features = layout, beta, fine, False
         self._lines = tuple(map(_every_other, fine.lines))
         places = [np.interp(old, new, np.arange(len(new))) for old, new in zip(fine.lines, self._lines)]
         below = [np.minimum(place, place[-1] - 1).astype(np.int32) for place in places]
@@ -97,7 +97,7 @@ class Coarsening:
 
     def _fill_tables(self, size: int) -> IntArray:
         """Find the columns and materials in the window, and return the numbers of other ranks' columns."""
-        coarse, comm, width = self.coarse, self._V.mesh.comm, np.int64(len(self._lines[0]))
+        coarse, comm, width = self.coarse, self._layout.comm, np.int64(len(self._lines[0]))
         own = coarse.i - self._origin[0] + self._width * (coarse.j - self._origin[1])
         self._column, self._material = np.full((2, size), -1, dtype=np.int32)
         self._column[own] = columns = np.where(coarse.free, np.cumsum(coarse.free, dtype=np.int32) - 1, -1)
@@ -129,7 +129,7 @@ class Coarsening:
 
     def _bent(self, hats: FloatArray, vertices: IntArray, corners: IntArray) -> FloatArray:
         """Hats at fine vertices, weighted as those of an interface cell are."""
-        fine, layout, beta = self._fine, self._V._layout, self._V.beta.values
+        fine, layout, beta = self._fine, self._layout, self._beta
         distinct, position = np.unique(corners.ravel(), return_inverse=True)
         near = self._distance(fine.lines, fine.i[vertices], fine.j[vertices])[:, None]
         far = self._distance(self._lines, *self._lines_at(distinct))[position].reshape(corners.shape)
@@ -137,10 +137,12 @@ class Coarsening:
 
         lost = ((own != theirs) | (hats == 0)).all(axis=1)
         thickness = (near + np.where(hats > 0, far, np.inf))[lost].min(axis=1)
-        self.loses_features |= bool((thickness > _THINNEST * self._lines[0][1] * layout.spacing.min()).any())
+        self.loses_features |= bool((thickness > _THINNEST * self._lines[0][1] * layout.cells.spacing.min()).any())
         hats *= harmonic_mean(near, np.maximum(far, layout.cut.clearance), beta[own] / beta[theirs])
         return hats / hats.sum(axis=1, keepdims=True)
 
     def _distance(self, lines: tuple[IntArray, ...], i: IntArray, j: IntArray) -> FloatArray:
-        layout = self._V._layout
-        return layout.segments.distance(layout.box[0, :, None] + layout.spacing[:, None] * [lines[0][i], lines[1][j]])
+        layout = self._layout
+        return layout.segments.distance(
+            layout.cells.box[0, :, None] + layout.cells.spacing[:, None] * [lines[0][i], lines[1][j]]
+        )

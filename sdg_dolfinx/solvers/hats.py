@@ -6,8 +6,9 @@ from ..arrays import FloatArray, IntArray
 from ..geometry import quads
 from ..geometry.cut_cells import PLUS
 from ..geometry.points import Points
+from ..quadrature.batches import CELL, batches
 from ..spaces.space import FunctionSpace
-from ..tagging.batches import CELL, batches
+from ..tagging.layout import Layout
 
 
 def bilinear_hats(x: FloatArray, y: FloatArray) -> FloatArray:
@@ -20,34 +21,35 @@ def harmonic_mean(near: FloatArray, far: FloatArray, ratio: FloatArray) -> Float
     return (near + far) / (near + far * ratio)
 
 
-def projected_hats(V: FunctionSpace, cells: IntArray) -> FloatArray:
-    """The projections of the four bent hats on each interface cell, shape (cells, dofs, 4).
-
-    They are taken in the β-weighted H¹ product in which the basis is orthonormal, so no system is solved.
-    """
-    moments = np.zeros((len(cells), (V.degree + 1) ** 2, 4))
-    for batch in batches(V._layout, CELL, cells[:, None], V._rule):
+def projected_hats(V: FunctionSpace, cells: IntArray, beta: FloatArray) -> FloatArray:
+    """The β-weighted H¹ projections of the four bent hats on each interface cell, shape (cells, dofs, 4)."""
+    layout = V._layout
+    moments, integrals = np.zeros((len(cells), (V.degree + 1) ** 2, 4)), np.zeros((len(cells), 4))
+    for batch in batches(layout, CELL, cells[:, None], V._rule):
         points = batch.sides[None]
         assert points.frenet is not None
-        weights = (batch.weights * V.beta.values[points.material, None])[:, None]
-        hats, gradients = _bent_hats(V, points)
+        weights = (batch.weights * beta[points.material, None])[:, None]
+        hats, gradients = _bent_hats(layout, points, beta)
         basis = V._element.coefficients[points.frenet.cell, points.frenet.side]
-        parts = basis @ V._products(points).gradient_moments(weights * gradients)
-        constant = basis[:, 0, :1] / V._layout.diameters[points.cells, None] ** 2
-        parts[:, 0] = constant * (hats @ weights.swapaxes(1, 2))[..., 0]
-        np.add.at(moments, batch.entity, parts)
-    return moments
+        np.add.at(moments, batch.entity, basis @ V._products(points).gradient_moments(weights * gradients))
+        np.add.at(integrals, batch.entity, (hats @ weights.swapaxes(1, 2))[..., 0])
+    position = layout.position[cells]
+    return (
+        V._element.from_moments(position, beta[layout.side_materials[position]], moments, integrals)
+        if len(cells)
+        else moments
+    )
 
 
-def _bent_hats(V: FunctionSpace, points: Points) -> tuple[FloatArray, FloatArray]:
+def _bent_hats(layout: Layout, points: Points, beta: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Values of shape (rows, 4, points), and gradients of shape (2, rows, 4, points).
 
     Each hat is weighted by the harmonic mean of β on the way to its corner, and the four are scaled to sum to one.
     Along a straight edge they then carry a constant flux, so a corner in a soft material leaves a stiff one at rest.
     """
-    layout, frenet = V._layout, points.frenet
+    frenet = points.frenet
     assert frenet is not None
-    ratio = V.beta.values[points.material, None, None] / V.beta.values[layout.corner_materials[frenet.cell], None]
+    ratio = beta[points.material, None, None] / beta[layout.corner_materials[frenet.cell], None]
     near = np.abs(frenet.eta)[:, None]
     far = np.maximum(np.abs(layout.cut.corner_eta[:, frenet.cell].T), layout.cut.clearance)[..., None]
     mean = harmonic_mean(near, far, ratio)

@@ -49,6 +49,7 @@ class Multilevel:
 
     Args:
         V: The immersed space.
+        beta: The stiffness of each material.
         fixed: Which of its local unknowns are constrained.
         kept: Which of them the system has.
 
@@ -58,12 +59,12 @@ class Multilevel:
         with_options: Puts the options of the inner solvers into PETSc's database for a while.
     """
 
-    def __init__(self, V: FunctionSpace, fixed: BoolArray, kept: BoolArray) -> None:
+    def __init__(self, V: FunctionSpace, beta: FloatArray, fixed: BoolArray, kept: BoolArray) -> None:
         self.skips_solved_band = False
         self.with_options: Callable[[], AbstractContextManager[None]] = nullcontext
         self._steps = (1.0,) if V.degree < 4 else _TWO_STEPS
-        self._low_contrast = V._contrast <= LOW_CONTRAST
-        self._prolongation, *self._grids = prolongations(V, fixed, kept)
+        self._low_contrast = beta.max() <= LOW_CONTRAST * beta.min()
+        self._prolongation, *self._grids = prolongations(V, beta, fixed, kept)
         self._restriction = managed(self._prolongation.transpose(PETSc.Mat()))
         owned = slice(V.dofmap.index_map.size_local)
         self._in_band = V._in_band[owned][kept[owned]]

@@ -43,7 +43,7 @@ _RECALLING_METHODS = ("getSolution", "getRhs", "buildSolution", "buildResidual")
 
 def resolution(V: FunctionSpace) -> float:
     """h^(m+1) in units of the domain's size: the scale of the relative L² error, down to round-off."""
-    return max(V._layout.cell_map.size_global ** -((V.degree + 1) / 2), 1e-10)
+    return max(V._layout.cells.cell_map.size_global ** -((V.degree + 1) / 2), 1e-10)
 
 
 def _needs_refinement(V: Space) -> bool:
@@ -102,7 +102,7 @@ class System:
             and V.method == "sdg"
             and V.dofmap.index_map.size_global >= switches.CONDENSE_FROM
             # At degree 1 nothing is eliminated, but equal cells still share their matrix.
-            and (V.degree > 1 or not on_any_rank(self._comm, not V._layout.is_congruent.all()))
+            and (V.degree > 1 or not on_any_rank(self._comm, not V._layout.cells.is_congruent.all()))
         )
 
     def has_null_space(self) -> bool:
@@ -172,7 +172,9 @@ class System:
         operators = self._assemble_condensed() or self._assemble_whole()
         if self._space is not None:
             kept = np.ones(len(self._fixed[0]), dtype=bool) if self._condensed is None else self._condensed.kept
-            operators = operators._replace(multilevel=partial(Multilevel, self._space, self._fixed[0], kept))
+            operators = operators._replace(
+                multilevel=partial(Multilevel, self._space, self._space.beta.values, self._fixed[0], kept)
+            )
         self._solver.use(operators)
         if not self._is_private:
             self._as_assembled = self._as_solved = self._fingerprint()

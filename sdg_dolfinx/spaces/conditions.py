@@ -8,10 +8,9 @@ from numpy.typing import ArrayLike
 
 from ..arrays import BoolArray, FloatArray, IntArray, place, where_true
 from ..parallel import collectively, marked
+from ..pointwise.data import as_expression
 from ..pointwise.program import Program
 from ..pointwise.snapshot import Snapshot, inputs
-from ..tagging.data import as_expression
-from ..tagging.layout import CUT
 from .function import Function
 from .interpolation import Nodes
 from .space import FunctionSpace
@@ -66,10 +65,10 @@ class InterfaceCondition:
 def nodes_on_facets(space: FunctionSpace, facets: IntArray) -> BoolArray:
     """Which local unknowns are nodes of regular cells on these facets. Collective."""
     layout = space._layout
-    wanted = np.zeros(len(layout.on_boundary), dtype=bool)
+    wanted = np.zeros(len(layout.cells.on_boundary), dtype=bool)
     wanted[facets] = True
-    cells, local = where_true(wanted[layout.cell_facets])
-    regular = layout.position[cells] == CUT
+    cells, local = where_true(wanted[layout.cells.cell_facets])
+    regular = layout.is_regular[cells]
     nodes = space.dofmap.list[cells[regular, None], space._lagrange.facet_dofs[local[regular]]]
     return marked(space.dofmap.index_map, nodes)
 
@@ -94,10 +93,10 @@ def locate_dofs_topological(V: Any, entity_dim: int, entities: ArrayLike, remote
     with collectively(layout.comm):
         if entity_dim != 1:
             raise ValueError(f"On an immersed space, unknowns are located by facets (dimension 1), not {entity_dim}.")
-        facets = _local_numbers(entities, len(layout.on_boundary), "entities", "facets")
-        touched = np.flatnonzero(np.isin(layout.cell_facets[layout.cut.cells], facets).any(axis=1))
+        facets = _local_numbers(entities, len(layout.cells.on_boundary), "entities", "facets")
+        touched = np.flatnonzero(np.isin(layout.cells.cell_facets[layout.cut.cells], facets).any(axis=1))
         if len(touched):
-            where = place(layout.centres[:, layout.cut.cells[touched[0]]])
+            where = place(layout.cells.centres[:, layout.cut.cells[touched[0]]])
             raise ValueError(
                 f"The facets include one of the interface cell at {where}, which has no nodes to constrain. Take `a`, "
                 "`L` and `bcs` from an InterfaceProblem with this Dirichlet data: it adds Nitsche's terms there."
@@ -121,7 +120,7 @@ def dirichletbc(value: Any, dofs: ArrayLike, V: Any = None) -> Any:
     with collectively(space.mesh.comm):
         expression = as_expression(space._layout, value, "the Dirichlet data")
         marks[_local_numbers(dofs, len(marks), "dofs", "unknowns")] = True
-        if space.method != "ppife" and marks[space.dofmap.list[space._layout.cut.cells]].any():
+        if not space._element.is_nodal and marks[space.dofmap.list[space._layout.cut.cells]].any():
             raise ValueError(
                 "The unknowns of interface cells are not nodal values and cannot be constrained. Get `dofs` from "
                 "sdg_dolfinx.locate_dofs_topological."

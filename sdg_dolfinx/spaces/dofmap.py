@@ -6,7 +6,7 @@ from dolfinx import fem
 from .. import compat
 from ..arrays import IntArray
 from ..parallel import first_index, from_owners, marked
-from ..tagging.layout import CUT, Layout
+from ..tagging.layout import Layout
 
 
 def hybrid_space(layout: Layout, lagrange: fem.FunctionSpace) -> tuple[fem.FunctionSpace, IntArray]:
@@ -19,7 +19,7 @@ def hybrid_space(layout: Layout, lagrange: fem.FunctionSpace) -> tuple[fem.Funct
     cut_map, size = layout.cut_map, nodes.shape[1]
 
     # A node of an interface cell may be used by a regular cell that is not even a ghost here.
-    kept = marked(node_map, nodes.compress(layout.position == CUT, axis=0))
+    kept = marked(node_map, nodes.compress(layout.is_regular, axis=0))
     owned_nodes = int(kept[: node_map.size_local].sum())
     owned = owned_nodes + size * cut_map.size_local
 

@@ -8,7 +8,6 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from ..arrays import FloatArray
-from ..elements.frenet import FrenetElement
 from ..elements.tensor import Direction
 from ..geometry.points import Points
 from ..pointwise.terminals import RuntimeCoefficient, refuse_stock_use
@@ -87,8 +86,8 @@ class Function(RuntimeCoefficient):
         first = np.diff(cell, prepend=-1) != 0
         cell, row_cell = cell[first], np.cumsum(first) - 1
         coefficients = (unknowns[first, None, None] @ element.coefficients[cell])[:, :, 0]
-        if space._has_jumps and isinstance(element, FrenetElement):
-            coefficients[np.arange(len(cell)), element.soft_side[cell]] += self.x._particular[cell]
+        if space._jump_sides is not None:
+            coefficients[np.arange(len(cell)), space._jump_sides[cell]] += self.x._particular[cell]
         return space._products(points).field(coefficients[row_cell, side], direction)
 
     def _stock_twin(self) -> fem.Function:

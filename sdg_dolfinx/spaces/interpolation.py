@@ -7,11 +7,10 @@ import numpy as np
 from ..arrays import BoolArray, FloatArray, chunks, where_true
 from ..geometry.points import Points
 from ..parallel import collectively, from_owners
+from ..pointwise.data import as_expression, holds_solution
 from ..pointwise.program import Program
 from ..pointwise.terminals import check_finite
-from ..tagging.batches import CELL, batches
-from ..tagging.data import as_expression, holds_solution
-from ..tagging.layout import CUT
+from ..quadrature.batches import CELL, batches
 from .space import FunctionSpace
 
 _CHUNK = 50_000
@@ -22,10 +21,9 @@ class Nodes:
 
     def __init__(self, space: FunctionSpace, chosen: BoolArray) -> None:
         layout, self._index_map, self._size = space._layout, space.dofmap.index_map, len(chosen)
-        dofs = space.dofmap.list[: layout.num_owned]
+        dofs = space.dofmap.list[: layout.cells.num_owned]
         cells, local = where_true(chosen[dofs])
-        # Only the bilinear space has nodal unknowns on interface cells.
-        nodal = (layout.position[cells] == CUT) | (space.method == "ppife")
+        nodal = (layout.is_regular[cells]) | space._element.is_nodal
         cells, local = cells[nodal], local[nodal]
         self._dofs, first = np.unique(dofs[cells, local], return_index=True)
         cells, local = cells[first], local[first]
@@ -38,7 +36,7 @@ class Nodes:
         material[cut] = layout.corner_materials[position[cut], local[cut]]
         reference = space._lagrange.nodes[:, local, None]
         self._points = [
-            Points(cells[part], layout.corners(cells[part]), material[part], reference=reference[:, part])
+            Points(cells[part], layout.cells.corners(cells[part]), material[part], reference=reference[:, part])
             for part in chunks(len(cells), _CHUNK)
         ]
 
@@ -59,7 +57,7 @@ def interpolant(space: FunctionSpace, data: Any) -> FloatArray:
     layout.origin.check(level_set=not holds_solution(expression))
     program = Program.of(expression)
     unknowns = Nodes(space, np.ones(index_map.size_local + index_map.num_ghosts, dtype=bool)).values(program, name)
-    if space.method == "ppife":
+    if space._element.is_nodal:
         return unknowns
 
     cells, size = layout.cut.cells[: layout.cut_map.size_local], (space.degree + 1) ** 2

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from ..arrays import FloatArray, IntArray, place
 from ..geometry.points import Points
 from ..parallel import collectively
+from ..pointwise.data import layout_of
 from ..pointwise.program import Program
-from ..tagging.data import layout_of
-from ..tagging.layout import CUT, Layout
+from ..tagging.layout import Layout
 
 
 def evaluate(expression: Any, points: ArrayLike) -> FloatArray:
@@ -77,7 +77,7 @@ def _locate(layout: Layout, x: FloatArray) -> tuple[IntArray, IntArray]:
 
 def _groups(layout: Layout, cells: IntArray, x: FloatArray) -> Iterator[tuple[IntArray, Points]]:
     position = layout.position[cells]
-    if len(rows := np.flatnonzero(position == CUT)):
+    if len(rows := np.flatnonzero(layout.is_regular[cells])):
         yield rows, layout.points(cells[rows], x=x[:, rows])
-    if len(rows := np.flatnonzero(position != CUT)):
+    if len(rows := np.flatnonzero(~layout.is_regular[cells])):
         yield rows, layout.cut_points(layout.cut.locate(position[rows], x[:, rows]), x[:, rows])

@@ -11,15 +11,16 @@ from dolfinx import fem
 from dolfinx.common import Timer
 
 from ..arrays import BoolArray, FloatArray, IntArray
+from ..elements.base import CutElement
 from ..elements.bilinear import BilinearElement
-from ..elements.frenet import CutElement, FrenetElement
+from ..elements.frenet import FrenetElement
 from ..elements.tensor import Direction, LagrangeElement, TensorTable
 from ..geometry.points import Points
 from ..parallel import collectively, from_owners, marked
+from ..pointwise.data import entry_of_material
 from ..pointwise.terminals import FacetValues, MaterialValues, RuntimeSpace, refuse_stock_use
-from ..tagging.batches import Rule
+from ..quadrature.batches import Rule
 from ..tagging.cut_mesh import CutMesh
-from ..tagging.data import entry_of_material
 from .dofmap import hybrid_space
 
 MAX_DEGREE = 8
@@ -65,8 +66,8 @@ class FunctionSpace(RuntimeSpace):
         # Round-off in the QR factors must not give a ghost another basis than its owner has.
         self._element.coefficients = from_owners(layout.cut_map, self._element.coefficients)
 
-        self._has_jumps = False
-        """Whether functions of this space may carry a particular function."""
+        self._jump_sides: IntArray | None = None
+        """Once functions of this space may carry a particular function, the side of each cell on which that lives."""
         self._trace_constants: FacetValues | None = None
 
     def __eq__(self, other: object) -> bool:
@@ -95,20 +96,16 @@ class FunctionSpace(RuntimeSpace):
 
     def _units(self) -> FloatArray:
         """About the size of the basis function of each local unknown, and never much more."""
-        units, layout = np.ones(self.dofmap.index_map.size_local + self.dofmap.index_map.num_ghosts), self._layout
-        if self.method != "ppife":
-            units[self.dofmap.list[layout.cut.cells]] = (
-                self.beta.values[layout.side_materials].max(axis=1)[:, None] ** -0.5
-            )
-        return units
+        return self._ones_except(self._element.units())
 
     def _one(self) -> FloatArray:
-        """The local unknowns of the function 1. On an interface cell, the first basis function is a constant."""
-        one = np.ones(self.dofmap.index_map.size_local + self.dofmap.index_map.num_ghosts)
-        if self.method != "ppife":
-            dofs = self.dofmap.list[self._layout.cut.cells]
-            one[dofs[:, 1:]], one[dofs[:, 0]] = 0, 1 / self._element.coefficients[:, 0, 0, 0]
-        return one
+        """The local unknowns of the function 1."""
+        return self._ones_except(self._element.one())
+
+    def _ones_except(self, on_interface_cells: FloatArray | float) -> FloatArray:
+        values = np.ones(self.dofmap.index_map.size_local + self.dofmap.index_map.num_ghosts)
+        values[self.dofmap.list[self._layout.cut.cells]] = on_interface_cells
+        return values.repeat(self.dofmap.index_map_bs)
 
     def _products(self, points: Points) -> TensorTable:
         known = points.tables.setdefault(self, {})

@@ -76,8 +76,8 @@ class Vector:
     @property
     def array(self) -> FloatArray:
         """Owned unknowns, then ghosts, then, once a problem on this space has had jumps, the particular function."""
-        array = self._storage if self._space._has_jumps else self._unknowns
-        return array if self._space.method == "ppife" else array.view(_Coefficients)
+        array = self._unknowns if self._space._jump_sides is None else self._storage
+        return array if self._space._element.ones_are_one else array.view(_Coefficients)
 
     @array.setter
     def array(self, values: FloatArray) -> None:

@@ -1,1 +1,1 @@
-"""Where an interface lies in a DOLFINx mesh: tags, materials and measures."""
+"""Which cells and facets of a DOLFINx mesh an interface cuts, and which material fills the others."""

@@ -10,8 +10,8 @@ from dolfinx.common import Timer
 
 from ..arrays import IntArray
 from ..geometry.cut_cells import MINUS
+from ..pointwise.data import piecewise
 from ..pointwise.terminals import refuse_stock_use
-from .data import piecewise
 from .layout import Layout
 
 
@@ -72,11 +72,11 @@ class CutMesh:
         self.mesh = mesh
 
         cut = layout.cut
-        facets = layout.cell_facets[cut.cells]
+        facets = layout.cells.cell_facets[cut.cells]
         tagged = np.unique(facets)
         values = np.full(len(tagged), self.UNCUT_FACET, dtype=np.int32)
         values[np.searchsorted(tagged, facets[cut.crossings.cell, cut.crossings.facet])] = self.CUT_FACET
-        values[layout.on_boundary[tagged]] = self.BOUNDARY_FACET
+        values[layout.cells.on_boundary[tagged]] = self.BOUNDARY_FACET
         self.facet_tags = dolfinx.mesh.meshtags(mesh, 1, tagged, values)
         interior = (self.CUT_FACET, self.UNCUT_FACET)
         self.dS = ufl.Measure("dS", domain=mesh, subdomain_data=self.facet_tags, subdomain_id=interior)

@@ -19,23 +19,25 @@ from ..geometry.curves import GeometryError
 from ..geometry.cut_cells import CutCells, FrenetPoints
 from ..geometry.points import Points
 from ..geometry.segments import find_crossings, nearby_pairs
+from ..interfaces.origin import Origin
+from ..interfaces.resolution import Interface, resolve
+from ..mesh_cells import MeshCells
 from ..parallel import collectively, from_owners, on_any_rank, subset_map
-from .cells import MeshCells
-from .interface import Interface, resolve
-from .origin import Origin
 
 CUT = -1
-"""The material of an interface cell, and the position among the interface cells of a regular one."""
+"""The material of an interface cell."""
 
 
-class Layout(MeshCells):
-    """All that the lower layers know about a mesh and its interface.
+class Layout:
+    """Where the interface lies among the cells of a mesh.
 
     Attributes:
+        cells: Those of the mesh alone.
         segments: Of the curves.
         cut: The interface cells.
         cut_map: Their index map.
-        position: Of each local cell among the interface cells, or CUT for a regular one.
+        position: Of each local cell among the interface cells, or -1 for a regular one.
+        is_regular: Of each local cell.
         side_materials: Of each interface cell, shape (interface cells, 2).
         corner_materials: Shape (interface cells, 4).
         material: Of each local cell.
@@ -45,28 +47,32 @@ class Layout(MeshCells):
 
     def __init__(self, mesh: Any, interface: Any) -> None:
         keep_temporaries_mapped()
-        super().__init__(mesh)
-        resolved = resolve(interface, self)
+        self.cells = MeshCells(mesh)
+        self.mesh, self.comm = mesh, mesh.comm
+        resolved = resolve(interface, self.cells)
         self.num_materials = resolved.num_materials
-        with _blaming_round_off(resolved.clearance, self):
+        with _blaming_round_off(resolved.clearance, self.cells):
             self._cut_by(resolved)
         self.batches: dict[Any, Any] = {}
         with collectively(self.comm):
-            self.origin = Origin(self, resolved.tracer, self.cut.cells)
+            self.origin = Origin(self.cells, resolved.tracer, self.cut.cells)
 
     def _cut_by(self, resolved: Interface) -> None:
         with collectively(self.comm):
             self.segments = segments = resolved.segments
             # No point of a quadrilateral is farther from the mean of its corners than 3/4 of its diameter.
-            pairs = nearby_pairs(self.centres, 0.75 * self.diameters, segments.middles, 0.6 * segments.lengths)
-            crossings = find_crossings(resolved.curves, segments, self.corners, pairs)
+            pairs = nearby_pairs(
+                self.cells.centres, 0.75 * self.cells.diameters, segments.middles, 0.6 * segments.lengths
+            )
+            crossings = find_crossings(resolved.curves, segments, self.cells.corners, pairs)
         self._check_ends(resolved, crossings.curve)
         with collectively(self.comm):
-            self.cut = CutCells(resolved.curves, self.corners, crossings, resolved.clearance)
+            self.cut = CutCells(resolved.curves, self.cells.corners, crossings, resolved.clearance)
 
-        self.cut_map = subset_map(self.cell_map, self.cut.cells)
-        self.position = np.full(len(self.nodes), CUT, dtype=np.int32)
+        self.cut_map = subset_map(self.cells.cell_map, self.cut.cells)
+        self.position = np.full(len(self.cells.nodes), -1, dtype=np.int32)
         self.position[self.cut.cells] = np.arange(len(self.cut))
+        self.is_regular = self.position < 0
         self.side_materials = resolved.materials[self.cut.curve]
         self.corner_materials = np.take_along_axis(self.side_materials, (self.cut.corner_eta.T > 0).astype(int), 1)
         self.material = self._flood(resolved)
@@ -79,19 +85,19 @@ class Layout(MeshCells):
     @cached_property
     def regular_cells(self) -> IntArray:
         """The owned ones."""
-        return np.flatnonzero(self.position[: self.num_owned] == CUT)
+        return np.flatnonzero(self.is_regular[: self.cells.num_owned])
 
     @cached_property
     def band_cells(self) -> IntArray:
         """The local interface cells and their neighbours across facets."""
-        tagged = np.zeros(len(self.on_boundary), dtype=bool)
-        tagged[self.cell_facets[self.cut.cells]] = True
-        return np.unique(np.flatnonzero(tagged[self.cell_facets.ravel()]) // 4)
+        tagged = np.zeros(len(self.cells.on_boundary), dtype=bool)
+        tagged[self.cells.cell_facets[self.cut.cells]] = True
+        return np.unique(np.flatnonzero(tagged[self.cells.cell_facets.ravel()]) // 4)
 
     def points(self, cells: IntArray, **coordinates: Any) -> Points:
         """Points in regular cells."""
-        congruent = bool(self.is_congruent[cells].all())
-        return Points(cells, self.corners(cells), self.material[cells], congruent=congruent, **coordinates)
+        congruent = bool(self.cells.is_congruent[cells].all())
+        return Points(cells, self.cells.corners(cells), self.material[cells], congruent=congruent, **coordinates)
 
     def cut_points(self, frenet: FrenetPoints, x: FloatArray, **more: Any) -> Points:
         """Points in interface cells."""
@@ -100,9 +106,11 @@ class Layout(MeshCells):
 
     def cells_holding(self, x: FloatArray, tolerance: float = 0.0) -> tuple[IntArray, IntArray]:
         """All (owned cell, point) for points x of shape (2, points)."""
-        owned = slice(self.num_owned)
-        cell, point = nearby_pairs(self.centres[:, owned], 0.75 * self.diameters[owned], x, np.zeros(x.shape[1]))
-        inside = quads.contain(self.corners(cell), x[:, point], tolerance)
+        owned = slice(self.cells.num_owned)
+        cell, point = nearby_pairs(
+            self.cells.centres[:, owned], 0.75 * self.cells.diameters[owned], x, np.zeros(x.shape[1])
+        )
+        inside = quads.contain(self.cells.corners(cell), x[:, point], tolerance)
         return cell[inside], point[inside]
 
     def _check_ends(self, interface: Interface, crossing_curves: IntArray) -> None:
@@ -125,17 +133,17 @@ class Layout(MeshCells):
             extent = np.ptp(interface.segments.x[:, 0, interface.segments.curve == curve], axis=1).min()
             raise GeometryError(
                 f"A closed curve near {where} lies inside one cell: it is {extent:.2g} across and the cell is "
-                f"{self.diameters[cells[0]]:.2g} wide. Refine to cells of at most {extent / 4:.2g}."
+                f"{self.cells.diameters[cells[0]]:.2g} wide. Refine to cells of at most {extent / 4:.2g}."
             )
 
     def _flood(self, interface: Interface) -> IntArray:
         """Regular cells that share a node have one material, which the corners of the interface cells reveal."""
-        regular = np.flatnonzero(self.position == CUT)
-        cell_at, cell_patch = _connected_cells(self.nodes.take(regular, axis=0), len(self.mesh.geometry.x))
+        regular = np.flatnonzero(self.is_regular)
+        cell_at, cell_patch = _connected_cells(self.cells.nodes.take(regular, axis=0), len(self.mesh.geometry.x))
         num_patches = cell_patch.max(initial=-1) + 1
 
         corner, cell = np.nonzero(np.abs(self.cut.corner_eta) > self.cut.clearance / 16)
-        seed_nodes = self.nodes[self.cut.cells[cell], corner]
+        seed_nodes = self.cells.nodes[self.cut.cells[cell], corner]
         # A node of no regular cell is a patch by itself.
         seeds, shared = num_patches + seed_nodes, cell_at[seed_nodes] != CUT
         seeds[shared] = cell_patch[cell_at[seed_nodes[shared]]]
@@ -143,11 +151,11 @@ class Layout(MeshCells):
         known = np.full(num_patches + len(cell_at), CUT, dtype=np.int32)
         known[seeds] = seed_materials
 
-        material = np.full(len(self.nodes), CUT, dtype=np.int32)
-        ghost = np.searchsorted(regular, self.num_owned)
+        material = np.full(len(self.cells.nodes), CUT, dtype=np.int32)
+        ghost = np.searchsorted(regular, self.cells.num_owned)
         while True:
             material[regular] = known[cell_patch]
-            heard = from_owners(self.cell_map, material)[regular[ghost:]]
+            heard = from_owners(self.cells.cell_map, material)[regular[ghost:]]
             news = (heard != CUT) & (known[cell_patch[ghost:]] == CUT)
             known[cell_patch[ghost:][news]] = heard[news]
             if not on_any_rank(self.comm, news.any()):
@@ -162,7 +170,7 @@ class Layout(MeshCells):
             )
             if len(clashes):
                 raise GeometryError(
-                    f"The interface does not separate its two sides near {place(self.centres[:, clashes[0]])}: one can "
+                    f"The interface does not separate its two sides near {place(self.cells.centres[:, clashes[0]])}: one can "
                     "go round it within the domain. Close the curve, or continue it across the whole domain."
                 )
             unreached = np.flatnonzero(known[cell_patch] == CUT)

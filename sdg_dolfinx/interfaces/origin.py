@@ -8,8 +8,8 @@ import numpy as np
 
 from ..arrays import IntArray
 from ..diagnostics import warn
+from ..mesh_cells import MeshCells
 from ..pointwise.snapshot import Snapshot
-from .cells import MeshCells
 from .level_set import Tracer
 
 _PROBES = 100

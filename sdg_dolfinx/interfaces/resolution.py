@@ -12,8 +12,8 @@ from ..geometry import fitting, nesting, quads
 from ..geometry.curves import MAX_CURVES, Curve, CurveSet, GeometryError
 from ..geometry.segments import Segments, check_simple, nearby_pairs, segment
 from ..geometry.shapes import Shape
+from ..mesh_cells import MeshCells
 from ..parallel import collectively
-from .cells import MeshCells
 from .level_set import LevelSet, Tracer
 
 _NUDGE = np.array([np.cos(0.5772), np.sin(0.5772)])

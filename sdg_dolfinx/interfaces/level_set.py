@@ -17,11 +17,11 @@ from ..geometry.contours import GRID, Links
 from ..geometry.curves import Curve, GeometryError
 from ..geometry.points import Points
 from ..geometry.roots import find_roots
+from ..mesh_cells import MeshCells
 from ..parallel import collectively
 from ..pointwise.program import Program
 from ..pointwise.snapshot import inputs
 from ..pointwise.terminals import call, check_finite
-from .cells import MeshCells
 
 _CHUNK_POINTS = 100_000
 

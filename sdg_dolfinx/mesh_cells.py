@@ -10,10 +10,10 @@ import dolfinx
 import numpy as np
 from scipy.spatial import KDTree
 
-from .. import compat
-from ..arrays import EPS, FloatArray, IntArray, chunks, place
-from ..geometry import quads
-from ..parallel import collectively, from_owners, on_any_rank
+from . import compat
+from .arrays import EPS, FloatArray, IntArray, chunks, place
+from .geometry import quads
+from .parallel import collectively, from_owners, on_any_rank
 
 _CHUNK = 8192
 

@@ -16,7 +16,7 @@ from ..geometry import quads
 from ..geometry.cut_cells import MINUS, PLUS, STRIP_POINTS
 from ..geometry.points import Points
 from ..pointwise.leaves import Side
-from .layout import CUT, Layout
+from ..tagging.layout import Layout
 
 CELL, EXTERIOR_FACET, INTERIOR_FACET, INTERFACE = "cell", "exterior_facet", "interior_facet", "interface"
 
@@ -82,7 +82,7 @@ class Batch:
 
 def touch_interface(layout: Layout, entities: IntArray) -> BoolArray:
     """Whether each entity has an interface cell."""
-    return (layout.position[entities[:, ::2]] != CUT).any(axis=1)
+    return (~layout.is_regular[entities[:, ::2]]).any(axis=1)
 
 
 def batches(layout: Layout, kind: str, entities: IntArray, rule: Rule) -> Iterator[Batch]:
@@ -129,7 +129,9 @@ def _cut_cells(layout: Layout, entities: IntArray, rule: Rule) -> Iterator[Batch
     (along, along_weights), (across, across_weights) = gauss(rule.along), gauss(rule.across)
     rows, owner = _rows_of(cut.pieces.cell, layout.position[entities[:, 0]])
     needed = _BYTES_PER_POINT * len(rows) * rule.along * rule.across
-    check_memory(needed, "The quadrature on the interface cells", "Lower the quadrature_degree.", layout.ranks_here)
+    check_memory(
+        needed, "The quadrature on the interface cells", "Lower the quadrature_degree.", layout.cells.ranks_here
+    )
     for chunk in rule.chunks(len(rows), rule.along * rule.across):
         frenet, x, area = cut.fill(cut.pieces.select(rows[chunk]), along, across)
         weights = area * np.outer(along_weights, across_weights).ravel()
@@ -166,7 +168,7 @@ def _regular_facets(layout: Layout, entities: IntArray, which: IntArray, rule: R
 
 def _cut_facets(layout: Layout, entities: IntArray, rule: Rule) -> Iterator[Batch]:
     cut = layout.cut
-    is_cut = layout.position[entities[:, ::2]] != CUT
+    is_cut = ~layout.is_regular[entities[:, ::2]]
     for pattern in np.unique(is_cut, axis=0):
         # The facet is split as the first of its interface cells splits it.
         alike, lead = np.flatnonzero((is_cut == pattern).all(axis=1)), int(pattern.argmax())
@@ -190,17 +192,17 @@ def _facet_batch(
 ) -> Batch:
     """A Gauss rule on one part of each facet; the span is in fractions of the edge of cell number `lead`."""
     nodes, weights = gauss(count)
-    start, end = quads.edge_ends(layout.corners(facets[:, 2 * lead]), facets[:, 2 * lead + 1])
+    start, end = quads.edge_ends(layout.cells.corners(facets[:, 2 * lead]), facets[:, 2 * lead + 1])
     fractions = between(*span, nodes)
     x = between(start, end, fractions)
     seen = []
     for cells, facet in zip(facets[:, ::2].T, facets[:, 1::2].T):
-        corners, position = layout.corners(cells), layout.position[cells]
+        corners, position = layout.cells.corners(cells), layout.position[cells]
         same_way = (quads.edge_ends(corners, facet)[0] == start).all(axis=0)
         ends = quads.REFERENCE_CORNERS[:, quads.EDGE_CORNERS[:, facet]]
         reference = between(ends[:, 0], ends[:, 1], np.where(same_way[:, None], fractions, 1 - fractions))
         normal = quads.outward_normals(corners)[:, facet, np.arange(len(cells)), None]
-        if position[0] == CUT:
+        if layout.is_regular[cells[0]]:
             seen.append(layout.points(cells, x=x, reference=reference, facet=facet, normal=normal))
         else:
             frenet = layout.cut.locate(position, x, (layout.side_materials[position, PLUS] == material).astype(int))

@@ -1,8 +1,10 @@
 """From the forms that users' data take to UFL."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from numbers import Number, Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import ufl
@@ -10,8 +12,10 @@ from dolfinx import fem
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..arrays import BoolArray, IntArray
-from ..pointwise.terminals import MaterialValues, PythonFunction, RuntimeSpace
-from .layout import Layout
+from .terminals import MaterialValues, PythonFunction, RuntimeSpace
+
+if TYPE_CHECKING:
+    from ..tagging.layout import Layout
 
 
 def entry_of_material(layout: Layout, count: int, name: str) -> IntArray:

@@ -1,0 +1,59 @@
+"""What every element on interface cells offers. No other module knows which one a space has."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from ..arrays import FloatArray, IntArray
+from ..geometry.points import Points
+from .tensor import TensorTable
+
+
+class CutElement(ABC):
+    """A scalar basis on the interface cells: a tensor-product table, times a matrix for each cell and side.
+
+    Attributes:
+        coefficients: Those matrices, shape (cells, 2, dofs, products).
+    """
+
+    coefficients: FloatArray
+
+    is_nodal = False
+    """Whether the unknowns are values at the cell's vertices, which it shares with its neighbours."""
+
+    ones_are_one = True
+    """Whether the basis sums to one, so that filling or shifting a vector does the same to its function."""
+
+    @abstractmethod
+    def products(self, points: Points) -> TensorTable:
+        """The table at points in interface cells."""
+
+    def one(self) -> FloatArray:
+        """The unknowns of the function 1, shape (cells, dofs)."""
+        return np.ones(self.coefficients.shape[::2])
+
+    def units(self) -> FloatArray | float:
+        """About the size of each cell's basis functions, and never much more; shape (cells, 1)."""
+        return 1.0
+
+    def diffusion_matrices(self, beta: FloatArray) -> FloatArray | None:
+        """Those of ∫ β ∇u·∇v for β of shape (cells, 2), if they are known without integrating."""
+        return None
+
+    def from_moments(self, cells: IntArray, beta: FloatArray, gradients: FloatArray, values: FloatArray) -> FloatArray:
+        """The unknowns of functions g, projected in the β-weighted H¹ product; shape (cells, dofs, functions).
+
+        Args:
+            cells: Positions among the interface cells.
+            beta: On their sides, shape (cells, 2).
+            gradients: ∫ β ∇φ·∇g for the basis φ, shape (cells, dofs, functions).
+            values: ∫ β g, shape (cells, functions).
+        """
+        raise NotImplementedError
+
+    def gradient_span(self, points: Points) -> FloatArray:
+        """Functions in whose span the components of the gradients lie on each side; shape (rows, functions, points).
+
+        Only a general space asks, to find its penalty.
+        """
+        raise NotImplementedError

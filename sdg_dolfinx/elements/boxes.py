@@ -1,0 +1,31 @@
+"""Legendre polynomials in Frenet coordinates, on a box around each side of each interface cell."""
+
+from typing import NamedTuple
+
+from ..arrays import FloatArray
+from ..geometry.points import Points
+from .tensor import TensorTable, legendre
+
+
+class Boxes(NamedTuple):
+    """The units of the two coordinates.
+
+    Attributes:
+        depth: The η at which a side's box ends, shape (cells, 2). It begins on the curve.
+        interval: Its first and last ξ, shape (2, cells, 2).
+    """
+
+    depth: FloatArray
+    interval: FloatArray
+
+    def products(self, degree: int, points: Points) -> TensorTable:
+        """Of the polynomials in η and those in ξ."""
+        assert points.frenet is not None
+        frenet = points.frenet
+        depth = self.depth[frenet.cell, frenet.side, None]
+        low, high = self.interval[:, frenet.cell, frenet.side, None]
+        return TensorTable(
+            legendre(degree, frenet.eta / depth),
+            legendre(degree, (frenet.xi[:, :: frenet.per_line] - low) / (high - low)),
+            lambda: (frenet.grad_eta / depth, frenet.grad_xi / (high - low)),
+        )

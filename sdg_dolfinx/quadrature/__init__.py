@@ -1,0 +1,1 @@
+"""Quadrature on a cut mesh."""
