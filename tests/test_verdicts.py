@@ -87,7 +87,6 @@ def test_a_plain_norm_would_miss_the_soft_material():
     "options",
     [
         {"ksp_type": "cg", "pc_type": "jacobi", "ksp_norm_type": "none", "ksp_max_it": 2},
-        {"ksp_type": "cg", "pc_type": "jacobi", "ksp_atol": 1e3, "ksp_max_it": 2},
         {"ksp_type": "preonly", "pc_type": "sor"},
         {"ksp_type": "cg", "ksp_max_it": 1, "ksp_error_if_not_converged": True},
     ],
@@ -148,11 +147,65 @@ def test_newton_without_a_solution():
     V = space(8)
     u, (_, v, x) = sdg.Function(V), arguments(V)
     stuck = {"ksp_type": "preonly", "pc_type": "none", "snes_linesearch_type": "basic"}
-    for F, options, start in [(sdg.sdg_form(u, v) - x[0] * v * dx, None, 0), (1e-9 * (u - 2) * v * dx, stuck, 1)]:
+    for F, options, start in [
+        (sdg.sdg_form(u, v) - x[0] * v * dx, None, 0),
+        (sdg.sdg_form(u, v) - x[0] * v * dx, {"snes_type": "ksponly"}, 0),
+        (1e-9 * (u - 2) * v * dx, stuck, 1),
+    ]:
         u.interpolate(start)
         with pytest.raises(sdg.ConvergenceError):
             sdg.NonlinearProblem(F, u, petsc_options=options).solve()
         assert sdg.errornorm(u, start) < 1e-13
+
+
+def test_a_users_newton_tolerance_sees_every_row():
+    V = space(8, (1e-12, 1e-11), 1)
+    (_, v, _), bcs = arguments(V), sdg.InterfaceProblem(V, dirichlet=1).bcs
+    found, expected = sdg.Function(V), sdg.Function(V)
+    for u, options in ((found, {"snes_rtol": 1e-8}), (expected, None)):
+        F = sdg.sdg_form(u, v) + fem.Constant(V.mesh, 3e-10) * u**3 * v * dx
+        sdg.NonlinearProblem(F, u, bcs=bcs, petsc_options=options).solve()
+    assert_close(found, expected)
+
+
+@pytest.mark.parametrize("options", [{"ksp_type": "cg", "ksp_atol": 1e-10}, {"ksp_type": "cg", "pc_type": "jacobi"}])
+def test_a_solution_may_decay_to_zero(options):
+    V = space(8, degree=1)
+    source = fem.Constant(V.mesh, 1.0)
+    problem = sdg.InterfaceProblem(V, source, petsc_options=options | {"ksp_initial_guess_nonzero": True})
+    for source.value in (1, 0, 1e-60, 1e-14):
+        assert sdg.errornorm(problem.solve(), 0) < source.value + 1e-9
+
+
+def stokes(viscosity):
+    """A lid-driven cavity, in which the pressure's level is free. Returns a, L, the preconditioner's form, and bcs."""
+    msh = square(6)
+    W, Q = fem.functionspace(msh, ("Q", 2, (2,))), fem.functionspace(msh, ("Q", 1))
+    (w, z, _), (p, q, _), mu, lid = arguments(W), arguments(Q), fem.Constant(msh, viscosity), fem.Function(W)
+    lid.interpolate(lambda x: np.array([(1 - x[0] ** 2) * np.isclose(x[1], 1), 0 * x[0]]))
+    a = [[mu * ufl.inner(grad(w), grad(z)) * dx, -p * ufl.div(z) * dx], [-q * ufl.div(w) * dx, None]]
+    bcs = [fem.dirichletbc(lid, fem.locate_dofs_topological(W, 1, side_tags(msh).indices))]
+    return a, [None, None], [[a[0][0], None], [None, p * q / mu * dx]], bcs
+
+
+@pytest.mark.parametrize("viscosity", [1e-4, 1e6])
+def test_stokes_flow_in_any_units(viscosity):
+    def energy(problem):
+        w = problem.solve()[0]
+        return sdg.assemble_scalar(dot(w, w) * dx)
+
+    a, L, _, bcs = stokes(1.0)
+    expected = energy(sdg.LinearProblem(a, L, bcs=bcs))
+    a, L, P, bcs = stokes(viscosity)
+    assert energy(sdg.LinearProblem(a, L, bcs=bcs)) == pytest.approx(expected, rel=1e-9)
+    problem = sdg.LinearProblem(
+        a, L, bcs=bcs, P=P, petsc_options={"ksp_type": "minres", "pc_type": "lu", "ksp_rtol": 1e-9}
+    )
+    level = managed(problem.x.duplicate())
+    level.array[level.getLocalSize() - problem.u[1].x.index_map.size_local :] = 1
+    level.normalize()
+    problem.A.setNullSpace(managed(PETSc.NullSpace().create(vectors=[level], comm=level.comm)))
+    assert energy(problem) == pytest.approx(expected, rel=1e-6)
 
 
 def constants(V):
@@ -172,6 +225,9 @@ def check_null_space(V):
     assert sdg.errornorm(uh, neumann.solve(), "H1-semi") < 1e-9
     neumann.A.setNullSpace(null)
     assert sdg.errornorm(uh, neumann.solve(), "H1-semi") < 1e-9
+    # As little imbalance as quadrature may leave is removed.
+    problem.L = (x[0] - 0.4999) * v * dx
+    assert sdg.errornorm(problem.solve(), neumann.u, "H1-semi") < 1e-4
     problem.L = x[0] * v * dx
     with pytest.raises(sdg.ConvergenceError):
         problem.solve()
@@ -246,9 +302,23 @@ def own_operator(problem):
     return 2
 
 
+def matrix_free(problem):
+    matrix = problem.A
+
+    class Product:
+        def mult(self, _, x, y):
+            matrix.mult(x, y)
+
+    shell = managed(PETSc.Mat().createPython(problem.A.getSizes(), Product(), problem.A.comm))
+    shell.setUp()
+    problem.solver.setOperators(shell, problem.A)
+
+
 @pytest.mark.parametrize(
     "change",
     [
+        matrix_free,
+        lambda problem: problem.solver.reset(),
         own_preconditioner,
         own_factorisation,
         own_prefix,
@@ -300,6 +370,8 @@ def test_one_rank_may_read_the_record(path):
     if COMM.rank == 0:
         assert problem.solver.getConvergedReason() > 0 < problem.solver.its
         assert problem.solver.getPC().getType() == problem.solver.pc.type
+        assert path != "whole" or problem.solver.getOperators()[0].getSize()[0] > 0
+    problem.solve()
 
 
 def test_a_monitor_stays():

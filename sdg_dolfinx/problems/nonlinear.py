@@ -141,6 +141,40 @@ class NonlinearProblem:
         # An error within PETSc leaves the vector that it was given locked.
         x = managed(self.x.duplicate())
         self._layout.write(system.unknowns(), x)
+        start, (rtol, atol, stol, most) = managed(x.copy()), snes.getTolerances()
+        self._run(x)
+        reasons, gauge = PETSc.SNES.ConvergedReason, self._gauge(x)
+        misfit = gauge.misfit_of(self.b, x)
+        if snes.getConvergedReason() in (reasons.CONVERGED_FNORM_ABS, reasons.CONVERGED_FNORM_RELATIVE) and not (
+            misfit.is_within(max(10 * rtol, 100 * stol, 1e-10)) or misfit.residual <= 10 * atol
+        ):
+            # The user's tolerance has seen only the largest rows, such as the Dirichlet ones beside a small β.
+            snes.setTolerances(rtol=0, atol=0)
+            try:
+                self._run(x)
+            finally:
+                snes.setTolerances(rtol, atol, stol, most)
+            misfit = self._gauge(x).misfit_of(self.b, x)
+        # Steps are short near a solution, but also where the line search or the linear solver is stuck.
+        is_stuck = snes.getConvergedReason() == reasons.CONVERGED_SNORM_RELATIVE and not misfit.is_within(
+            max(100 * stol, 1e-10)
+        )
+        if snes.getConvergedReason() == reasons.CONVERGED_ITS:
+            # A given number of steps promises nothing, but a singular Jacobian sends them far away.
+            system.residual(snes, start, first := managed(self.b.duplicate()))
+            start.axpy(-1, x)
+            before = gauge.misfit_of(first, start)
+            is_stuck = gauge.is_huge(before.solution, before.residual) and misfit.residual > 1e-3 * before.residual
+        if is_stuck:
+            raise ConvergenceError(
+                "Newton's method reported success, but the residual has not fallen. Check that the problem has a "
+                "solution, that J is the derivative of F, and that the linear solver converges."
+            )
+        x.copy(self.x)
+        self._layout.read(x, [function.x for function in system.functions])
+
+    def _run(self, x: PETSc.Vec) -> None:
+        system, snes = self._system, self.solver
         system.error = None
         try:
             with self._options.applied(self._defaults), reporting_failure(snes):
@@ -153,21 +187,13 @@ class NonlinearProblem:
                 f"Newton's method stopped with {reason_name(snes)} after {snes.getIterationNumber()} steps. "
                 "Start closer to the solution, or take smaller steps in time or load."
             )
-        if snes.getConvergedReason() == PETSc.SNES.ConvergedReason.CONVERGED_SNORM_RELATIVE:
-            self._check_residual(x)
-        x.copy(self.x)
-        self._layout.read(x, [function.x for function in system.functions])
 
-    def _check_residual(self, x: PETSc.Vec) -> None:
-        """Steps are short near a solution, but also where the line search or the linear solver is stuck."""
-        self.solver.computeFunction(x, self.b)
-        if self.A.assembled:
-            misfit = Gauge(self.A, self._units).misfit_of(self.b, x)
-            if not misfit.is_within(max(100 * self.solver.getTolerances()[2], 1e-10)):
-                raise ConvergenceError(
-                    "Newton's method stalled: its steps have become short, but the residual has not. Check that the "
-                    "problem has a solution, that J is the derivative of F, and that the linear solver converges."
-                )
+    def _gauge(self, x: PETSc.Vec) -> Gauge:
+        """Of the last Jacobian. It also puts the residual at x into b."""
+        if not self.solver.getIterationNumber() or not self.A.assembled:
+            self._system.jacobian(self.solver, x, self.A)
+        self._system.residual(self.solver, x, self.b)
+        return Gauge(self.A, self._units)
 
 
 class _System:

@@ -1,5 +1,6 @@
 """Measures of a matrix, and of how well a vector solves it, that hold at any contrast and in any units."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 from petsc4py import PETSc
@@ -9,9 +10,13 @@ import numpy as np
 from ..arrays import FloatArray
 from ..lifetime import managed
 from ..parallel import on_any_rank
+from .failures import ConvergenceError
 
 _MAX_RESIDUAL = 1e-3
 """Relative to the right side."""
+
+_MAX_IMBALANCE = 0.01
+"""Of the right side of a singular system. Less is put down to quadrature."""
 
 _MAX_GROWTH = 100
 """Of the solution over the right side, for each unknown. Diffusion in the plane stays below one."""
@@ -41,10 +46,6 @@ class Misfit(NamedTuple):
         """Whether x solves a system that differs from the given one by this fraction in each row."""
         return self.residual <= tolerance * (self.solution + self.load)
 
-    def is_small(self, tolerance: float = 0) -> bool:
-        """Whether little of the right side is left."""
-        return self.residual <= max(_MAX_RESIDUAL, tolerance) * self.load
-
 
 class Gauge:
     """Norms in which every unknown and every equation has the unit of the solution. All methods are collective.
@@ -62,13 +63,15 @@ class Gauge:
 
     def __init__(self, matrix: PETSc.Mat, units: FloatArray) -> None:
         self._matrix, self._units, self._comm = matrix, units, matrix.comm.tompi4py()
-        diagonal = np.abs(managed(matrix.getDiagonal()).array_r)
+        # A user's matrix-free operator may offer nothing but its product.
+        diagonal, self.is_symmetric = np.zeros(len(units)), False
+        with suppress(PETSc.Error):
+            diagonal = np.abs(managed(matrix.getDiagonal()).array_r)
         self.has_full_diagonal = not on_any_rank(self._comm, not diagonal.all())
         scale = np.sqrt(_nonzero(diagonal))
         values = probe(matrix) / scale
         scaled = product(matrix, values) / scale
-        self.is_symmetric = False
-        if matrix.getType() != "nest":
+        with suppress(PETSc.Error):
             difference, size = self._norms(product(matrix, values, transpose=True) / scale - scaled, scaled)
             self.is_symmetric = difference <= 1e-13 * size
 
@@ -78,18 +81,46 @@ class Gauge:
             for seed in range(3):
                 rows = np.maximum(rows, np.abs(product(matrix, probe(matrix, seed) / units)))
         self._weights = 1 / _nonzero(rows)
+        self._unreachable = self._left_null_space()
+
+    def _left_null_space(self) -> PETSc.NullSpace | None:
+        """As the user has declared it, or the declared null space if that is the transpose's too."""
+        matrix = self._matrix
+        if (declared := matrix.getTransposeNullSpace()).handle:
+            return declared
+        if (declared := matrix.getNullSpace()).handle:
+            rest = managed(matrix.createVecLeft())
+            rest.array_w[:] = probe(matrix)
+            declared.remove(rest)
+            inside = probe(matrix) - rest.array_r
+            with suppress(PETSc.Error):
+                image, size = self._norms(product(matrix, inside, transpose=True) * self._weights, inside * self._units)
+                return declared if image <= 1e-10 * size else None
+        return None
+
+    def make_reachable(self, b: PETSc.Vec, check: bool = False) -> None:
+        """Remove what no solution of a singular system can meet. With `check`, that must be little."""
+        if self._unreachable is not None:
+            before = managed(b.copy())
+            self._unreachable.remove(b)
+            size = before.norm()
+            before.axpy(-1, b)
+            if check and not self._matrix.getTransposeNullSpace().handle and before.norm() > _MAX_IMBALANCE * size:
+                raise ConvergenceError(
+                    f"The system has no solution: {before.norm() / size:.0%} of the right side lies in the null space "
+                    "that is attached to the matrix. Balance the data."
+                )
 
     def _norms(self, *arrays: FloatArray) -> list[float]:
         with np.errstate(all="ignore"):
             return np.sqrt(self._comm.allreduce(np.array([array @ array for array in arrays]))).tolist()
 
     def residual(self, b: PETSc.Vec, x: PETSc.Vec) -> PETSc.Vec:
-        """b − A x, less what the user has declared to be out of reach."""
+        """b − A x, less what is out of reach."""
         residual = managed(b.duplicate())
         self._matrix.mult(x, residual)
         residual.aypx(-1, b)
-        if (unreachable := self._matrix.getTransposeNullSpace()).handle:
-            unreachable.remove(residual)
+        self.make_reachable(residual)
         return residual
 
     def misfit(self, b: PETSc.Vec, x: PETSc.Vec) -> Misfit:
@@ -108,8 +139,13 @@ class Gauge:
         A singular matrix meets any right side closely, with a huge x. So does a stiff inclusion in a soft material,
         where x is right; only refinement tells the two apart.
         """
-        is_huge = misfit.solution > _MAX_GROWTH * self._matrix.getSize()[0] * misfit.load
-        return misfit.is_within(tolerance) and misfit.is_small(tolerance) and not is_huge
+        is_small = misfit.residual <= max(_MAX_RESIDUAL, tolerance) * misfit.load
+        is_exact = misfit.residual <= 1e-12 * misfit.load
+        return is_exact or (misfit.is_within(tolerance) and is_small and not self.is_huge(misfit.solution, misfit.load))
+
+    def is_huge(self, solution: float, load: float) -> bool:
+        """Whether a solution of this norm is more than a load of this norm should bring about."""
+        return solution > _MAX_GROWTH * self._matrix.getSize()[0] * load
 
 
 def _nonzero(sizes: FloatArray) -> FloatArray:

@@ -80,6 +80,10 @@ class LinearSolver:
             self._defaults = {}
         self.matrix_changed()
 
+    def forget_operators(self) -> None:
+        """The user is about to reset the KSP."""
+        self._operators, self._defaults = None, {}
+
     def matrix_changed(self) -> None:
         """To be called after each change of the operators' entries."""
         self.solves, self._is_set_up, self._gauge = 0, False, None
@@ -216,6 +220,7 @@ class LinearSolver:
         if self.solves == switches.FACTORISE_AFTER:
             self.switch_to_direct(switches.FACTORISE_UP_TO)
         self.solves += 1
+        self.prepare().make_reachable(b, check=True)
         if self._is_set_up:
             self._run(b, x)
         else:
@@ -230,14 +235,15 @@ class LinearSolver:
             correction = managed(x.duplicate())
             self.correct(gauge.residual(b, x), correction, size)
             x.axpy(1, correction)
-        return gauge.is_beyond_doubt(gauge.misfit(b, x), 10 * self._promised())
+        misfit = gauge.misfit(b, x)
+        if self.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_ATOL:
+            # PETSc may have measured the residual in its own unit, or in that of x.
+            return min(misfit.residual, gauge.residual(b, x).norm()) <= 10 * self.ksp.getTolerances()[1]
+        return gauge.is_beyond_doubt(misfit, 10 * self._promised())
 
     def is_solution(self, b: PETSc.Vec, x: PETSc.Vec) -> bool:
         """Whether an x that refinement no longer changes solves the system."""
-        misfit = self.prepare().misfit(b, x)
-        # With a null space, the data need only balance up to the errors of quadrature.
-        is_singular = self.ksp.getOperators()[0].getNullSpace().handle
-        return misfit.is_within(100 * self._promised()) or bool(is_singular and misfit.is_small())
+        return self.prepare().misfit(b, x).is_within(100 * self._promised())
 
     def _promised(self) -> float:
         return _ROUND_OFF if self.ksp.getType() == "preonly" else max(self.ksp.getTolerances()[0], _ROUND_OFF)
@@ -253,7 +259,7 @@ class LinearSolver:
                     if (null_space := ksp.getOperators()[0].getNullSpace()).handle:
                         null_space.remove(x)
                     ksp.setInitialGuessNonzero(True)
-                elif cycle is not None or method == "preonly":
+                elif cycle is not None or method == "preonly" or (wants_guess and b.norm() == 0):
                     ksp.setInitialGuessNonzero(False)
                 ksp.solve(b, x)
         finally:
@@ -264,6 +270,7 @@ class LinearSolver:
 
     def correct(self, residual: PETSc.Vec, correction: PETSc.Vec, size: float) -> None:
         """Solve for a correction, to the tolerance times this norm. A second KSP lets the first keep its record."""
+        self.prepare().make_reachable(residual)
         ksp = managed(PETSc.KSP().create(self.ksp.comm))
         ksp.setType("fgmres" if self.ksp.getType() == "python" else self.ksp.getType())
         ksp.setPC(self.ksp.getPC())

@@ -48,7 +48,7 @@ def direct_defaults(options: Options, matrix: PETSc.Mat, symmetric: bool, is_exa
         defaults |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 0, "mat_mumps_icntl_14": 100}
         if matrix.getNullSpace().handle:
             defaults["mat_mumps_icntl_24"] = 1
-        return defaults | ({"pc_type": "cholesky"} if symmetric else {})
+        return defaults | ({"pc_type": "cholesky"} if symmetric and matrix.getType() != "nest" else {})
     if package == "mumps" or matrix.getType() == "nest" or (chosen == "cholesky" and matrix.comm.size > 1):
         raise ValueError(
             "This factorisation needs MUMPS, and PETSc is built without it. Install a PETSc that has MUMPS, or leave "

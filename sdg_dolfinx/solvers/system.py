@@ -37,7 +37,7 @@ _BLIND_PREFIXES = ("band_", "seam_", "coarse_", "smoother_", "mat_mumps_", "pc_f
 _BLIND_METHODS = ("setType", "setTolerances", "setGMRESRestart", "setErrorIfNotConverged", "setConvergenceHistory")
 """Likewise, of the KSP."""
 
-_SOLVING_METHODS = ("solve", "solveTranspose", "matSolve", "matSolveTranspose", "setUp")
+_SOLVING_METHODS = ("solve", "solveTranspose", "matSolve", "matSolveTranspose", "setUp", "apply", "applyTranspose")
 _RECALLING_METHODS = ("getSolution", "getRhs", "buildSolution", "buildResidual")
 
 
@@ -78,6 +78,8 @@ class System:
         self._fixed: list[FloatArray] = []
         self._matrices: list[PETSc.Mat] = []
         self._condensed: CondensedSystem | None = None
+        self._as_assembled: list[Any] = []
+        self._as_solved: list[Any] = []
         self._to_repeat: tuple[PETSc.Vec, PETSc.Vec] | None = None
 
     def define(self, blocks: list[BilinearBlocks], conditions: Conditions) -> None:
@@ -111,12 +113,11 @@ class System:
 
     def public_matrix(self) -> PETSc.Mat:
         """The whole matrix, with the present data. From now on the solver works on it."""
-        was_private, self._is_private = self._is_private, False
+        self._is_private = False
         if self._condensed is not None:
             self._condensed = None
             self._data.forget()
-        if not self._assemble() and was_private:
-            self._as_assembled = self._as_solved = self._fingerprint()
+        self._assemble()
         return self._matrices[0]
 
     def before_first_use(self) -> None:
@@ -127,21 +128,31 @@ class System:
 
     def before_call(self, kind: str, method: str) -> None:
         """The user is about to call this method of the KSP or of its PC."""
-        if self._is_private and not (kind == "ksp" and method in _BLIND_METHODS):
-            self.public_matrix()
-            self._solver.prepare()
-        if method == "setType" or (kind == "pc" and method.startswith("set")):
-            self._solver.chosen.add(f"{kind}_type")
+        solver = self._solver
+        if kind != "ksp" or method not in _BLIND_METHODS:
+            # One rank alone may look at a matrix that exists already.
+            self._is_private = False
+            if self._condensed is not None:
+                self.public_matrix()
+                solver.prepare()
         if kind == "ksp" and method in _RECALLING_METHODS and self._to_repeat is not None:
-            self._solver.solve(*self._reduce(*self._to_repeat))
+            solver.solve(*self._reduce(*self._to_repeat))
             self._to_repeat = None
-        if kind == "ksp" and method in _SOLVING_METHODS:
+        if method in _SOLVING_METHODS or ("Factor" in method and solver.ksp.getPC().getType() == "python"):
             self._to_repeat = None
             self._notice_edits()
-            self._solver.prepare()
+            solver.prepare()
             # Nothing judges such a solve, so it gets the method that cannot stall.
-            if self._solver.switch_to_direct(switches.FACTORISE_UP_TO) and method != "setUp":
-                self._solver.set_up()
+            if solver.switch_to_direct(switches.FACTORISE_UP_TO) and not method.startswith("set"):
+                solver.set_up()
+        if method == "setType" or (kind == "pc" and method.startswith("set")):
+            solver.chosen.add(f"{kind}_type")
+        if method == "setFromOptions":
+            solver.chosen |= {"ksp_type", "pc_type"} & PETSc.Options(solver.ksp.getOptionsPrefix()).getAll().keys()
+        if method == "reset":
+            solver.forget_operators()
+            self._data.forget()
+            self._is_assembled = False
 
     def _fingerprint(self) -> list[Any]:
         """Enough of the KSP's operators to show any change. PETSc's own counter misses those in a nested block."""
@@ -150,12 +161,14 @@ class System:
             product(matrix, probe(matrix)).tobytes(),
             approximation == matrix or product(approximation, probe(matrix)).tobytes(),
             matrix.getNullSpace().handle,
+            matrix.getTransposeNullSpace().handle,
         ]
 
     def _notice_edits(self) -> bool:
         """Tell the solver of the user's changes, and say whether the matrix is now another than that of the forms."""
-        if self._is_private:
+        if not on_any_rank(self._comm, not self._is_private):
             return False
+        self._is_private = False
         now = self._fingerprint()
         if on_any_rank(self._comm, now != self._as_solved):
             self._as_solved = now
@@ -176,7 +189,7 @@ class System:
                 multilevel=partial(Multilevel, self._space, self._space.beta.values, self._fixed[0], kept)
             )
         self._solver.use(operators)
-        if not self._is_private:
+        if self._condensed is None:
             self._as_assembled = self._as_solved = self._fingerprint()
         self._is_assembled = True
         self._data.save()
@@ -191,7 +204,7 @@ class System:
         return Operators(self._matrices[0], self._matrices[-1], self._units)
 
     def _assemble_condensed(self) -> Operators | None:
-        if not (self._may_condense and self._is_private):
+        if not self._may_condense or on_any_rank(self._comm, not self._is_private):
             return None
         if self._condensed is None:
             self._condensed = CondensedSystem(next(iter(self._blocks[0]))[2], self._fixed[0])

@@ -169,9 +169,10 @@ class Layout:
                 ]
             )
             if len(clashes):
+                where = place(self.cells.centres[:, clashes[0]])
                 raise GeometryError(
-                    f"The interface does not separate its two sides near {place(self.cells.centres[:, clashes[0]])}: one can "
-                    "go round it within the domain. Close the curve, or continue it across the whole domain."
+                    f"The interface does not separate its two sides near {where}: one can go round it within the "
+                    "domain. Close the curve, or continue it across the whole domain."
                 )
             unreached = np.flatnonzero(known[cell_patch] == CUT)
             patches, first = np.unique(cell_patch[unreached], return_index=True)
