@@ -11,8 +11,8 @@ GROUPS = {
     "Interfaces": "Circle Ellipse Line ParametricCurve SplineCurve LevelSet CutMesh",
     "Spaces and functions": "functionspace FunctionSpace Function",
     "Problems": "InterfaceProblem LinearProblem NonlinearProblem project",
-    "Forms and conditions": "sdg_form assemble_scalar assemble_vector assemble_matrix apply_lifting dirichletbc "
-    "locate_dofs_topological",
+    "Forms and conditions": "edge_terms sdg_form assemble_scalar assemble_vector assemble_matrix apply_lifting "
+    "dirichletbc locate_dofs_topological",
     "Results": "errornorm evaluate write plot vtk_mesh",
     "Errors and warnings": "GeometryError ConvergenceError AccuracyWarning",
 }

@@ -8,6 +8,7 @@ from . import compat  # noqa: F401  (first, because it checks the DOLFINx instal
 # isort: split
 from .assembly.assemble import apply_lifting, assemble_matrix, assemble_scalar, assemble_vector
 from .diagnostics import AccuracyWarning
+from .edges.terms import edge_terms
 from .geometry.curves import GeometryError
 from .geometry.shapes import Circle, Ellipse, Line, ParametricCurve, SplineCurve
 from .interfaces.level_set import LevelSet
@@ -50,6 +51,7 @@ __all__ = [
     "assemble_scalar",
     "assemble_vector",
     "dirichletbc",
+    "edge_terms",
     "errornorm",
     "evaluate",
     "functionspace",

@@ -74,6 +74,15 @@ def gaps(groups: IntArray, values: FloatArray) -> tuple[IntArray, FloatArray, Fl
     return groups[inner], values[inner], values[inner + 1]
 
 
+def largest_eigenvalues(matrices: FloatArray) -> FloatArray:
+    """Of symmetric, positive semi-definite matrices: a bound within a few per cent, from three products."""
+    scale = np.trace(matrices, axis1=1, axis2=2)
+    power = matrices / scale[:, None, None]
+    for _ in range(3):
+        power = power @ power
+    return scale * np.einsum("rij,rij->r", power, power) ** (1 / 16)
+
+
 @cache
 def gauss(count: int) -> tuple[FloatArray, FloatArray]:
     """Gauss points and weights on [0, 1]."""

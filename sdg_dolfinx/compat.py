@@ -91,10 +91,10 @@ def index_map(comm: MPI.Comm, owned: int, ghosts: FloatArray | IntArray, owners:
 
 
 def space_with_dofmap(model: fem.FunctionSpace, dof_map: Any, cell_dofs: IntArray) -> fem.FunctionSpace:
-    """A scalar space with the model's mesh and element, and other unknowns."""
+    """A space with the model's mesh and element, and other unknowns."""
     adjacency = cpp.graph.AdjacencyList_int32(np.ascontiguousarray(cell_dofs, dtype=np.int32))
-    dofmap = cpp.fem.DofMap(model.dofmap.dof_layout, dof_map, 1, adjacency, 1)
-    value_shape: Any = () if VERSION >= (0, 10) else ([],)
+    dofmap = cpp.fem.DofMap(model.dofmap.dof_layout, dof_map, model.dofmap.bs, adjacency, model.dofmap.bs)
+    value_shape: Any = () if VERSION >= (0, 10) else (list(model.value_shape),)
     space = cpp.fem.FunctionSpace_float64(model.mesh._cpp_object, model._cpp_object.element, dofmap, *value_shape)
     return fem.FunctionSpace(model.mesh, model.ufl_element(), space)
 

@@ -12,6 +12,8 @@ _PACKAGE = str(Path(__file__).parent) + os.sep
 _ALWAYS_FITS = 50e6
 """Bytes, below which the system is not asked."""
 
+USE_GENERAL = "use the general space, functionspace(cut, degree) without beta"
+
 
 class AccuracyWarning(UserWarning):
     """A result is computed, but may be poor. The message names the cause and the remedy."""

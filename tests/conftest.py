@@ -13,10 +13,16 @@ ON_TWO_RANKS = {"test_parallel.py", "test_multilevel.py", "test_output.py", "tes
 """In the other files, two ranks show nothing that three do not."""
 
 
+def pytest_addoption(parser):
+    parser.addoption("--everything", action="store_true", help="on several ranks, leave no test out")
+
+
 def pytest_collection_modifyitems(config, items):
     def is_left_out(item):
-        return COMM.size > 1 and (
-            item.get_closest_marker("serial") or (COMM.size == 2 and item.path.name not in ON_TWO_RANKS)
+        return (
+            COMM.size > 1
+            and not config.getoption("everything")
+            and (item.get_closest_marker("serial") or (COMM.size == 2 and item.path.name not in ON_TWO_RANKS))
         )
 
     config.hook.pytest_deselected(items=list(filter(is_left_out, items)))

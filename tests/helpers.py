@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 import basix.ufl
 import numpy as np
+import pytest
 import ufl
 from dolfinx import fem, mesh
 
@@ -20,6 +21,12 @@ from sdg_dolfinx import compat, switches
 
 COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
+
+
+def degrees_to(highest):
+    """Only degree 3 runs on several ranks too: it is the lowest at which an edge's orientation matters."""
+    marks = {degree: () if degree == 3 else pytest.mark.serial for degree in range(1, highest + 1)}
+    return pytest.mark.parametrize("degree", [pytest.param(degree, marks=mark) for degree, mark in marks.items()])
 
 
 def square(n, comm=COMM, box=((-1, -1), (1, 1)), **options):

@@ -19,6 +19,7 @@ from helpers import (
     Wave,
     area_and_length,
     assert_optimal,
+    degrees_to,
     errors,
     grid_arrays,
     grid_without,
@@ -32,12 +33,6 @@ from helpers import (
 )
 
 BETA = (1, 10)
-
-
-def degrees_to(highest):
-    """Only degree 3 runs on several ranks too: it is the lowest at which an edge's orientation matters."""
-    marks = {degree: () if degree == 3 else pytest.mark.serial for degree in range(1, highest + 1)}
-    return pytest.mark.parametrize("degree", [pytest.param(degree, marks=mark) for degree, mark in marks.items()])
 
 
 degrees = degrees_to(3)

@@ -12,6 +12,8 @@ from ..lifetime import managed
 from .blocks import NEST, BilinearBlocks, Conditions, Lifting, LinearBlocks, VectorLayout, is_sequence
 from .form import Form, Space, check_cuts
 
+_LACKS_WALLS = "sdg_dolfinx_lacks_walls"
+
 
 def check_finite_norm(norm: float, what: str) -> None:
     """FFCx's kernels pass NaN on silently."""
@@ -30,7 +32,7 @@ def assemble_scalar(M: Any) -> float:
     return value
 
 
-def assemble_vector(*args: Any, kind: str | None = None) -> PETSc.Vec:
+def assemble_vector(*args: Any, kind: str | None = None, bcs: Sequence[Any] | None = None) -> PETSc.Vec:
     """`assemble_vector(L)` returns a new vector, and `assemble_vector(b, L)` adds to `b`. Collective.
 
     `L` is a linear form or a list of them. Contributions to ghosts are already added to their owners; the usual
@@ -39,19 +41,23 @@ def assemble_vector(*args: Any, kind: str | None = None) -> PETSc.Vec:
     Args:
         args: `L`, or `b` and `L`.
         kind: `"nest"` for a nested vector.
+        bcs: The conditions. They are needed only on a general space, if `L` holds the gradient of the test function
+            and a Dirichlet condition meets an interface cell; `apply_lifting` then says so.
     """
     if len(args) not in (1, 2):
         raise TypeError(
             "assemble_vector takes a form, or a vector and a form, and no packed constants or coefficients."
         )
     *given, L = args
-    blocks = LinearBlocks(L)
+    blocks = LinearBlocks(L, conditions=Conditions(bcs))
     layout = VectorLayout(blocks.spaces, blocks.is_block, kind)
     check_cuts(blocks.forms)
     b = given[0] if given else layout.create()
     layout.check(b, "b")
     layout.write(blocks.assemble(), b, add=True)
     check_finite_norm(b.norm(), "vector")
+    if any(form is not None and form.has_flux for form in blocks.forms):
+        b.setAttr(_LACKS_WALLS, bcs is None)
     return b
 
 
@@ -69,14 +75,16 @@ def assemble_matrix(*args: Any, **kwargs: Any) -> PETSc.Mat:
 def _assemble_matrix(
     matrix: PETSc.Mat | None, a: Any, bcs: Sequence[Any] | None = None, diag: float = 1.0, kind: Any = None
 ) -> PETSc.Mat:
-    blocks = BilinearBlocks(a)
+    conditions = Conditions(bcs)
+    blocks = BilinearBlocks(a, conditions=conditions)
     check_cuts(form for _, _, form in blocks)
     matrix = blocks.create_matrix(kind) if matrix is None else matrix
     if matrix.getSize() != (
         shape := tuple(VectorLayout(s, True).size for s in (blocks.row_spaces, blocks.column_spaces))
     ):
         raise ValueError(f"The matrix has shape {matrix.getSize()}, but the form's spaces need {shape}.")
-    blocks.add_to(matrix, Conditions(bcs), diag)
+    blocks.stiffness()
+    blocks.add_to(matrix, conditions, diag)
     check_finite_matrix(matrix)
     return matrix
 
@@ -119,6 +127,11 @@ def apply_lifting(
     rows = VectorLayout(blocks.row_spaces, True)
     rows.check(b, "b")
     conditions = [Conditions(column) for column in _by_column(bcs, dict(zip(used, blocks.column_spaces)), table)]
+    if b.getAttr(_LACKS_WALLS) and any(column.weak for column in conditions):
+        raise ValueError(
+            "A Dirichlet condition meets an interface cell, where the flux in the linear form needs a term of its own. "
+            "Pass the conditions to assemble_vector too, as bcs=."
+        )
     for column in conditions:
         column.update()
         for jumps in column.interface:

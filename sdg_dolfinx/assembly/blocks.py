@@ -16,8 +16,9 @@ from ..arrays import FloatArray
 from ..lifetime import managed
 from ..spaces.conditions import DirichletCondition, InterfaceCondition
 from .form import Form, conditions_on, stock_space
-from .lifting import DirichletLifting, JumpLifting
+from .lifting import DirichletLifting, JumpLifting, WallLifting
 from .loads import Load
+from .stiffness import Stiffness, stiffness_of
 
 NEST = "nest"
 
@@ -26,10 +27,10 @@ def is_sequence(value: Any) -> bool:
     return isinstance(value, list | tuple)
 
 
-def _compile(form: Any, options: tuple[Any, Any], rank: int) -> Form | None:
+def _compile(form: Any, options: tuple[Any, Any], rank: int, conditions: "Conditions | None") -> Form | None:
     if form is None or (isinstance(form, ufl.Form) and form.empty()):
         return None
-    compiled = Form.of(form, *options)
+    compiled = Form.of(form, *options, conditions.weak if conditions else ())
     if len(compiled.spaces) != rank:
         raise ValueError(
             f"Expected a {('linear', 'bilinear')[rank - 1]} form, but got one with {len(compiled.spaces)} test and "
@@ -57,6 +58,7 @@ class Conditions:
             raise TypeError("bcs must be a list of conditions.")
         self._ours = [bc for bc in bcs or () if isinstance(bc, DirichletCondition | InterfaceCondition)]
         self.interface = [bc for bc in self._ours if isinstance(bc, InterfaceCondition)]
+        self.weak = [bc for bc in self._ours if isinstance(bc, DirichletCondition) and bc._walls is not None]
         self.dirichlet = [getattr(bc, "_stock", bc) for bc in bcs or () if not isinstance(bc, InterfaceCondition)]
         if not all(isinstance(bc, fem.DirichletBC) for bc in self.dirichlet):
             raise TypeError("bcs must hold conditions from dirichletbc or from InterfaceProblem.bcs.")
@@ -144,24 +146,26 @@ class BilinearBlocks:
     """A bilinear form or a table of them.
 
     Attributes:
-        given: The table, as UFL.
         forms: The table, compiled.
     """
 
-    def __init__(self, a: Any, options: tuple[Any, Any] = (None, None)) -> None:
+    def __init__(self, a: Any, options: tuple[Any, Any] = (None, None), conditions: Conditions | None = None) -> None:
         self.is_block = is_sequence(a)
         table = a if self.is_block else [[a]]
         if not all(is_sequence(row) and len(row) == len(table[0]) for row in table):
             raise ValueError("A block form must be a list of rows of equal length, with None for an empty block.")
         with Timer("SDG: forms"):
-            self.forms = [[_compile(form, options, rank=2) for form in row] for row in table]
-        self.given = [list(row) for row in table]
+            self.forms = [[_compile(form, options, 2, conditions) for form in row] for row in table]
         self.row_spaces = [_common_space(row, 0) for row in self.forms]
         self.column_spaces = [_common_space(column, 1) for column in zip(*self.forms)]
         self.inputs = [terminal for _, _, form in self for terminal in form.inputs]
 
     def __iter__(self) -> Iterator[tuple[int, int, Form]]:
         return ((i, j, form) for i, row in enumerate(self.forms) for j, form in enumerate(row) if form is not None)
+
+    def stiffness(self) -> list[Stiffness]:
+        """Of the blocks on the diagonal, with the present data. Refuses one that is not elliptic. Collective."""
+        return [stiffness_of(row[i]) for i, row in enumerate(self.forms) if i < len(row)]
 
     def create_matrix(self, kind: Any = None) -> PETSc.Mat:
         """An empty matrix with the right sparsity."""
@@ -241,12 +245,19 @@ class Lifting:
         self._a = a
         self._conditions = [conditions] * len(a.column_spaces) if isinstance(conditions, Conditions) else conditions
         self._dirichlet = [(i, j, DirichletLifting(form, self._conditions[j].dirichlet)) for i, j, form in a]
+        self._walls = [(i, j, WallLifting(form, weak)) for i, j, form in a if (weak := self._conditions[j].weak)]
         self._jumps: dict[Any, JumpLifting] = {}
+
+    def subtract_walls(self, arrays: Sequence[FloatArray], x0: Sequence[FloatArray] | None, alpha: float) -> None:
+        """The data of Nitsche's terms."""
+        for i, j, lifting in self._walls:
+            lifting.subtract(arrays[i], None if x0 is None else x0[j], alpha)
 
     def subtract(self, arrays: Sequence[FloatArray], x0: Sequence[FloatArray] | None, alpha: float) -> None:
         """The Dirichlet data and, unless x0 carries them already, the jumps."""
         for i, j, lifting in self._dirichlet:
             lifting.subtract(arrays[i], None if x0 is None else x0[j], alpha)
+        self.subtract_walls(arrays, x0, alpha)
         for i, j, form in self._a if x0 is None else ():
             if (particular := self._conditions[j].particular(self._a.column_spaces[j])) is not None:
                 if (key := (i, j, id(particular))) not in self._jumps:
@@ -262,6 +273,7 @@ class LinearBlocks:
         options: For the form compiler and for the C compiler.
         spaces: The test spaces, if they are known.
         repeated: Whether to keep what does not change between assemblies.
+        conditions: Those whose Nitsche terms the forms get.
     """
 
     def __init__(
@@ -270,10 +282,11 @@ class LinearBlocks:
         options: tuple[Any, Any] = (None, None),
         spaces: Sequence[Any] | None = None,
         repeated: bool = False,
+        conditions: Conditions | None = None,
     ) -> None:
         self.is_block = is_sequence(L)
         with Timer("SDG: forms"):
-            self.forms = [_compile(form, options, rank=1) for form in (L if self.is_block else [L])]
+            self.forms = [_compile(form, options, 1, conditions) for form in (L if self.is_block else [L])]
         self.spaces = list(spaces or (_common_space([form], 0) for form in self.forms))
         if len(self.forms) != len(self.spaces) or any(
             form is not None and stock_space(form.spaces[0]) != stock_space(space)
@@ -283,8 +296,7 @@ class LinearBlocks:
         self._work = VectorLayout(self.spaces, self.is_block).local_vectors()
         self._adders: list[Form | Load | None] = list(self.forms)
         if repeated:
-            given = L if self.is_block else [L]
-            self._adders = [form and Load(form, ufl_form, options) for form, ufl_form in zip(self.forms, given)]
+            self._adders = [form and Load(form, options) for form in self.forms]
 
     def assemble(
         self,

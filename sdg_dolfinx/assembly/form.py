@@ -13,17 +13,20 @@ from dolfinx import cpp, fem
 
 from .. import compat
 from ..arrays import BoolArray, FloatArray, IntArray
+from ..edges.terms import Walls, completed
 from ..parallel import collectively, on_any_rank
 from ..pointwise.data import check_same_mesh, find_layout, holds_solution
 from ..pointwise.program import Program
 from ..pointwise.snapshot import inputs
 from ..pointwise.terminals import RuntimeCoefficient, RuntimeSpace, UnsupportedError
-from ..quadrature.batches import CELL, INTERFACE, INTERIOR_FACET, Rule, touch_interface
+from ..quadrature.batches import CELL, INTERFACE, INTERIOR_FACET, POINT, Rule, touch_interface
+from ..spaces.conditions import DirichletCondition
 from ..spaces.space import FunctionSpace
 from ..tagging.layout import Layout
 from .kernels import BatchedIntegral
 from .splitting import (
     BATCHED,
+    SCHEME,
     Integral,
     ffcx_can_compile,
     ffcx_lacks_function,
@@ -48,14 +51,22 @@ class Form:
     Methods that add to a vector or matrix are collective too, so that an error in users' data reaches every rank.
 
     Attributes:
+        ufl: The form, with any edge terms that a general space adds.
         spaces: Of the test and the trial function.
         inputs: Its coefficients and constants and, unless a cut watches over it, its mesh.
         stock_spaces: Those that hold their dofmaps.
         batched: The integrals, or parts of them, that FFCx does not get.
         integrals: Those that know of the interface, each over all its entities, regular ones included.
+        users_integrals: Those among them that are no part of the paper's scheme.
     """
 
-    def __init__(self, form: Any, compiler_options: dict[str, Any] | None, jit_options: dict[str, Any] | None) -> None:
+    def __init__(
+        self,
+        form: Any,
+        compiler_options: dict[str, Any] | None,
+        jit_options: dict[str, Any] | None,
+        walls: Sequence[DirichletCondition] = (),
+    ) -> None:
         arguments = form.arguments()
         if [argument.number() for argument in arguments] != list(range(len(arguments))) or len(arguments) > 2:
             raise ValueError(
@@ -65,9 +76,22 @@ class Form:
         self.spaces = [argument.ufl_function_space() for argument in arguments]
         self.stock_spaces = [stock_space(space) for space in self.spaces]
         self.comm = self.spaces[0].mesh.comm if self.spaces else form.ufl_domains()[0].ufl_cargo().comm
+        self._lists: list[list[Any]] = []
+        if isinstance(form, ufl.Form):
+            with collectively(self.comm):
+                self._lists = subdomain_lists(form)
+                self._listed = _contents(self._lists)
+            nitsche = Walls(form, walls)
+            form = completed(form)
+            if walls:
+                form = ufl.Form(
+                    [*form.integrals(), *nitsche.flux().integrals(), *nitsche.mismatch(of_data=False).integrals()]
+                )
+        self.ufl, self._walls = form, list(walls)
         self.inputs = inputs(form) if isinstance(form, ufl.Form) else []
         self.integrals: list[BatchedIntegral] = []
         self.batched: list[BatchedIntegral] = []
+        self.users_integrals: list[BatchedIntegral] = []
         self._twinned: list[RuntimeCoefficient] = []
         self._entities: dict[str, list[IntArray]] = defaultdict(list)
         self._regular: list[Integral] = []
@@ -76,11 +100,7 @@ class Form:
         self._options = {"form_compiler_options": dict(compiler_options or {}), "jit_options": jit_options}
         self._layout = layout_of_form(form) if isinstance(form, ufl.Form) else None
         if not isinstance(form, ufl.Form):
-            self._lists = self._listed = []
             return
-        with collectively(self.comm):
-            self._lists = subdomain_lists(form)
-            self._listed = _contents(self._lists)
         self._reads_only = holds_solution(form) and not any(isinstance(V, RuntimeSpace) for V in self.spaces)
         if self._layout is not None:
             self._split(form, self._layout, compiler_options or {})
@@ -94,16 +114,28 @@ class Form:
             self.inputs += [V.mesh for V in self.spaces]
 
     @classmethod
-    def of(cls, form: Any, compiler_options: Any = None, jit_options: Any = None) -> "Form":
-        """The compiled form, which is kept with the UFL form."""
+    def of(
+        cls, form: Any, compiler_options: Any = None, jit_options: Any = None, walls: Sequence[DirichletCondition] = ()
+    ) -> "Form":
+        """The compiled form, which is kept with the UFL form. It has Nitsche's terms for the conditions `walls`."""
         if not isinstance(form, ufl.Form | ufl.ZeroBaseForm):
             raise TypeError(f"Expected a UFL form, not {type(form).__name__}. Pass it as it is, without fem.form.")
         if isinstance(form, ufl.Form) and form.empty():
             raise ValueError("The form is empty. Multiply by a Constant, not by a literal zero; in a block, use None.")
-        cache, key = getattr(form, "_cache", {}), ("sdg_dolfinx", repr(compiler_options), repr(jit_options))
-        if key not in cache or cache[key].is_outdated():
-            cache[key] = cls(form, compiler_options, jit_options)
+        cache, key = (
+            getattr(form, "_cache", {}),
+            ("sdg_dolfinx", repr(compiler_options), repr(jit_options), bool(walls)),
+        )
+        if key not in cache or cache[key]._walls != list(walls) or cache[key].is_outdated():
+            cache[key] = cls(form, compiler_options, jit_options, walls)
         return cache[key]
+
+    @property
+    def has_flux(self) -> bool:
+        """Whether a cell integral holds the gradient of a general space's test function."""
+        over_cells = (integral.program.terms for integral in self.integrals if integral.kind == CELL)
+        is_general = isinstance(V := self.spaces[0], FunctionSpace) and V._derives_edges
+        return is_general and any(test.derivative for terms in over_cells for test, *_ in terms)
 
     def is_outdated(self) -> bool:
         """Whether the user has changed a list of entities in one of its measures. Collective."""
@@ -118,7 +150,7 @@ class Form:
             self._entities[integral.kind].append(integral.entities)
             batched = np.zeros(len(integral.entities), dtype=bool)
             needs_numpy = ffcx_lacks_function(integral.integrand)
-            if integral.kind == INTERFACE or needs_numpy or find_layout(integral.integrand) is not None:
+            if integral.kind in (INTERFACE, POINT) or needs_numpy or find_layout(integral.integrand) is not None:
                 program, rule = integral.compile(layout.cells.is_affine)
                 # Lifting and condensation integrate regular cells in batches, and must agree with FFCx on them.
                 integral.metadata["quadrature_degree"] = 2 * rule.regular - 1
@@ -127,13 +159,26 @@ class Form:
                         "The terms of the form do not all have the same test and trial functions. Separate them with "
                         "ufl.lhs and ufl.rhs."
                     )
-                everywhere = BATCHED in integral.metadata or needs_numpy or not ffcx_can_compile(program)
+                everywhere = (
+                    BATCHED in integral.metadata
+                    or integral.kind == POINT
+                    or needs_numpy
+                    or not ffcx_can_compile(program)
+                )
                 batched = touch_interface(layout, integral.entities) | everywhere
                 known = self._known_matrices(program, rule) if integral.kind == CELL else None
                 whole = BatchedIntegral(
-                    layout, integral.kind, integral.entities, program, rule, self.stock_spaces, known
+                    layout,
+                    integral.kind,
+                    integral.entities,
+                    program,
+                    rule,
+                    self.stock_spaces,
+                    known,
+                    integral.positions,
                 )
                 self.integrals.append(whole)
+                self.users_integrals += [whole] * (SCHEME not in integral.metadata)
                 self.batched.append(whole.on(batched))
             if on_any_rank(self.comm, not batched.all()):
                 self._regular.append(integral._replace(entities=integral.entities[~batched]))
@@ -158,7 +203,7 @@ class Form:
         twins |= {a: ufl.Argument(V, a.number()) for a, V in zip(arguments, self.stock_spaces)}
         subdomains: dict[str, list[tuple[int, IntArray]]] = defaultdict(list)
         terms = []
-        for number, (kind, integrand, entities, metadata) in enumerate(integrals):
+        for number, (kind, integrand, entities, metadata, _) in enumerate(integrals):
             subdomains[kind].append((number, entities.ravel()))
             measure = ufl.Measure(kind, layout.mesh, number, metadata, subdomains[kind])
             terms.append(ufl.replace(integrand, twins) * measure)

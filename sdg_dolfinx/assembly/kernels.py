@@ -13,7 +13,7 @@ from ..arrays import BoolArray, FloatArray, IntArray, sum_runs, where_true
 from ..pointwise.leaves import Leaf, basis_table, cell_dofs
 from ..pointwise.program import Arguments, Program, is_immersed
 from ..pointwise.terminals import RuntimeCoefficient, check_finite
-from ..quadrature.batches import Batch, Rule, batches
+from ..quadrature.batches import Batch, Rule, batches, point_batches
 from ..tagging.layout import Layout
 
 
@@ -24,6 +24,7 @@ class BatchedIntegral:
     Attributes:
         spaces: The stock spaces that hold the dofmaps of its test and trial functions.
         cut_matrices: Its matrices on all interface cells, if the element has them already.
+        positions: Of the points, if it sums over some.
     """
 
     layout: Layout
@@ -33,6 +34,7 @@ class BatchedIntegral:
     rule: Rule
     spaces: Sequence[fem.FunctionSpace]
     cut_matrices: FloatArray | None = None
+    positions: FloatArray | None = None
 
     def dofs(self, argument: int, entities: IntArray | slice = slice(None)) -> IntArray:
         """The unknowns of one argument on some of the entities, shape (entities, dofs)."""
@@ -58,7 +60,11 @@ class BatchedIntegral:
             for entities, tensors in replace(self.on(regular), cut_matrices=None).tensors():
                 yield regular[entities], tensors
             return
-        for batch in batches(self.layout, self.kind, self.entities, self.rule):
+        if self.positions is None:
+            every = batches(self.layout, self.kind, self.entities, self.rule)
+        else:
+            every = point_batches(self.layout, self.entities, self.positions)
+        for batch in every:
             tensors = self._integrate(batch, trial)
             if len(batch.starts) < len(tensors):
                 tensors = sum_runs(tensors, batch.starts)
@@ -101,7 +107,10 @@ class BatchedIntegral:
             test, second = (*arguments, None, None)[:2]
             term = (coefficient * batch.weights)[:, None]
             if second is not None and trial is not None:
-                term, second = term * trial._evaluate(batch.sides[second.side], second.direction)[:, None], None
+                term, second = (
+                    term * trial._evaluate(batch.sides[second.side], second.direction, second.component)[:, None],
+                    None,
+                )
             elif second is not None:
                 term = term * table(second)
             if (key := (test, block(second))) in partial:
@@ -140,7 +149,12 @@ def _without_tables(batch: Batch, coefficients: dict[Arguments, FloatArray], ran
         pairs = ([basis_table(leaf, points)[0] for leaf in arguments] for arguments in coefficients)
         factors = np.hstack([np.broadcast_to(c, (len(batch.weights), 1)) for c in coefficients.values()])
         return np.tensordot(factors, [test * batch.weights[0] @ trial.T for test, trial in pairs], 1)
-    if len(leaves) == 1 and not leaves[0].derivative and points.frenet is not None and points.frenet.per_line > 1:
+    if (
+        len(leaves) == 1
+        and not (leaves[0].derivative or leaves[0].terminal.ufl_shape)
+        and points.frenet is not None
+        and points.frenet.per_line > 1
+    ):
         # A load on the strips of interface cells.
         return leaves[0].terminal.ufl_function_space()._moments(points, coefficients[leaves[0],] * batch.weights)
     return None

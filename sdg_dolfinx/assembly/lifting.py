@@ -6,11 +6,16 @@ import numpy as np
 from dolfinx import fem
 
 from ..arrays import FloatArray, IntArray, where_true
+from ..edges.terms import Walls
 from ..parallel import collectively, on_any_rank
 from ..pointwise.snapshot import Snapshot
 from ..pointwise.terminals import RuntimeCoefficient, RuntimeSpace
 from ..quadrature.batches import touch_interface
+from ..spaces.conditions import DirichletCondition
+from ..spaces.function import Function
+from ..spaces.space import FunctionSpace
 from .form import Form, conditions_on, constrained, local_size
+from .loads import Load
 
 
 class DirichletLifting:
@@ -46,6 +51,28 @@ class DirichletLifting:
             self._data.save()
         for rows, columns, tensors in self._matrices:
             np.subtract.at(array, rows.ravel(), (tensors @ values[columns][..., None]).ravel())
+
+
+class WallLifting:
+    """The part of Nitsche's terms that holds the Dirichlet data. All methods are collective."""
+
+    def __init__(self, form: Form, conditions: Sequence[DirichletCondition]) -> None:
+        self._walls, self._trial_space = Walls(form.ufl, conditions), form.spaces[1]
+        self._start: Function | None = None
+        self._loads: dict[bool, Load | None] = {}
+
+    def subtract(self, array: FloatArray, x0: FloatArray | None, alpha: float) -> None:
+        """Subtract alpha times those terms for x0 − g from a local vector."""
+        has_start = x0 is not None and isinstance(self._trial_space, FunctionSpace)
+        if has_start and x0 is not None:
+            self._start = Function(self._trial_space) if self._start is None else self._start
+            self._start.x._unknowns[:] = x0
+        if has_start not in self._loads:
+            terms = self._walls.mismatch(of_unknown=has_start, start=self._start)
+            self._loads[has_start] = None if terms.empty() else Load(Form.of(terms), (None, None))
+        if (load := self._loads[has_start]) is not None:
+            load.add_to_vector(part := np.zeros_like(array))
+            array -= alpha * part
 
 
 class JumpLifting:

@@ -8,7 +8,7 @@ from dolfinx import fem
 
 from ..arrays import FloatArray
 from ..pointwise.snapshot import Snapshot, inputs
-from ..pointwise.terminals import MaterialValues, RuntimeSpace
+from ..pointwise.terminals import CellValues, FacetValues, MaterialValues, RuntimeSpace
 from .form import Form
 from .splitting import measure_of
 
@@ -16,8 +16,8 @@ from .splitting import measure_of
 class Load:
     """A linear form, whose measures without functions are integrated only when a Constant has changed. Collective."""
 
-    def __init__(self, whole: Form, form: Any, options: tuple[Any, Any]) -> None:
-        given = form.integrals() if isinstance(form, ufl.Form) else ()
+    def __init__(self, whole: Form, options: tuple[Any, Any]) -> None:
+        given = whole.ufl.integrals() if isinstance(whole.ufl, ufl.Form) else ()
         integrals = [integral for integral in given if not isinstance(integral.integrand(), ufl.classes.Zero)]
         # The terms of one measure stay together, or each part would get a quadrature rule of its own.
         varying = {measure_of(integral) for integral in integrals if not _is_steady(integral)}
@@ -41,7 +41,10 @@ class Load:
 
 
 def _is_steady(integral: ufl.Integral) -> bool:
-    return all(isinstance(terminal, fem.Constant | MaterialValues) for terminal in inputs(integral.integrand()))
+    return all(
+        isinstance(terminal, fem.Constant | MaterialValues | FacetValues | CellValues)
+        for terminal in inputs(integral.integrand())
+    )
 
 
 def _part(whole: Form, chosen: list[ufl.Integral], every: list[Any], options: tuple[Any, Any]) -> Form | None:

@@ -11,23 +11,25 @@ from dolfinx import mesh
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from .. import compat
-from ..arrays import IntArray
+from ..arrays import FloatArray, IntArray
 from ..pointwise.data import find_layout
 from ..pointwise.program import Program, is_immersed
 from ..pointwise.terminals import RuntimeCoefficient, UnsupportedError
-from ..quadrature.batches import CELL, EXTERIOR_FACET, INTERFACE, INTERIOR_FACET, Rule
-from ..tagging.cut_mesh import InterfaceDomain
+from ..quadrature.batches import CELL, EXTERIOR_FACET, INTERFACE, INTERIOR_FACET, POINT, Rule
+from ..quadrature.measures import WIDTHS, InterfaceDomain, PointDomain, entities_of, tags_of
 from ..tagging.layout import Layout
 
 BATCHED = "sdg_batched"
 """A measure with this key in its metadata takes the batched path on regular cells too."""
+
+SCHEME = "sdg_scheme"
+"""The metadata key of the terms that the paper's space is built for."""
 
 CUT_DEGREE = "sdg_cut_degree"
 """The metadata key for a quadrature degree that holds on interface cells only."""
 
 MAX_QUADRATURE_DEGREE = 500
 
-_WIDTHS = {CELL: 1, EXTERIOR_FACET: 2, INTERIOR_FACET: 4}
 
 _MAX_ESTIMATED_DEGREE = 24
 """UFL's estimate runs away on expressions that are not polynomials."""
@@ -39,12 +41,14 @@ class Integral(NamedTuple):
     Attributes:
         integrand: With derivatives expanded.
         entities: Owned ones, as DOLFINx names them.
+        positions: Of the points, if it sums over some.
     """
 
     kind: str
     integrand: Any
     entities: IntArray
     metadata: dict[str, Any]
+    positions: FloatArray | None = None
 
     def compile(self, is_affine: bool) -> tuple[Program, Rule]:
         """For the batched path. `is_affine` says that all cells are parallelograms."""
@@ -56,7 +60,7 @@ class Integral(NamedTuple):
         program = Program(self.integrand, on_interface=self.kind == INTERFACE)
         program.check_measure(
             has_facet=self.kind in (EXTERIOR_FACET, INTERIOR_FACET),
-            has_normal=self.kind != CELL,
+            has_normal=self.kind not in (CELL, POINT),
             two_sided=self.kind in (INTERIOR_FACET, INTERFACE),
         )
         degree = self.metadata.get("quadrature_degree", -1)
@@ -127,7 +131,7 @@ def subdomain_lists(form: ufl.Form) -> list[list[Any]]:
             if not compat.are_tags_of(data, own):
                 raise ValueError("The tags of a measure belong to another mesh. Tag the mesh that the form lives on.")
         elif isinstance(data, list):
-            cell_map, width = own.topology.index_map(own.topology.dim), _WIDTHS.get(integral.integral_type(), 2)
+            cell_map, width = own.topology.index_map(own.topology.dim), WIDTHS.get(integral.integral_type(), 2)
             for tag, entities in data:
                 numbers = np.ravel(entities)
                 cells = numbers if width == 1 else numbers[::2]
@@ -154,58 +158,39 @@ def merged_integrals(form: ufl.Form, layout: Layout, options: dict[str, Any]) ->
     sums: dict[Any, list[Any]] = defaultdict(list)
     models = {}
     for integral in form.integrals():
-        measure, tags = measure_of(integral), integral.subdomain_id()
-        for tag in tags if isinstance(tags, tuple) else (tags,):
+        measure = measure_of(integral)
+        for tag in tags_of(integral):
             sums[measure, tag].append(integral.integrand())
         models[measure] = integral
-    tags_of: dict[Any, list[Any]] = defaultdict(list)
+    shared: dict[Any, list[Any]] = defaultdict(list)
     for (measure, tag), terms in sums.items():
-        tags_of[measure, tuple(terms)].append(tag)
+        shared[measure, tuple(terms)].append(tag)
 
-    for (measure, terms), tags in tags_of.items():
+    for (measure, terms), tags in shared.items():
         model = models[measure]
         kind, data = model.integral_type(), model.subdomain_data()
-        if kind not in (CELL, EXTERIOR_FACET, INTERIOR_FACET):
-            raise UnsupportedError(f"{kind} integrals are not supported on a cut mesh. Use dx, ds, dS or cut.dgamma.")
+        if kind not in (CELL, EXTERIOR_FACET, INTERIOR_FACET) and not isinstance(data, PointDomain):
+            raise UnsupportedError(
+                f"{kind} integrals are not supported on a cut mesh. Use dx, ds, dS, cut.dgamma or cut.dpoint."
+            )
         if model.ufl_domain() is not layout.mesh.ufl_domain() or getattr(data, "_layout", layout) is not layout:
             raise ValueError("A measure of the form belongs to another mesh or CutMesh than its functions.")
         integrand = expand_derivatives(_balanced_sum(terms))
         if not isinstance(integrand, C.Zero):
             if isinstance(data, InterfaceDomain):
                 kind, entities = INTERFACE, data.cells(tags)[:, None]
+            elif isinstance(data, PointDomain):
+                kind, entities = POINT, data.entities
             else:
-                entities = np.vstack([_entities(layout, kind, data, tag) for tag in tags])
+                entities = np.vstack([entities_of(layout, kind, data, tag) for tag in tags])
                 if kind != CELL:
                     # In one order, whatever their tags, the same facets share their quadrature points.
                     entities = entities[np.argsort(layout.cells.cell_facets[entities[:, 0], entities[:, 1]])]
-            yield Integral(kind, integrand, entities.astype(np.int32), options | model.metadata())
+            yield Integral(
+                kind, integrand, entities.astype(np.int32), options | model.metadata(), getattr(data, "x", None)
+            )
 
 
 def _balanced_sum(terms: tuple[Any, ...]) -> Any:
     half = len(terms) // 2
     return _balanced_sum(terms[:half]) + _balanced_sum(terms[half:]) if half else terms[0]
-
-
-def _entities(layout: Layout, kind: str, data: Any, tag: Any) -> IntArray:
-    if tag == "everywhere":
-        if kind == CELL:
-            return np.arange(layout.cells.num_owned, dtype=np.int32)[:, None]
-        found = layout.cells.boundary_facets if kind == EXTERIOR_FACET else layout.cells.interior_facets
-    elif isinstance(data, list):
-        listed = np.concatenate([np.empty(0), *(np.ravel(e) for number, e in data if number == tag)]).astype(int)
-        # `locate_entities` finds ghost cells too, which their owners integrate.
-        return (listed[listed < layout.cells.num_owned] if kind == CELL else listed).reshape(-1, _WIDTHS[kind])
-    elif not isinstance(data, mesh.MeshTags) or data.dim != (2 if kind == CELL else 1):
-        raise ValueError(
-            f"A measure names the subdomain {tag}, but has no tags of {'cells' if kind == CELL else 'facets'}. "
-            "Create it as ufl.Measure(..., subdomain_data=tags)."
-        )
-    elif kind == CELL:
-        found = data.find(tag)
-        found = found[found < layout.cells.num_owned]
-    else:
-        found = data.find(tag)
-        found = found[
-            (found < layout.cells.facet_map.size_local) & (layout.cells.on_boundary[found] == (kind == EXTERIOR_FACET))
-        ]
-    return found[:, None] if kind == CELL else layout.cells.facet_entities(found, two_sided=kind == INTERIOR_FACET)

@@ -40,6 +40,10 @@ class CutElement(ABC):
         """Those of ∫ β ∇u·∇v for β of shape (cells, 2), if they are known without integrating."""
         return None
 
+    def from_values(self, mass: FloatArray, load: FloatArray) -> FloatArray:
+        """The unknowns of L² projections, from the mass matrices and loads of shape (cells, dofs, functions)."""
+        return np.linalg.solve(mass, load)
+
     def from_moments(self, cells: IntArray, beta: FloatArray, gradients: FloatArray, values: FloatArray) -> FloatArray:
         """The unknowns of functions g, projected in the β-weighted H¹ product; shape (cells, dofs, functions).
 
@@ -57,3 +61,7 @@ class CutElement(ABC):
         Only a general space asks, to find its penalty.
         """
         raise NotImplementedError
+
+    def trace_margins(self) -> FloatArray:
+        """For each cell, by how much its gradients may exceed on a facet what `gradient_span` allows."""
+        return np.ones(len(self.coefficients))

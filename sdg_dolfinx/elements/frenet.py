@@ -11,11 +11,8 @@ from ..geometry.cut_cells import CutCells
 from ..geometry.points import Points
 from .base import CutElement
 from .boxes import Boxes
-from .gram import gram_root, side_integrals
+from .gram import CHUNK_ENTRIES, gram_root, side_integrals
 from .tensor import TensorTable, legendre
-
-_CHUNK_ENTRIES = 25_000
-"""Of the element matrices that are worked on together."""
 
 
 class FrenetElement(CutElement):
@@ -56,7 +53,7 @@ class FrenetElement(CutElement):
             np.maximum(cut.depths(), cut.clearance) * np.array([-1, 1]), cut.interval[..., None].repeat(2, 2)
         )
         self.coefficients, self._energy = np.empty((len(cut), 2, dofs, dofs)), np.empty((len(cut), dofs, dofs))
-        for cells in chunks(len(cut), _CHUNK_ENTRIES // dofs**2):
+        for cells in chunks(len(cut), CHUNK_ENTRIES // dofs**2):
             self._orthonormalise(cells, _power_basis(beta[cells], harmonic[cells]), rule)
 
     def products(self, points: Points) -> TensorTable:

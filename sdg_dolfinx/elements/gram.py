@@ -13,6 +13,9 @@ from ..geometry.cut_cells import CutCells, Pieces
 from .boxes import Boxes
 from .tensor import legendre
 
+CHUNK_ENTRIES = 25_000
+"""Of the element matrices that are worked on together."""
+
 
 def side_integrals(
     cut: CutCells, pieces: Pieces, degree: int, boxes: Boxes, rule: tuple[int, int]

@@ -21,7 +21,7 @@ def errornorm(uh: Function, exact: Any, norm: str = "L2", *, penalty: float | No
     Args:
         uh: An immersed function.
         exact: Any kind of data. A callable is differentiated by finite differences, to about ten digits.
-        norm: `"L2"`; `"H1-semi"`, broken and unweighted; or `"energy"`, the paper's (3.3).
+        norm: `"L2"`; `"H1-semi"`, broken and unweighted; or `"energy"`, the paper's (3.3), in a space with `beta`.
         penalty: Of the energy norm, as for `InterfaceProblem`.
         alpha: Of the energy norm, as for `InterfaceProblem`.
     """
@@ -31,14 +31,14 @@ def errornorm(uh: Function, exact: Any, norm: str = "L2", *, penalty: float | No
         raise ValueError(f"norm must be one of {NORMS}, not {norm!r}.")
     V = uh.function_space
     with collectively(V.mesh.comm):
-        error = uh - as_expression(V._layout, exact, "exact")
+        error = uh - as_expression(V._layout, exact, "exact", V.value_shape)
     # A norm is evaluated once, so compiling a kernel for each exact solution would cost more than it saves.
     metadata = {"quadrature_degree": 2 * V.degree + 5, BATCHED: True}
     dx = ufl.dx(domain=V.mesh, metadata=metadata)
     if norm == "L2":
-        square = error**2 * dx
+        square = ufl.inner(error, error) * dx
     elif norm == "H1-semi":
-        square = ufl.grad(error) ** 2 * dx
+        square = ufl.inner(ufl.grad(error), ufl.grad(error)) * dx
     else:
         scheme = Scheme(V, "symmetric", penalty, alpha)
         edges = scheme.penalty.interior * ufl.jump(error) ** 2 * scheme.dS(metadata=metadata)

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Number, Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from ..arrays import BoolArray, IntArray
+from ..arrays import BoolArray, FloatArray, IntArray
 from .terminals import MaterialValues, PythonFunction, RuntimeSpace
 
 if TYPE_CHECKING:
@@ -29,20 +30,61 @@ def entry_of_material(layout: Layout, count: int, name: str) -> IntArray:
     raise ValueError(f"{name} has {count} entries. It needs 2, (minus, plus){per_curve}.")
 
 
-def as_expression(layout: Layout, data: Any, name: str, scalar: bool = True) -> Any:
-    """UFL for a number, Constant, expression, Function or callable, or for a tuple of those by material."""
-    if isinstance(data, tuple | list):
-        expression = piecewise(layout, data, name)
+def as_expression(layout: Layout, data: Any, name: str, shape: tuple[int, ...] = ()) -> Expr:
+    """UFL for a number, Constant, expression, Function or callable, or for a tuple of those by material.
+
+    With a shape, an array of that shape is one value, and so is zero.
+    """
+    if isinstance(data, tuple | list) and not (shape and _is_array(data, shape)):
+        expression = piecewise(layout, data, name, shape)
     else:
-        expression = _entry(layout, data, np.ones(layout.num_materials, dtype=bool), name)
-    if scalar and expression.ufl_shape:
-        raise ValueError(f"{name} must be scalar, but has shape {expression.ufl_shape}.")
-    if scalar and ufl.algorithms.extract_arguments(expression):
+        expression = _entry(layout, data, np.ones(layout.num_materials, dtype=bool), name, shape)
+    if isinstance(expression, ufl.classes.Zero) and not expression.ufl_shape:
+        return ufl.zero(*shape)
+    if expression.ufl_shape != shape:
+        raise ValueError(
+            f"{name} must {f'have shape {shape}' if shape else 'be scalar'}, but has shape {expression.ufl_shape}."
+        )
+    if ufl.algorithms.extract_arguments(expression):
         raise ValueError(f"{name} must not hold a test or trial function. Use a Function in its place.")
     return expression
 
 
-def piecewise(layout: Layout, entries: Sequence[Any], name: str) -> Any:
+def as_conductivity(layout: Layout, data: Any, name: str) -> Expr:
+    """UFL for data that is scalar or 2 × 2. Beside a tensor, a scalar is a multiple of the identity."""
+    is_tuple = isinstance(data, tuple | list) and not _is_array(data, (2, 2))
+    entries = list(data) if is_tuple else [data, data]
+    if all(isinstance(entry, Number) for entry in entries):
+        return piecewise(layout, entries, name)
+    choice = entry_of_material(layout, len(entries), name)
+
+    def converted(entry: Any) -> Expr:
+        materials = np.array([entries[k] is entry for k in choice])
+        if callable(entry) and not isinstance(entry, Expr):
+            with np.errstate(all="ignore"):
+                is_tensor = np.size(entry(np.append(layout.cells.box.mean(axis=0), 0)[:, None])) == 4
+        else:
+            is_tensor = _is_array(entry, (2, 2))
+        return _entry(layout, entry, materials, name, (2, 2) if is_tensor else ())
+
+    distinct = {key: converted(entry) for key, entry in {id(entry): entry for entry in entries}.items()}
+    if shapes := {e.ufl_shape for e in distinct.values()} - {(), (2, 2)}:
+        raise ValueError(f"{name} must be scalar or 2 × 2, but has shape {shapes.pop()}.")
+    if any(e.ufl_shape for e in distinct.values()):
+        distinct = {key: e if e.ufl_shape else e * ufl.Identity(2) for key, e in distinct.items()}
+    return piecewise(layout, [distinct[id(entry)] for entry in entries], name) if is_tuple else distinct[id(data)]
+
+
+def _is_array(data: Any, shape: tuple[int, ...]) -> bool:
+    """Whether it is numbers of this shape."""
+    if isinstance(data, np.ndarray):
+        return data.shape == shape
+    if not shape:
+        return isinstance(data, Number)
+    return isinstance(data, tuple | list) and len(data) == shape[0] and all(_is_array(d, shape[1:]) for d in data)
+
+
+def piecewise(layout: Layout, entries: Sequence[Any], name: str, shape: tuple[int, ...] = ()) -> Expr:
     """UFL that takes each entry in its own material."""
     choice = entry_of_material(layout, len(entries), name)
     if all(isinstance(entry, Number) for entry in entries):
@@ -54,7 +96,7 @@ def piecewise(layout: Layout, entries: Sequence[Any], name: str) -> Any:
     distinct = dict(zip(keys, entries))
     branch_of_key = {key: k for k, key in enumerate(distinct)}
     branch = np.array([branch_of_key[key] for key in keys])[choice]
-    branches = {k: _entry(layout, distinct[key], branch == k, name) for key, k in branch_of_key.items() if key}
+    branches = {k: _entry(layout, distinct[key], branch == k, name, shape) for key, k in branch_of_key.items() if key}
     shapes = {expression.ufl_shape for expression in branches.values()} | ({()} if numbers.any() else set())
     if len(shapes) > 1:
         raise ValueError(f"The entries of {name} must have one shape, but have {sorted(shapes)}.")
@@ -83,14 +125,32 @@ def _finite(number: Any, name: str) -> float:
     return float(number)
 
 
-def _entry(layout: Layout, data: Any, materials: BoolArray, name: str) -> Any:
+def _component_of(
+    function: Callable[[FloatArray], Any], index: int, size: int, name: str
+) -> Callable[[FloatArray], Any]:
+    def component(x: FloatArray) -> FloatArray:
+        values = np.asarray(function(x))
+        if values.size != size * x.shape[1] or values.shape[-1] != x.shape[1]:
+            raise ValueError(f"The callable for {name} must return shape ({size}, {x.shape[1]}), not {values.shape}.")
+        return values.reshape(size, -1)[index]
+
+    return component
+
+
+def _entry(layout: Layout, data: Any, materials: BoolArray, name: str, shape: tuple[int, ...] = ()) -> Expr:
+    if shape and _is_array(data, shape):
+        return fem.Constant(layout.mesh, np.reshape([_finite(number, name) for number in np.ravel(data)], shape))
+    if shape and callable(data) and not isinstance(data, Expr):
+        size = int(np.prod(shape))
+        parts = [PythonFunction(layout, _component_of(data, k, size, name), materials, name) for k in range(size)]
+        return ufl.as_tensor(parts if len(shape) == 1 else [parts[:2], parts[2:]])
     if isinstance(data, np.ndarray) and data.ndim == 0:
         data = data.item()
     if isinstance(data, Number):
         # A Constant, unlike a literal, needs no new compilation for a new value.
         value = _finite(data, name)
         return fem.Constant(layout.mesh, np.float64(value)) if value else ufl.zero()
-    if isinstance(data, ufl.core.expr.Expr):
+    if isinstance(data, Expr):
         check_same_mesh(layout, data, name)
         return data
     if callable(data):
@@ -120,7 +180,7 @@ def holds_solution(expression: Any) -> bool:
 def layout_of(expressions: Sequence[Any], name: str) -> Layout:
     """The one cut mesh that these expressions belong to. Collective."""
     for expression in expressions:
-        if not isinstance(expression, ufl.core.expr.Expr) or ufl.algorithms.extract_arguments(expression):
+        if not isinstance(expression, Expr) or ufl.algorithms.extract_arguments(expression):
             raise TypeError(
                 f"Expected a Function, or a UFL expression of functions, as {name}, not {expression!r:.60}."
             )

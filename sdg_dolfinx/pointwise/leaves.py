@@ -75,7 +75,12 @@ def basis_table(leaf: Leaf, points: Points) -> FloatArray:
     """The basis that a test or trial function stands for, shape (rows or 1, dofs, points)."""
     space = leaf.terminal.ufl_function_space()
     if isinstance(space, RuntimeSpace):
-        return space._tabulate(points, leaf.direction)
+        scalar, size = space._tabulate(points, leaf.direction), space._stock.dofmap.bs
+        if size == 1:
+            return scalar
+        table = np.zeros((len(scalar), size * scalar.shape[1], scalar.shape[2]))
+        table[:, leaf.component :: size] = scalar
+        return table
     return _stock_table(space, leaf, points)
 
 
@@ -83,7 +88,7 @@ def leaf_values(leaf: Leaf, points: Points) -> FloatArray | float:
     """Anything but a test or trial function; broadcasts to shape (rows, points)."""
     terminal, _, component, derivative = leaf
     if isinstance(terminal, RuntimeCoefficient):
-        return terminal._evaluate(points, leaf.direction)
+        return terminal._evaluate(points, leaf.direction, component)
     if isinstance(terminal, fem.Function):
         space = terminal.function_space
         return (terminal.x.array[cell_dofs(space, points.cells)][:, None] @ _stock_table(space, leaf, points))[:, 0]

@@ -28,7 +28,7 @@ def refuse_stock_use(what: str) -> NoReturn:
 
 
 class RuntimeSpace(ufl.FunctionSpace):
-    """A scalar space whose basis differs from cell to cell."""
+    """A space whose basis differs from cell to cell."""
 
     _stock: fem.FunctionSpace
     """The same dofmap with a Lagrange element, which is right on regular cells only."""
@@ -36,7 +36,7 @@ class RuntimeSpace(ufl.FunctionSpace):
     _layout: Any
 
     def _tabulate(self, points: Points, direction: Direction) -> FloatArray:
-        """Shape (rows or 1, dofs, points)."""
+        """The scalar basis, shape (rows or 1, dofs, points)."""
         raise NotImplementedError
 
     def _moments(self, points: Points, weights: FloatArray) -> FloatArray:
@@ -45,7 +45,7 @@ class RuntimeSpace(ufl.FunctionSpace):
 
 
 class RuntimeCoefficient(ufl.Coefficient):
-    """A scalar coefficient that is not a stock `fem.Function`."""
+    """A coefficient that is not a stock `fem.Function`."""
 
     _layout: Any
     """The `tagging.layout.Layout` that it belongs to."""
@@ -60,7 +60,7 @@ class RuntimeCoefficient(ufl.Coefficient):
         # UFL's own __new__ expects a function space as the first argument.
         return object.__new__(cls)
 
-    def _evaluate(self, points: Points, direction: Direction) -> FloatArray:
+    def _evaluate(self, points: Points, direction: Direction, component: int = 0) -> FloatArray:
         """Shape (rows, points or 1)."""
         raise NotImplementedError
 
@@ -98,7 +98,7 @@ class MaterialValues(RuntimeCoefficient):
         self.values.flags.writeable = False
         self._twin: fem.Function | None = None
 
-    def _evaluate(self, points: Points, direction: Direction) -> FloatArray:
+    def _evaluate(self, points: Points, direction: Direction, component: int = 0) -> FloatArray:
         return self.values[points.material, None]
 
     def _stock_twin(self) -> fem.Function:
@@ -110,24 +110,36 @@ class MaterialValues(RuntimeCoefficient):
 
 
 class FacetValues(RuntimeCoefficient):
-    """One number for each local facet of some cells.
+    """One number for each local facet of some cells, and each side of the curve.
 
     Args:
         layout: The cut mesh.
         cells: Sorted.
-        values: Shape (cells, 4).
+        values: Shape (cells, 4, 2).
     """
 
     def __init__(self, layout: Any, cells: IntArray, values: FloatArray) -> None:
         super().__init__(_nominal_space(layout, 0))
         self._layout, self._cells, self._values = layout, cells, values
 
-    def _evaluate(self, points: Points, direction: Direction) -> FloatArray:
-        return self._values[np.searchsorted(self._cells, points.cells), points.facet, None]
+    def _evaluate(self, points: Points, direction: Direction, component: int = 0) -> FloatArray:
+        side = 0 if points.frenet is None else points.frenet.side
+        return self._values[np.searchsorted(self._cells, points.cells), points.facet, side, None]
+
+
+class CellValues(RuntimeCoefficient):
+    """One number for each local cell."""
+
+    def __init__(self, layout: Any, values: FloatArray) -> None:
+        super().__init__(_nominal_space(layout, 0))
+        self._layout, self._values = layout, values
+
+    def _evaluate(self, points: Points, direction: Direction, component: int = 0) -> FloatArray:
+        return self._values[points.cells, None]
 
 
 def call(function: Callable[[FloatArray], Any], x: FloatArray, name: str) -> FloatArray:
-    """A user's g(x) at positions of shape (2, ...). It gets shape (3, n), as in DOLFINx."""
+    """A user's scalar g(x) at positions of shape (2, ...). It gets shape (3, n), as in DOLFINx."""
     count = x[0].size
     if not count:
         return np.empty(x.shape[1:])
@@ -162,7 +174,7 @@ class PythonFunction(RuntimeCoefficient):
         self._layout, self._function, self._materials, self._name = layout, function, materials, name
         self._two_valued = not materials.all()
 
-    def _evaluate(self, points: Points, direction: Direction) -> FloatArray:
+    def _evaluate(self, points: Points, direction: Direction, component: int = 0) -> FloatArray:
         inside = self._materials[points.material]
         rows = slice(None) if inside.all() else inside
         values = np.zeros(points.shape)

@@ -1,6 +1,6 @@
 """The elliptic interface problem."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,10 +11,15 @@ from dolfinx import fem
 
 from ..assembly.assemble import assemble_scalar
 from ..assembly.blocks import Conditions
+from ..assembly.form import Form
+from ..assembly.stiffness import stiffness_of
+from ..diagnostics import USE_GENERAL
 from ..parallel import collectively, on_any_rank
-from ..pointwise.data import as_expression
-from ..schemes.boundary import DIRICHLET, NEUMANN, ROBIN, BoundaryPart, boundary_parts, measure_on
-from ..schemes.forms import Scheme
+from ..pointwise.data import as_conductivity, as_expression
+from ..pointwise.terminals import MaterialValues
+from ..quadrature.measures import measure_on
+from ..schemes.boundary import DIRICHLET, NEUMANN, ROBIN, BoundaryPart, boundary_parts
+from ..schemes.forms import Scheme, data_metadata
 from ..schemes.particular import interface_data, jump_conditions
 from ..solvers.options import Options
 from ..spaces.conditions import DirichletCondition, nodes_on_facets
@@ -22,6 +27,7 @@ from ..spaces.function import Function
 from ..spaces.space import FunctionSpace
 from .level import FreeLevel
 from .linear import LinearProblem
+from .outflow import outflow
 
 
 class InterfaceProblem:
@@ -33,15 +39,17 @@ class InterfaceProblem:
     level of u, its mean is zero.
 
     Args:
-        V: From `functionspace`.
+        V: A scalar space from `functionspace`.
         f: The source. It may jump across the interface.
         dirichlet: u on the boundary, or None.
-        jump: u⁺ − u⁻. With a list of curves it may be a tuple with one entry for each.
+        beta: On a general space, the coefficient: any data, scalar or 2 × 2. Other spaces have their own.
+        jump: u⁺ − u⁻, on a space with `beta`. With a list of curves it may be a tuple with one entry for each.
         flux_jump: β⁺∂ₙu⁺ − β⁻∂ₙu⁻, where n points from minus to plus. Given like `jump`.
         neumann: β∂ₙu on the boundary, with the outward normal.
         robin: A pair (r, s) of data, for β∂ₙu + r u = s.
         boundary_tags: The facet `MeshTags` that the dicts refer to.
-        scheme: `"symmetric"`, `"nonsymmetric"` or `"incomplete"`.
+        bcs: Further conditions, from `dirichletbc`. They hold where they overlap `dirichlet`.
+        scheme: On a space with `beta`, `"symmetric"`, `"nonsymmetric"` or `"incomplete"`.
         penalty: None for the automatic penalty, or the paper's σ, with the paper's plain averages.
         alpha: The penalty is σ / |B|^alpha.
         petsc_options: Override the default solver.
@@ -62,19 +70,23 @@ class InterfaceProblem:
         f: Any = 0,
         dirichlet: Any = 0,
         *,
+        beta: Any = None,
         jump: Any = 0,
         flux_jump: Any = 0,
         neumann: Any = None,
         robin: Any = None,
         boundary_tags: Any = None,
+        bcs: Sequence[Any] = (),
         scheme: str = "symmetric",
         penalty: float | None = None,
         alpha: float = 1,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = "sdg_",
     ) -> None:
-        self._scheme = Scheme(V, scheme, penalty, alpha)
-        self._V, layout = V, V._layout
+        is_general = isinstance(V, FunctionSpace) and V._derives_edges
+        self._scheme = None if is_general else Scheme(V, scheme, penalty, alpha)
+        self._V, layout, self._tags = V, V._layout, boundary_tags
+        _check_arguments(V, beta, (scheme, penalty, alpha) == ("symmetric", None, 1))
         Options(petsc_options_prefix, petsc_options)
         self._solver_options: dict[str, Any] = {
             "petsc_options": petsc_options,
@@ -83,18 +95,29 @@ class InterfaceProblem:
         with collectively(layout.comm):
             f = as_expression(layout, f, "f")
             jump, flux_jump = interface_data(V, jump, "jump"), interface_data(V, flux_jump, "flux_jump")
+            self._beta = as_conductivity(layout, beta, "beta") if is_general else V.beta
 
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         self.u = Function(V)
-        self.a = self._scheme.bilinear(u, v)
+        self.u._beta = self._beta
+        self._dx = ufl.dx(domain=V.mesh, metadata={"quadrature_degree": V._quadrature_degree})
+        if self._scheme is None:
+            is_constant = isinstance(self._beta, MaterialValues)
+            self.a = ufl.dot(self._beta * ufl.grad(u), ufl.grad(v)) * (
+                self._dx if is_constant else self._dx(metadata=data_metadata(V))
+            )
+        else:
+            self.a = self._scheme.bilinear(u, v)
         # A literal zero would make UFL drop the test function, and L would be no linear form.
         source = fem.Constant(V.mesh, 0.0) if isinstance(f, ufl.classes.Zero) else f
-        dx, dgamma = (measure(metadata=self._scheme.data_metadata) for measure in (self._scheme.dx, V.cut.dgamma))
+        dx, dgamma = (measure(metadata=data_metadata(V)) for measure in (self._dx, V.cut.dgamma))
         self.L = source * v * dx - flux_jump * v * dgamma
         self.bcs: list[Any] = list(jump_conditions(V, jump, flux_jump, f))
         self._robin_weight = 0
         for part in boundary_parts(layout, boundary_tags, {DIRICHLET: dirichlet, NEUMANN: neumann, ROBIN: robin}):
             self._add_boundary(part, u, v)
+        Conditions(bcs)
+        self.bcs += bcs
         self._own_a = self.a
         self._linear: LinearProblem | None = None
 
@@ -105,13 +128,14 @@ class InterfaceProblem:
                 raise ValueError("robin takes a pair (r, s), for β du/dn + r u = s, or a dict from tags to such pairs.")
             *weight, g = (as_expression(layout, item, condition) for item in (data if condition == ROBIN else [data]))
         if condition == DIRICHLET:
-            self.bcs.append(DirichletCondition(self._V, g, nodes_on_facets(self._V, facets)))
-            facets = facets[~layout.is_regular[layout.cells.facet_cells(facets)[0]]]
-            if on_any_rank(layout.comm, len(facets)):
-                left, right = self._scheme.nitsche(u, v, g, measure_on(layout, facets, self._scheme.metadata))
+            walls = facets[~layout.is_regular[layout.cells.facet_cells(facets)[0]]]
+            nodes = nodes_on_facets(self._V, facets)
+            self.bcs.append(DirichletCondition(self._V, g, nodes, walls=None if self._scheme else walls))
+            if self._scheme is not None and on_any_rank(layout.comm, len(walls)):
+                left, right = self._scheme.nitsche(u, v, g, measure_on(layout, walls, self._scheme.metadata))
                 self.a, self.L = self.a + left, self.L + right
             return
-        ds = measure_on(layout, facets, self._scheme.data_metadata)
+        ds = measure_on(layout, facets, data_metadata(self._V))
         self.L += g * v * ds
         if weight and not isinstance(weight[0], ufl.classes.Zero):
             self.a += weight[0] * u * v * ds
@@ -140,7 +164,7 @@ class InterfaceProblem:
 
     @cached_property
     def _level(self) -> FreeLevel:
-        return FreeLevel(self._V, self._scheme.dx)
+        return FreeLevel(self._V, self._dx, stiffness_of(Form.of(self._own_a)).beta)
 
     @property
     def A(self) -> PETSc.Mat:
@@ -168,3 +192,24 @@ class InterfaceProblem:
         if floats:
             self._level.remove_mean(self.u)
         return self.u
+
+    def outflow(self, measure: ufl.Measure) -> float:
+        """What leaves the mesh through `ds` or `ds(tag)`, for the last solution.
+
+        It is the flux that the scheme itself balances: all outflows add up to the sources, and each converges as the
+        energy does. A measure without tags of its own takes `boundary_tags`.
+        """
+        if isinstance(measure, ufl.Measure) and measure.subdomain_data() is None:
+            measure = measure(subdomain_data=self._tags) if self._tags is not None else measure
+        return outflow(self.u, self._beta, self.a, self.L, Conditions(self.bcs), measure)
+
+
+def _check_arguments(V: FunctionSpace, beta: Any, has_default_scheme: bool) -> None:
+    if V.value_shape:
+        raise ValueError("InterfaceProblem is scalar. For a vector unknown, give your weak form to LinearProblem.")
+    if V._derives_edges and beta is None:
+        raise ValueError("A general space has no beta of its own. Pass one, as in InterfaceProblem(V, beta=(1, 10)).")
+    if not V._derives_edges and beta is not None:
+        raise ValueError(f"This space is built for its own beta. To give one as data, {USE_GENERAL}.")
+    if V._derives_edges and not has_default_scheme:
+        raise ValueError("scheme, penalty and alpha belong to the paper's form, and need a space with beta.")

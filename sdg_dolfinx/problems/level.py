@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from ..arrays import FloatArray
 from ..assembly.assemble import assemble_matrix, assemble_scalar, assemble_vector
 from ..assembly.form import Form, owned_units
 from ..lifetime import managed
@@ -15,7 +16,6 @@ from ..pointwise.snapshot import Snapshot
 from ..solvers.gauge import Gauge
 from ..spaces.function import Function
 from ..spaces.space import FunctionSpace
-from ..tagging.layout import CUT
 
 _MAX_IMBALANCE = 0.01
 """Of a pure Neumann problem's data, relative to their size. Less is put down to quadrature, and removed."""
@@ -24,7 +24,7 @@ _MAX_IMBALANCE = 0.01
 class FreeLevel:
     """What a pure Neumann problem needs: balanced data, one fixed unknown, and a shift to mean zero. Collective."""
 
-    def __init__(self, V: FunctionSpace, dx: ufl.Measure) -> None:
+    def __init__(self, V: FunctionSpace, dx: ufl.Measure, beta: FloatArray) -> None:
         self._V, self._dx, comm = V, dx, V.mesh.comm
         self._one = Function(V)
         self._one.x._unknowns[:] = V._one()
@@ -38,7 +38,7 @@ class FreeLevel:
         # Pinned in the stiffest material, whose level round-off disturbs the most. A cell's first unknown is a node or
         # the coefficient of the constant.
         layout = V._layout
-        stiffness = np.where(layout.material == CUT, 0, V.beta.values[layout.material])[: layout.cells.num_owned]
+        stiffness = np.where(layout.is_regular, beta[layout.material], 0)[: layout.cells.num_owned]
         _, rank = comm.allreduce((stiffness.max(initial=-1), comm.rank), op=MPI.MAXLOC)
         pinned = V.dofmap.list[[stiffness.argmax()] if comm.rank == rank else [], 0]
         dofs = np.flatnonzero(marked(V.dofmap.index_map, pinned)).astype(np.int32)

@@ -11,8 +11,9 @@ from ..arrays import FloatArray
 from ..assembly.assemble import check_finite_norm
 from ..assembly.blocks import BilinearBlocks, Conditions, Lifting, LinearBlocks, VectorLayout
 from ..assembly.form import check_cuts
-from ..diagnostics import warn
+from ..diagnostics import USE_GENERAL, warn
 from ..parallel import on_any_rank
+from ..schemes.limits import warn_of_foreign_terms, warn_of_steep_solution
 from ..solvers.handle import create_ksp, listen
 from ..solvers.options import Options
 from ..solvers.system import System
@@ -61,7 +62,10 @@ class LinearProblem:
     ) -> None:
         self.a, self.L, self.bcs, self._P = a, L, [] if bcs is None else bcs, P
         self._compilers = form_compiler_options, jit_options
-        options, blocks = Options(petsc_options_prefix, petsc_options), BilinearBlocks(a, self._compilers)
+        options, blocks = (
+            Options(petsc_options_prefix, petsc_options),
+            BilinearBlocks(a, self._compilers, Conditions(bcs)),
+        )
         self._spaces, self._mesh = (blocks.row_spaces, blocks.column_spaces), blocks.row_spaces[0].mesh
         functions = unknown_functions(u, blocks.column_spaces)
         self.u = functions if blocks.is_block else functions[0]
@@ -80,16 +84,21 @@ class LinearProblem:
 
     def _define(self) -> None:
         conditions = Conditions(self.bcs)
-        left = [BilinearBlocks(form, self._compilers) for form in ([self.a] if self._P is None else [self.a, self._P])]
+        left = [
+            BilinearBlocks(form, self._compilers, conditions)
+            for form in ([self.a] if self._P is None else [self.a, self._P])
+        ]
         if any((blocks.row_spaces, blocks.column_spaces) != self._spaces for blocks in left):
             raise ValueError("a and P must keep the problem's test and trial spaces. For others, make a new problem.")
-        a, L = left[0], LinearBlocks(self.L, self._compilers, left[0].row_spaces, repeated=True)
+        a, L = left[0], LinearBlocks(self.L, self._compilers, left[0].row_spaces, repeated=True, conditions=conditions)
         conditions.check_all_apply(a.column_spaces)
         self._forms = [form for blocks in left for _, _, form in blocks] + list(filter(None, L.forms))
         check_cuts(self._forms)
+        warn_of_foreign_terms([form for _, _, form in a] + list(filter(None, L.forms)))
+        self._has_reaction = any(form.users_integrals for _, _, form in a)
         self._functions = unknown_functions(self.u, a.column_spaces)
         self._load, self._conditions, self._lifting = L, conditions, Lifting(a, conditions)
-        self._residual = IntegratedResidual(a, L, conditions, self._compilers)
+        self._residual = IntegratedResidual(a, L, conditions, self._lifting, self._compilers)
         self._system.define(left, conditions)
         self._definition = Definition(self.a, self.L, self.bcs, self.u)
 
@@ -111,6 +120,8 @@ class LinearProblem:
         if not self._has_been_solved and not self._b_is_edited():
             self._refresh()
             self._assemble_vector()
+        if any(self._conditions.particular(V) is not None for V in self._spaces[1]):
+            warn(f"The data jump, so the solution of A x = b lacks a part. Call solve, or {USE_GENERAL}.")
         if self._shown_b is None:
             self._shown_b = self._b.array_r.copy()
         return self._b
@@ -150,4 +161,6 @@ class LinearProblem:
         self._has_been_solved = True
         self._columns.read(self.x, [function.x for function in self._functions])
         set_jumps(self._functions, self._conditions)
+        for function in self._functions if self._system.is_new else ():
+            warn_of_steep_solution(function, self._has_reaction)
         return self.u

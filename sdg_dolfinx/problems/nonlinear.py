@@ -17,8 +17,10 @@ from ..assembly.blocks import (
     is_sequence,
     renewed_matrices,
 )
-from ..assembly.form import check_cuts, local_size, owned_units
+from ..assembly.form import Space, check_cuts, local_size, owned_units
+from ..edges.terms import completed
 from ..lifetime import managed
+from ..schemes.limits import warn_of_foreign_terms
 from ..solvers.failures import ConvergenceError, forget_factorisations, reason_name, reporting_failure
 from ..solvers.gauge import Gauge
 from ..solvers.methods import direct_defaults, name_fields
@@ -27,6 +29,13 @@ from .unknowns import Definition, set_jumps, unknown_functions
 
 _NEWTON_DEFAULTS = {"snes_type": "newtonls", "snes_rtol": 0, "snes_stol": 1e-8}
 """The step decides. A residual mixes units: with a small β, it falls by any factor once the Dirichlet rows hold."""
+
+
+def _test_space(form: Any) -> Space:
+    if isinstance(form, ufl.Form) and len(form.arguments()) == 1:
+        return form.arguments()[0].ufl_function_space()
+    # This one knows what to say.
+    return LinearBlocks(form).spaces[0]
 
 
 def _jacobian(F: Any, u: Any) -> Any:
@@ -81,12 +90,11 @@ class NonlinearProblem:
         self.F, self.J, self.bcs, self.u, self._P = F, J, [] if bcs is None else bcs, u, P
         self._compilers, self._kind = (form_compiler_options, jit_options), kind
         self._options = Options(petsc_options_prefix, petsc_options)
-        residual = LinearBlocks(F, self._compilers)
-        self._layout = VectorLayout(residual.spaces, residual.is_block, kind)
-        self._units = owned_units(residual.spaces)
+        spaces = [_test_space(form) for form in (F if is_sequence(F) else [F])]
+        self._layout, self._units = VectorLayout(spaces, is_sequence(F), kind), owned_units(spaces)
         self.b, self.x = self._layout.create(), self._layout.create()
 
-        mesh = residual.spaces[0].mesh
+        mesh = spaces[0].mesh
         self.solver = managed(PETSc.SNES().create(mesh.comm), mesh)
         self.solver.setOptionsPrefix(petsc_options_prefix)
         self._matrices: list[PETSc.Mat] = []
@@ -97,13 +105,17 @@ class NonlinearProblem:
         name_fields(self.solver.getKSP(), self.A, self._options, [function.name for function in self._system.functions])
 
     def _define(self) -> None:
-        conditions, residual = Conditions(self.bcs), LinearBlocks(self.F, self._compilers, self._layout.spaces)
-        functions = unknown_functions(self.u, residual.spaces)
-        given = [_jacobian(self.F, self.u) if self.J is None else self.J, *([] if self._P is None else [self._P])]
-        left = [BilinearBlocks(form, self._compilers) for form in given]
+        conditions, functions = Conditions(self.bcs), unknown_functions(self.u, self._layout.spaces)
+        # The Jacobian is the derivative of the edge terms too.
+        F = [completed(form, functions) for form in self.F] if is_sequence(self.F) else completed(self.F, functions)
+        residual = LinearBlocks(F, self._compilers, self._layout.spaces, conditions=conditions)
+        given = [_jacobian(F, self.u) if self.J is None else self.J, *([] if self._P is None else [self._P])]
+        left = [BilinearBlocks(form, self._compilers, conditions) for form in given]
         conditions.check_all_apply(left[0].column_spaces)
         self._forms = [form for blocks in left for _, _, form in blocks] + list(filter(None, residual.forms))
         check_cuts(self._forms)
+        warn_of_foreign_terms(self._forms)
+        self._jacobian = left[0]
 
         had_matrices, self._matrices = bool(self._matrices), renewed_matrices(left, self._kind, self._matrices)
         self.A, self._system = self._matrices[0], _System(residual, left, conditions, self._layout, functions)
@@ -125,6 +137,7 @@ class NonlinearProblem:
             self._define()
         system = self._system
         system.conditions.update()
+        self._jacobian.stiffness()
         start = [function.x.array.copy() for function in system.functions]
         try:
             self._iterate()

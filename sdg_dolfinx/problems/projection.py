@@ -28,7 +28,7 @@ def project(
         A `Function` of this package or of DOLFINx, as V is.
     """
     if isinstance(V, FunctionSpace):
-        data = as_expression(V._layout, data, "the projected data")
+        data = as_expression(V._layout, data, "the projected data", V.value_shape)
     elif not isinstance(V, fem.FunctionSpace) or not isinstance(data, ufl.core.expr.Expr):
         raise TypeError("project takes a UFL expression and a space of DOLFINx or of sdg_dolfinx.")
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)

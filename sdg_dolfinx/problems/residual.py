@@ -12,15 +12,18 @@ from petsc4py import PETSc
 
 import ufl
 
-from ..assembly.blocks import BilinearBlocks, Conditions, LinearBlocks, VectorLayout
-from ..assembly.form import conditions_on, local_size, stock_space
+from ..assembly.blocks import BilinearBlocks, Conditions, Lifting, LinearBlocks, VectorLayout
+from ..assembly.form import Form, conditions_on, local_size, stock_space
 from .unknowns import set_jumps, unknown_functions
 
 
 class IntegratedResidual:
     """L(v) − a(u, v), and on constrained rows g − u. Nothing is compiled before the first call, which is collective."""
 
-    def __init__(self, a: BilinearBlocks, L: LinearBlocks, conditions: Conditions, compilers: tuple[Any, Any]) -> None:
+    def __init__(
+        self, a: BilinearBlocks, L: LinearBlocks, conditions: Conditions, lifting: Lifting, compilers: tuple[Any, Any]
+    ) -> None:
+        self._lifting = lifting
         self._a, self._L, self._conditions, self._compilers = a, L, conditions, compilers
         self._functions: list[Any] = []
         self._actions: list[LinearBlocks] = []
@@ -30,7 +33,7 @@ class IntegratedResidual:
         # Each block stays a form of its own, since a sum would get another quadrature rule than the matrix has.
         self._actions = [
             LinearBlocks([_action(form, function) for form in column], self._compilers, self._a.row_spaces)
-            for column, function in zip(zip(*self._a.given), self._functions)
+            for column, function in zip(zip(*self._a.forms), self._functions)
         ]
 
     def __call__(self, x: PETSc.Vec, residual: PETSc.Vec) -> None:
@@ -39,6 +42,7 @@ class IntegratedResidual:
         set_jumps(self._functions, self._conditions)
         VectorLayout(self._a.column_spaces, True).read(x, [function.x for function in self._functions])
         rows = self._L.assemble()
+        self._lifting.subtract_walls(rows, None, 1)
         for action in self._actions:
             rows = [row - part for row, part in zip(rows, action.assemble())]
         for row, space, function in zip(rows, self._a.row_spaces, self._functions):
@@ -47,6 +51,7 @@ class IntegratedResidual:
         VectorLayout(self._a.row_spaces, True).write(rows, residual)
 
 
-def _action(form: Any, function: Any) -> ufl.Form | None:
-    is_empty = not isinstance(form, ufl.Form) or form.empty()
-    return None if is_empty else ufl.replace(form, {form.arguments()[1]: function})
+def _action(form: Form | None, function: Any) -> ufl.Form | None:
+    if form is None or not isinstance(form.ufl, ufl.Form):
+        return None
+    return ufl.replace(form.ufl, {form.ufl.arguments()[1]: function})

@@ -19,6 +19,7 @@ from ..pointwise.leaves import Side
 from ..tagging.layout import Layout
 
 CELL, EXTERIOR_FACET, INTERIOR_FACET, INTERFACE = "cell", "exterior_facet", "interior_facet", "interface"
+POINT = "point"
 
 _BYTES_PER_POINT = 150
 """Of an interface cell's quadrature, which is kept."""
@@ -104,6 +105,12 @@ def batches(layout: Layout, kind: str, entities: IntArray, rule: Rule) -> Iterat
         if not keep_tables:
             for points in batch.sides.values():
                 points.tables.clear()
+
+
+def point_batches(layout: Layout, entities: IntArray, x: FloatArray) -> Iterator[Batch]:
+    """For entities (cell, point), and the positions of all points."""
+    for rows, points in layout.points_at(entities[:, 0], x[:, entities[:, 1], None]):
+        yield Batch({None: points}, np.ones(points.shape), rows)
 
 
 def _rows_of(sorted_keys: IntArray, wanted: IntArray) -> tuple[IntArray, IntArray]:

@@ -5,7 +5,6 @@ from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
-import ufl
 from dolfinx import mesh
 
 from .. import compat
@@ -60,9 +59,3 @@ def boundary_parts(layout: Layout, tags: Any, conditions: Mapping[str, Any]) -> 
         )
     if rest and on_any_rank(layout.comm, len(remaining)):
         yield BoundaryPart(rest[0], conditions[rest[0]], remaining)
-
-
-def measure_on(layout: Layout, facets: IntArray, metadata: dict[str, Any]) -> ufl.Measure:
-    """ds over these facets."""
-    tags = mesh.meshtags(layout.mesh, 1, facets.astype(np.int32), np.ones(len(facets), dtype=np.int32))
-    return ufl.Measure("ds", domain=layout.mesh, subdomain_id=1, subdomain_data=tags, metadata=metadata)

@@ -4,11 +4,17 @@ from typing import Any
 
 import ufl
 
-from ..assembly.splitting import CUT_DEGREE
+from ..assembly.splitting import CUT_DEGREE, SCHEME
 from ..spaces.space import FunctionSpace
 from .penalty import Penalty
 
 EPSILON = {"symmetric": -1, "nonsymmetric": 1, "incomplete": 0}
+
+
+def data_metadata(V: FunctionSpace) -> dict[str, int]:
+    """Data is no polynomial, so low degrees give it a point more. The rules on interface cells have that to spare."""
+    degree = V._quadrature_degree
+    return {"quadrature_degree": degree + (2 if V.degree < 4 else 0), CUT_DEGREE: degree, SCHEME: 1}
 
 
 class Scheme:
@@ -17,15 +23,17 @@ class Scheme:
     def __init__(self, V: FunctionSpace, scheme: str, penalty: float | None, alpha: float) -> None:
         if not isinstance(V, FunctionSpace):
             raise TypeError(f"Expected a space from sdg_dolfinx.functionspace, not {type(V).__name__}.")
+        if V._derives_edges:
+            raise TypeError(
+                "The paper's form and its energy norm need a space with beta. On a general space, write the weak form "
+                "alone, such as beta * dot(grad(u), grad(v)) * dx: its edge terms are added for you."
+            )
         if not isinstance(scheme, str) or scheme not in EPSILON:
             raise ValueError(f"scheme must be one of {tuple(EPSILON)}, not {scheme!r}.")
         self.beta, self.epsilon, self.penalty = V.beta, EPSILON[scheme], Penalty(V, penalty, alpha)
         self.n = ufl.FacetNormal(V.mesh)
-        self.metadata = {"quadrature_degree": V._quadrature_degree}
+        self.metadata = {"quadrature_degree": V._quadrature_degree, SCHEME: 1}
         self.dx = ufl.dx(domain=V.mesh, metadata=self.metadata)
-        # Data is no polynomial, so low degrees give it a point more. The rules on interface cells have that to spare.
-        extra = 2 if V.degree < 4 else 0
-        self.data_metadata = {"quadrature_degree": V._quadrature_degree + extra, CUT_DEGREE: V._quadrature_degree}
         edges = {"sdg": V.cut.dS, "dg": ufl.dS(domain=V.mesh), "ppife": V.cut.dS(V.cut.CUT_FACET)}
         self.dS = edges[V.method](metadata=self.metadata)
 

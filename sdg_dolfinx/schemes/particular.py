@@ -110,7 +110,11 @@ def may_jump(V: FunctionSpace, f: Any) -> bool:
 
 def jump_conditions(V: FunctionSpace, jump: Any, flux_jump: Any, f: Any) -> list[Jumps]:
     """The condition that these data need, if they need one."""
-    if _is_zero(jump) and _is_zero(flux_jump) and not may_jump(V, f):
+    if V._derives_edges and not _is_zero(jump):
+        raise ValueError(
+            "A general space is continuous across the interface. For a jump of u, make the space with beta."
+        )
+    if V._derives_edges or (_is_zero(jump) and _is_zero(flux_jump) and not may_jump(V, f)):
         return []
     if not isinstance(V._element, FrenetElement):
         raise ValueError("method='ppife' takes neither jump nor flux_jump. Use method='sdg'.")

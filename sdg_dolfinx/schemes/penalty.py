@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.common import Timer
 
-from ..arrays import BoolArray, FloatArray, IntArray, dot, length
+from ..arrays import BoolArray, FloatArray, IntArray, dot, largest_eigenvalues, length
 from ..assembly.kernels import BatchedIntegral
 from ..geometry import quads
 from ..geometry.points import Points
@@ -83,7 +83,7 @@ def trace_constants(V: FunctionSpace) -> FacetValues:
                         if not is_known[rows].all():
                             found = _largest_eigenvalues(_normal_fluxes(V, points, batch.weights), batch.starts)
                             values[rows, facet] = np.where(is_known[rows], values[rows, facet], found)
-            V._trace_constants = FacetValues(layout, cells, values)
+            V._trace_constants = FacetValues(layout, cells, values[..., None].repeat(2, axis=2))
     return V._trace_constants
 
 
@@ -118,11 +118,5 @@ def _largest_eigenvalues(table: FloatArray, starts: IntArray) -> FloatArray:
     for count in np.unique(counts):
         factor = np.concatenate([table[starts[counts == count] + k] for k in range(count)], axis=2)
         factor = factor if factor.shape[1] < factor.shape[2] else factor.swapaxes(1, 2)
-        power = factor @ factor.swapaxes(1, 2)
-        # The 16-norm of the eigenvalues bounds the largest within a few per cent, and takes three products.
-        scale = np.trace(power, axis1=1, axis2=2)
-        power /= scale[:, None, None]
-        for _ in range(3):
-            power = power @ power
-        largest[counts == count] = scale * np.einsum("rij,rij->r", power, power) ** (1 / 16)
+        largest[counts == count] = largest_eigenvalues(factor @ factor.swapaxes(1, 2))
     return largest

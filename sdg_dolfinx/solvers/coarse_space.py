@@ -3,6 +3,7 @@
 from petsc4py import PETSc
 
 import numpy as np
+from scipy import sparse
 
 from .. import switches
 from ..arrays import BoolArray, FloatArray, IntArray
@@ -44,6 +45,34 @@ def prolongations(V: FunctionSpace, beta: FloatArray, fixed: BoolArray, kept: Bo
             break
         levels.append(step.interpolation)
     return [level.distributed(comm) for level in levels]
+
+
+def vector_prolongation(V: FunctionSpace, beta: FloatArray, fixed: BoolArray) -> tuple[PETSc.Mat, PETSc.NullSpace]:
+    """From vectors in Q₁ at all vertices into a vector space; and their rigid-body modes, for algebraic multigrid."""
+    comm, cells, topology = V.mesh.comm, V._layout.cells, V.mesh.topology
+    vertices, owned = topology.connectivity(2, 0).array.reshape(-1, 4), topology.index_map(0).size_local
+    nothing = np.zeros(len(fixed) // 2, dtype=bool)
+    scalar = _from_vertices(V, beta, vertices, nothing, ~nothing)[0]
+    local = sparse.csr_array(sparse.kron(scalar.local, sparse.identity(2), format="csr"))
+    # At degree 1 a constrained vertex has no other row than its own, which is apart from the rest of the matrix.
+    if V.degree > 1:
+        local.data[np.repeat(fixed[: local.shape[0]], np.diff(local.indptr))] = 0
+    local.eliminate_zeros()
+    prolongation = Interpolation(local, (2 * scalar.ghosts[:, None] + np.arange(2)).ravel()).distributed(comm)
+    prolongation.setBlockSizes(2, 2)
+
+    node = np.empty(vertices.max(initial=-1) + 1, dtype=np.int32)
+    node[vertices] = cells.nodes
+    x, y = cells.x[:, node[:owned]] - cells.box.mean(axis=0)[:, None]
+    modes: list[PETSc.Vec] = []
+    for components in ((x * 0 + 1, x * 0), (x * 0, x * 0 + 1), (-y, x)):
+        mode = managed(prolongation.createVecRight())
+        mode.array_w[:] = np.stack(components, axis=1).ravel()
+        for other in modes:
+            mode.axpy(-mode.dot(other), other)
+        mode.normalize()
+        modes.append(mode)
+    return prolongation, managed(PETSc.NullSpace().create(vectors=modes, comm=comm))
 
 
 def galerkin_with_shared_cells(galerkin: PETSc.Mat, shared: PartialMatrix, prolongation: PETSc.Mat) -> PETSc.Mat:

@@ -15,10 +15,11 @@ import numpy as np
 from .. import switches
 from ..arrays import BoolArray, FloatArray
 from ..assembly.partial import PartialMatrix
+from ..assembly.stiffness import Stiffness
 from ..lifetime import managed
 from ..spaces.space import FunctionSpace
 from .band import split_band
-from .coarse_space import LOW_CONTRAST, galerkin_with_shared_cells, prolongations
+from .coarse_space import LOW_CONTRAST, galerkin_with_shared_cells, prolongations, vector_prolongation
 from .inner import Inner
 from .methods import has_package
 
@@ -49,7 +50,7 @@ class Multilevel:
 
     Args:
         V: The immersed space.
-        beta: The stiffness of each material.
+        stiffness: Of the form.
         fixed: Which of its local unknowns are constrained.
         kept: Which of them the system has.
 
@@ -59,15 +60,19 @@ class Multilevel:
         with_options: Puts the options of the inner solvers into PETSc's database for a while.
     """
 
-    def __init__(self, V: FunctionSpace, beta: FloatArray, fixed: BoolArray, kept: BoolArray) -> None:
+    def __init__(self, V: FunctionSpace, stiffness: Stiffness, fixed: BoolArray, kept: BoolArray) -> None:
         self.skips_solved_band = False
         self.with_options: Callable[[], AbstractContextManager[None]] = nullcontext
-        self._steps = (1.0,) if V.degree < 4 else _TWO_STEPS
-        self._low_contrast = beta.max() <= LOW_CONTRAST * beta.min()
-        self._prolongation, *self._grids = prolongations(V, beta, fixed, kept)
+        self._steps = (1.0,) if V.degree < 4 and stiffness.anisotropy < 2 else _TWO_STEPS
+        self._low_contrast = stiffness.contrast <= LOW_CONTRAST
+        self._rigid_modes, self._grids = None, []
+        if V.value_shape:
+            self._prolongation, self._rigid_modes = vector_prolongation(V, stiffness.beta, fixed)
+        else:
+            self._prolongation, *self._grids = prolongations(V, stiffness.beta, fixed, kept)
         self._restriction = managed(self._prolongation.transpose(PETSc.Mat()))
-        owned = slice(V.dofmap.index_map.size_local)
-        self._in_band = V._in_band[owned][kept[owned]]
+        owned = slice(V.dofmap.index_map.size_local * V.dofmap.bs)
+        self._in_band = V._in_band.repeat(V.dofmap.bs)[owned][kept[owned]]
         self._fixed_rows = np.flatnonzero(fixed[owned][kept[owned]])
 
     def defaults(self, direct: dict[str, Any], symmetric: bool) -> dict[str, Any]:
@@ -79,7 +84,7 @@ class Multilevel:
             limit = min(size // 3, 2_000 if self._low_contrast else 200_000)
             coarse = _multigrid(coarse) | _GAMG | {"pc_gamg_coarse_eq_limit": limit}
             coarse["pc_gamg_graph_symmetrize"] = not symmetric
-            if not self._low_contrast and has_package("hypre"):
+            if not self._low_contrast and self._rigid_modes is None and has_package("hypre"):
                 coarse["pc_type"] = "hypre"
         if self._grids:
             coarse = _multigrid(coarse, 1 if self._low_contrast else 2) | {"pc_type": "mg", "pc_mg_galerkin": "both"}
@@ -105,6 +110,8 @@ class Multilevel:
         galerkin = managed(self._coarse_rows.matMult(self._prolongation, fill=1.0))
         if self._shared is not None:
             galerkin = galerkin_with_shared_cells(galerkin, self._shared, self._prolongation)
+        if self._rigid_modes is not None:
+            galerkin.setNearNullSpace(self._rigid_modes)
         self._coarse = Inner(f"{prefix}coarse_", galerkin, self._grids)
         self._stretch, self._seams = split_band(prefix, matrix, self._in_band)
 

@@ -46,11 +46,11 @@ def resolution(V: FunctionSpace) -> float:
     return max(V._layout.cells.cell_map.size_global ** -((V.degree + 1) / 2), 1e-10)
 
 
-def _needs_refinement(V: Space) -> bool:
+def _needs_refinement(V: Space, contrast: float) -> bool:
     """Whether round-off could shift a stiff inclusion by anything near the discretisation error."""
-    if not isinstance(V, FunctionSpace) or V._contrast <= switches.REFINE_ABOVE_CONTRAST:
+    if not isinstance(V, FunctionSpace) or contrast <= switches.REFINE_ABOVE_CONTRAST:
         return False
-    return EPS * V._contrast * V.dofmap.index_map.size_global > switches.REFINE_FROM * resolution(V)
+    return EPS * contrast * V.dofmap.index_map.size_global > switches.REFINE_FROM * resolution(V)
 
 
 class System:
@@ -64,13 +64,16 @@ class System:
         spaces: Of the unknown functions.
         fields: Their names.
         kind: The matrix type.
+
+    Attributes:
+        is_new: Whether the last solve was the first with its matrix.
     """
 
     def __init__(
         self, ksp: PETSc.KSP, options: Options, spaces: Sequence[Space], fields: Sequence[str], kind: Any
     ) -> None:
         self._options, self._kind, self._comm = options, kind, spaces[0].mesh.comm
-        self._units, self._always_refines = owned_units(spaces), any(map(_needs_refinement, spaces))
+        self._units = owned_units(spaces)
         scale = resolution(spaces[0]) if isinstance(spaces[0], FunctionSpace) else 0
         self._solver = LinearSolver(ksp, options, float(np.clip(1e-3 * scale, 1e-12, 1e-9)), fields)
         self._is_private, self._is_assembled = True, False
@@ -102,6 +105,7 @@ class System:
             and len(blocks) == 1
             and self._options.are_among(_BLIND_OPTIONS, _BLIND_PREFIXES)
             and V.method == "sdg"
+            and not V.value_shape
             and V.dofmap.index_map.size_global >= switches.CONDENSE_FROM
             # At degree 1 nothing is eliminated, but equal cells still share their matrix.
             and (V.degree > 1 or not on_any_rank(self._comm, not V._layout.cells.is_congruent.all()))
@@ -182,11 +186,15 @@ class System:
         """Hand the solver operators with the present data, and say whether that took any work."""
         if not self._data.is_stale():
             return False
+        stiffness = self._blocks[0].stiffness()
+        self._always_refines = any(
+            _needs_refinement(V, s.contrast) for V, s in zip(self._blocks[0].row_spaces, stiffness)
+        )
         operators = self._assemble_condensed() or self._assemble_whole()
         if self._space is not None:
             kept = np.ones(len(self._fixed[0]), dtype=bool) if self._condensed is None else self._condensed.kept
             operators = operators._replace(
-                multilevel=partial(Multilevel, self._space, self._space.beta.values, self._fixed[0], kept)
+                multilevel=partial(Multilevel, self._space, stiffness[0], self._fixed[0], kept)
             )
         self._solver.use(operators)
         if self._condensed is None:
@@ -231,7 +239,7 @@ class System:
         """
         was_edited = self._data.has_been_saved and self._notice_edits()
         is_edited = self._notice_edits() if self._assemble() else was_edited
-        is_new = self._solver.solves == 0
+        self.is_new = self._solver.solves == 0
         if was_edited and not is_edited:
             warn(
                 "The data in the bilinear form has changed or holds a callable, so the matrix is assembled anew, and "
@@ -250,7 +258,7 @@ class System:
             self._solver.recover()
             raise
         self._to_repeat = None if self._condensed is None else (b, x)
-        if is_new:
+        if self.is_new:
             self._warn_of_free_level(b)
 
     def _warn_of_free_level(self, b: PETSc.Vec) -> None:

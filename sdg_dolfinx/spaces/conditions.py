@@ -1,34 +1,62 @@
 """Essential conditions on an immersed space."""
 
-from typing import Any
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
+from ufl.core.expr import Expr
 
 from ..arrays import BoolArray, FloatArray, IntArray, place, where_true
-from ..parallel import collectively, marked
+from ..diagnostics import USE_GENERAL
+from ..parallel import collectively, marked, on_any_rank
 from ..pointwise.data import as_expression
 from ..pointwise.program import Program
 from ..pointwise.snapshot import Snapshot, inputs
+from ..quadrature.measures import measure_on
 from .function import Function
 from .interpolation import Nodes
-from .space import FunctionSpace
+from .space import Component, FunctionSpace
 
 
 class DirichletCondition:
-    """Values at some nodes, which follow the data that they come from. `dirichletbc` creates one."""
+    """Values on some facets, which follow the data that they come from. `dirichletbc` creates one.
 
-    def __init__(self, space: FunctionSpace, expression: Any, chosen: BoolArray) -> None:
-        self.function_space = space
-        self._program, self._nodes = Program.of(expression), Nodes(space, chosen)
+    Args:
+        space: Of the unknown.
+        expression: The data; a scalar if only one component is constrained.
+        chosen: The nodes.
+        component: That one, if so.
+        walls: Owned boundary facets of interface cells. They have no nodes, and get Nitsche's terms.
+    """
+
+    def __init__(
+        self,
+        space: FunctionSpace,
+        expression: Expr,
+        chosen: BoolArray,
+        component: int | None = None,
+        walls: IntArray | None = None,
+    ) -> None:
+        self.function_space, size = space, space.dofmap.bs
+        self._programs, self._nodes = Program.of_components(expression), Nodes(space, chosen)
         self._snapshot = Snapshot(space.mesh.comm, inputs(expression))
-        self._values = fem.Function(space._stock)
-        self._stock = fem.dirichletbc(self._values, np.flatnonzero(chosen).astype(np.int32))
+        self._values, nodes = fem.Function(space._stock), np.flatnonzero(chosen).astype(np.int32)
+        if component is None:
+            self._data = dict(enumerate(expression)) if size > 1 else {0: expression}
+            self._stock = fem.dirichletbc(self._values, nodes)
+        else:
+            self._data, dofs = {component: expression}, size * nodes + np.int32(component)
+            self._stock = fem.dirichletbc(self._values, [dofs, dofs], space._stock)
+        self._walls = walls if walls is not None and on_any_rank(space.mesh.comm, len(walls)) else None
 
     def _update(self) -> None:
         if self._snapshot.is_stale():
-            self._values.x.array[:] = self._nodes.values(self._program, "the Dirichlet data")
+            by_node = self._values.x.array.reshape(-1, self.function_space.dofmap.bs)
+            by_node[:, list(self._data)] = self._nodes.values(self._programs, "the Dirichlet data")
             self._snapshot.save()
 
     def set(self, x: FloatArray, x0: FloatArray | None = None, alpha: float = 1) -> None:
@@ -40,6 +68,29 @@ class DirichletCondition:
     def dof_indices(self) -> tuple[IntArray, int]:
         """The constrained unknowns, and how many of them are owned."""
         return self._stock.dof_indices()
+
+
+class WeakPart(NamedTuple):
+    """The facets on which Nitsche's terms give one component of an unknown its data."""
+
+    space: FunctionSpace
+    component: int
+    data: Expr
+    ds: ufl.Measure
+
+
+def weak_parts(conditions: Sequence[DirichletCondition]) -> list[WeakPart]:
+    """Of conditions that overlap, the later one holds, as in DOLFINx."""
+    parts = []
+    taken: dict[tuple[FunctionSpace, int], IntArray] = defaultdict(lambda: np.empty(0, dtype=int))
+    for bc in reversed(conditions):
+        if bc._walls is None:
+            continue
+        for k, data in bc._data.items():
+            key = bc.function_space, k
+            facets, taken[key] = np.setdiff1d(bc._walls, taken[key]), np.union1d(bc._walls, taken[key])
+            parts.append(WeakPart(*key, data, measure_on(bc.function_space._layout, facets)))
+    return parts
 
 
 class InterfaceCondition:
@@ -80,28 +131,40 @@ def _local_numbers(given: ArrayLike, count: int, name: str, what: str) -> IntArr
     return numbers.astype(np.int32)
 
 
+def _space_and_component(V: Any) -> tuple[Any, int | None]:
+    return (V.space, V.number) if isinstance(V, Component) else (V, None)
+
+
 def locate_dofs_topological(V: Any, entity_dim: int, entities: ArrayLike, remote: bool = True) -> IntArray:
     """The unknowns on some facets, as DOLFINx's function of this name, to which other spaces are passed on.
 
+    An interface cell has no nodes. In a general space, its k-th unknown stands for its k-th facet in the result, and
+    `dirichletbc` imposes the data there by Nitsche's terms.
+
     Raises:
-        ValueError: If a facet belongs to an interface cell, which has no nodes. There `InterfaceProblem` imposes
-            Dirichlet data by Nitsche's terms: build on its `a`, `L` and `bcs`.
+        ValueError: For such a facet inside the mesh, or in a space with `beta`. For the latter, build on the `a`, `L`
+            and `bcs` of an `InterfaceProblem`.
     """
-    if not isinstance(V, FunctionSpace):
+    space, component = _space_and_component(V)
+    if not isinstance(space, FunctionSpace):
         return fem.locate_dofs_topological(V, entity_dim, entities, remote)
-    layout = V._layout
+    layout = space._layout
     with collectively(layout.comm):
         if entity_dim != 1:
             raise ValueError(f"On an immersed space, unknowns are located by facets (dimension 1), not {entity_dim}.")
         facets = _local_numbers(entities, len(layout.cells.on_boundary), "entities", "facets")
-        touched = np.flatnonzero(np.isin(layout.cells.cell_facets[layout.cut.cells], facets).any(axis=1))
-        if len(touched):
-            where = place(layout.cells.centres[:, layout.cut.cells[touched[0]]])
+        cell, local = np.nonzero(np.isin(layout.cells.cell_facets[layout.cut.cells], facets))
+        cell = layout.cut.cells[cell]
+        is_wall = layout.cells.on_boundary[layout.cells.cell_facets[cell, local]] & space._derives_edges
+        if not is_wall.all():
             raise ValueError(
-                f"The facets include one of the interface cell at {where}, which has no nodes to constrain. Take `a`, "
-                "`L` and `bcs` from an InterfaceProblem with this Dirichlet data: it adds Nitsche's terms there."
+                f"The facets include one of the interface cell at {place(layout.cells.centres[:, cell[~is_wall][0]])}, "
+                "which has no nodes to constrain. On the boundary, Nitsche's terms do that: take `a`, `L` and `bcs` "
+                f"from an InterfaceProblem with this Dirichlet data, or {USE_GENERAL}."
             )
-    return np.flatnonzero(nodes_on_facets(V, facets)).astype(np.int32)
+    chosen = nodes_on_facets(space, facets) | marked(space.dofmap.index_map, space.dofmap.list[cell, local])
+    dofs = np.flatnonzero(chosen).astype(np.int32)
+    return dofs if component is None else space.dofmap.bs * dofs + np.int32(component)
 
 
 def dirichletbc(value: Any, dofs: ArrayLike, V: Any = None) -> Any:
@@ -110,19 +173,30 @@ def dirichletbc(value: Any, dofs: ArrayLike, V: Any = None) -> Any:
     Args:
         value: Any kind of data. It is evaluated anew when it has changed.
         dofs: From `locate_dofs_topological`.
-        V: The space; needless if the value is a function in it.
+        V: The space, or one component of it; needless if the value is a function in it.
     """
-    space = value.function_space if V is None and isinstance(value, Function) else V
+    space, component = _space_and_component(value.function_space if V is None and isinstance(value, Function) else V)
     if not isinstance(space, FunctionSpace):
         return fem.dirichletbc(value, dofs, V)
-    index_map = space.dofmap.index_map
-    marks = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=bool)
-    with collectively(space.mesh.comm):
-        expression = as_expression(space._layout, value, "the Dirichlet data")
-        marks[_local_numbers(dofs, len(marks), "dofs", "unknowns")] = True
-        if not space._element.is_nodal and marks[space.dofmap.list[space._layout.cut.cells]].any():
+    index_map, layout = space.dofmap.index_map, space._layout
+    count, size = index_map.size_local + index_map.num_ghosts, 1 if component is None else space.dofmap.bs
+    with collectively(layout.comm):
+        expression = as_expression(layout, value, "the Dirichlet data", space.value_shape if component is None else ())
+        nodes, components = np.divmod(_local_numbers(dofs, size * count, "dofs", "unknowns"), size)
+        if (components != (component or 0)).any():
+            raise ValueError("dofs belong to another component. Locate them in the same V.sub(k).")
+    chosen = marked(index_map, nodes)
+    if space._element.is_nodal:
+        return DirichletCondition(space, expression, chosen)
+
+    own = space.dofmap.list[layout.cut.cells]
+    cell, local = np.nonzero(chosen[own])
+    walls = layout.cells.cell_facets[layout.cut.cells[cell], np.minimum(local, 3)]
+    with collectively(layout.comm):
+        if not (space._derives_edges & (local < 4) & layout.cells.on_boundary[walls]).all():
             raise ValueError(
                 "The unknowns of interface cells are not nodal values and cannot be constrained. Get `dofs` from "
                 "sdg_dolfinx.locate_dofs_topological."
             )
-    return DirichletCondition(space, expression, marked(index_map, marks))
+    chosen[own] = False
+    return DirichletCondition(space, expression, chosen, component, walls[walls < layout.cells.facet_map.size_local])

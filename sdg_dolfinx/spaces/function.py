@@ -6,6 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
+from ufl.core.expr import Expr
 
 from ..arrays import FloatArray
 from ..elements.tensor import Direction
@@ -26,9 +27,9 @@ class Function(RuntimeCoefficient):
 
     Attributes:
         function_space: V.
-        x: Its coefficients, with `array`, `petsc_vec`, `index_map` and `scatter_forward()` as in DOLFINx. Copy and
-            combine functions through the whole of `x.array`, which includes any prescribed jumps. They are not
-            nodal values: set a constant with `interpolate`.
+        x: Its coefficients, with `array`, `petsc_vec`, `index_map` and `scatter_forward()` as in DOLFINx. In a
+            space with `beta`, copy and combine functions through the whole of `x.array`, which includes any prescribed
+            jumps, and set a constant with `interpolate`.
         name: Its name.
     """
 
@@ -40,6 +41,7 @@ class Function(RuntimeCoefficient):
         super().__init__(V)
         self.function_space, self._layout = V, V._layout
         self.x, self.name = Vector(V), name
+        self._beta: Expr | None = V._beta
 
     def __call__(self, side: Any, *unused: Any) -> Any:
         if not isinstance(side, str):
@@ -51,9 +53,11 @@ class Function(RuntimeCoefficient):
         return str(self.name)
 
     @property
-    def flux(self) -> ufl.core.expr.Expr:
-        """The flux −β∇u, as a UFL expression."""
-        return -self.function_space.beta * ufl.grad(self)
+    def flux(self) -> Expr:
+        """The flux −β∇u, as a UFL expression. In a general space, only an `InterfaceProblem`'s solution has one."""
+        if self._beta is None:
+            raise AttributeError("This function knows no beta. Write its flux as UFL, such as -beta * ufl.grad(u).")
+        return -self._beta * ufl.grad(self)
 
     def at(self, points: ArrayLike) -> FloatArray:
         """The values at points of shape (n, 2), on every rank. Collective; see `evaluate`."""
@@ -62,7 +66,7 @@ class Function(RuntimeCoefficient):
     def copy(self) -> "Function":
         """An independent function with the same values."""
         twin = Function(self.function_space, self.name)
-        twin.x.array[:] = self.x.array
+        twin.x._storage[:], twin._beta = self.x._storage, self._beta
         return twin
 
     def interpolate(self, data: Any) -> None:
@@ -71,14 +75,14 @@ class Function(RuntimeCoefficient):
         The result has no jumps, unless the data is a function of the same space, which is copied. Collective.
         """
         if isinstance(data, Function) and data.function_space is self.function_space:
-            self.x.array[:] = data.x.array
+            self.x._storage[:] = data.x._storage
         else:
             self.x._unknowns[:] = interpolant(self.function_space, data)
             self.x._particular[:] = 0
 
-    def _evaluate(self, points: Points, direction: Direction) -> FloatArray:
+    def _evaluate(self, points: Points, direction: Direction, component: int = 0) -> FloatArray:
         space = self.function_space
-        unknowns = self.x._unknowns[space.dofmap.list[points.cells]]
+        unknowns = self.x._unknowns[component :: self.x.block_size][space.dofmap.list[points.cells]]
         if points.frenet is None:
             return space._products(points).field(unknowns[:, np.argsort(space._lagrange.product_of_dof)], direction)
         cell, side, element = points.frenet.cell, points.frenet.side, space._element
@@ -94,4 +98,4 @@ class Function(RuntimeCoefficient):
         return self.x._as_stock()
 
     def _state(self) -> FloatArray:
-        return self.x.array
+        return self.x._storage

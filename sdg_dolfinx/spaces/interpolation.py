@@ -1,5 +1,6 @@
 """Data as coefficients of an immersed space."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -40,12 +41,13 @@ class Nodes:
             for part in chunks(len(cells), _CHUNK)
         ]
 
-    def values(self, program: Program, name: str) -> FloatArray:
-        """A local vector with the data at the chosen unknowns, and zero elsewhere. Collective."""
-        sums = np.zeros(self._size)
+    def values(self, programs: Sequence[Program], name: str) -> FloatArray:
+        """Each component of the data at the chosen unknowns, and zero elsewhere; shape (unknowns, ·). Collective."""
+        sums = np.zeros((self._size, len(programs)))
         with collectively(self._index_map.comm):
-            values = [check_finite(program.values(points), points, name)[:, 0] for points in self._points]
-            sums[self._dofs] = np.concatenate([np.empty(0), *values]) / self._sharers
+            for k, program in enumerate(programs):
+                values = [check_finite(program.values(points), points, name)[:, 0] for points in self._points]
+                sums[self._dofs, k] = np.concatenate([np.empty(0), *values]) / self._sharers
         return from_owners(self._index_map, sums, add_ghosts=True)
 
 
@@ -53,21 +55,22 @@ def interpolant(space: FunctionSpace, data: Any) -> FloatArray:
     """The local unknowns of the projection (4.1) of the paper. Collective."""
     layout, index_map, name = space._layout, space.dofmap.index_map, "the interpolated data"
     with collectively(layout.comm):
-        expression = as_expression(layout, data, name)
+        expression = as_expression(layout, data, name, space.value_shape)
     layout.origin.check(level_set=not holds_solution(expression))
-    program = Program.of(expression)
-    unknowns = Nodes(space, np.ones(index_map.size_local + index_map.num_ghosts, dtype=bool)).values(program, name)
+    programs = Program.of_components(expression)
+    unknowns = Nodes(space, np.ones(index_map.size_local + index_map.num_ghosts, dtype=bool)).values(programs, name)
     if space._element.is_nodal:
-        return unknowns
+        return unknowns.ravel()
 
     cells, size = layout.cut.cells[: layout.cut_map.size_local], (space.degree + 1) ** 2
-    mass, load = np.zeros((len(cells), size, size)), np.zeros((len(cells), size, 1))
+    mass, load = np.zeros((len(cells), size, size)), np.zeros((len(cells), size, len(programs)))
     with collectively(layout.comm):
         for batch in batches(layout, CELL, cells[:, None], space._rule):
             points = batch.sides[None]
             table = space._tabulate(points, None)
             weighted = table * batch.weights[:, None]
             np.add.at(mass, batch.entity, weighted @ table.transpose(0, 2, 1))
-            np.add.at(load, batch.entity, weighted @ check_finite(program.values(points), points, name)[..., None])
-        unknowns[space.dofmap.list[cells]] = np.linalg.solve(mass, load)[..., 0]
-    return from_owners(index_map, unknowns)
+            values = np.stack([check_finite(program.values(points), points, name) for program in programs], axis=2)
+            np.add.at(load, batch.entity, weighted @ values)
+        unknowns[space.dofmap.list[cells]] = space._element.from_values(mass, load)
+    return from_owners(index_map, unknowns).ravel()

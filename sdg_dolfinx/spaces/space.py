@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from functools import cached_property
 from numbers import Integral, Real
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import basix.ufl
 import numpy as np
@@ -11,8 +11,10 @@ from dolfinx import fem
 from dolfinx.common import Timer
 
 from ..arrays import BoolArray, FloatArray, IntArray
+from ..diagnostics import USE_GENERAL
 from ..elements.base import CutElement
 from ..elements.bilinear import BilinearElement
+from ..elements.continuous import ContinuousFrenetElement
 from ..elements.frenet import FrenetElement
 from ..elements.tensor import Direction, LagrangeElement, TensorTable
 from ..geometry.points import Points
@@ -36,39 +38,60 @@ class FunctionSpace(RuntimeSpace):
         mesh: Its DOLFINx mesh.
         degree: m.
         method: `"sdg"`, `"dg"` or `"ppife"`.
-        beta: The coefficient, as a UFL expression.
         dofmap: A DOLFINx dofmap. The unknowns of an interface cell are not nodal values.
     """
 
-    def __init__(self, cut: CutMesh, degree: int, beta: FloatArray, method: str) -> None:
+    def __init__(
+        self, cut: CutMesh, degree: int, beta: FloatArray | None, method: str, shape: tuple[int, ...] = ()
+    ) -> None:
         self.cut, self.mesh, self.degree, self.method = cut, cut.mesh, degree, method
         self._layout = layout = cut._layout
-        self.beta, self._contrast = MaterialValues(layout, beta), beta.max() / beta.min()
-        element = basix.ufl.element(
+        self._beta = None if beta is None else MaterialValues(layout, beta)
+        self._derives_edges = beta is None
+        """Whether this is a general space, whose edge terms come from each form."""
+        scalar = basix.ufl.element(
             "Lagrange", "quadrilateral", degree, basix.LagrangeVariant.gll_warped, discontinuous=method == "dg"
         )
+        element = basix.ufl.blocked_element(scalar, shape) if shape else scalar
         super().__init__(cut.mesh.ufl_domain(), element)
         lagrange = fem.functionspace(cut.mesh, element)
         self._beside_cut: IntArray | None
         self._stock, self._beside_cut = hybrid_space(layout, lagrange) if method == "sdg" else (lagrange, None)
         self.dofmap = self._stock.dofmap
-        self._lagrange = LagrangeElement(degree, element.basix_element.points.T)
+        self._lagrange = LagrangeElement(degree, scalar.basix_element.points.T)
 
         # The built-in forms all use this degree, and so share their points.
         self._quadrature_degree = 2 * degree + 1
         self._rule = Rule.of(self._quadrature_degree)
-        self._element: CutElement
         with collectively(layout.comm):
-            if method == "ppife":
-                self._element = BilinearElement(layout.cut, self._lagrange, beta[layout.side_materials])
-            else:
-                self._element = FrenetElement(layout.cut, degree, beta[layout.side_materials], self._rule[1:])
+            self._element = self._choose_element(beta)
         # Round-off in the QR factors must not give a ghost another basis than its owner has.
         self._element.coefficients = from_owners(layout.cut_map, self._element.coefficients)
 
         self._jump_sides: IntArray | None = None
         """Once functions of this space may carry a particular function, the side of each cell on which that lives."""
         self._trace_constants: FacetValues | None = None
+
+    def _choose_element(self, beta: FloatArray | None) -> CutElement:
+        cut = self._layout.cut
+        if beta is None:
+            return ContinuousFrenetElement(cut, self.degree, self._rule[1:])
+        if self.method == "ppife":
+            return BilinearElement(cut, self._lagrange, beta[self._layout.side_materials])
+        return FrenetElement(cut, self.degree, beta[self._layout.side_materials], self._rule[1:])
+
+    @property
+    def beta(self) -> MaterialValues:
+        """The coefficient that the space was made for, as a UFL expression. A general space has none."""
+        if self._beta is None:
+            raise AttributeError("A general space has no beta. Write your own, such as cut.piecewise(1, 10).")
+        return self._beta
+
+    def sub(self, i: int) -> "Component":
+        """One component of a vector space, for `locate_dofs_topological` and `dirichletbc`."""
+        if not 0 <= i < self.dofmap.bs or not self.value_shape:
+            raise ValueError(f"A space of shape {self.value_shape} has no component {i}.")
+        return Component(self, i)
 
     def __eq__(self, other: object) -> bool:
         return self is other
@@ -132,15 +155,32 @@ class FunctionSpace(RuntimeSpace):
         return coefficients @ self._products(points).moments(weights)
 
 
-def functionspace(cut: CutMesh, degree: int, beta: Sequence[float], method: str = "sdg") -> FunctionSpace:
-    """The immersed space of one degree for one coefficient. Collective.
+class Component(NamedTuple):
+    """`V.sub(number)`."""
+
+    space: FunctionSpace
+    number: int
+
+    @property
+    def _cpp_object(self) -> NoReturn:
+        refuse_stock_use("an immersed space")
+
+
+def functionspace(
+    cut: CutMesh, degree: int, beta: Sequence[float] | None = None, method: str = "sdg", *, shape: tuple[int, ...] = ()
+) -> FunctionSpace:
+    """The immersed space of one degree. Collective.
+
+    Without `beta` it is the *general space*, which takes any weak form of second order as a Lagrange space on a fitted
+    mesh would. With `beta` it is the paper's space, whose basis is built for that one diffusion problem.
 
     Args:
         cut: The mesh and its interface.
         degree: From 1 to 8.
         beta: Positive numbers: `(minus, plus)`, or one for each curve of a list and a last one for the outside.
-        method: `"sdg"` is continuous away from the interface. `"dg"` is discontinuous everywhere. `"ppife"` is the
-            bilinear immersed space with one unknown per vertex.
+        method: `"sdg"` is continuous away from the interface. With `beta`, `"dg"` is discontinuous everywhere, and
+            `"ppife"` is the bilinear immersed space with one unknown per vertex.
+        shape: `(2,)` for a vector unknown, in a general space.
     """
     if not isinstance(cut, CutMesh):
         raise TypeError(f"cut must be a CutMesh, not {type(cut).__name__}. Create one with CutMesh(mesh, interface).")
@@ -153,11 +193,19 @@ def functionspace(cut: CutMesh, degree: int, beta: Sequence[float], method: str 
             raise ValueError(f"method must be one of {METHODS}, not {method!r}.")
         if method == "ppife" and degree != 1:
             raise ValueError(f"method='ppife' has degree 1 only. Use method='sdg' for degree {degree}.")
-        values = _checked_beta(beta)
-        values = values[entry_of_material(cut._layout, len(values), "beta")]
+        if not isinstance(shape, tuple | list) or tuple(shape) not in ((), (2,)):
+            raise ValueError(f"shape must be () or (2,), not {shape!r}.")
+        if beta is None and method != "sdg":
+            raise ValueError(f"method={method!r} is one of the paper's comparisons, and needs beta.")
+        if beta is not None and shape:
+            raise ValueError(f"A space with beta is scalar. For a vector unknown, {USE_GENERAL}.")
+        values = None
+        if beta is not None:
+            values = _checked_beta(beta)
+            values = values[entry_of_material(cut._layout, len(values), "beta")]
     cut._layout.origin.check()
     with Timer("SDG: space"):
-        return FunctionSpace(cut, int(degree), values, method)
+        return FunctionSpace(cut, int(degree), values, method, tuple(shape))
 
 
 def _checked_beta(beta: Any) -> FloatArray:
@@ -167,7 +215,7 @@ def _checked_beta(beta: Any) -> FloatArray:
         if not isinstance(entry, Real):
             raise TypeError(
                 f"beta must hold plain real numbers, not a {type(entry).__name__}: the basis is built from its values, "
-                "so it is constant in each material."
+                f"so it is constant in each material. For any other, {USE_GENERAL}, and give beta to the problem."
             )
     values = np.array(beta, dtype=float)
     if not (np.isfinite(values) & (values > 0)).all():

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem, la
 
 from ..arrays import FloatArray
+from ..diagnostics import USE_GENERAL, warn
 from ..lifetime import managed
 from .space import FunctionSpace
 
@@ -16,12 +17,19 @@ from .space import FunctionSpace
 class _Coefficients(np.ndarray):
     """An array that refuses the idioms which take every entry for a nodal value. Results are plain arrays."""
 
+    _space: FunctionSpace
     _SHIFTS, _BOUNDS = ("add", "subtract"), ("maximum", "minimum", "clip")
 
     def __setitem__(self, key: Any, value: Any) -> None:
         if _is_everything(key) and _is_nonzero_number(value):
             _refuse_nodal_use()
         super().__setitem__(key, value)
+        flat, space = np.asarray(self), getattr(self, "_space", None)
+        if _is_everything(key) and space and len(space._layout.cut) and flat[0] == flat[-1] != 0 and not np.ptp(flat):
+            # No function has such unknowns on an interface cell. An error would reach only the ranks that have one.
+            warn(f"x.array does not hold nodal values, so the function was set to {flat[0]:g}. Better {USE_GENERAL}.")
+            one = flat[0] * space._one()
+            flat[: len(one)], flat[len(one) :] = one, 0
 
     def __getitem__(self, key: Any) -> Any:
         return self if _is_everything(key) else np.asarray(self)[key]
@@ -43,6 +51,26 @@ class _Coefficients(np.ndarray):
         return given[0] if len(given) == 1 else result
 
 
+class _GuardedVec(PETSc.Vec):
+    """Likewise, as a view of a function's own unknowns. Vectors that are made from it are free."""
+
+    def createGhostWithArray(self, *args: Any) -> PETSc.Vec:
+        self._is_view = True
+        return super().createGhostWithArray(*args)
+
+    def set(self, alpha: float) -> None:
+        self._check(alpha)
+        super().set(alpha)
+
+    def shift(self, alpha: float) -> None:
+        self._check(alpha)
+        super().shift(alpha)
+
+    def _check(self, alpha: float) -> None:
+        if alpha and getattr(self, "_is_view", False):
+            _refuse_nodal_use()
+
+
 def _is_everything(key: Any) -> bool:
     return key is Ellipsis or (isinstance(key, slice) and key == slice(None))
 
@@ -54,7 +82,8 @@ def _is_nonzero_number(value: Any) -> bool:
 def _refuse_nodal_use() -> NoReturn:
     raise ValueError(
         "The unknowns of interface cells are not nodal values, so filling, shifting or clipping x.array would spoil "
-        "the function there. Use interpolate, as in u.interpolate(300.0) or u.interpolate(ufl.max_value(u, 0))."
+        "the function there. Use interpolate, as in u.interpolate(300.0) or u.interpolate(ufl.max_value(u, 0)); "
+        f"or {USE_GENERAL}."
     )
 
 
@@ -64,12 +93,11 @@ class Vector:
     Keeping both in one array lets `u_old.x.array[:] = u.x.array`, or any linear combination, carry the jumps along.
     """
 
-    block_size = 1
-
     def __init__(self, space: FunctionSpace) -> None:
         self._space, self.index_map = space, space.dofmap.index_map
-        count = self.index_map.size_local + self.index_map.num_ghosts
-        shape = len(space._layout.cut), (space.degree + 1) ** 2
+        self.block_size = space.dofmap.index_map_bs
+        count = (self.index_map.size_local + self.index_map.num_ghosts) * self.block_size
+        shape = 0 if space._derives_edges else len(space._layout.cut), (space.degree + 1) ** 2
         self._storage = np.zeros(count + shape[0] * shape[1])
         self._unknowns, self._particular = self._storage[:count], self._storage[count:].reshape(shape)
 
@@ -77,20 +105,30 @@ class Vector:
     def array(self) -> FloatArray:
         """Owned unknowns, then ghosts, then, once a problem on this space has had jumps, the particular function."""
         array = self._unknowns if self._space._jump_sides is None else self._storage
-        return array if self._space._element.ones_are_one else array.view(_Coefficients)
+        if self._space._element.ones_are_one:
+            return array
+        guarded = array.view(_Coefficients)
+        guarded._space = self._space
+        return guarded
 
     @array.setter
     def array(self, values: FloatArray) -> None:
         # Python assigns after `x.array += y`.
         self.array[:] = values
 
-    @cached_property
+    @property
     def petsc_vec(self) -> PETSc.Vec:
         """A ghosted view of the unknowns, without the particular function. The first use is collective."""
-        ghosts = self.index_map.ghosts.astype(PETSc.IntType)
-        size = self.index_map.size_local, self.index_map.size_global
-        mesh = self._space.mesh
-        return managed(PETSc.Vec().createGhostWithArray(ghosts, self._unknowns, size=size, comm=mesh.comm), mesh)
+        if self._particular.any():
+            warn(f"petsc_vec lacks the part of this function that has its jumps. Use x.array, or {USE_GENERAL}.")
+        return self._petsc_vec
+
+    @cached_property
+    def _petsc_vec(self) -> PETSc.Vec:
+        ghosts, block, mesh = self.index_map.ghosts.astype(PETSc.IntType), self.block_size, self._space.mesh
+        size = self.index_map.size_local * block, self.index_map.size_global * block
+        vector = PETSc.Vec() if self._space._element.ones_are_one else _GuardedVec()
+        return managed(vector.createGhostWithArray(ghosts, self._unknowns, size, block, mesh.comm), mesh)
 
     @cached_property
     def _twin(self) -> fem.Function:

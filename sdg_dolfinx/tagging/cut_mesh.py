@@ -1,47 +1,17 @@
 """The public face of a mesh with an interface."""
 
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any
 
 import dolfinx
 import numpy as np
 import ufl
 from dolfinx.common import Timer
+from numpy.typing import ArrayLike
 
-from ..arrays import IntArray
-from ..geometry.cut_cells import MINUS
 from ..pointwise.data import piecewise
-from ..pointwise.terminals import refuse_stock_use
+from ..quadrature.measures import InterfaceDomain, PointDomain
 from .layout import Layout
-
-
-class InterfaceDomain:
-    """The subdomain data by which a measure stands for the interface."""
-
-    def __init__(self, layout: Layout) -> None:
-        self._layout = layout
-
-    def ufl_id(self) -> int:
-        return id(self)
-
-    def cells(self, tags: list[Any]) -> IntArray:
-        """The owned interface cells that hold the curves with these numbers."""
-        cut, owned = self._layout.cut, slice(self._layout.cut_map.size_local)
-        parts = [np.empty(0, dtype=int)]
-        for tag in tags:
-            if tag == "everywhere":
-                parts.append(cut.cells[owned])
-            elif 0 <= tag < self._layout.num_materials - 1:
-                parts.append(cut.cells[owned][self._layout.side_materials[owned, MINUS] == tag])
-            else:
-                raise ValueError(
-                    f"dgamma({tag}) names no curve: they are numbered 0 to {self._layout.num_materials - 2}."
-                )
-        return np.concatenate(parts)
-
-    @property
-    def topology(self) -> NoReturn:
-        refuse_stock_use("the measure dgamma")
 
 
 class CutMesh:
@@ -90,6 +60,13 @@ class CutMesh:
         """
         material = self._layout.material
         return dolfinx.mesh.meshtags(self.mesh, 2, np.arange(len(material), dtype=np.int32), material + np.int32(1))
+
+    def dpoint(self, points: ArrayLike) -> ufl.Measure:
+        """The measure that sums over points of shape (n, 2): `q * v * cut.dpoint([(0.1, 0.2)])` is a point source.
+
+        Collective, with the same points on every rank.
+        """
+        return ufl.Measure("dP", domain=self.mesh, subdomain_data=PointDomain(self._layout, points))
 
     def piecewise(self, minus: Any, plus: Any, *more: Any) -> ufl.core.expr.Expr:
         """A UFL expression that takes each entry on its own side, also within interface cells.

@@ -104,6 +104,13 @@ class Layout:
         cell, material = frenet.cell, self.side_materials[frenet.cell, frenet.side]
         return Points(self.cut.cells[cell], self.cut.corners[:, :, cell], material, x=x, frenet=frenet, **more)
 
+    def points_at(self, cells: IntArray, x: FloatArray) -> Iterator[tuple[IntArray, Points]]:
+        """Some rows, and their points, for positions of shape (2, cells, 1) in cells of either kind."""
+        if len(rows := np.flatnonzero(self.is_regular[cells])):
+            yield rows, self.points(cells[rows], x=x[:, rows])
+        if len(rows := np.flatnonzero(~self.is_regular[cells])):
+            yield rows, self.cut_points(self.cut.locate(self.position[cells[rows]], x[:, rows]), x[:, rows])
+
     def cells_holding(self, x: FloatArray, tolerance: float = 0.0) -> tuple[IntArray, IntArray]:
         """All (owned cell, point) for points x of shape (2, points)."""
         owned = slice(self.cells.num_owned)

@@ -1,0 +1,99 @@
+"""What a bilinear form does to gradients, sampled in the interface cells: is it elliptic, and how stiff is it?"""
+
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..arrays import FloatArray, place
+from ..parallel import collectively
+from ..pointwise.terminals import UnsupportedError
+from ..quadrature.batches import CELL
+from ..spaces.space import FunctionSpace
+from .form import Form
+
+_ANGLES = np.pi * np.arange(8) / 8
+
+
+class Stiffness(NamedTuple):
+    """What a solver needs to know of a form.
+
+    Attributes:
+        beta: A typical coefficient of each material.
+        anisotropy: The largest ratio between two directions.
+    """
+
+    beta: FloatArray
+    anisotropy: float = 1.0
+
+    @property
+    def contrast(self) -> float:
+        return float(self.beta.max() / self.beta.min())
+
+
+def stiffness_of(form: Form | None) -> Stiffness:
+    """With the present data. Refuses a form on a general space that is not elliptic. Collective."""
+    V = None if form is None else form.spaces[0]
+    if form is None or not isinstance(V, FunctionSpace):
+        return Stiffness(np.ones(1))
+    if not V._derives_edges or form.spaces[1] is not V:
+        return Stiffness(np.ones(1) if V._derives_edges else V.beta.values)
+    layout, comm = V._layout, V.mesh.comm
+    with collectively(comm):
+        tensors, material, x = _sample(form, V)
+        if V.value_shape:
+            # Legendre and Hadamard's condition: n·G n is definite for each direction n.
+            n = np.array([np.cos(_ANGLES), np.sin(_ANGLES)])
+            matrices = np.einsum("pkilj,ia,ja->pakl", tensors, n, n)
+        else:
+            matrices = tensors[:, 0, :, 0][:, None]
+        values = np.linalg.eigvalsh(np.nan_to_num(matrices + matrices.swapaxes(2, 3)) / 2).reshape(
+            len(x.T), -1 if len(x.T) else 1
+        )
+        largest = np.abs(values).max(axis=1)
+        # The flux may vanish, as on an axis of symmetry or at a start from zero.
+        values, material, x = values[largest > 0] / largest[largest > 0, None], material[largest > 0], x[:, largest > 0]
+        largest, least = largest[largest > 0], np.abs(values).min(axis=1)
+        if len(mixed := np.flatnonzero((values.min(axis=1) < -1e-10) & (values.max(axis=1) > 1e-10))):
+            _refuse(f"it grows with the gradient in one direction and falls in another at {place(x[:, mixed[0]])}")
+    facts = np.array([(values > 1e-10).any(), (values < -1e-10).any(), (least > 1e-14).any(), len(values) > 0], float)
+    facts = np.append(facts, 1 / least[least > 1e-14].min(initial=1))
+    comm.Allreduce(MPI.IN_PLACE, facts, op=MPI.MAX)
+    is_positive, is_negative, is_definite, has_flux, anisotropy = facts
+    if is_positive and is_negative:
+        _refuse("its coefficient is positive in some places and negative in others")
+    if has_flux and not is_definite:
+        _refuse("it ignores the gradient in some direction")
+
+    sums = np.array([np.bincount(material, w, layout.num_materials) for w in (np.log(largest), None)], dtype=float)
+    comm.Allreduce(MPI.IN_PLACE, sums)
+    # A material that touches no interface may have any value.
+    typical = sums[0].sum() / max(sums[1].sum(), 1)
+    return Stiffness(np.exp(np.where(sums[1] > 0, sums[0] / np.maximum(sums[1], 1), typical)), anisotropy)
+
+
+def _sample(form: Form, V: FunctionSpace) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """G of shape (points, test component, direction, trial component, direction); the materials; the positions."""
+    layout, size = V._layout, V.dofmap.bs
+    pieces = layout.cut.pieces
+    first = np.unique(2 * pieces.cell + pieces.side, return_index=True)[1]
+    pieces = pieces.select(first[pieces.cell[first] < layout.cut_map.size_local])
+    tensors = np.zeros((len(pieces.cell), size, 2, size, 2))
+    if not len(tensors):
+        return tensors, np.empty(0, dtype=int), np.empty((2, 0))
+    points = layout.cut_points(*layout.cut.fill(pieces, *[np.full(1, 0.5)] * 2)[:2])
+    for integral in (integral for integral in form.batched if integral.kind == CELL):
+        times = np.bincount(integral.entities[:, 0], minlength=len(layout.material))[points.cells]
+        for (test, trial), factor in integral.program.coefficients({None: points}).items():
+            if test.derivative and trial.derivative:
+                part = np.where(times, times * np.broadcast_to(factor, points.shape)[:, 0], 0)
+                tensors[:, test.component, test.direction, trial.component, trial.direction] += part
+    return tensors, points.material, points.x[..., 0]
+
+
+def _refuse(reason: str) -> None:
+    raise UnsupportedError(
+        f"The flux of this form is not elliptic: {reason}. No penalty makes such a form stable on a cut mesh. Check "
+        "the signs and the entries of its coefficient."
+    )

@@ -1,0 +1,1 @@
+"""Edge terms for a general space, derived from the user's own form."""

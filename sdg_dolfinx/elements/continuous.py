@@ -1,0 +1,131 @@
+"""A Frenet element that knows no β: polynomials of total degree m in (η, ξ) on each side, with one trace on the curve.
+
+It is continuous across the curve, and leaves the flux condition to the weak form.
+"""
+
+import numpy as np
+
+from ..arrays import BoolArray, FloatArray, IntArray, between, chunks, gauss
+from ..geometry.cut_cells import MINUS, PLUS, CutCells
+from ..geometry.points import Points
+from .base import CutElement
+from .boxes import Boxes
+from .gram import CHUNK_ENTRIES, gram_root, side_integrals
+from .tensor import TensorTable, legendre
+
+_TINY_CORNER = 1e-20
+"""A side with this share of its cell's area is too small for round-off to place its quadrature points."""
+
+
+class ContinuousFrenetElement(CutElement):
+    """The m + 1 polynomials of ξ, and on each side the m (m + 1) / 2 that vanish on the curve.
+
+    All but the first are orthonormal in ∫ ∇u·∇v. The first is 1 less their sum, so that the basis sums to one.
+
+    Args:
+        cut: The interface cells.
+        degree: m.
+        rule: Gauss points along and across a strip.
+    """
+
+    def __init__(self, cut: CutCells, degree: int, rule: tuple[int, int]) -> None:
+        self._cut, self._degree, dofs = cut, degree, (degree + 1) ** 2
+        self._boxes, self._is_whole = _boxes_of_sides(cut)
+        self.coefficients, self._energies = np.empty((2, len(cut), 2, dofs, dofs))
+        self._integrals = np.empty((len(cut), 2, dofs))
+        for cells in chunks(len(cut), max(1, CHUNK_ENTRIES // dofs**2)):
+            self._orthonormalise(cells, rule)
+
+    def products(self, points: Points) -> TensorTable:
+        return self._boxes.products(self._degree, points)
+
+    def diffusion_matrices(self, beta: FloatArray) -> FloatArray:
+        return np.einsum("cs,csij->cij", beta, self._energies)
+
+    def from_values(self, mass: FloatArray, load: FloatArray) -> FloatArray:
+        # With the constant as the first function, the masses of a sliver's own functions are not lost in larger ones.
+        mass[:, 0], load[:, 0] = mass.sum(axis=1), load.sum(axis=1)
+        mass[:, :, 0] = mass.sum(axis=2)
+        diagonal = np.einsum("cii->ci", mass)
+        diagonal *= 1 + 1e-15
+        scale = diagonal[..., None] ** -0.5
+        modes = scale * np.linalg.solve(scale * mass * scale.swapaxes(1, 2), scale * load)
+        modes[:, 1:] += modes[:, :1]
+        return modes
+
+    def from_moments(self, cells: IntArray, beta: FloatArray, gradients: FloatArray, values: FloatArray) -> FloatArray:
+        energy = np.einsum("cs,csij->cij", beta, self._energies[cells])[:, 1:, 1:]
+        energy += 1e-14 * beta.min(axis=1)[:, None, None] * np.eye(energy.shape[1])
+        modes = np.pad(np.linalg.solve(energy, gradients[:, 1:]), ((0, 0), (1, 0), (0, 0)))
+        # Adding a number to all unknowns adds it to the function, and so sets the mean.
+        integrals = np.einsum("cs,csi->ci", beta, self._integrals[cells])
+        return modes + ((values - np.einsum("ci,cif->cf", integrals, modes)) / integrals.sum(axis=1)[:, None])[:, None]
+
+    def gradient_span(self, points: Points) -> FloatArray:
+        # Up to the turning of the frame within a cell, which the penalty's margin covers.
+        table, (i, j) = self.products(points), np.nonzero(_total_degrees(self._degree) < self._degree)
+        along = table.second[0].repeat(table.first.shape[3] // table.second.shape[3], axis=2)
+        return (table.first[0][i] * along[j]).swapaxes(0, 1)
+
+    def trace_margins(self) -> FloatArray:
+        # The gradients of Q_m have the total degree 2m - 1.
+        return np.where(self._is_whole, 2 * (2 * self._degree + 1) / (self._degree + 1), 1)
+
+    def _start(self, cells: slice) -> FloatArray:
+        """The constant, the functions of each side alone, and the other traces; shape (cells, 2, dofs, products)."""
+        size, (low, high) = self._degree + 1, self._boxes.interval[:, cells]
+        i, j = np.nonzero((_total_degrees(self._degree) <= self._degree) & (np.arange(size) > 0)[:, None])
+        basis, own = np.zeros((len(low), 2, size**2, size, size)), np.arange(len(i))
+        for side in (MINUS, PLUS):
+            basis[:, side, 1 + side * len(i) + own, i, j] = 1
+            basis[:, side, 1 + side * len(i) + own, 0, j] = -legendre(self._degree, np.zeros(1))[0, i, 0]
+
+        nodes, weights = gauss(size)
+        first, last = self._cut.interval[:, cells, None, None]
+        traces = legendre(self._degree, (between(low, high, nodes) - first) / (last - first))[0]
+        traces = np.tril(np.moveaxis(traces, 0, 2) * weights @ legendre(self._degree, nodes)[0].T)
+        basis[:, :, 0, 0, 0], basis[:, :, 1 + 2 * len(i) :, 0] = 1, traces[:, :, 1:]
+        return np.where(
+            self._is_whole[cells, None, None, None], np.eye(size**2), basis.reshape(-1, 2, size**2, size**2)
+        )
+
+    def _orthonormalise(self, cells: slice, rule: tuple[int, int]) -> None:
+        cut, start = self._cut, self._start(cells)
+        pieces = cut.pieces.select(slice(*np.searchsorted(cut.pieces.cell, [cells.start, cells.stop])))
+        gram, integrals = side_integrals(cut, pieces, self._degree, self._boxes, rule)
+        # The first product is the constant, which has no energy.
+        root = gram_root(gram[..., 1:, 1:])
+        rows = np.concatenate((start[:, :, 1:, 1:] @ root).swapaxes(0, 1), axis=2)
+        triangle = np.linalg.qr(rows.swapaxes(1, 2), mode="r")
+        # A positive diagonal makes the basis unique.
+        change = np.linalg.inv(triangle * np.sign(np.diagonal(triangle, axis1=1, axis2=2))[:, :, None]).swapaxes(1, 2)
+        # The two sides' own functions are orthogonal, and round-off must not mix a stiff side into a soft one.
+        own = self._degree * (self._degree + 1) // 2
+        change[~self._is_whole[cells], own : 2 * own, :own] = 0
+
+        basis = self.coefficients[cells]
+        basis[:, :, 1:] = change[:, None] @ start[:, :, 1:]
+        basis[:, :, 0] = start[:, :, 0] - basis[:, :, 1:].sum(axis=2)
+        rows = basis[..., 1:] @ root
+        self._energies[cells] = rows @ rows.swapaxes(2, 3)
+        self._integrals[cells] = (basis @ integrals[..., None])[..., 0]
+
+
+def _total_degrees(degree: int) -> IntArray:
+    return np.add.outer(np.arange(degree + 1), np.arange(degree + 1))
+
+
+def _boxes_of_sides(cut: CutCells) -> tuple[Boxes, BoolArray]:
+    """A box for each side, so that a sliver's polynomials lose no digits; and the cells that are as good as whole.
+
+    On such a cell one side is lost in round-off. It shares the other's box, and the basis is that of Q_m.
+    """
+    pieces, depth = cut.pieces, cut.depths()
+    low, high = np.full((len(cut), 2), np.inf), np.full((len(cut), 2), -np.inf)
+    np.minimum.at(low, (pieces.cell, pieces.side), pieces.start)
+    np.maximum.at(high, (pieces.cell, pieces.side), pieces.end)
+    share = np.maximum(high - low, 0) / np.diff(cut.interval, axis=0).T * depth / cut.diameter[:, None]
+    is_lost = (share < _TINY_CORNER) | (depth < cut.clearance / 16)
+    depth, interval = depth * np.array([-1, 1]), np.array([low, high])
+    boxes = Boxes(*(np.where(is_lost, values[..., ::-1], values) for values in (depth, interval)))
+    return boxes, is_lost.any(axis=1)

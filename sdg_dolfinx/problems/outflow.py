@@ -1,0 +1,72 @@
+"""What leaves through a part of the boundary, as the scheme itself balances it."""
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+from ..arrays import FloatArray, IntArray
+from ..assembly.assemble import assemble_scalar
+from ..assembly.blocks import Conditions, LinearBlocks
+from ..assembly.form import Form, constrained
+from ..assembly.splitting import subdomain_lists
+from ..edges.terms import Walls
+from ..parallel import on_any_rank
+from ..pointwise.terminals import FacetValues
+from ..quadrature.batches import EXTERIOR_FACET
+from ..quadrature.measures import entities_of, measure_on, tags_of
+from ..spaces.function import Function
+from ..tagging.layout import Layout
+
+
+def outflow(u: Function, beta: Expr, a: ufl.Form, L: ufl.Form, conditions: Conditions, measure: ufl.Measure) -> float:
+    """Through the facets of a measure, for the solution of a(u, v) = L(v). Collective.
+
+    With v = 1, the form's own boundary terms are the outflow. Where nodes are constrained there are none, and it is
+    −β∂ₙu, corrected by those nodes' residuals. Parts that meet at a node share its correction.
+    """
+    V, layout = u.function_space, u.function_space._layout
+    facets, v, one = _facets_of(layout, measure), a.arguments()[0], Function(V)
+    one.x._unknowns[:] = V._one()
+    left, right = (Form.of(form, walls=conditions.weak).ufl for form in (a, L))
+    residual = ufl.replace(left, {a.arguments()[1]: u}) - right + Walls(a, conditions.weak).mismatch(of_unknown=False)
+    chosen = _indicator(layout, facets)
+    on_boundary = [
+        i.reconstruct(chosen * ufl.replace(i.integrand(), {v: one})) for i in residual.integrals_by_type(EXTERIOR_FACET)
+    ]
+    total = assemble_scalar(ufl.Form(on_boundary)) if on_boundary else 0.0
+
+    fixed = constrained(V._stock, conditions.dirichlet)
+    cells, local = layout.cells.facet_cells(layout.cells.boundary_facets)
+    is_held = fixed[V.dofmap.list[cells[:, None], V._lagrange.facet_dofs[local]]].all(axis=1) & layout.is_regular[cells]
+    held = layout.cells.boundary_facets[is_held]
+    if not on_any_rank(layout.comm, len(held)):
+        return total
+    ds, flux = (
+        measure_on(layout, held, {"quadrature_degree": V._quadrature_degree}),
+        -ufl.dot(beta * ufl.grad(u), ufl.FacetNormal(V.mesh)),
+    )
+
+    def owned(form: ufl.Form) -> FloatArray:
+        return LinearBlocks(form).assemble()[0][: V.dofmap.index_map.size_local].copy()
+
+    # The left and the right side keep the quadrature that they had in the solve.
+    defect = owned(ufl.replace(left, {a.arguments()[1]: u})) - owned(right) + owned(flux * v * ds)
+    own, every = owned(chosen * v * ds), owned(chosen * v * ds + (1 - chosen) * v * ds)
+    shares = np.divide(own, every, out=np.zeros_like(own), where=fixed[: len(own)] & (every > 0))
+    return total + assemble_scalar(chosen * flux * ds) - layout.comm.allreduce(float(shares @ defect))
+
+
+def _facets_of(layout: Layout, measure: ufl.Measure) -> IntArray:
+    """Owned (cell, local facet)."""
+    if not isinstance(measure, ufl.Measure) or measure.integral_type() != EXTERIOR_FACET:
+        raise ValueError("outflow takes ds, or ds(tag) with boundary tags. For a curve, integrate uh.flux over dgamma.")
+    subdomain_lists(fem.Constant(layout.mesh, 1.0) * measure)
+    return np.vstack([entities_of(layout, EXTERIOR_FACET, measure.subdomain_data(), tag) for tag in tags_of(measure)])
+
+
+def _indicator(layout: Layout, facets: IntArray) -> Expr:
+    cells = np.unique(layout.cells.facet_cells(layout.cells.boundary_facets)[0])
+    values = np.zeros((len(cells), 4, 2))
+    values[np.searchsorted(cells, facets[:, 0]), facets[:, 1]] = 1
+    return FacetValues(layout, cells, values)

@@ -1,0 +1,44 @@
+"""Finding the cells of a user's points."""
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import FloatArray, IntArray, place
+from ..parallel import collectively
+from ..tagging.layout import Layout
+
+
+def locate(layout: Layout, points: ArrayLike) -> tuple[FloatArray, IntArray, IntArray]:
+    """The points, shape (2, n), and the (cell, point) that this rank answers for. Collective."""
+    with collectively(layout.comm):
+        x = _checked_points(points)
+    first = layout.comm.bcast(x)
+    with collectively(layout.comm):
+        if not np.array_equal(first, x):
+            raise ValueError("Points are collective: pass the same points on every rank.")
+    return x, *_owners(layout, x)
+
+
+def _checked_points(points: ArrayLike) -> FloatArray:
+    array = np.atleast_2d(np.asarray(points, dtype=float))
+    if array.size == 0:
+        return np.empty((2, 0))
+    if array.ndim != 2 or array.shape[1] not in (2, 3) or array[:, 2:].any() or not np.isfinite(array).all():
+        raise ValueError(f"points must be finite and have shape (n, 2), but have shape {array.shape}.")
+    return array[:, :2].T
+
+
+def _owners(layout: Layout, x: FloatArray) -> tuple[IntArray, IntArray]:
+    """On an edge the choice does not depend on the partition."""
+    cells, found = layout.cells_holding(x, tolerance=layout.cut.clearance)
+    order = np.asarray(layout.mesh.topology.original_cell_index)[cells]
+    nobody = np.iinfo(np.int64).max
+    winner = np.full(x.shape[1], nobody)
+    np.minimum.at(winner, found, order)
+    layout.comm.Allreduce(MPI.IN_PLACE, winner, op=MPI.MIN)
+    if (winner == nobody).any():
+        raise ValueError(f"The point {place(x[:, winner.argmax()])} lies outside the mesh. Pass points in the domain.")
+    wins = order == winner[found]
+    return cells[wins], found[wins]
