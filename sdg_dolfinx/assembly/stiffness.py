@@ -14,6 +14,7 @@ from ..spaces.space import FunctionSpace
 from .form import Form
 
 _ANGLES = np.pi * np.arange(8) / 8
+_NOISE = 1e-10
 
 
 class Stiffness(NamedTuple):
@@ -42,28 +43,28 @@ def stiffness_of(form: Form | None) -> Stiffness:
     layout, comm = V._layout, V.mesh.comm
     with collectively(comm):
         tensors, material, x = _sample(form, V)
-        if V.value_shape:
-            # Legendre and Hadamard's condition: n·G n is definite for each direction n.
-            n = np.array([np.cos(_ANGLES), np.sin(_ANGLES)])
-            matrices = np.einsum("pkilj,ia,ja->pakl", tensors, n, n)
-        else:
-            matrices = tensors[:, 0, :, 0][:, None]
-        values = np.linalg.eigvalsh(np.nan_to_num(matrices + matrices.swapaxes(2, 3)) / 2).reshape(
-            len(x.T), -1 if len(x.T) else 1
-        )
-        largest = np.abs(values).max(axis=1)
-        # The flux may vanish, as on an axis of symmetry or at a start from zero.
-        values, material, x = values[largest > 0] / largest[largest > 0, None], material[largest > 0], x[:, largest > 0]
-        largest, least = largest[largest > 0], np.abs(values).min(axis=1)
-        if len(mixed := np.flatnonzero((values.min(axis=1) < -1e-10) & (values.max(axis=1) > 1e-10))):
+    values = _eigenvalues(np.nan_to_num(tensors, posinf=0, neginf=0))
+    largest, scale = np.abs(values).max(axis=1), np.zeros(layout.num_materials)
+    np.maximum.at(scale, material, largest)
+    comm.Allreduce(MPI.IN_PLACE, scale, op=MPI.MAX)
+    # The flux may vanish, as on an axis of symmetry or at a start from zero.
+    counts = largest > _NOISE * scale[material]
+    values, largest, material, x = (
+        values[counts] / largest[counts, None],
+        largest[counts],
+        material[counts],
+        x[:, counts],
+    )
+    rises, falls, least = values.max(axis=1) > _NOISE, values.min(axis=1) < -_NOISE, np.abs(values).min(axis=1)
+    with collectively(comm):
+        if len(mixed := np.flatnonzero(rises & falls)):
             _refuse(f"it grows with the gradient in one direction and falls in another at {place(x[:, mixed[0]])}")
-    facts = np.array([(values > 1e-10).any(), (values < -1e-10).any(), (least > 1e-14).any(), len(values) > 0], float)
-    facts = np.append(facts, 1 / least[least > 1e-14].min(initial=1))
+    facts = np.array([rises.any(), falls.any(), (least > 1e-14).any(), 1 / least[least > 1e-14].min(initial=1)])
     comm.Allreduce(MPI.IN_PLACE, facts, op=MPI.MAX)
-    is_positive, is_negative, is_definite, has_flux, anisotropy = facts
+    is_positive, is_negative, is_definite, anisotropy = facts
     if is_positive and is_negative:
         _refuse("its coefficient is positive in some places and negative in others")
-    if has_flux and not is_definite:
+    if scale.any() and not is_definite:
         _refuse("it ignores the gradient in some direction")
 
     sums = np.array([np.bincount(material, w, layout.num_materials) for w in (np.log(largest), None)], dtype=float)
@@ -71,6 +72,13 @@ def stiffness_of(form: Form | None) -> Stiffness:
     # A material that touches no interface may have any value.
     typical = sums[0].sum() / max(sums[1].sum(), 1)
     return Stiffness(np.exp(np.where(sums[1] > 0, sums[0] / np.maximum(sums[1], 1), typical)), anisotropy)
+
+
+def _eigenvalues(tensors: FloatArray) -> FloatArray:
+    """Of G's symmetric part or, after Legendre and Hadamard, of a vector's n·G n in several directions."""
+    n = np.array([np.cos(_ANGLES), np.sin(_ANGLES)])
+    matrices = tensors[:, :1, :, 0] if tensors.shape[1] == 1 else np.einsum("pkilj,ia,ja->pakl", tensors, n, n)
+    return np.linalg.eigvalsh((matrices + matrices.swapaxes(2, 3)) / 2).reshape(len(tensors), 2 * matrices.shape[1])
 
 
 def _sample(form: Form, V: FunctionSpace) -> tuple[FloatArray, FloatArray, FloatArray]:

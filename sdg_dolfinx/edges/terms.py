@@ -75,7 +75,7 @@ class _Variation(NamedTuple):
         function: The trial function, or a known one.
         adjoint: For each of its components, B with the normal in the place of that one's gradient.
         stiffness: g; for a vector unknown, the trace of that matrix, which bounds it. None for another test space.
-        drift: The size of the normal convection, with the sign of g.
+        drift: The size of the normal convection, plus the reaction's over a part of a cell; with the sign of g.
     """
 
     function: Expr
@@ -96,6 +96,10 @@ def _variation(integrand: Expr, test: Expr, function: Expr) -> _Variation:
     # Convection as b·∇u v, and as −u b·∇v.
     speeds = [_put(part, test, value=unit) for part in adjoint for unit in _units(test)]
     speeds += [part for unit in _units(trial) for part in _along_normal(_put(bilinear, trial, value=unit), test)]
+    if not isinstance(stiffness, C.Zero):
+        # In a short time step diffusion would barely join the cells, and their corners would swing.
+        width = ufl.CellDiameter(test.ufl_function_space().mesh) / 4
+        speeds += [width * _put(_put(bilinear, trial, value=unit), test, value=unit) for unit in _units(test)]
     drift = ufl.as_ufl(sum(abs(speed) for speed in speeds if not isinstance(speed, C.Zero)))
     if not isinstance(stiffness, C.Zero) and not isinstance(drift, C.Zero):
         drift = ufl.conditional(ufl.lt(stiffness, 0), -1.0, 1.0) * drift
