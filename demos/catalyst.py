@@ -1,7 +1,7 @@
 """An exothermic reaction in a catalyst pellet: a nonlinear block system, coupled both ways.
 
 The reactant c diffuses equally everywhere, and lives in a stock space. The temperature T has a kink at the rim of the
-pellet, and lives in an immersed one. The reaction runs in the pellet only, at the rate r = k c exp(T / (1 + T)):
+pellet, and lives in a general one. The reaction runs in the pellet only, at the rate r = k c exp(T / (1 + T)):
 
     −Δc = −r,   −∇·(β∇T) = r,   ∂ₙc + 10 (c − 1) = 0 and β∂ₙT + 10 T = 0 on the boundary.
 
@@ -18,13 +18,13 @@ import sdg_dolfinx as sdg
 
 msh = mesh.create_rectangle(MPI.COMM_WORLD, [(-1, -1), (1, 1)], (32, 32), mesh.CellType.quadrilateral)
 cut = sdg.CutMesh(msh, sdg.Ellipse((0, 0), (0.6, 0.4), 0.5))
-V, Q = sdg.functionspace(cut, 2, beta=(0.2, 1)), fem.functionspace(msh, ("Q", 2))
+V, Q = sdg.functionspace(cut, 2), fem.functionspace(msh, ("Q", 2))
 T, c = sdg.Function(V, name="T"), fem.Function(Q, name="c")
 v, q = ufl.TestFunction(V), ufl.TestFunction(Q)
 
 rate = cut.piecewise(4 * c * ufl.exp(T / (1 + T)), 0)
 F = [
-    sdg.sdg_form(T, v) + 10 * T * v * ds - rate * v * dx(degree=6),
+    cut.piecewise(0.2, 1) * dot(grad(T), grad(v)) * dx + 10 * T * v * ds - rate * v * dx(degree=6),
     dot(grad(c), grad(q)) * dx + 10 * (c - 1) * q * ds + rate * q * dx(degree=6),
 ]
 problem = sdg.NonlinearProblem(F, [T, c])

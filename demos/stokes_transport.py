@@ -48,12 +48,13 @@ ksp.solve(load.x.petsc_vec, flow.x.petsc_vec)
 flow.x.scatter_forward()
 velocity = flow.sub(0).collapse()
 
-# Transport: one more term in the form.
+# Transport, as its weak form reads.
 cut = sdg.CutMesh(msh, sdg.Circle((0.35, 0.5), 0.15))
-V = sdg.functionspace(cut, 2, beta=(0.5, 0.01))
-conduction = sdg.InterfaceProblem(V, f=(1, 0), dirichlet=None, robin=(1, 0))
+V, beta = sdg.functionspace(cut, 2), cut.piecewise(0.5, 0.01)
 u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-uh = sdg.LinearProblem(conduction.a - u * dot(velocity, grad(v)) * dx, conduction.L, bcs=conduction.bcs).solve()
+a = dot(beta * grad(u) - u * velocity, grad(v)) * dx + u * v * ufl.ds
+uh = sdg.LinearProblem(a, cut.piecewise(1, 0) * v * dx).solve()
+conduction = sdg.InterfaceProblem(V, f=(1, 0), dirichlet=None, beta=beta, robin=(1, 0))
 sdg.plot(uh, "results/stokes_transport.png")
 
 made, lost = np.pi * 0.15**2, sdg.assemble_scalar(uh * ufl.ds)

@@ -2,8 +2,8 @@
 
     c ∂u/∂t − ∇·(β∇u) = f,
 
-with insulated walls. One of three inclusions is heated until t = 0.1. Each implicit Euler step adds a mass term to the
-form of an `InterfaceProblem`; the matrix is assembled and factorised once, as nothing in it changes.
+with insulated walls. One of three inclusions is heated until t = 0.1. The steps are implicit Euler's; the matrix is
+assembled and factorised once, as nothing in it changes.
 
     mpirun -n 2 python demos/transient_heat.py
 """
@@ -20,17 +20,15 @@ inclusions = [sdg.Circle((-0.45, -0.4), 0.3), sdg.Ellipse((0.4, -0.2), (0.5, 0.3
 cut = sdg.CutMesh(msh, inclusions)
 
 # With a list of curves, a tuple has an entry for each and a last one for the outside.
-V = sdg.functionspace(cut, 2, beta=(5, 50, 0.05, 1))
-capacity = cut.piecewise(2, 0.5, 1, 1)
+beta, capacity = cut.piecewise(5, 50, 0.05, 1), cut.piecewise(2, 0.5, 1, 1)
 power = fem.Constant(msh, 100.0)
 source = cut.piecewise(power, 0, 0, 0)
-conduction = sdg.InterfaceProblem(V, f=source, dirichlet=None)
 
+V = sdg.functionspace(cut, 2)
 dt, old = 0.01, sdg.Function(V)
 u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-a = conduction.a + capacity * u / dt * v * ufl.dx
-L = conduction.L + capacity * old / dt * v * ufl.dx
-step = sdg.LinearProblem(a, L, bcs=conduction.bcs)
+a = (capacity * u / dt * v + beta * ufl.dot(ufl.grad(u), ufl.grad(v))) * ufl.dx
+step = sdg.LinearProblem(a, (capacity * old / dt + source) * v * ufl.dx)
 
 supplied, supply = 0.0, source * ufl.dx
 for count in range(1, 21):
@@ -39,7 +37,7 @@ for count in range(1, 21):
     old.x.array[:] = uh.x.array
     supplied += dt * sdg.assemble_scalar(supply)
     if count % 4 == 0:
-        sdg.write("results/transient_heat.pvd", {"temperature": uh, "flux": uh.flux}, t=count * dt)
+        sdg.write("results/transient_heat.pvd", {"temperature": uh, "flux": -beta * ufl.grad(uh)}, t=count * dt)
 sdg.plot(uh, "results/transient_heat.png")
 
 stored = sdg.assemble_scalar(capacity * uh * ufl.dx)

@@ -52,8 +52,8 @@ class Example:
         return functionspace(CutMesh(self.mesh(n, comm), self.interface), degree, self.beta, method)
 
     def problem(self, V: FunctionSpace, **options: Any) -> InterfaceProblem:
-        """The problem on that space; the options go to `InterfaceProblem`."""
-        return InterfaceProblem(V, self.f, self.exact, **options)
+        """The problem on that space, or on a general one; the options go to `InterfaceProblem`."""
+        return InterfaceProblem(V, self.f, self.exact, **({"beta": self.beta} if V._derives_edges else {}) | options)
 
 
 def _radius(x: FloatArray) -> FloatArray:

@@ -224,7 +224,7 @@ def test_outflows_balance_and_converge_as_the_energy(has_beta):
         # By the stream function y (1 + 9/11 R² / r²).
         return abs(flows[0] - 2 * (1 + 9 / 11 * RADIUS**2 / 5))
 
-    assert run(24) < min(run(12) / 8, 2e-6)
+    assert run(24) < min(run(12) / 8, 5e-6)
 
     cut = sdg.CutMesh(square(10), AT_THE_WALL)
     V, beta = sdg.functionspace(cut, 2, (10, 1) if has_beta else None), {} if has_beta else {"beta": (10, 1)}

@@ -45,6 +45,16 @@ def peer():
         yield row | ({"speed-up": row["ngsxfem total s"] / row["SDG total s"]} if has_peer else {})
 
 
+def general():
+    """The general space beside the paper's."""
+    cases = [(example, m, n) for example in ("circle", "star") for m, n in ((2, 320), (4, 160))]
+    for example, m, n in cases[: 1 if args.quick else 4]:
+        ours = partial(launch, MEASURE, example, m, size(n))
+        found = medians({"paper": ours, "general": partial(ours, "--general")}, args.repeats)
+        row = {f"{name} {key}": found[name][key] for key in ("total s", "L2 error", "peak MB") for name in found}
+        yield {"example": example, "m": m, "N": size(n)} | row
+
+
 def accuracy():
     """Error against time for SDG, full DG, ngsxfem, and stock DOLFINx without an interface."""
     rows = []
@@ -127,9 +137,14 @@ def iterations():
         yield {"m": m, "N": n, "ranks": ranks} | launch(PARTS, "iterations", m, n, ranks=ranks)
 
 
-BENCHMARKS = {
-    run.__name__: run for run in (peer, accuracy, phases, overhead, growth, assembly, inclusions, steps, iterations)
-}
+def forms():
+    """Iterations on the general space, by kind of form, at the contrasts 1e-4 and 1e4."""
+    for m, n in [(1, 16)] if args.quick else [(m, n) for m in (1, 2, 3) for n in (64, 128, 256)]:
+        yield {"m": m, "N": n} | launch(PARTS, "forms", m, n)
+
+
+RUNS = peer, general, accuracy, phases, overhead, growth, assembly, inclusions, steps, iterations, forms
+BENCHMARKS = {run.__name__: run for run in RUNS}
 
 parser = argparse.ArgumentParser(
     prog="python demos/benchmarks",
@@ -154,6 +169,7 @@ if args.quick:
 else:
     for degree in (1, 2, 4, 6):  # fills the compiler's cache
         launch(MEASURE, "circle", degree, 10)
+        launch(MEASURE, "circle", degree, 10, "--general")
         launch(STOCK, degree, 10)
 for name in args.benchmarks or BENCHMARKS:
     print(f"\n{BENCHMARKS[name].__doc__}", flush=True)

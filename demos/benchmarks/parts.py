@@ -54,6 +54,35 @@ def iterations(degree, n):
     return result
 
 
+def forms(degree, n):
+    """CG iterations for a β that varies, for tensors of anisotropy 10, and for elasticity with Poisson's ratio 0.4."""
+    example, cg, result = examples.circle(), {"ksp_type": "cg"}, {}
+    cut = sdg.CutMesh(example.mesh(n), example.interface)
+    V, W, x = (
+        sdg.functionspace(cut, degree),
+        sdg.functionspace(cut, degree, shape=(2,)),
+        ufl.SpatialCoordinate(cut.mesh),
+    )
+    u, v = ufl.TrialFunction(W), ufl.TestFunction(W)
+    walls = mesh.locate_entities_boundary(cut.mesh, 1, lambda x: np.full(x.shape[1], True))
+    clamped = [sdg.dirichletbc(0, sdg.locate_dofs_topological(W, 1, walls), W)]
+    factors = {
+        "varying": 1 + 0.9 * ufl.sin(5 * x[0]) * x[1],
+        "upright tensor": fem.Constant(cut.mesh, [[10.0, 0], [0, 1]]),
+        "turned tensor": fem.Constant(cut.mesh, [[5.5, 4.5], [4.5, 5.5]]),
+    }
+    for contrast in (1e-4, 1e4):
+        beta = cut.piecewise(contrast, 1)
+        problems = {name: sdg.InterfaceProblem(V, 1, beta=beta * k, petsc_options=cg) for name, k in factors.items()}
+        a = beta * ufl.inner(2 * ufl.sym(ufl.grad(u)) + 4 * ufl.div(u) * ufl.Identity(2), ufl.grad(v)) * ufl.dx
+        problems["elasticity"] = sdg.LinearProblem(a, (v[0] + x[0] * v[1]) * ufl.dx, bcs=clamped, petsc_options=cg)
+        while problems:
+            name, problem = problems.popitem()
+            problem.solve()
+            result[f"{name} {contrast:g}"] = problem.solver.getIterationNumber()
+    return result
+
+
 def resident_megabytes():
     return int(Path("/proc/self/statm").read_text().split()[1]) / 256
 
@@ -94,7 +123,7 @@ def time_steps(degree, n, count):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (assembly, inclusions, iterations, time_steps)}
+    parts = {part.__name__: part for part in (assembly, forms, inclusions, iterations, time_steps)}
     measured = parts[sys.argv[1]](*map(int, sys.argv[2:]))
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(measured))

@@ -26,7 +26,8 @@ def converge(report, example, meshes, approximate, **labels):
     last = np.full(3, np.nan)
     for n in meshes:
         uh, options = approximate(n)
-        errors = [sdg.errornorm(uh, example.exact, norm, **options) for norm in ("L2", "H1-semi", "energy")]
+        errors = [sdg.errornorm(uh, example.exact, norm) for norm in ("L2", "H1-semi")]
+        errors.append(np.nan if options is None else sdg.errornorm(uh, example.exact, "energy", **options))
         rates, last = np.log2(last / errors).tolist(), np.array(errors)
         measured = zip(["L2", "H1", "energy"], errors, rates)
         columns = {key: value for norm, e, r in measured for key, value in ((f"{norm}_error", e), (f"{norm}_rate", r))}
@@ -45,6 +46,16 @@ def converge_scheme(report, example, meshes, scheme, method, m, factor):
 
     labels = {"scheme": f"{scheme}-{method.upper()}", "m": m, "factor": factor, "alpha": penalty["alpha"]}
     return converge(report, example, meshes, solve, **labels)
+
+
+def converge_general(report, example, meshes, m):
+    """The general space on the same problem. It has no energy norm of the paper's kind."""
+
+    def solve(n):
+        V = sdg.functionspace(sdg.CutMesh(example.mesh(n), example.interface), m)
+        return example.problem(V, petsc_options=DIRECT).solve(), None
+
+    converge(report, example, meshes, solve, scheme="general", m=m, factor=AUTOMATIC, alpha=1)
 
 
 def projection(report):
@@ -68,16 +79,20 @@ def schemes(report):
 
 
 def quadratic(report):
-    """S-SDG and N-SDG at degree 2 on the circle."""
+    """S-SDG and N-SDG at degree 2 on the circle, and the general space."""
     for beta, (scheme, factor) in product(BETAS, [("S", 4), ("S", 16), ("N", 1)]):
         converge_scheme(report, examples.circle(beta), sizes(report, 10, 160), scheme, "sdg", 2, factor)
-    report.plot("N", ERRORS, "{scheme}, σ = {factor} max β, α = {alpha}", "m = 2, β = (1, {beta_plus})")
+    for example in map(examples.circle, BETAS):
+        converge_general(report, example, sizes(report, 10, 160), 2)
+    report.plot("N", ERRORS, "{scheme}, factor {factor}, α = {alpha}", "m = 2, β = (1, {beta_plus})")
 
 
 def star(report):
     """The six-lobed star: its solution, and convergence."""
     for m, beta, scheme in product((1, 2), BETAS[: 1 if report.quick else 2], SCHEMES):
         converge_scheme(report, examples.star(beta), sizes(report, 40, 640 // m), scheme, "sdg", m, 4)
+        if scheme == "N":
+            converge_general(report, examples.star(beta), sizes(report, 40, 640 // m), m)
     report.plot("N", ERRORS, "{scheme}, β = (1, {beta_plus})", "m = {m}")
 
     example = examples.star()
@@ -92,7 +107,9 @@ def star(report):
 
 
 def bessel(report):
-    """The Bessel eigenfunction, at the paper's penalty and at the automatic one."""
+    """The Bessel eigenfunction, at the paper's penalty, at the automatic one, and in the general space."""
     for m, beta, (scheme, factor) in product((1, 2), BETAS, [("S", 1), ("N", 1), ("S", AUTOMATIC)]):
         converge_scheme(report, examples.bessel(beta), sizes(report, 10, 320 // m), scheme, "sdg", m, factor)
+        if factor == AUTOMATIC:
+            converge_general(report, examples.bessel(beta), sizes(report, 10, 320 // m), m)
     report.plot("N", ERRORS, "{scheme}, factor {factor}", "m = {m}, β = (1, {beta_plus})")

@@ -43,7 +43,7 @@ def measure(args):
     msh = example.mesh(args.n)
     meshed = time.perf_counter()
     cut = sdg.CutMesh(msh, interface)
-    V = sdg.functionspace(cut, args.degree, args.beta, args.method)
+    V = sdg.functionspace(cut, args.degree, None if args.general else args.beta, args.method)
     problem = example.problem(V)
     uh = problem.solve()
     end, peak = time.perf_counter(), peak_megabytes()
@@ -75,6 +75,7 @@ if __name__ == "__main__":
     parser.add_argument("n", type=int, help="cells per direction")
     parser.add_argument("--beta", type=float, nargs=2, default=[1, 10])
     parser.add_argument("--method", default="sdg")
+    parser.add_argument("--general", action="store_true", help="the general space in place of the paper's")
     parser.add_argument("--no-interface", action="store_true", help="the same solver on plain Q_m")
     result = measure(parser.parse_args())
     if COMM.rank == 0:
