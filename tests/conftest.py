@@ -1,4 +1,5 @@
 import gc
+import os
 import shutil
 import tempfile
 from pathlib import Path
@@ -6,6 +7,9 @@ from pathlib import Path
 from mpi4py import MPI
 
 import pytest
+
+# The meshes are small, so optimising the kernels would take longer than running them.
+os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).parent / "config")
 
 COMM = MPI.COMM_WORLD
 

@@ -29,6 +29,10 @@ def degrees_to(highest):
     return pytest.mark.parametrize("degree", [pytest.param(degree, marks=mark) for degree, mark in marks.items()])
 
 
+beyond_the_papers_space = pytest.mark.filterwarnings("ignore:.*general space:sdg_dolfinx.AccuracyWarning")
+"""For tests that give a space with β what it warns of, on purpose."""
+
+
 def square(n, comm=COMM, box=((-1, -1), (1, 1)), **options):
     counts = (n, n) if np.isscalar(n) else n
     return mesh.create_rectangle(comm, np.array(box, dtype=float), counts, mesh.CellType.quadrilateral, **options)

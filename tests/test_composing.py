@@ -11,7 +11,7 @@ from ufl import div, dot, dx, grad
 
 import sdg_dolfinx as sdg
 
-from helpers import assert_optimal, dense, errors, manufactured, side_tags, square, two_waves
+from helpers import assert_optimal, beyond_the_papers_space, dense, errors, manufactured, side_tags, square, two_waves
 
 BETA = (1, 10)
 CIRCLE = sdg.Circle((0.02, -0.03), 0.57)
@@ -51,6 +51,7 @@ def test_reaction_convection_diffusion(degree):
 
 
 @pytest.mark.parametrize("degree", [2, 3, 4])
+@beyond_the_papers_space
 def test_lagged_terms_in_the_conditions_restore_the_full_order(degree):
     """Convection jumps with the gradient, which the basis does not know. The particular function can be told."""
 

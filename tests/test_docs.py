@@ -42,7 +42,15 @@ def test_python_blocks(page, folder, monkeypatch):
 def test_demo(command, folder):
     """The tutorials assert their own results."""
     script, *arguments = shlex.split(command[2])
-    output = run(ROOT / script, *arguments, *SHORTER.get(script, []), ranks=int(command[1] or 1), cwd=folder)
+    output = run(
+        "-W",
+        "error::UserWarning",
+        ROOT / script,
+        *arguments,
+        *SHORTER.get(script, []),
+        ranks=int(command[1] or 1),
+        cwd=folder,
+    )
     assert re.search(r"\d\.\d", output)
     assert any(path.stat().st_size > 100 for path in (folder / "results").rglob("*.*"))
 

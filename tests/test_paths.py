@@ -4,6 +4,7 @@ For the long run: `mpirun -n 3 python tests/test_paths.py 0 500`.
 """
 
 import sys
+import warnings
 from types import SimpleNamespace
 
 from mpi4py import MPI
@@ -21,7 +22,16 @@ import sdg_dolfinx as sdg
 from sdg_dolfinx import switches
 from sdg_dolfinx.pointwise.terminals import PythonFunction
 
-from helpers import PATHS, forced, grid_arrays, mesh_from_arrays, private_matrix, side_tags, square
+from helpers import (
+    PATHS,
+    beyond_the_papers_space,
+    forced,
+    grid_arrays,
+    mesh_from_arrays,
+    private_matrix,
+    side_tags,
+    square,
+)
 
 COMM = MPI.COMM_WORLD
 
@@ -41,11 +51,14 @@ def random_setting(rng):
         sdg.Circle((9, 0), 1),
     ][rng.choice(3, p=[0.6, 0.3, 0.1])]
     beta = tuple(rng.permutation([1, 10 ** rng.uniform(0, 3)]))
-    V = sdg.functionspace(sdg.CutMesh(msh, interface), degree, beta, "dg" if rng.random() < 0.1 else "sdg")
+    method = rng.choice(["sdg", "general", "dg"], p=[0.5, 0.4, 0.1])
+    cut = sdg.CutMesh(msh, interface)
+    V = sdg.functionspace(cut, degree) if method == "general" else sdg.functionspace(cut, degree, beta, str(method))
     field = fem.Function(fem.functionspace(msh, ("Q", 1)))
     field.interpolate(lambda x: 1.5 + np.sin(3 * x[0] * x[1]))
     return SimpleNamespace(
         V=V,
+        beta=beta if method == "general" else None,
         sides=side_tags(msh),
         field=field,
         rate=fem.Constant(msh, rng.uniform(1, 500)),
@@ -84,8 +97,8 @@ def random_base(rng, s):
     dirichlet, robin = {int(k): s.level for k in rng.choice(4, rng.integers(1, 4), replace=False) + 1}, None
     if rng.random() < 0.3:
         dirichlet, robin = None, (2, lambda x: x[1])
-    scheme = "nonsymmetric" if rng.random() < 0.2 else "symmetric"
-    return sdg.InterfaceProblem(s.V, s.rate, dirichlet, robin=robin, boundary_tags=s.sides, scheme=scheme)
+    scheme = "nonsymmetric" if rng.random() < 0.2 and s.beta is None else "symmetric"
+    return sdg.InterfaceProblem(s.V, s.rate, dirichlet, beta=s.beta, robin=robin, boundary_tags=s.sides, scheme=scheme)
 
 
 def plain_solution(V, a, L, bcs, scale):
@@ -148,6 +161,7 @@ def worst_difference(seed, paths):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@beyond_the_papers_space
 def test_random_problem(seed):
     assert worst_difference(seed, list(PATHS)[1 + seed % 2 :: 2]) < 1e-8
 
@@ -179,6 +193,7 @@ def test_the_switches_force_their_path(path, is_condensed, matrix, method):
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", ".*general space")
     seeds = range(*map(int, sys.argv[1:]))
     worst = max(worst_difference(seed, PATHS) for seed in seeds)
     if COMM.rank == 0:

@@ -16,6 +16,9 @@ from ufl import dx
 import sdg_dolfinx as sdg
 from sdg_dolfinx import examples
 
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+"""A new warning is no break."""
+
 COMM = MPI.COMM_WORLD
 NAMES = """Circle ConvergenceError CutMesh Ellipse Function FunctionSpace GeometryError InterfaceProblem LevelSet Line
     LinearProblem NonlinearProblem ParametricCurve SplineCurve apply_lifting assemble_matrix assemble_scalar

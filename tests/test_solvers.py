@@ -10,7 +10,16 @@ from ufl import dot, dx, grad
 import sdg_dolfinx as sdg
 from sdg_dolfinx import examples
 
-from helpers import grid_arrays, manufactured, mesh_from_arrays, private_matrix, side_tags, square, two_waves
+from helpers import (
+    beyond_the_papers_space,
+    grid_arrays,
+    manufactured,
+    mesh_from_arrays,
+    private_matrix,
+    side_tags,
+    square,
+    two_waves,
+)
 
 ITERATIVE, WHOLE = {"ksp_type": "cg"}, {"pc_type": "lu"}
 
@@ -54,6 +63,7 @@ def test_iterations_stay_few(interface, degree, method):
 
 @pytest.mark.parametrize("degree", [1, 3])
 @pytest.mark.parametrize("jitter", [0, 0.2])
+@beyond_the_papers_space
 def test_users_forms_on_any_mesh(jitter, degree):
     """Nonsymmetric, with coefficients, a subdomain, jumps, and Dirichlet, Nitsche and Robin terms."""
     msh = mesh_from_arrays(*grid_arrays(35, jitter), seed=2)
@@ -76,6 +86,7 @@ def test_every_krylov_method_reaches_its_tolerance(method):
     assert distance(lambda o: sdg.InterfaceProblem(V, (1, 0), lambda x: x[0], petsc_options=o), options)[0] < 1e-10
 
 
+@beyond_the_papers_space
 def test_condensation_is_exact_and_follows_changes():
     V = examples.circle().space(26, 4)
     u, v, rate = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(V.mesh, 1.0)

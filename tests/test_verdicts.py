@@ -405,4 +405,4 @@ def test_without_mumps(packages, path, monkeypatch):
     w = sdg.Function(V)
     assert_close(sdg.NonlinearProblem(ufl.action(problem.a, w) - problem.L, w, bcs=problem.bcs).solve(), expected)
     with pytest.raises(ValueError, match="needs MUMPS"):
-        sdg.LinearProblem([[dot(grad(u), grad(v)) * dx]], [v * dx], kind="nest").solve()
+        sdg.LinearProblem([[u * v * dx]], [v * dx], kind="nest").solve()

@@ -7,7 +7,8 @@ from petsc4py import PETSc
 
 from .methods import has_package
 
-_NUMERICAL_ERRORS = (71, 72, 76, 81, 82, 91)
+_NOT_CONVERGED = 91
+_NUMERICAL_ERRORS = (71, 72, 76, 81, 82, _NOT_CONVERGED)
 """PETSc's codes for zero pivots, NaN, a failed external package and a lack of convergence."""
 
 
@@ -47,7 +48,8 @@ def _failure(ksp: PETSc.KSP | PETSc.SNES, cause: str) -> str:
 def check_converged(ksp: PETSc.KSP) -> None:
     """Raise unless PETSc reports success."""
     if ksp.getConvergedReason() <= 0:
-        raise ConvergenceError(_failure(ksp, reason_name(ksp)))
+        message = _failure(ksp, reason_name(ksp))
+        raise _RaisedByPetsc(message, _NOT_CONVERGED) if ksp.getErrorIfNotConverged() else ConvergenceError(message)
 
 
 @contextmanager
