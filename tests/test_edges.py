@@ -212,19 +212,21 @@ def test_newton_takes_as_many_steps_as_on_a_fitted_mesh(slope, law):
 
 @pytest.mark.parametrize("has_beta", [False, True])
 def test_outflows_balance_and_converge_as_the_energy(has_beta):
-    def run(n):
+    def run(n, held):
         cut = sdg.CutMesh(square(n), sdg.Circle((0, -1), RADIUS))
-        V = sdg.functionspace(cut, 2, (10, 1) if has_beta else None)
-        exact = [lambda x, u=u: u([x[0], x[1] + 1]) for u in in_uniform_field(2 / 11)]
-        tags, beta = side_tags(cut.mesh), {} if has_beta else {"beta": (10, 1)}
-        problem = sdg.InterfaceProblem(V, 0, dict.fromkeys((1, 2, 3, 4), exact), boundary_tags=tags, **beta)
+        V, (x, y) = sdg.functionspace(cut, 2, (10, 1) if has_beta else None), ufl.SpatialCoordinate(cut.mesh)
+        exact = cut.piecewise(*(u([x, y + 1]) for u in in_uniform_field(2 / 11)))
+        data = {"neumann": cut.piecewise(10, 1) * ufl.Dn(exact), "boundary_tags": side_tags(cut.mesh)}
+        problem = sdg.InterfaceProblem(V, 0, dict.fromkeys(held, exact), **data, beta=None if has_beta else (10, 1))
         problem.solve()
         flows = [problem.outflow(ufl.ds(k)) for k in (1, 2, 3, 4)]
         assert abs(sum(flows)) < 1e-11
         # By the stream function y (1 + 9/11 R² / r²).
         return abs(flows[0] - 2 * (1 + 9 / 11 * RADIUS**2 / 5))
 
-    assert run(24) < min(run(12) / 8, 5e-6)
+    assert run(36, (1, 2)) < min(run(12, (1, 2)) / 3**3.6, 1e-5)
+    # Two sides that share a constrained node lose an order there.
+    assert run(36, (1, 2, 3, 4)) < min(run(12, (1, 2, 3, 4)) / 3**2.6, 2e-6)
 
     cut = sdg.CutMesh(square(10), AT_THE_WALL)
     V, beta = sdg.functionspace(cut, 2, (10, 1) if has_beta else None), {} if has_beta else {"beta": (10, 1)}

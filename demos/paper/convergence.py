@@ -1,5 +1,6 @@
 """The paper's convergence studies, at its own penalties."""
 
+import warnings
 from itertools import product
 
 import numpy as np
@@ -109,7 +110,9 @@ def star(report):
 def bessel(report):
     """The Bessel eigenfunction, at the paper's penalty, at the automatic one, and in the general space."""
     for m, beta, (scheme, factor) in product((1, 2), BETAS, [("S", 1), ("N", 1), ("S", AUTOMATIC)]):
-        converge_scheme(report, examples.bessel(beta), sizes(report, 10, 320 // m), scheme, "sdg", m, factor)
+        # At β = (1, 1000) the paper's space rightly warns of its own error, which is what this study shows.
+        with warnings.catch_warnings(action="ignore", category=sdg.AccuracyWarning):
+            converge_scheme(report, examples.bessel(beta), sizes(report, 10, 320 // m), scheme, "sdg", m, factor)
         if factor == AUTOMATIC:
             converge_general(report, examples.bessel(beta), sizes(report, 10, 320 // m), m)
     report.plot("N", ERRORS, "{scheme}, factor {factor}", "m = {m}, β = (1, {beta_plus})")

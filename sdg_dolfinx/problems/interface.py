@@ -197,7 +197,8 @@ class InterfaceProblem:
         """What leaves the mesh through `ds` or `ds(tag)`, for the last solution.
 
         It is the flux that the scheme itself balances: all outflows add up to the sources, and each converges as the
-        energy does. A measure without tags of its own takes `boundary_tags`.
+        energy does, or at the rate m + 1 if it meets another Dirichlet part. A measure without tags of its own takes
+        `boundary_tags`.
         """
         if isinstance(measure, ufl.Measure) and measure.subdomain_data() is None:
             measure = measure(subdomain_data=self._tags) if self._tags is not None else measure
