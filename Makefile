@@ -21,7 +21,7 @@ export OPENBLAS_NUM_THREADS ?= 1
 export OMPI_MCA_rmaps_base_oversubscribe ?= 1
 export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
 
-.PHONY: demo test lint api check-install check-image
+.PHONY: demo test test-all lint api check-install check-image
 
 demo: $(READY)
 	mpirun -n $(RANKS) $(RUN) demos/circle.py
@@ -34,11 +34,14 @@ test: $(READY)
 	@set -e; for ranks in $(TEST_RANKS); do \
 		echo "== $$ranks rank(s)"; \
 		if [ $$ranks = 1 ]; then \
-			$(RUN) -m pytest -q -m serial & \
-			$(RUN) -m pytest -q -m "not serial" || { wait; exit 1; }; \
+			$(RUN) -m pytest -q --half 1 $(TEST_FLAGS) & \
+			$(RUN) -m pytest -q --half 2 $(TEST_FLAGS) || { wait; exit 1; }; \
 			wait $$!; \
-		else mpirun -n $$ranks $(RUN) -m mpi4py -m pytest -q -x; fi; \
+		else mpirun -n $$ranks $(RUN) -m mpi4py -m pytest -q -x $(TEST_FLAGS); fi; \
 	done
+
+test-all: TEST_FLAGS = --everything
+test-all: test
 
 lint: $(READY)
 	$(RUN) -m pip install --quiet --editable '.[lint]'

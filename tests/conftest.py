@@ -13,21 +13,30 @@ os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).parent / "config")
 
 COMM = MPI.COMM_WORLD
 
-ON_TWO_RANKS = {"test_parallel.py", "test_multilevel.py", "test_output.py", "test_paths.py", "test_released.py"}
-"""In the other files, two ranks show nothing that three do not."""
+FIRST_HALF = {"cases", "docs", "elements", "general", "reference"}
+"""Files that take about as long on one rank as all the others."""
+
+ON_TWO_RANKS = {"parallel", "released"}
+NOT_ON_THREE_RANKS = {"cases", "composing", "docs", "elements", "random_forms", "random_problems", "reference"}
+"""The quick run leaves these to `make test-all`."""
 
 
 def pytest_addoption(parser):
-    parser.addoption("--everything", action="store_true", help="on several ranks, leave no test out")
+    parser.addoption("--everything", action="store_true", help="also the long tests, and all files on several ranks")
+    parser.addoption("--half", type=int, choices=(1, 2), help="about half of the files")
 
 
 def pytest_collection_modifyitems(config, items):
+    half, is_quick = config.getoption("half"), not config.getoption("everything")
+
     def is_left_out(item):
-        return (
-            COMM.size > 1
-            and not config.getoption("everything")
-            and (item.get_closest_marker("serial") or (COMM.size == 2 and item.path.name not in ON_TWO_RANKS))
-        )
+        file, marks = item.path.stem.removeprefix("test_"), {mark.name for mark in item.iter_markers()}
+        if (half and (file in FIRST_HALF) != (half == 1)) or (COMM.size > 1 and "serial" in marks):
+            return True
+        if COMM.size == 1:
+            return is_quick and "long" in marks
+        is_elsewhere = file not in ON_TWO_RANKS if COMM.size == 2 else file in NOT_ON_THREE_RANKS
+        return is_quick and (is_elsewhere or bool(marks & {"long", "long_in_parallel"}))
 
     config.hook.pytest_deselected(items=list(filter(is_left_out, items)))
     items[:] = [item for item in items if not is_left_out(item)]

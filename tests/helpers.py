@@ -24,9 +24,11 @@ ROOT = Path(__file__).parents[1]
 
 
 def degrees_to(highest):
-    """Only degree 3 runs on several ranks too: it is the lowest at which an edge's orientation matters."""
-    marks = {degree: () if degree == 3 else pytest.mark.serial for degree in range(1, highest + 1)}
-    return pytest.mark.parametrize("degree", [pytest.param(degree, marks=mark) for degree, mark in marks.items()])
+    """The quick run has degree 2 on one rank, and on any number 3, from which an edge's orientation matters."""
+    marks = {2: pytest.mark.long_in_parallel, 3: ()}
+    return pytest.mark.parametrize(
+        "degree", [pytest.param(degree, marks=marks.get(degree, pytest.mark.long)) for degree in range(1, highest + 1)]
+    )
 
 
 beyond_the_papers_space = pytest.mark.filterwarnings("ignore:.*general space:sdg_dolfinx.AccuracyWarning")

@@ -72,9 +72,10 @@ def test_circle_through_vertices_and_tangent_to_edges(degree):
 
 
 @degrees
-def test_circle_moving_across_a_cell(degree):
+@pytest.mark.parametrize("stride", [7, pytest.param(1, marks=[pytest.mark.long, pytest.mark.serial])])
+def test_circle_moving_across_a_cell(stride, degree):
     msh, found, example = square(16), [], examples.circle(radius=0.4)
-    for step in range(0, 101, 1 if COMM.size == 1 else 25):
+    for step in range(0, 101, stride):
         centre = np.array([1, 0.5, 0]) * step / 800
         f, *exact = (lambda x, g=g, c=centre: g(x - c[:, None]) for g in (example.f, *example.exact))
         uh = solve(msh, sdg.Circle(centre, 0.4), degree, f=f, dirichlet=exact)

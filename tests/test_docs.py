@@ -39,9 +39,11 @@ def test_python_blocks(page, folder, monkeypatch):
 
 @pytest.mark.serial
 @pytest.mark.parametrize("command", DEMOS, ids=lambda match: match[2])
-def test_demo(command, folder):
+def test_demo(command, folder, request):
     """The tutorials assert their own results."""
     script, *arguments = shlex.split(command[2])
+    if script == "demos/benchmarks" and not request.config.getoption("everything"):
+        arguments = ["peer", "general", "steps"]
     output = run(
         "-W",
         "error::UserWarning",

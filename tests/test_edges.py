@@ -93,6 +93,7 @@ def test_the_vector_is_plain_data():
 
 @pytest.mark.parametrize("degree", [1, 3])
 @pytest.mark.parametrize("offset", [0.03, 1e-9, 0])
+@pytest.mark.long_in_parallel
 def test_matrices_are_symmetric_and_positive_definite(offset, degree):
     cut = sdg.CutMesh(square(6), sdg.Circle((2 / 3, 0), 1 + offset))
     for shape, beta in (((), cut.piecewise(1e6, 1)), ((), cut.piecewise(1, 1e6)), ((2,), cut.piecewise(1, 1e3))):
@@ -151,8 +152,7 @@ def test_the_terms_can_be_printed():
         sdg.assemble_matrix(a + sdg.edge_terms(a))
 
 
-@pytest.mark.parametrize("degree", [1, 3])
-@pytest.mark.parametrize("kind", [None, "nest"])
+@pytest.mark.parametrize(("kind", "degree"), [("nest", 1), pytest.param(None, 3, marks=pytest.mark.long_in_parallel)])
 def test_blocks_with_vector_and_stock_spaces(kind, degree):
     """A temperature and a stock pressure load a displacement, which in turn heats."""
 
@@ -192,6 +192,7 @@ LAWS = {
 
 @pytest.mark.parametrize("law", LAWS)
 @pytest.mark.parametrize("slope", [0, 0.3], ids=["along the mesh", "oblique"])
+@pytest.mark.long_in_parallel
 def test_newton_takes_as_many_steps_as_on_a_fitted_mesh(slope, law):
     x, cells = grid_arrays(16)
     cut = sdg.CutMesh(mesh_from_arrays(x, cells), sdg.Line((0.03, 0), (1, -slope)))

@@ -151,6 +151,7 @@ def test_coefficients(law, degree):
 @degrees
 @pytest.mark.parametrize("beta", [(1, 1e6), (1e6, 1)], ids=["soft disc", "stiff disc"])
 @pytest.mark.parametrize("law", ["β(1 + T)", "tensor", "convection and capacity"])
+@pytest.mark.long_in_parallel
 def test_slivers_at_a_high_contrast(law, beta, degree):
     """The circle passes mesh lines and vertices by 1e-9."""
     beta = tuple(4 * b for b in beta)

@@ -103,6 +103,7 @@ def operators(msh):
     }
 
 
+@pytest.mark.long_in_parallel
 def test_every_operator(distorted):
     msh, table = distorted.mesh, operators(distorted.mesh)
     v = ufl.TestFunction(fem.functionspace(msh, ("DQ", 0)))
@@ -251,6 +252,7 @@ def test_every_family_on_quadrilaterals_is_listed():
 
 
 @pytest.mark.parametrize("name", ELEMENTS)
+@pytest.mark.long_in_parallel
 def test_every_element(name, distorted, sheared):
     try:
         chosen = ELEMENTS[name]()
