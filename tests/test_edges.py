@@ -139,6 +139,20 @@ def test_every_path(path):
         assert sdg.errornorm(sdg.LinearProblem(a, L, bcs=bcs).solve(), expected) < 1e-8 * sdg.errornorm(expected, 0)
 
 
+@pytest.mark.parametrize("path", ["iterative", "algebraic coarsest level"])
+@pytest.mark.parametrize("degree", [1, 2])
+def test_elasticity_with_the_multilevel_solver(degree, path):
+    V = general(24, degree, AT_THE_WALL, shape=(2,))
+    u, v, x = arguments(V)
+    a = V.cut.piecewise(1e3, 1) * inner(2 * sym(grad(u)) + 4 * div(u) * ufl.Identity(2), grad(v)) * dx
+    bcs = [on_sides(V.sub(0), x[1] / 10, (2,)), on_sides(V.sub(1), 0, (3,))]
+    expected = sdg.LinearProblem(a, x[0] * v[1] * dx, bcs=bcs).solve()
+    with forced(path):
+        problem = sdg.LinearProblem(a, x[0] * v[1] * dx, bcs=bcs, petsc_options={"ksp_type": "cg"})
+        assert sdg.errornorm(problem.solve(), expected) < 1e-7 * sdg.errornorm(expected, 0)
+    assert problem.solver.getIterationNumber() <= 30
+
+
 def test_the_terms_can_be_printed():
     V = general(8, 1, AT_THE_WALL)
     a, _, bcs = magnet(V)

@@ -38,6 +38,14 @@ _GAMG = {
     "pc_gamg_esteig_ksp_max_it": 5,
 }
 
+# An aggregate of one vertex cannot turn, which leaves an empty row. Gauss-Seidel and plain pivots fail on that.
+_WITH_ROTATIONS = {
+    "mg_levels_ksp_type": "chebyshev",
+    "mg_levels_ksp_max_it": 2,
+    "mg_levels_pc_type": "jacobi",
+    "mg_coarse_mat_mumps_icntl_24": 1,
+}
+
 
 def _multigrid(coarsest: dict[str, Any], sweeps: int = 1) -> dict[str, Any]:
     """The options of one V-cycle, given those of its coarsest level."""
@@ -84,7 +92,9 @@ class Multilevel:
             limit = min(size // 3, 2_000 if self._low_contrast else 200_000)
             coarse = _multigrid(coarse) | _GAMG | {"pc_gamg_coarse_eq_limit": limit}
             coarse["pc_gamg_graph_symmetrize"] = not symmetric
-            if not self._low_contrast and self._rigid_modes is None and has_package("hypre"):
+            if self._rigid_modes is not None:
+                coarse |= _WITH_ROTATIONS
+            elif not self._low_contrast and has_package("hypre"):
                 coarse["pc_type"] = "hypre"
         if self._grids:
             coarse = _multigrid(coarse, 1 if self._low_contrast else 2) | {"pc_type": "mg", "pc_mg_galerkin": "both"}
