@@ -53,7 +53,9 @@ class Example:
 
     def problem(self, V: FunctionSpace, **options: Any) -> InterfaceProblem:
         """The problem on that space, or on a general one; the options go to `InterfaceProblem`."""
-        return InterfaceProblem(V, self.f, self.exact, **({"beta": self.beta} if V._derives_edges else {}) | options)
+        if V._derives_edges:
+            options.setdefault("beta", self.beta)
+        return InterfaceProblem(V, self.f, self.exact, **options)
 
 
 def _radius(x: FloatArray) -> FloatArray:

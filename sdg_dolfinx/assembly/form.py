@@ -163,7 +163,7 @@ class Form:
                     BATCHED in integral.metadata
                     or integral.kind == POINT
                     or needs_numpy
-                    or not ffcx_can_compile(program)
+                    or not ffcx_can_compile(integral.integrand, program)
                 )
                 batched = touch_interface(layout, integral.entities) | everywhere
                 known = self._known_matrices(program, rule) if integral.kind == CELL else None

@@ -98,12 +98,14 @@ def ffcx_lacks_function(integrand: Any) -> bool:
     return has_foreign_bessel(integrand) or bool(ufl.algorithms.extract_type(integrand, C.Imag))
 
 
-def ffcx_can_compile(program: Program) -> bool:
+def ffcx_can_compile(integrand: Any, program: Program) -> bool:
     """FFCx calls no Python, and has neither volumes nor facet lengths of quadrilaterals."""
+    # FFCx also meets the coefficients that the program has simplified away.
+    terminals = [*ufl.algorithms.extract_coefficients(integrand), *(terminal for terminal, *_ in program.leaves)]
     return not any(
         isinstance(terminal, ufl.CellVolume | ufl.FacetArea)
         or (isinstance(terminal, RuntimeCoefficient) and not terminal._compilable)
-        for terminal, *_ in program.leaves
+        for terminal in terminals
     )
 
 

@@ -7,8 +7,8 @@ Write the integrand as σ·∇v + s v, and let B be its derivative in the direct
 
 The idea of deriving them symbolically is Houston and Sime's. The averages weigh each side by its `reach` r, and
 p = 2 (r⁺g⁺ + r⁻g⁻) / (r⁺ + r⁻)² with g = n·(∂σ/∂∇u) n, which is twice what Young's inequality needs. Both sides of a
-seam have one material, so this is Dong and Georgoulis's choice. The weights hold no coefficient, so the terms are
-linear in the form, and each form can be completed by itself.
+seam have one material, so this is Dong and Georgoulis's choice. The weights hold no coefficient, so each form can
+be completed by itself.
 """
 
 from collections.abc import Iterator, Sequence
@@ -22,16 +22,20 @@ from ufl.algorithms.replace import Replacer
 from ufl.core.expr import Expr
 from ufl.corealg.map_dag import map_expr_dag
 
-from ..parallel import from_owners
+from ..arrays import IntArray
+from ..parallel import from_owners, on_any_rank
 from ..pointwise.terminals import CellValues, UnsupportedError
-from ..quadrature.batches import CELL
-from ..quadrature.measures import entities_of, tags_of
-from ..spaces.conditions import DirichletCondition, weak_parts
+from ..quadrature.batches import CELL, EXTERIOR_FACET
+from ..quadrature.measures import entities_under, measure_on, tags_of
+from ..spaces.conditions import DirichletCondition, WeakPart, weak_parts
 from ..spaces.space import FunctionSpace
 from .reach import reach
 
 COMPLETE, SHOWN = "sdg_complete", "sdg_shown"
 """Keys in the metadata of a cell integral that has its edge terms, and of terms that `edge_terms` has handed out."""
+
+_HOLD = 15
+"""Leaves a few per cent of a mismatch at a wall. A larger penalty gains little, and locks the Frenet functions."""
 
 
 def _general_space(function: Expr) -> FunctionSpace | None:
@@ -76,12 +80,14 @@ class _Variation(NamedTuple):
         adjoint: For each of its components, B with the normal in the place of that one's gradient.
         stiffness: g; for a vector unknown, the trace of that matrix, which bounds it. None for another test space.
         drift: The size of the normal convection, plus the reaction's over a part of a cell; with the sign of g.
+        hold: Without diffusion, a penalty from the reaction that imposes Dirichlet data all the same.
     """
 
     function: Expr
     adjoint: list[Expr]
     stiffness: Expr | None
     drift: Expr | None
+    hold: Expr | float = 0
 
 
 def _variation(integrand: Expr, test: Expr, function: Expr) -> _Variation:
@@ -96,14 +102,17 @@ def _variation(integrand: Expr, test: Expr, function: Expr) -> _Variation:
     # Convection as b·∇u v, and as −u b·∇v.
     speeds = [_put(part, test, value=unit) for part in adjoint for unit in _units(test)]
     speeds += [part for unit in _units(trial) for part in _along_normal(_put(bilinear, trial, value=unit), test)]
-    if not isinstance(stiffness, C.Zero):
-        # In a short time step diffusion would barely join the cells, and their corners would swing.
-        width = ufl.CellDiameter(test.ufl_function_space().mesh) / 4
-        speeds += [width * _put(_put(bilinear, trial, value=unit), test, value=unit) for unit in _units(test)]
     drift = ufl.as_ufl(sum(abs(speed) for speed in speeds if not isinstance(speed, C.Zero)))
-    if not isinstance(stiffness, C.Zero) and not isinstance(drift, C.Zero):
-        drift = ufl.conditional(ufl.lt(stiffness, 0), -1.0, 1.0) * drift
-    return _Variation(function, adjoint, stiffness, drift)
+    reactions = [_put(_put(bilinear, trial, value=unit), test, value=unit) for unit in _units(test)]
+    reaction = ufl.CellDiameter(test.ufl_function_space().mesh) * sum(reactions)
+    if isinstance(stiffness, C.Zero):
+        return _Variation(function, adjoint, stiffness, drift, _HOLD * reaction)
+    sign = ufl.conditional(ufl.lt(stiffness, 0), -1.0, 1.0)
+    if not isinstance(reaction, C.Zero):
+        # In a short time step diffusion would barely join the cells, and their corners would swing. A reaction of the
+        # other sign is the right side of an explicit step, whose left side has no penalty to match.
+        drift += ufl.max_value(sign * reaction, 0) / 4
+    return _Variation(function, adjoint, stiffness, sign * drift)
 
 
 def _cell_integrand(form: ufl.Form, V: FunctionSpace, open_only: bool) -> Expr:
@@ -114,7 +123,7 @@ def _cell_integrand(form: ufl.Form, V: FunctionSpace, open_only: bool) -> Expr:
             continue
         integrand = integral.integrand()
         if tags_of(integral) != ("everywhere",):
-            cells = np.vstack([entities_of(layout, CELL, integral.subdomain_data(), tag) for tag in tags_of(integral)])
+            cells = entities_under(layout, integral)
             times = np.bincount(cells[:, 0], minlength=len(layout.material)).astype(float)
             integrand = CellValues(layout, from_owners(layout.cells.cell_map, times)) * integrand
         terms.append(integrand)
@@ -175,7 +184,7 @@ def seam_terms(form: ufl.Form, unknowns: Sequence[Expr] = ()) -> ufl.Form:
     def terms() -> Iterator[Expr]:
         if _general_space(test) and _has_gradient(integrand, test):
             yield minus_mean_times_jump(_along_normal(integrand, test), test)
-        for function, adjoint, stiffness, drift in variations():
+        for function, adjoint, stiffness, drift, _ in variations():
             if not all(isinstance(part, C.Zero) for part in adjoint):
                 yield minus_mean_times_jump(adjoint, function)
             if stiffness is not None and drift is not None:
@@ -214,28 +223,45 @@ class Walls:
         self._parts = [] if V is None else weak_parts(conditions)
         if self._parts and form is not None and V is not None:
             self._integrand, (self._test, *trial) = _cell_integrand(form, V, open_only=False), form.arguments()
+            self._on_boundary = form.integrals_by_type(EXTERIOR_FACET)
             spaces = {part.space for part in self._parts}
             functions = [f for f in trial if f.ufl_function_space() in spaces]
             self._variations = [_variation(self._integrand, self._test, function) for function in functions]
 
     def flux(self) -> ufl.Form:
-        """−σ·n v."""
+        """−σ·n v, in the place of the form's own boundary terms: on a fitted mesh, v = 0 would void them there."""
         parts = [part for part in self._parts if part.space is self._test.ufl_function_space()]
+        voided = [integral for part in parts for integral in self._voided(part)]
         if not parts or not _has_gradient(self._integrand, self._test):
-            return ufl.Form([])
+            return ufl.Form(voided)
         fluxes, tests = _along_normal(self._integrand, self._test), _components(self._test)
-        return _total((-fluxes[k] * tests[k], ds(metadata=_metadata(V))) for V, k, _, ds in parts)
+        terms = _total((-fluxes[k] * tests[k], ds(metadata=_metadata(V))) for V, k, _, ds in parts)
+        return ufl.Form([*terms.integrals(), *voided])
+
+    def _voided(self, part: WeakPart) -> Iterator[ufl.Integral]:
+        layout, test, k = part.space._layout, self._test, part.component
+
+        def facets(integral: ufl.Integral | ufl.Measure) -> IntArray:
+            return layout.cells.cell_facets[tuple(entities_under(layout, integral).T)]
+
+        for integral in self._on_boundary:
+            overlap = np.intersect1d(facets(integral), facets(part.ds))
+            if on_any_rank(layout.comm, len(overlap)):
+                term = _put(
+                    expand_derivatives(integral.integrand()), test, value=_units(test)[k] * _components(test)[k]
+                )
+                yield from _total(iter([(-term, measure_on(layout, overlap, integral.metadata()))])).integrals()
 
     def mismatch(self, of_unknown: bool = True, of_data: bool = True, start: Expr | None = None) -> ufl.Form:
         """The terms that multiply u − g; or u or −g alone; or, for a known `start`, that less g."""
 
         def terms() -> Iterator[tuple[Expr, ufl.Measure]]:
             for V, k, data, ds in self._parts:
-                for function, adjoint, stiffness, drift in self._variations:
+                for function, adjoint, stiffness, drift, hold in self._variations:
                     if function.ufl_function_space() is V:
                         factor = -adjoint[k]
                         if stiffness is not None:
-                            factor += (2 * stiffness / reach(V) + drift) * _components(self._test)[k]
+                            factor += (2 * stiffness / reach(V) + drift + hold) * _components(self._test)[k]
                         value = _components(function if start is None else start)[k] if of_unknown else 0
                         yield factor * (value - (data if of_data else 0)), ds(metadata=_metadata(V))
 

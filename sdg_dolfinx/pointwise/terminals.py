@@ -23,7 +23,8 @@ def refuse_stock_use(what: str) -> NoReturn:
     """Stop a stock DOLFINx tool that would take one of our objects for its own."""
     raise TypeError(
         f"Stock DOLFINx cannot use {what}: on interface cells it would silently misread it. Use sdg_dolfinx's "
-        "own assemble functions, problems, conditions, evaluate and write, or its project to get a stock Function."
+        "own assemble functions, problems, locate_dofs_topological, dirichletbc, evaluate and write, or its project "
+        "to get a stock Function."
     )
 
 

@@ -17,6 +17,7 @@ from ..schemes.limits import warn_of_foreign_terms, warn_of_steep_solution
 from ..solvers.handle import create_ksp, listen
 from ..solvers.options import Options
 from ..solvers.system import System
+from ..spaces.function import Function
 from .residual import IntegratedResidual
 from .unknowns import Definition, set_jumps, unknown_functions
 
@@ -95,6 +96,7 @@ class LinearProblem:
         self._forms = [form for blocks in left for _, _, form in blocks] + list(filter(None, L.forms))
         check_cuts(self._forms)
         warn_of_foreign_terms([form for _, _, form in a] + list(filter(None, L.forms)))
+        _warn_of_explicit_diffusion(a, L)
         self._has_reaction = any(form.users_integrals for _, _, form in a)
         self._functions = unknown_functions(self.u, a.column_spaces)
         self._load, self._conditions, self._lifting = L, conditions, Lifting(a, conditions)
@@ -164,3 +166,16 @@ class LinearProblem:
         for function in self._functions if self._system.is_new else ():
             warn_of_steep_solution(function, self._has_reaction)
         return self.u
+
+
+def _warn_of_explicit_diffusion(a: BilinearBlocks, L: LinearBlocks) -> None:
+    """The mass of a function that lives on a sliver is tiny beside its energy."""
+    for i, j, left in a:
+        right, V = L.forms[i], left.spaces[0]
+        if i != j or right is None or not right.has_flux or left.has_flux or not V._layout.cut_map.size_global:
+            continue
+        if any(isinstance(known, Function) and known.function_space is V for known in right.inputs):
+            warn(
+                "The flux is in L alone, as in an explicit time step. Small cuts make the stable step thousands of "
+                "times shorter than on a fitted mesh. Move the flux into a, as in Crank-Nicolson or Newmark."
+            )

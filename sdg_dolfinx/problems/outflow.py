@@ -14,7 +14,7 @@ from ..edges.terms import Walls
 from ..parallel import on_any_rank
 from ..pointwise.terminals import FacetValues
 from ..quadrature.batches import EXTERIOR_FACET
-from ..quadrature.measures import entities_of, measure_on, tags_of
+from ..quadrature.measures import entities_under, measure_on
 from ..spaces.function import Function
 from ..tagging.layout import Layout
 
@@ -62,7 +62,7 @@ def _facets_of(layout: Layout, measure: ufl.Measure) -> IntArray:
     if not isinstance(measure, ufl.Measure) or measure.integral_type() != EXTERIOR_FACET:
         raise ValueError("outflow takes ds, or ds(tag) with boundary tags. For a curve, integrate uh.flux over dgamma.")
     subdomain_lists(fem.Constant(layout.mesh, 1.0) * measure)
-    return np.vstack([entities_of(layout, EXTERIOR_FACET, measure.subdomain_data(), tag) for tag in tags_of(measure)])
+    return entities_under(layout, measure)
 
 
 def _indicator(layout: Layout, facets: IntArray) -> Expr:

@@ -97,6 +97,12 @@ def entities_of(layout: Layout, kind: str, data: Any, tag: Any) -> IntArray:
     return found[:, None] if kind == CELL else layout.cells.facet_entities(found, two_sided=kind == INTERIOR_FACET)
 
 
+def entities_under(layout: Layout, integral: ufl.Integral | ufl.Measure) -> IntArray:
+    """The owned ones of all its subdomains."""
+    kind, data = integral.integral_type(), integral.subdomain_data()
+    return np.vstack([entities_of(layout, kind, data, tag) for tag in tags_of(integral)])
+
+
 def measure_on(layout: Layout, facets: IntArray, metadata: dict[str, Any] | None = None) -> ufl.Measure:
     """ds over these facets."""
     tags = mesh.meshtags(layout.mesh, 1, facets.astype(np.int32), np.ones(len(facets), dtype=np.int32))

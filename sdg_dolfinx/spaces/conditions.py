@@ -132,6 +132,8 @@ def _local_numbers(given: ArrayLike, count: int, name: str, what: str) -> IntArr
 
 
 def _space_and_component(V: Any) -> tuple[Any, int | None]:
+    if isinstance(V, tuple | list) and V and isinstance(V[0], Component):
+        V = V[0]  # DOLFINx pairs it with the space of the data, which is not needed here.
     return (V.space, V.number) if isinstance(V, Component) else (V, None)
 
 

@@ -1,6 +1,6 @@
 """Functions in an immersed space."""
 
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import ufl
@@ -62,6 +62,10 @@ class Function(RuntimeCoefficient):
     def at(self, points: ArrayLike) -> FloatArray:
         """The values at points of shape (n, 2), on every rank. Collective; see `evaluate`."""
         return evaluate(self, points)
+
+    def sub(self, number: int) -> NoReturn:
+        """Not available: a component is `u[number]`, which forms, `evaluate`, `project` and `write` take."""
+        raise NotImplementedError(f"Write u[{number}] for a component: forms, evaluate, project and write take that.")
 
     def copy(self) -> "Function":
         """An independent function with the same values."""

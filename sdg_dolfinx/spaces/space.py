@@ -161,6 +161,12 @@ class Component(NamedTuple):
     space: FunctionSpace
     number: int
 
+    def collapse(self) -> NoReturn:
+        raise NotImplementedError(
+            "A component needs no collapsed space: dirichletbc takes any scalar data with V.sub(k), and "
+            "functionspace(cut, degree) is the scalar space."
+        )
+
     @property
     def _cpp_object(self) -> NoReturn:
         refuse_stock_use("an immersed space")
