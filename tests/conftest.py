@@ -52,6 +52,15 @@ def _synchronised():
     COMM.barrier()
 
 
+@pytest.fixture(params=["whole", "condensed", "partial"])
+def path(request):
+    """Each way to solve, whatever the size."""
+    from helpers import forced  # DOLFINx must find the configuration above.
+
+    with forced(request.param):
+        yield request.param
+
+
 @pytest.fixture
 def folder():
     """A temporary folder that all ranks share."""
