@@ -1,5 +1,6 @@
 """Studies that the paper lacks: high degrees, high contrasts and slivers."""
 
+import warnings
 from itertools import product
 
 from mpi4py import MPI
@@ -16,7 +17,11 @@ def solve(example, V, penalty):
     """The problem and its errors, with the automatic penalty or σ = 4 max β."""
     sigma = None if penalty == "automatic" else 4 * max(example.beta)
     problem = example.problem(V, penalty=sigma, petsc_options={"ksp_type": "preonly"})
-    uh = problem.solve()
+    with warnings.catch_warnings():
+        if sigma is not None:
+            # That penalty locks the softer side, which the studies are to show.
+            warnings.simplefilter("ignore", sdg.AccuracyWarning)
+        uh = problem.solve()
     return problem, {f"{norm[:2]}_error": sdg.errornorm(uh, example.exact, norm) for norm in ("L2", "H1-semi")}
 
 
