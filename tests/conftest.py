@@ -17,7 +17,7 @@ FIRST_HALF = {"cases", "docs", "elements", "general", "reference"}
 """Files that take about as long on one rank as all the others."""
 
 ON_TWO_RANKS = {"parallel", "released"}
-NOT_ON_THREE_RANKS = {"cases", "composing", "docs", "elements", "random_forms", "random_problems", "reference"}
+NOT_ON_THREE_RANKS = FIRST_HALF | {"composing", "random_forms", "random_problems"}
 """The quick run leaves these to `make test-all`."""
 
 
