@@ -10,7 +10,8 @@ from .assembly.assemble import apply_lifting, assemble_matrix, assemble_scalar, 
 from .diagnostics import AccuracyWarning
 from .edges.terms import edge_terms
 from .geometry.curves import GeometryError
-from .geometry.shapes import Circle, Ellipse, Line, ParametricCurve, SplineCurve
+from .geometry.images import Image
+from .geometry.shapes import Circle, Ellipse, Line, ParametricCurve, Polygon, SplineCurve
 from .interfaces.level_set import LevelSet
 from .output.norms import errornorm
 from .output.plotting import plot
@@ -39,12 +40,14 @@ __all__ = [
     "Function",
     "FunctionSpace",
     "GeometryError",
+    "Image",
     "InterfaceProblem",
     "LevelSet",
     "Line",
     "LinearProblem",
     "NonlinearProblem",
     "ParametricCurve",
+    "Polygon",
     "SplineCurve",
     "apply_lifting",
     "assemble_matrix",

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 # The names are for readers. NumPy's stubs cannot follow dtypes through mixed indexing and arithmetic.
 FloatArray = NDArray[Any]
@@ -56,6 +57,49 @@ def chunks(count: int, step: int) -> list[slice]:
 def run_starts(keys: IntArray) -> IntArray:
     """Where each run of equal keys begins."""
     return np.flatnonzero(np.diff(keys, prepend=keys[:1] - 1))
+
+
+def is_new(*keys: IntArray) -> BoolArray:
+    """Whether each row differs from the one before it in some key."""
+    changed = np.zeros(len(keys[0]), dtype=bool)
+    changed[:1] = True
+    for key in keys:
+        changed[1:] |= key[1:] != key[:-1]
+    return changed
+
+
+def run_ends(starts: IntArray, count: int) -> IntArray:
+    """The last row of each run."""
+    return np.append(starts[1:], count)[: len(starts)] - 1
+
+
+def ranges(first: IntArray, end: IntArray) -> tuple[IntArray, IntArray]:
+    """The members of all ranges, one range after the other; and for each the position of its range."""
+    counts = np.maximum(end - first, 0)
+    owner = np.repeat(np.arange(len(first)), counts)
+    return np.arange(len(owner)) + (first - (np.cumsum(counts) - counts))[owner], owner
+
+
+def rows_of(sorted_keys: IntArray, wanted: IntArray) -> tuple[IntArray, IntArray]:
+    """The rows that have a wanted key, and for each the position of its key."""
+    return ranges(np.searchsorted(sorted_keys, wanted), np.searchsorted(sorted_keys, wanted, side="right"))
+
+
+def least_of(groups: IntArray, scores: FloatArray) -> IntArray:
+    """The row with the least score in each group that has any, in the order of the groups."""
+    order = np.lexsort((scores, groups))
+    return order[is_new(groups[order])]
+
+
+def linked(count: int, first: IntArray, second: IntArray) -> IntArray:
+    """The connected components of a graph with these edges, numbered by their first vertices."""
+    graph = sparse.csr_array((np.ones(len(first), dtype=bool), (first, second)), shape=(count, count))
+    return connected_components(graph, directed=False)[1].astype(int)
+
+
+def mix(start: FloatArray, end: FloatArray, fractions: FloatArray | float) -> FloatArray:
+    """Values at fractions of the way from start to end, which are exactly those at 0 and at 1."""
+    return (1 - fractions) * start + fractions * end
 
 
 def sum_runs(arrays: FloatArray, starts: IntArray) -> FloatArray:

@@ -35,6 +35,7 @@ NEEDED = """
     fem.assemble_scalar fem.assemble_vector fem.dirichletbc fem.form fem.functionspace fem.locate_dofs_topological
     cpp.common.IndexMap cpp.graph.AdjacencyList_int32 cpp.la.petsc.create_index_sets cpp.fem.DofMap
     cpp.fem.Form_float64 cpp.fem.FunctionSpace_float64 cpp.fem.pack_coefficients cpp.fem.pack_constants
+    cpp.fem.create_sparsity_pattern
     cpp.fem.petsc.assemble_matrix cpp.fem.petsc.create_matrix cpp.fem.petsc.create_matrix_block
     cpp.fem.petsc.create_matrix_nest cpp.fem.petsc.create_vector_block cpp.fem.petsc.create_vector_nest
     cpp.fem.petsc.insert_diagonal

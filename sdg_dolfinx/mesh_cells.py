@@ -11,8 +11,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from . import compat
-from .arrays import EPS, FloatArray, IntArray, chunks, place
+from .arrays import EPS, BoolArray, FloatArray, IntArray, chunks, dot, place
 from .geometry import quads
+from .geometry.proximity import nearby_pairs
 from .parallel import collectively, from_owners, on_any_rank
 
 _CHUNK = 8192
@@ -136,6 +137,30 @@ class MeshCells:
     def facet_entities(self, facets: IntArray, two_sided: bool) -> IntArray:
         """As DOLFINx names them in integrals: (cell, local facet), or that twice."""
         return np.stack([part for which in range(1 + two_sided) for part in self.facet_cells(facets, which)], axis=1)
+
+    def cells_holding(self, x: FloatArray, tolerance: float = 0.0) -> tuple[IntArray, IntArray]:
+        """All (local cell, point) for points x of shape (2, points)."""
+        # No point of a quadrilateral is farther from the mean of its corners than 3/4 of its diameter.
+        cell, point = nearby_pairs(self.centres, 0.75 * self.diameters, x, np.full(x.shape[1], tolerance))
+        inside = quads.contain(self.corners(cell), x[:, point], tolerance)
+        return cell[inside], point[inside]
+
+    def holds(self, x: FloatArray, tolerance: float) -> BoolArray:
+        """Whether each point, the same on all ranks, is in the mesh and farther than this from its boundary. Collective."""
+        found = np.zeros(x.shape[1], dtype=np.int32)
+        if len(found):
+            cell, point = self.cells_holding(x, tolerance)
+            corners = self.corners(cell)
+            depth = dot(quads.outward_normals(corners), corners[:, quads.EDGE_CORNERS[0]] - x[:, None, point])
+            np.maximum.at(
+                found, point, 1 + ((depth <= tolerance) & self.on_boundary[self.cell_facets[cell]].T).any(axis=0)
+            )
+            self.comm.Allreduce(MPI.IN_PLACE, found, op=MPI.MAX)
+        return found == 1
+
+    def is_shared(self, facets: IntArray) -> BoolArray:
+        """Whether this rank has two cells of each."""
+        return self._facet_cells.offsets[facets + 1] - self._facet_cells.offsets[facets] == 2
 
     def size_near(self, x: FloatArray) -> FloatArray:
         """The diameter of the boundary cell nearest to each point of x, shape (2, points). Collective."""

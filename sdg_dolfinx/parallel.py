@@ -12,7 +12,7 @@ from dolfinx import la
 from dolfinx.common import IndexMap
 
 from . import compat
-from .arrays import BoolArray, FloatArray, IntArray
+from .arrays import BoolArray, FloatArray, IntArray, ranges
 
 
 @contextmanager
@@ -80,6 +80,17 @@ def subset_map(index_map: IndexMap, chosen: IntArray) -> IndexMap:
     ghosts = chosen[owned:]
     owners = index_map.owners[ghosts - index_map.size_local]
     return compat.index_map(index_map.comm, owned, from_owners(index_map, numbers)[ghosts], owners)
+
+
+def expanded_map(index_map: IndexMap, counts: IntArray) -> IndexMap:
+    """The index map in which each local index stands for this many, as its owner's does."""
+    owned = index_map.size_local
+    size = int(counts[:owned].sum())
+    first = from_owners(index_map, first_index(index_map.comm, size) + np.cumsum(counts, dtype=np.int64) - counts)[
+        owned:
+    ]
+    ghosts, owner = ranges(first, first + counts[owned:])
+    return compat.index_map(index_map.comm, size, ghosts, np.asarray(index_map.owners)[owner])
 
 
 def look_up(comm: MPI.Intracomm, keys: IntArray, tables: Sequence[IntArray], wanted: IntArray) -> list[IntArray]:

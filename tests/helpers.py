@@ -155,6 +155,21 @@ def area_and_length(cut):
     return sdg.assemble_scalar(cut.piecewise(1, 0) * ufl.dx), sdg.assemble_scalar(1 * cut.dgamma)
 
 
+def conductance(cut, beta, degree=3, with_beta=False, **options):
+    """The heat flow from u = 1 on the left of a rectangle to u = 0 on its right, and the problem."""
+    msh, (low, high) = cut.mesh, cut._layout.cells.box[:, 0]
+    left, right = (
+        mesh.locate_entities_boundary(msh, 1, lambda x, at=at: np.abs(x[0] - at) < 1e-9 * (high - low))
+        for at in (low, high)
+    )
+    facets = np.sort(np.concatenate([left, right]))
+    tags = mesh.meshtags(msh, 1, facets, 1 + np.isin(facets, right).astype(np.int32))
+    V = sdg.functionspace(cut, degree, beta if with_beta else None)
+    problem = sdg.InterfaceProblem(V, 0, {1: 1, 2: 0}, boundary_tags=tags, beta=None if with_beta else beta, **options)
+    problem.solve()
+    return problem.outflow(ufl.ds(2)), problem
+
+
 def dense(matrix):
     """A whole PETSc matrix, on every rank."""
     offsets, columns, values = matrix.getValuesCSR()

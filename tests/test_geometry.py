@@ -10,8 +10,9 @@ from scipy.spatial import KDTree
 import sdg_dolfinx as sdg
 from sdg_dolfinx import examples
 from sdg_dolfinx.geometry.curves import CurveSet
-from sdg_dolfinx.geometry.segments import nearby_pairs
-from sdg_dolfinx.quadrature.batches import CELL, Rule, batches
+from sdg_dolfinx.geometry.proximity import nearby_pairs
+from sdg_dolfinx.quadrature.batches import CELL, batches
+from sdg_dolfinx.quadrature.rules import Rule
 
 from helpers import area_and_length, grid_arrays, grid_without, mesh_from_arrays, side_tags, square
 
@@ -57,7 +58,7 @@ def test_facets_are_split_at_the_curve():
 
 @pytest.mark.serial
 def test_frenet_map_inverts():
-    curves = CurveSet([sdg.Ellipse((0.1, 0), (0.7, 0.5), 0.3)._curve, examples.star().interface._curve])
+    curves = CurveSet([sdg.Ellipse((0.1, 0), (0.7, 0.5), 0.3)._parts[0], examples.star().interface._parts[0]])
     rng = np.random.default_rng(0)
     curve, xi, eta = rng.integers(2, size=500), rng.uniform(-3, 12, 500), rng.uniform(-0.1, 0.1, 500)
     frame = curves.frame(curve, xi)
@@ -113,8 +114,7 @@ def test_smoothing_recovers_a_curve_from_noisy_points():
     points += np.random.default_rng(1).normal(0, 2e-3, points.shape)
     cut = sdg.CutMesh(square(20), sdg.SplineCurve(points, smoothing=2.2e-3))
     np.testing.assert_allclose(area_and_length(cut), [np.pi * 0.35, ellipse_length(0.7, 0.5)], rtol=2e-3)
-    with pytest.raises(sdg.GeometryError):
-        sdg.CutMesh(square(20), sdg.SplineCurve(points))
+    assert area_and_length(sdg.CutMesh(square(20), sdg.SplineCurve(points)))[0] == pytest.approx(np.pi * 0.35, rel=2e-3)
 
 
 @pytest.mark.parametrize(("count", "tolerance"), [(6, 1e-2), (16, 1e-4), (60, 1e-8)])
@@ -245,7 +245,7 @@ def test_smoothing_of_few_points():
     t = np.linspace(0, 2 * np.pi, 8, endpoint=False)
     points = np.array([0.5 + 0.4 * np.cos(t), 0.5 + 0.2 * np.sin(t) + 0.1 * np.cos(2 * t)]).T
     curve, msh = sdg.SplineCurve(points, smoothing=1e-9), square(64)
-    assert distance_from(curve._curve, points) < 1e-9
+    assert distance_from(curve._parts[0], points) < 1e-9
     tags = side_tags(msh)
     msh.geometry.x[:, :2] = (msh.geometry.x[:, :2] + 1) / 2
     V = sdg.functionspace(sdg.CutMesh(msh, curve), 2, (10, 1))
@@ -259,4 +259,4 @@ def test_smoothing_keeps_its_distance_on_thin_uneven_outlines(seed):
     count, closed, noise = rng.integers(5, 80), seed % 3 > 0, 10 ** rng.uniform(-5, -2)
     t = np.sort(rng.random(count) ** rng.uniform(1, 3)) * (2 * np.pi if closed else 5)
     points = np.array([np.cos(t), 10 ** rng.uniform(-2.5, -0.3) * np.sin(t)]).T + rng.normal(0, noise / 2, (count, 2))
-    assert distance_from(sdg.SplineCurve(points, closed, noise)._curve, points) <= noise
+    assert distance_from(sdg.SplineCurve(points, closed, noise)._parts[0], points) <= noise

@@ -1,10 +1,9 @@
-"""Random curves, meshes, degrees and contrasts end in an accurate solution or in a refusal that the manual lists.
+"""Random curves, meshes, degrees and contrasts end in an accurate solution with jumps, in a space with β.
 
 For a long run: `python tests/test_random_problems.py 1000`.
 """
 
 import sys
-from collections import Counter
 
 import numpy as np
 import pytest
@@ -12,8 +11,6 @@ import pytest
 import sdg_dolfinx as sdg
 
 from helpers import COMM, grid_arrays, manufactured, mesh_from_arrays, two_waves
-
-REFUSALS = ("bends too sharply", "pass through one cell", "lies inside one cell", "smaller than a cell")
 
 
 def random_interface(rng, n):
@@ -45,20 +42,14 @@ def random_interface(rng, n):
     }[kind]()
 
 
-def outcome(seed):
-    """The cause of the refusal, or the word accurate. Anything else fails."""
+def check(seed):
     rng = np.random.default_rng(seed)
     n, degree = int(rng.integers(8, 30)), int(rng.choice([1, 1, 2, 2, 3, 3, 4, 4, 5, 6, 7, 8]))
     n = min(n, 120 // degree)
     kind, interface = random_interface(rng, n)
     beta = tuple(rng.permutation([1, 10 ** rng.uniform(0, 6)]))
     x, cells = grid_arrays(n, jitter=0 if kind == "on the grid" else rng.choice([0, 0.2]), seed=seed)
-    try:
-        cut = sdg.CutMesh(mesh_from_arrays(x, cells, seed=seed), interface)
-    except sdg.GeometryError as error:
-        (cause,) = (cause for cause in REFUSALS if cause in str(error))
-        return cause
-
+    cut = sdg.CutMesh(mesh_from_arrays(x, cells, seed=seed), interface)
     V, exact = sdg.functionspace(cut, degree, beta), two_waves(beta)
     scheme = rng.choice(["symmetric", "symmetric", "nonsymmetric", "incomplete"])
     uh = sdg.InterfaceProblem(V, **manufactured(cut, exact, beta), scheme=str(scheme)).solve()
@@ -68,15 +59,13 @@ def outcome(seed):
     error = sdg.errornorm(uh, exact)
     bound = max(0.7 / 3 ** (degree - 1), 0.01) * (step / 2) ** (degree + 1) + 1e-10
     assert error < bound, f"seed {seed}: {kind}, n = {n}, m = {degree}, beta = {beta}"
-    return "accurate"
 
 
 @pytest.mark.parametrize("seed", [*range(24), 196] if COMM.size == 1 else range(8))
-def test_accurate_or_refused(seed):
-    assert outcome(seed) in ("accurate", *REFUSALS)
+def test_accurate(seed):
+    check(seed)
 
 
 if __name__ == "__main__":
-    counts = Counter(map(outcome, range(int(sys.argv[1]))))
-    if COMM.rank == 0:
-        print(dict(counts))
+    for seed in range(int(sys.argv[1])):
+        check(seed)

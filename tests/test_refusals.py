@@ -18,59 +18,45 @@ import sdg_dolfinx as sdg
 from helpers import COMM, ROOT, grid_arrays, grid_without, mesh_from_arrays, run, side_tags, square
 
 CIRCLE = sdg.Circle((0, 0), 0.6)
-T_SHAPE = np.array([(-2, 2), (-2, 1), (-0.5, 1), (-0.5, -2), (0.5, -2), (0.5, 1), (2, 1), (2, 2), (-2, 2)]) / 3.1
+BOW_TIE = [(-0.5, -0.4), (0.5, 0.6), (0.5, -0.4), (-0.5, 0.6)]
+UNIT_BOX = [(0, 0), (1, 1)]
 
 
-def polygon(t):
-    return np.array([np.interp(t, np.arange(9), coordinate) for coordinate in T_SHAPE.T])
-
-
-def t_level_set(x):
-    bar = np.maximum(np.abs(x[0]) - 0.65, np.abs(x[1] - 0.48) - 0.17)
-    return np.minimum(bar, np.maximum(np.abs(x[0]) - 0.17, np.abs(x[1]) - 0.65))
-
-
-def circles(*discs):
-    return lambda x: np.min([np.hypot(x[0] - a, x[1] - b) - r for a, b, r in discs], axis=0)
+def figure_of_eight(t):
+    return 0.8 * np.array([np.sin(t), np.sin(2 * t) / 2])
 
 
 GEOMETRIES = {
-    "circle inside a cell": (
-        lambda: sdg.Circle((0.55, 0.55), 0.02),
-        r"near \(0.57, 0.55\) lies inside one.*at most 0.01",
+    "figure of eight": (lambda: sdg.ParametricCurve(figure_of_eight, (0, 2 * np.pi)), r"crosses itself near \(0, 0\)"),
+    "bow tie": (lambda: [CIRCLE, sdg.Polygon(BOW_TIE)], r"Curve 1 crosses itself near \(0, 0.1\)"),
+    "bow tie with a knot": (lambda: sdg.Polygon(np.insert(BOW_TIE, [1, 3], (0.1, 0.1), 0)), r"itself near \(0.1, 0.1"),
+    "flat polygon": (lambda: sdg.Polygon([(0, 0), (1, 1), (0.5, 0.5)]), "no area"),
+    "infinite polygon": (lambda: sdg.Polygon([(0, 0), (1, np.inf), (0, 1)]), "Point 1 is not finite"),
+    "huge polygon": (lambda: sdg.Polygon(np.zeros((200_001, 2))), "at most 200000 points"),
+    "corner past the points": (lambda: sdg.SplineCurve(BOW_TIE, corners=[4]), "corners must be indices.*0 to 3"),
+    "gap": (lambda: sdg.ParametricCurve(lambda t: np.array([t, np.sin(t) + (t > 0.3)]), (-2, 2)), r"gap"),
+    "grey picture": (lambda: sdg.Image([[0, 1], [0.5, 1]], UNIT_BOX), "row 1 and column 0 is 0.5.*Threshold"),
+    "negative label": (lambda: sdg.Image([[0, -1]], UNIT_BOX), "row 0 and column 1 is -1"),
+    "colour picture": (lambda: sdg.Image(np.zeros((4, 4, 3)), UNIT_BOX), r"shape \(4, 4, 3\).*one channel"),
+    "huge picture": (lambda: sdg.Image(np.zeros((1, 4097), bool), UNIT_BOX), "the limit is 4096"),
+    "noise": (
+        lambda: sdg.Image(np.indices((800, 800)).sum(axis=0) % 2, UNIT_BOX),
+        "limit is 1000000. Remove its noise",
     ),
-    "small level set": (lambda: sdg.LevelSet(circles((0.55, 0.55, 0.02))), r"smaller than a cell.*at most"),
-    "speck": (lambda: sdg.LevelSet(circles((0, 0, 0.4), (0.7333, 0.5551, 1e-3))), r"near \(0.73.*smaller than a cell"),
-    "two curves in a cell": (
-        lambda: [sdg.Circle((-0.28, 0.05), 0.3), sdg.Circle((0.38, 0.05), 0.3)],
-        r"Curves 0 and 1 pass through one cell near \(0.05, .*0.06 apart.*at most 0.03",
-    ),
-    "thin layer": (lambda: sdg.LevelSet(lambda x: np.abs(x[0] - 0.05) - 0.02), "pass through one cell.*0.04 apart"),
-    "tight curve": (lambda: sdg.Ellipse((0, 0), (0.83, 0.15)), r"too sharply.*near \(-?0.83.*is 0.027.*at most 0.014"),
-    "polygon": (lambda: sdg.ParametricCurve(polygon, (0, 8)), r"not smooth near \(.*corner"),
-    "polygon's points": (lambda: sdg.SplineCurve(polygon(np.arange(80) / 10).T), r"too sharply.*near \(.*corner"),
-    "polygon's level set": (lambda: sdg.LevelSet(t_level_set), r"corner"),
-    "figure of eight": (
-        lambda: sdg.ParametricCurve(lambda t: 0.8 * np.array([np.sin(t), np.sin(2 * t) / 2]), (0, 2 * np.pi)),
-        r"crosses or touches itself near \(",
-    ),
-    "crossing curves": (lambda: [CIRCLE, sdg.Circle((0.3, 0), 0.6)], r"Curves 0 and 1 cross or touch near \(0.1"),
-    "the same curve twice": (lambda: [CIRCLE, CIRCLE], "cross or touch"),
+    "box upside down": (lambda: sdg.Image([[1]], UNIT_BOX[::-1]), "box must be"),
+    "picture in a list": (lambda: [CIRCLE, sdg.Image([[1]], UNIT_BOX)], "cannot share a list"),
     "loose end": (lambda: sdg.SplineCurve([(-1, 0.03), (0.35, 0.03)], closed=False), r"ends inside.*near \(0.35"),
-    "open curves in a list": (lambda: [CIRCLE, sdg.Line((0.9, 0), (1, 0))], "closed curves only"),
     "flat level set": (lambda: sdg.LevelSet(lambda x: np.maximum(x[0], 0)), "zero on a whole cell"),
     "NaN level set": (lambda: sdg.LevelSet(lambda x: np.where(x[0] > 0.9, np.nan, x[1])), "NaN.*level set at"),
-    "level set with a corner": (lambda: sdg.LevelSet(lambda x: np.maximum(x[0] - 0.2, x[1] + 0.2)), "corner"),
-    "huge circle": (lambda: sdg.Circle((0, 1e9), 1e9), r"coordinates of about 2e\+09, so round-off"),
     "no curve": (list, "from 1 to 10000 curves"),
     "too many curves": (lambda: [CIRCLE] * 10_001, "from 1 to 10000 curves"),
     "too many points": (lambda: sdg.SplineCurve(np.zeros((20_001, 2))), "at most 20000 points"),
-    "bare callable": (lambda: np.sin, "Wrap a function in one LevelSet"),
+    "bare callable": (lambda: np.sin, "Wrap a function in a LevelSet"),
     "negative radius": (lambda: sdg.Circle((0, 0), -1), "radius must be a positive number"),
     "NaN centre": (lambda: sdg.Ellipse((0, np.nan), (1, 1)), "center must be a pair of finite"),
     "zero normal": (lambda: sdg.Line((0, 0), (0, 0)), "normal must not be zero"),
     "transposed formula": (lambda: sdg.ParametricCurve(lambda t: np.array([t, t]).T, (0, 1)), r"shape \(2, "),
-    "transposed points": (lambda: sdg.SplineCurve(T_SHAPE.T), r"shape \(n, 2\)"),
+    "transposed points": (lambda: sdg.SplineCurve(np.transpose(BOW_TIE)), r"shape \(n, 2\)"),
     "two points": (lambda: sdg.SplineCurve([(0, 0), (1, 1), (0, 0)]), "at least 3 distinct"),
 }
 
@@ -80,12 +66,6 @@ def test_geometry(name):
     make, message = GEOMETRIES[name]
     with pytest.raises((ValueError, TypeError), match=message):
         sdg.CutMesh(square(20), make())
-
-
-def test_the_advised_cell_size_works():
-    for name, size in (("tight curve", 0.014), ("two curves in a cell", 0.03), ("circle inside a cell", 0.01)):
-        cut = sdg.CutMesh(square(int(np.ceil(np.sqrt(8) / size))), GEOMETRIES[name][0]())
-        assert sdg.assemble_scalar(1 * cut.dgamma) > 0.1
 
 
 def test_curve_that_separates_nothing():
@@ -222,7 +202,7 @@ def little_memory():
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_what_would_exhaust_the_memory(little_memory, folder):
     msh = square(256)
-    with pytest.raises(sdg.GeometryError, match="the limit is 40"):
+    with pytest.raises(sdg.GeometryError, match="the limit is 1000000"):
         sdg.CutMesh(msh, sdg.LevelSet(lambda x: np.sin(3000 * x[0]) * np.sin(3000 * x[1]) + 0.3))
     uh = sdg.Function(sdg.functionspace(sdg.CutMesh(msh, CIRCLE), 1, (1, 10)))
     tags = uh.function_space.cut.cell_tags

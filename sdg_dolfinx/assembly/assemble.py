@@ -55,6 +55,7 @@ def assemble_vector(*args: Any, kind: str | None = None, bcs: Sequence[Any] | No
     b = given[0] if given else layout.create()
     layout.check(b, "b")
     layout.write(blocks.assemble(), b, add=True)
+    _pin_scales(blocks.forms)
     check_finite_norm(b.norm(), "vector")
     if any(form is not None and form.has_flux for form in blocks.forms):
         b.setAttr(_LACKS_WALLS, bcs is None)
@@ -84,9 +85,17 @@ def _assemble_matrix(
     ):
         raise ValueError(f"The matrix has shape {matrix.getSize()}, but the form's spaces need {shape}.")
     blocks.stiffness()
+    blocks.weigh_seams()
     blocks.add_to(matrix, conditions, diag)
+    _pin_scales([form for _, _, form in blocks])
     check_finite_matrix(matrix)
     return matrix
+
+
+def _pin_scales(forms: Sequence[Form | None]) -> None:
+    """The user may combine the result with anything else that is assembled on its space."""
+    for scales in (scales for form in forms if form is not None for scales in form.scales):
+        scales.are_pinned = True
 
 
 def check_finite_matrix(matrix: PETSc.Mat) -> None:

@@ -18,6 +18,7 @@ from ..spaces.conditions import DirichletCondition, InterfaceCondition
 from .form import Form, conditions_on, stock_space
 from .lifting import DirichletLifting, JumpLifting, WallLifting
 from .loads import Load
+from .sparsity import make_room
 from .stiffness import Stiffness, stiffness_of
 
 NEST = "nest"
@@ -167,6 +168,12 @@ class BilinearBlocks:
         """Of the blocks on the diagonal, with the present data. Refuses one that is not elliptic. Collective."""
         return [stiffness_of(row[i]) for i, row in enumerate(self.forms) if i < len(row)]
 
+    def weigh_seams(self) -> None:
+        """Suit the edge terms between different materials to the present data, for both sides. Collective."""
+        for i, j, form in self:
+            if i == j and form.scales and form.has_flux and form.spaces[0] is form.spaces[1]:
+                form.spaces[0]._scales.adapt(stiffness_of(form).beta)
+
     def create_matrix(self, kind: Any = None) -> PETSc.Mat:
         """An empty matrix with the right sparsity."""
         patterns = [[None if form is None else form.pattern() for form in row] for row in self.forms]
@@ -180,6 +187,15 @@ class BilinearBlocks:
                 matrix.setNestVecType(NEST)
             else:
                 matrix = compat.create_block_matrix(patterns, *kinds)
+            if any(form._layout is not None and form._layout.has_pieces for _, _, form in self):
+                is_nest = matrix.getType() == NEST
+                parts = (
+                    [(matrix.getNestSubMatrix(i, j), [[form]]) for i, j, form in self]
+                    if is_nest
+                    else [(matrix, self.forms)]
+                )
+                for part, forms in parts:
+                    make_room(part, forms)
         return managed(matrix, self.row_spaces[0].mesh)
 
     def _blocks_of(self, matrix: PETSc.Mat) -> Iterator[tuple[Form, PETSc.Mat, bool]]:

@@ -15,10 +15,11 @@ from ..arrays import BoolArray, FloatArray, IntArray, chunks, where_true
 from ..lifetime import managed
 from ..parallel import collectively, first_index, from_owners, marked, on_any_rank
 from ..pointwise.terminals import MaterialValues
-from ..quadrature.batches import CELL
+from ..quadrature.batches import CELL, INTERIOR_FACET
 from .form import Form
 from .kernels import add_tensors
 from .partial import PartialMatrix, Patches
+from .sparsity import piece_couplings, room_for
 
 _MAX_CONDITION = 1e5
 """Of a cell's inner block. Its elimination loses this factor in accuracy."""
@@ -53,7 +54,7 @@ class CondensedSystem:
         # A cell with a facet term stays whole. The term may belong to the rank across the facet.
         with_terms = [integral.entities[:, ::2] for integral in form.integrals if integral.kind != CELL]
         constrained = where_true(fixed[dofs[:, self._inside]])[0]
-        self._is_whole = marked(self._layout.cells.cell_map, self._layout.cut.cells, constrained, *with_terms)
+        self._is_whole = marked(self._layout.cells.cell_map, self._layout.interface_cells, constrained, *with_terms)
         self._cells = np.flatnonzero(~self._is_whole[: self._layout.cells.num_owned])
         condensed = dofs.take(self._cells, axis=0)
         self._rim_dofs, self._inside_dofs = (condensed.take(part, axis=1) for part in (self._rim, self._inside))
@@ -118,19 +119,12 @@ class CondensedSystem:
 
     def _sparse_matrix(self, dofs: IntArray) -> PETSc.Mat:
         """With room in each row for every element matrix that touches it, which is far quicker than exact counts."""
-        comm, owned, count, total = self._layout.comm, self._index_map.size_local, len(self._kept_owned), self.size
-        room = np.zeros((len(self.kept), 2), dtype=np.int32)
+        comm, count, total = self._layout.comm, len(self._kept_owned), self.size
         whole_cells = np.flatnonzero(self._is_whole[: self._layout.cells.num_owned])
         pairs = [(self._rim_dofs.take(self._inserted, axis=0),) * 2, (dofs[whole_cells],) * 2]
-        for facets in (integral.entities for integral in self._rest if integral.entities.shape[1] == 4):
+        for facets in (integral.entities for integral in self._rest if integral.kind == INTERIOR_FACET):
             pairs += [(dofs[facets[:, 0]], dofs[facets[:, 2]]), (dofs[facets[:, 2]], dofs[facets[:, 0]])]
-        for rows, columns in pairs:
-            ghosts = np.bincount(where_true(columns >= owned)[0], minlength=len(rows)).astype(np.int32)
-            for part, counts in enumerate((columns.shape[1] - ghosts, ghosts)):
-                np.add.at(room[:, part], rows.ravel(), counts.repeat(rows.shape[1]))
-        # Which of a ghost row's columns its owner owns is not known here.
-        room[owned:] = room[owned:].sum(axis=1, keepdims=True)
-        room = from_owners(self._index_map, room, add_ghosts=True).take(self._kept_owned, axis=0)
+        room = room_for([*pairs, *piece_couplings(self._form)], *self._form.spaces).take(self._kept_owned, axis=0)
 
         numbers = np.full(len(self.kept), -1, dtype=PETSc.IntType)
         numbers[self._kept_owned] = first_index(comm, count) + np.arange(count)
@@ -159,7 +153,7 @@ class CondensedSystem:
             for integral, model in parts:
                 chosen = np.flatnonzero((model >= chunk.start) & (model < chunk.stop))
                 distinct, first, times = np.unique(model[chosen], return_index=True, return_counts=True)
-                for entities, tensors in integral.on(chosen[first]).tensors():
+                for entities, _, tensors in integral.on(chosen[first]).tensors():
                     matrices[distinct[entities] - chunk.start] += times[entities, None, None] * tensors
             inner = matrices[:, inside[:, None], inside]
             inverse = _inverse(inner, np.abs(matrices).max(axis=(1, 2)))

@@ -13,14 +13,18 @@ from dolfinx import cpp, fem
 
 from .. import compat
 from ..arrays import BoolArray, FloatArray, IntArray
+from ..edges.reach import weigh_seams
 from ..edges.terms import Walls, completed
 from ..parallel import collectively, on_any_rank
 from ..pointwise.data import check_same_mesh, find_layout, holds_solution
 from ..pointwise.program import Program
 from ..pointwise.snapshot import inputs
 from ..pointwise.terminals import RuntimeCoefficient, RuntimeSpace, UnsupportedError
-from ..quadrature.batches import CELL, INTERFACE, INTERIOR_FACET, POINT, Rule, touch_interface
+from ..quadrature.batches import CELL, INTERFACE_SEAM, INTERIOR_FACET, POINT, SEAM, touch_interface
+from ..quadrature.measures import WIDTHS
+from ..quadrature.rules import Rule
 from ..spaces.conditions import DirichletCondition
+from ..spaces.scales import Scales
 from ..spaces.space import FunctionSpace
 from ..tagging.layout import Layout
 from .kernels import BatchedIntegral
@@ -137,6 +141,17 @@ class Form:
         is_general = isinstance(V := self.spaces[0], FunctionSpace) and V._derives_edges
         return is_general and any(test.derivative for terms in over_cells for test, *_ in terms)
 
+    @property
+    def joins_pieces(self) -> bool:
+        """Whether it has an integral over the seams of pieces."""
+        has_pieces = self._layout is not None and self._layout.has_pieces
+        return has_pieces and bool(self._entities.keys() & {INTERIOR_FACET, SEAM, INTERFACE_SEAM})
+
+    @property
+    def scales(self) -> list[Scales]:
+        """Those on which its edge terms depend."""
+        return [terminal for terminal in self.inputs if isinstance(terminal, Scales)]
+
     def is_outdated(self) -> bool:
         """Whether the user has changed a list of entities in one of its measures. Collective."""
         return bool(self._lists) and on_any_rank(self.comm, _contents(self._lists) != self._listed)
@@ -150,7 +165,9 @@ class Form:
             self._entities[integral.kind].append(integral.entities)
             batched = np.zeros(len(integral.entities), dtype=bool)
             needs_numpy = ffcx_lacks_function(integral.integrand)
-            if integral.kind in (INTERFACE, POINT) or needs_numpy or find_layout(integral.integrand) is not None:
+            if integral.kind not in WIDTHS or needs_numpy or find_layout(integral.integrand) is not None:
+                if integral.kind == INTERFACE_SEAM:
+                    self.inputs += weigh_seams(integral.integrand)
                 program, rule = integral.compile(layout.cells.is_affine)
                 # Lifting and condensation integrate regular cells in batches, and must agree with FFCx on them.
                 integral.metadata["quadrature_degree"] = 2 * rule.regular - 1
@@ -173,7 +190,7 @@ class Form:
                     integral.entities,
                     program,
                     rule,
-                    self.stock_spaces,
+                    self.spaces,
                     known,
                     integral.positions,
                 )
@@ -210,14 +227,15 @@ class Form:
         return fem.form(for_ffcx(sum(terms)), **self._options)
 
     def pattern(self) -> Any:
-        """A C++ form with this bilinear form's sparsity."""
+        """A C++ form with this bilinear form's sparsity, but for the unknowns of pieces."""
         if self._layout is None and self._compiled is not None:
             return self._compiled._cpp_object
         topology = self.stock_spaces[0].mesh.topology
         # Constrained rows need their diagonal entry, wherever the form itself lives.
         cells = np.full(topology.index_map(2).size_local, self.stock_spaces[0] == self.stock_spaces[1])
-        facets = [np.empty((0, 4), dtype=np.int32), *self._entities[INTERIOR_FACET]]
-        for kind in self._entities.keys() - {INTERIOR_FACET}:
+        two_sided = INTERIOR_FACET, INTERFACE_SEAM
+        facets = [np.empty((0, 4), dtype=np.int32), *(e for kind in two_sided for e in self._entities.get(kind, ()))]
+        for kind in self._entities.keys() - two_sided:
             for entities in self._entities[kind]:
                 cells[entities[:, 0]] = True
         topology.create_connectivity(1, 2)
@@ -235,7 +253,7 @@ class Form:
         compiled = self.current()
         with collectively(self.comm):
             value = fem.assemble_scalar(compiled) if compiled else 0.0
-            value += sum(tensors.sum() for integral in self.batched for _, tensors in integral.tensors())
+            value += sum(tensors.sum() for integral in self.batched for *_, tensors in integral.tensors())
         return float(self.comm.allreduce(value))
 
     def add_to_vector(self, array: FloatArray) -> None:
@@ -245,8 +263,8 @@ class Form:
             if compiled:
                 fem.assemble_vector(array, compiled)
             for integral in self.batched:
-                for entities, tensors in integral.tensors():
-                    np.add.at(array, integral.dofs(0, entities).ravel(), tensors.ravel())
+                for _, (rows,), tensors in integral.tensors():
+                    np.add.at(array, rows.ravel(), tensors.ravel())
 
     def add_to_matrix(self, matrix: PETSc.Mat, bcs: Sequence[fem.DirichletBC], is_block: bool) -> None:
         """Add a bilinear form, without the constrained rows and columns, to a matrix or a block of one."""

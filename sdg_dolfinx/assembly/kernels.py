@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
 
 from petsc4py import PETSc
 
@@ -10,11 +11,26 @@ import numpy as np
 from dolfinx import fem
 
 from ..arrays import BoolArray, FloatArray, IntArray, sum_runs, where_true
-from ..pointwise.leaves import Leaf, basis_table, cell_dofs
+from ..pointwise.leaves import Leaf, basis_table, cell_dofs, dofs_at
 from ..pointwise.program import Arguments, Program, is_immersed
-from ..pointwise.terminals import RuntimeCoefficient, check_finite
-from ..quadrature.batches import Batch, Rule, batches, point_batches
+from ..pointwise.terminals import RuntimeCoefficient, RuntimeSpace, check_finite
+from ..quadrature.batches import batches, point_batches
+from ..quadrature.rules import Batch, Rule
 from ..tagging.layout import Layout
+
+
+class Tensors(NamedTuple):
+    """Element tensors. A cut entity may have several, each with a part of its integral.
+
+    Attributes:
+        entities: Their positions among those of the integral.
+        dofs: Of each argument, shape (tensors, dofs).
+        values: Shape (tensors, test dofs, trial dofs). An absent argument has an axis of length one.
+    """
+
+    entities: IntArray
+    dofs: list[IntArray]
+    values: FloatArray
 
 
 @dataclass(frozen=True)
@@ -22,8 +38,8 @@ class BatchedIntegral:
     """An integrand, and the entities on which NumPy evaluates it.
 
     Attributes:
-        spaces: The stock spaces that hold the dofmaps of its test and trial functions.
-        cut_matrices: Its matrices on all interface cells, if the element has them already.
+        spaces: Of its test and trial functions.
+        cut_matrices: Its matrices on all Frenet cells, if the element has them already.
         positions: Of the points, if it sums over some.
     """
 
@@ -32,12 +48,12 @@ class BatchedIntegral:
     entities: IntArray
     program: Program
     rule: Rule
-    spaces: Sequence[fem.FunctionSpace]
+    spaces: Sequence[RuntimeSpace | fem.FunctionSpace]
     cut_matrices: FloatArray | None = None
     positions: FloatArray | None = None
 
     def dofs(self, argument: int, entities: IntArray | slice = slice(None)) -> IntArray:
-        """The unknowns of one argument on some of the entities, shape (entities, dofs)."""
+        """The unknowns of one argument on some entities, shape (entities, dofs). Of a split cell, only a few."""
         cells = self.entities[entities, ::2]
         dofs = cell_dofs(self.spaces[argument], cells.ravel())
         return dofs.reshape(len(cells), cells.shape[1] * dofs.shape[1])
@@ -46,44 +62,40 @@ class BatchedIntegral:
         """The same integral over some of the entities."""
         return replace(self, entities=self.entities[chosen])
 
-    def tensors(self, trial: RuntimeCoefficient | None = None) -> Iterator[tuple[IntArray, FloatArray]]:
-        """Positions of entities, and their tensors, of shape (entities, test dofs, trial dofs).
-
-        An absent argument has an axis of length one. So has the trial function if a known function replaces it.
-        A cut entity may appear in two batches, with a part of its tensor in each.
-        """
+    def tensors(self, trial: RuntimeCoefficient | None = None) -> Iterator[Tensors]:
+        """Batch by batch. A known function may replace the trial function."""
         if self.cut_matrices is not None and trial is None:
             position = self.layout.position[self.entities[:, 0]]
-            cut, regular = np.flatnonzero(position >= 0), np.flatnonzero(position < 0)
+            cut, others = np.flatnonzero(position >= 0), np.flatnonzero(position < 0)
             if len(cut):
-                yield cut, self.cut_matrices[position[cut]]
-            for entities, tensors in replace(self.on(regular), cut_matrices=None).tensors():
-                yield regular[entities], tensors
+                yield Tensors(cut, [self.dofs(0, cut)] * 2, self.cut_matrices[position[cut]])
+            for tensors in replace(self.on(others), cut_matrices=None).tensors():
+                yield tensors._replace(entities=others[tensors.entities])
             return
         if self.positions is None:
             every = batches(self.layout, self.kind, self.entities, self.rule)
         else:
             every = point_batches(self.layout, self.entities, self.positions)
         for batch in every:
-            tensors = self._integrate(batch, trial)
-            if len(batch.starts) < len(tensors):
-                tensors = sum_runs(tensors, batch.starts)
-            yield batch.entity[batch.starts], tensors
+            spaces = self.spaces[: 1 if trial is not None else 2]
+            dofs = [[dofs_at(V, batch.sides[side], batch.starts) for side in batch.cell_sides] for V in spaces]
+            values = self._integrate(batch, trial, [[part.shape[1] for part in parts] for parts in dofs])
+            if len(batch.starts) < len(values):
+                values = sum_runs(values, batch.starts)
+            yield Tensors(batch.entity[batch.starts], [np.hstack(parts) for parts in dofs], values)
 
     def add_to_matrix(self, matrix: PETSc.Mat, fixed_rows: BoolArray, fixed_columns: BoolArray) -> None:
         """Add a bilinear integral, except for the flagged local rows and columns."""
-        for entities, tensors in self.tensors():
-            rows, columns = self.dofs(0, entities), self.dofs(1, entities)
+        for _, (rows, columns), tensors in self.tensors():
             # As in DOLFINx, zeros keep their places, so that the matrix can serve other conditions later.
             tensors[where_true(fixed_rows[rows])] = tensors.swapaxes(1, 2)[where_true(fixed_columns[columns])] = 0
             add_tensors(matrix, rows, columns, tensors)
 
-    def _integrate(self, batch: Batch, trial: RuntimeCoefficient | None) -> FloatArray:
-        """One tensor for each row of the batch."""
-        sizes = [space.element.space_dimension for space in self.spaces[: 1 if trial is not None else 2]]
+    def _integrate(self, batch: Batch, trial: RuntimeCoefficient | None, sizes: list[list[int]]) -> FloatArray:
+        """One tensor for each row of the batch. `sizes` has the number of each argument's unknowns on each side."""
 
         def block(leaf: Leaf | None) -> int:
-            return int(leaf is not None and leaf.side == "-" and len(batch.cell_sides) == 2)
+            return int(leaf is not None and leaf.side in batch.cell_sides[1:])
 
         tables: dict[Any, FloatArray] = {}
 
@@ -119,23 +131,21 @@ class BatchedIntegral:
                 partial[key] = term
 
         count, points = batch.weights.shape
-        (test_blocks, test_size), (trial_blocks, trial_size) = (
-            (len(batch.cell_sides), sizes[k]) if k < len(sizes) else (1, 1) for k in (0, 1)
-        )
-        tensors = np.empty((count, test_blocks, test_size, trial_blocks * trial_size))
-        for row in range(test_blocks):
+        rows, columns = ([*accumulate(each, initial=0)] for each in [*sizes, [1], [1]][:2])
+        tensors = np.empty((count, rows[-1], columns[-1]))
+        for row, (first, end) in enumerate(pairwise(rows)):
             tests = list(dict.fromkeys(test for test, _ in partial if block(test) == row))
             left = [np.ones((1, 1, points)) if test is None else table(test) for test in tests]
-            if len(tests) == trial_blocks == 1:
+            if len(tests) == len(columns) - 1 == 1:
                 right = partial[tests[0], 0]
             else:
                 # Side by side, all terms take one product, which writes the result once.
-                right = np.zeros((count, trial_blocks, trial_size, len(tests), points))
+                right = np.zeros((count, columns[-1], len(tests), points))
                 for (test, column), term in partial.items():
                     if block(test) == row:
-                        right[:, column, :, tests.index(test)] = term
-            _contract(left, right.reshape(count, trial_blocks * trial_size, len(tests) * points), tensors[:, row])
-        return tensors.reshape(count, test_blocks * test_size, trial_blocks * trial_size)
+                        right[:, columns[column] : columns[column + 1], tests.index(test)] = term
+            _contract(left, right.reshape(count, columns[-1], len(tests) * points), tensors[:, first:end])
+        return tensors
 
 
 def _without_tables(batch: Batch, coefficients: dict[Arguments, FloatArray], rank: int) -> FloatArray | None:

@@ -44,9 +44,9 @@ class DirichletLifting:
         if self._data.is_stale():
             with collectively(self._form.comm):
                 self._matrices = [
-                    (integral.dofs(0, entities), integral.dofs(1, entities), tensors)
+                    (rows, columns, tensors)
                     for integral in self._integrals
-                    for entities, tensors in integral.tensors()
+                    for _, (rows, columns), tensors in integral.tensors()
                 ]
             self._data.save()
         for rows, columns, tensors in self._matrices:
@@ -89,9 +89,9 @@ class JumpLifting:
         if self._data.is_stale():
             with collectively(self._comm):
                 self._vectors = [
-                    (integral.dofs(0, entities).ravel(), tensors.ravel())
+                    (rows.ravel(), tensors.ravel())
                     for integral in self._integrals
-                    for entities, tensors in integral.tensors(trial=self._particular)
+                    for _, (rows,), tensors in integral.tensors(trial=self._particular)
                 ]
             self._data.save()
         for rows, values in self._vectors:

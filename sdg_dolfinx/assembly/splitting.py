@@ -15,9 +15,10 @@ from ..arrays import FloatArray, IntArray
 from ..pointwise.data import find_layout
 from ..pointwise.program import Program, is_immersed
 from ..pointwise.terminals import RuntimeCoefficient, UnsupportedError
-from ..quadrature.batches import CELL, EXTERIOR_FACET, INTERFACE, INTERIOR_FACET, POINT, Rule
-from ..quadrature.measures import WIDTHS, InterfaceDomain, PointDomain, entities_of, tags_of
-from ..tagging.layout import Layout
+from ..quadrature.batches import CELL, EXTERIOR_FACET, INTERFACE, INTERFACE_SEAM, INTERIOR_FACET, POINT, SEAM
+from ..quadrature.measures import WIDTHS, InterfaceDomain, PointDomain, entities_of, inner_seams, tags_of
+from ..quadrature.rules import Rule
+from ..tagging.layout import INNER_SEAMS, Layout
 
 BATCHED = "sdg_batched"
 """A measure with this key in its metadata takes the batched path on regular cells too."""
@@ -57,11 +58,11 @@ class Integral(NamedTuple):
                 f"quadrature_rule={self.metadata['quadrature_rule']!r} is not supported on a cut mesh. Give a "
                 "quadrature_degree alone."
             )
-        program = Program(self.integrand, on_interface=self.kind == INTERFACE)
+        program = Program(self.integrand, self.kind in (INTERFACE, INTERFACE_SEAM), self.kind == INTERFACE_SEAM)
         program.check_measure(
-            has_facet=self.kind in (EXTERIOR_FACET, INTERIOR_FACET),
+            has_facet=self.kind in (EXTERIOR_FACET, INTERIOR_FACET, SEAM, INTERFACE_SEAM),
             has_normal=self.kind not in (CELL, POINT),
-            two_sided=self.kind in (INTERIOR_FACET, INTERFACE),
+            two_sided=self.kind not in (CELL, EXTERIOR_FACET, POINT),
         )
         degree = self.metadata.get("quadrature_degree", -1)
         spaces = [leaf.terminal.ufl_function_space() for leaf in program.leaves if is_immersed(leaf.terminal)]
@@ -178,19 +179,29 @@ def merged_integrals(form: ufl.Form, layout: Layout, options: dict[str, Any]) ->
         if model.ufl_domain() is not layout.mesh.ufl_domain() or getattr(data, "_layout", layout) is not layout:
             raise ValueError("A measure of the form belongs to another mesh or CutMesh than its functions.")
         integrand = expand_derivatives(_balanced_sum(terms))
-        if not isinstance(integrand, C.Zero):
-            if isinstance(data, InterfaceDomain):
-                kind, entities = INTERFACE, data.cells(tags)[:, None]
-            elif isinstance(data, PointDomain):
-                kind, entities = POINT, data.entities
-            else:
-                entities = np.vstack([entities_of(layout, kind, data, tag) for tag in tags])
-                if kind != CELL:
-                    # In one order, whatever their tags, the same facets share their quadrature points.
-                    entities = entities[np.argsort(layout.cells.cell_facets[entities[:, 0], entities[:, 1]])]
+        for part, entities in () if isinstance(integrand, C.Zero) else _parts(layout, kind, data, tags):
             yield Integral(
-                kind, integrand, entities.astype(np.int32), options | model.metadata(), getattr(data, "x", None)
+                part, integrand, entities.astype(np.int32), options | model.metadata(), getattr(data, "x", None)
             )
+
+
+def _parts(layout: Layout, kind: str, data: Any, tags: list[Any]) -> Iterator[tuple[str, IntArray]]:
+    """The kinds of entities that a measure stands for, the same on all ranks; and this rank's entities of each."""
+    if isinstance(data, InterfaceDomain):
+        if not data.seams_only:
+            yield INTERFACE, data.arcs(tags)
+        if layout.has_pieces:
+            yield INTERFACE_SEAM, data.seams(tags)
+    elif isinstance(data, PointDomain):
+        yield POINT, data.entities
+    else:
+        entities = np.vstack([entities_of(layout, kind, data, tag) for tag in tags])
+        if kind != CELL:
+            # In one order, whatever their tags, the same facets share their quadrature points.
+            entities = entities[np.argsort(layout.cells.cell_facets[entities[:, 0], entities[:, 1]])]
+        yield kind, entities
+        if layout.has_pieces and kind == INTERIOR_FACET and data is layout.facet_tags and INNER_SEAMS in tags:
+            yield SEAM, inner_seams(layout)
 
 
 def _balanced_sum(terms: tuple[Any, ...]) -> Any:

@@ -1,5 +1,6 @@
 """What a bilinear form does to gradients, sampled in the interface cells: is it elliptic, and how stiff is it?"""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -7,10 +8,12 @@ from mpi4py import MPI
 import numpy as np
 
 from ..arrays import FloatArray, place
+from ..geometry.points import Points
 from ..parallel import collectively
 from ..pointwise.terminals import UnsupportedError
 from ..quadrature.batches import CELL
 from ..spaces.space import FunctionSpace
+from ..tagging.layout import Layout
 from .form import Form
 
 _ANGLES = np.pi * np.arange(8) / 8
@@ -83,21 +86,29 @@ def _eigenvalues(tensors: FloatArray) -> FloatArray:
 
 def _sample(form: Form, V: FunctionSpace) -> tuple[FloatArray, FloatArray, FloatArray]:
     """G of shape (points, test component, direction, trial component, direction); the materials; the positions."""
-    layout, size = V._layout, V.dofmap.bs
-    pieces = layout.cut.pieces
-    first = np.unique(2 * pieces.cell + pieces.side, return_index=True)[1]
-    pieces = pieces.select(first[pieces.cell[first] < layout.cut_map.size_local])
-    tensors = np.zeros((len(pieces.cell), size, 2, size, 2))
-    if not len(tensors):
-        return tensors, np.empty(0, dtype=int), np.empty((2, 0))
-    points = layout.cut_points(*layout.cut.fill(pieces, *[np.full(1, 0.5)] * 2)[:2])
-    for integral in (integral for integral in form.batched if integral.kind == CELL):
-        times = np.bincount(integral.entities[:, 0], minlength=len(layout.material))[points.cells]
-        for (test, trial), factor in integral.program.coefficients({None: points}).items():
-            if test.derivative and trial.derivative:
-                part = np.where(times, times * np.broadcast_to(factor, points.shape)[:, 0], 0)
-                tensors[:, test.component, test.direction, trial.component, trial.direction] += part
-    return tensors, points.material, points.x[..., 0]
+    size = V.dofmap.bs
+    found = [(np.zeros((0, size, 2, size, 2)), np.empty(0, dtype=int), np.empty((2, 0)))]
+    for points in _one_point_in_each_part(V._layout):
+        tensors = np.zeros((len(points.cells), size, 2, size, 2))
+        for integral in (integral for integral in form.batched if integral.kind == CELL):
+            times = np.bincount(integral.entities[:, 0], minlength=len(V._layout.material))[points.cells]
+            for (test, trial), factor in integral.program.coefficients({None: points}).items():
+                if test.derivative and trial.derivative:
+                    part = np.where(times, times * np.broadcast_to(factor, points.shape)[:, 0], 0)
+                    tensors[:, test.component, test.direction, trial.component, trial.direction] += part
+        found.append((tensors, points.material, points.x[..., 0]))
+    tensors_of, materials, positions = zip(*found)
+    return np.concatenate(tensors_of), np.concatenate(materials), np.hstack(positions)
+
+
+def _one_point_in_each_part(layout: Layout) -> Iterator[Points]:
+    strips, middle = layout.cut.strips, np.full(1, 0.5)
+    first = np.unique(2 * strips.cell + strips.side, return_index=True)[1]
+    if len(first := first[strips.cell[first] < layout.cut_map.size_local]):
+        yield layout.cut_points(*layout.cut.fill(strips.select(first), middle, middle)[:2])
+    if layout.has_pieces and layout.piece_map.size_local:
+        first = np.searchsorted(layout.split.patch_piece, np.arange(layout.piece_map.size_local))
+        yield layout.piece_points(*layout.split.fill(first, middle, middle)[:2])
 
 
 def _refuse(reason: str) -> None:

@@ -5,10 +5,10 @@ Write the integrand as σ·∇v + s v, and let B be its derivative in the direct
 
     − {σ·n}[v] − {B with [u] n in the place of ∇u} + p [u][v].
 
-The idea of deriving them symbolically is Houston and Sime's. The averages weigh each side by its `reach` r, and
-p = 2 (r⁺g⁺ + r⁻g⁻) / (r⁺ + r⁻)² with g = n·(∂σ/∂∇u) n, which is twice what Young's inequality needs. Both sides of a
-seam have one material, so this is Dong and Georgoulis's choice. The weights hold no coefficient, so each form can
-be completed by itself.
+The idea of deriving them symbolically is Houston and Sime's, and the weights are Dong and Georgoulis's. A side's weight
+ω in the averages is in proportion to its `reach` r over its material's scale, and p = 2 Σ ω² g / r with
+g = n·(∂σ/∂∇u) n, which is twice what Young's inequality needs. The weights belong to the space, so each form can be
+completed by itself.
 """
 
 from collections.abc import Iterator, Sequence
@@ -29,7 +29,7 @@ from ..quadrature.batches import CELL, EXTERIOR_FACET
 from ..quadrature.measures import entities_under, measure_on, tags_of
 from ..spaces.conditions import DirichletCondition, WeakPart, weak_parts
 from ..spaces.space import FunctionSpace
-from .reach import reach
+from .reach import reach, seam_weight
 
 COMPLETE, SHOWN = "sdg_complete", "sdg_shown"
 """Keys in the metadata of a cell integral that has its edge terms, and of terms that `edge_terms` has handed out."""
@@ -177,9 +177,9 @@ def seam_terms(form: ufl.Form, unknowns: Sequence[Expr] = ()) -> ufl.Form:
 
     def minus_mean_times_jump(factors: list[Expr], function: Expr) -> Expr:
         """Each side's factor holds that side's own normal."""
-        r = reach(function.ufl_function_space())
-        means = ((r * factor)("+") - (r * factor)("-") for factor in factors)
-        return -sum(mean * ufl.jump(part) for mean, part in zip(means, _components(function))) / (r("+") + r("-"))
+        w = seam_weight(function.ufl_function_space())
+        means = ((w * factor)("+") - (w * factor)("-") for factor in factors)
+        return -sum(mean * ufl.jump(part) for mean, part in zip(means, _components(function))) / (w("+") + w("-"))
 
     def terms() -> Iterator[Expr]:
         if _general_space(test) and _has_gradient(integrand, test):
@@ -188,11 +188,11 @@ def seam_terms(form: ufl.Form, unknowns: Sequence[Expr] = ()) -> ufl.Form:
             if not all(isinstance(part, C.Zero) for part in adjoint):
                 yield minus_mean_times_jump(adjoint, function)
             if stiffness is not None and drift is not None:
-                r = reach(function.ufl_function_space())
-                total = r("+") + r("-")
+                r, w = reach(function.ufl_function_space()), seam_weight(function.ufl_function_space())
+                total = w("+") + w("-")
                 # Upwinding, and as much again as uneven weights can take from it.
-                upwind = ufl.avg(drift) * ufl.max_value(r("+"), r("-")) / total
-                penalty = 4 * ufl.avg(r * stiffness) / total**2 + upwind
+                upwind = ufl.avg(drift) * ufl.max_value(w("+"), w("-")) / total
+                penalty = 4 * ufl.avg((r if w is r else w * w / r) * stiffness) / total**2 + upwind
                 yield penalty * ufl.inner(ufl.jump(function), ufl.jump(test))
 
     return _total(iter([(sum(terms()), V.cut.dS(metadata=_metadata(V)))]))

@@ -10,7 +10,7 @@ from ..geometry.cut_cells import MINUS, PLUS, CutCells
 from ..geometry.points import Points
 from .base import CutElement
 from .boxes import Boxes
-from .gram import CHUNK_ENTRIES, gram_root, side_integrals
+from .gram import CHUNK_ENTRIES, gram_root, project_on_partition, side_integrals
 from .tensor import TensorTable, legendre
 
 _TINY_CORNER = 1e-20
@@ -43,15 +43,7 @@ class ContinuousFrenetElement(CutElement):
         return np.einsum("cs,csij->cij", beta, self._energies)
 
     def from_values(self, mass: FloatArray, load: FloatArray) -> FloatArray:
-        # With the constant as the first function, the masses of a sliver's own functions are not lost in larger ones.
-        mass[:, 0], load[:, 0] = mass.sum(axis=1), load.sum(axis=1)
-        mass[:, :, 0] = mass.sum(axis=2)
-        diagonal = np.einsum("cii->ci", mass)
-        diagonal *= 1 + 1e-15
-        scale = diagonal[..., None] ** -0.5
-        modes = scale * np.linalg.solve(scale * mass * scale.swapaxes(1, 2), scale * load)
-        modes[:, 1:] += modes[:, :1]
-        return modes
+        return project_on_partition(mass, load)
 
     def from_moments(self, cells: IntArray, beta: FloatArray, gradients: FloatArray, values: FloatArray) -> FloatArray:
         energy = np.einsum("cs,csij->cij", beta, self._energies[cells])[:, 1:, 1:]
@@ -91,8 +83,8 @@ class ContinuousFrenetElement(CutElement):
 
     def _orthonormalise(self, cells: slice, rule: tuple[int, int]) -> None:
         cut, start = self._cut, self._start(cells)
-        pieces = cut.pieces.select(slice(*np.searchsorted(cut.pieces.cell, [cells.start, cells.stop])))
-        gram, integrals = side_integrals(cut, pieces, self._degree, self._boxes, rule)
+        strips = cut.strips.select(slice(*np.searchsorted(cut.strips.cell, [cells.start, cells.stop])))
+        gram, integrals = side_integrals(cut, strips, self._degree, self._boxes, rule)
         # The first product is the constant, which has no energy.
         root = gram_root(gram[..., 1:, 1:])
         rows = np.concatenate((start[:, :, 1:, 1:] @ root).swapaxes(0, 1), axis=2)
@@ -120,10 +112,10 @@ def _boxes_of_sides(cut: CutCells) -> tuple[Boxes, BoolArray]:
 
     On such a cell one side is lost in round-off. It shares the other's box, and the basis is that of Q_m.
     """
-    pieces, depth = cut.pieces, cut.depths()
+    strips, depth = cut.strips, cut.depths()
     low, high = np.full((len(cut), 2), np.inf), np.full((len(cut), 2), -np.inf)
-    np.minimum.at(low, (pieces.cell, pieces.side), pieces.start)
-    np.maximum.at(high, (pieces.cell, pieces.side), pieces.end)
+    np.minimum.at(low, (strips.cell, strips.side), strips.start)
+    np.maximum.at(high, (strips.cell, strips.side), strips.end)
     share = np.maximum(high - low, 0) / np.diff(cut.interval, axis=0).T * depth / cut.diameter[:, None]
     is_lost = (share < _TINY_CORNER) | (depth < cut.clearance / 16)
     depth, interval = depth * np.array([-1, 1]), np.array([low, high])

@@ -133,8 +133,8 @@ class FrenetElement(CutElement):
     def _orthonormalise(self, cells: slice, powers: FloatArray, rule: tuple[int, int]) -> None:
         """By QR against a root of the energy: a Gram matrix of the powers would square a huge condition number."""
         cut, depth, beta = self._cut, self._boxes.depth[cells], self._beta[cells, :, None]
-        pieces = cut.pieces.select(slice(*np.searchsorted(cut.pieces.cell, [cells.start, cells.stop])))
-        gram, integrals = side_integrals(cut, pieces, self._degree, self._boxes, rule)
+        strips = cut.strips.select(slice(*np.searchsorted(cut.strips.cell, [cells.start, cells.stop])))
+        gram, integrals = side_integrals(cut, strips, self._degree, self._boxes, rule)
         # The first product is the constant, which has no energy.
         root = gram_root(gram[..., 1:, 1:]) * np.sqrt(beta)[..., None]
 

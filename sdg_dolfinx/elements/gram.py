@@ -9,7 +9,7 @@ from contextlib import suppress
 import numpy as np
 
 from ..arrays import EPS, FloatArray, between, gauss, run_starts, sum_runs
-from ..geometry.cut_cells import CutCells, Pieces
+from ..geometry.cut_cells import CutCells, Strips
 from .boxes import Boxes
 from .tensor import legendre
 
@@ -18,26 +18,26 @@ CHUNK_ENTRIES = 25_000
 
 
 def side_integrals(
-    cut: CutCells, pieces: Pieces, degree: int, boxes: Boxes, rule: tuple[int, int]
+    cut: CutCells, strips: Strips, degree: int, boxes: Boxes, rule: tuple[int, int]
 ) -> tuple[FloatArray, FloatArray]:
     """∫ ∇p·∇q, of shape (cells, 2, products, products), and ∫ p, of shape (cells, 2, products).
 
     Args:
         cut: The interface cells.
-        pieces: All those of some consecutive cells.
+        strips: All those of some consecutive cells.
         degree: m.
         boxes: Of all interface cells.
         rule: Gauss points along and across a strip.
     """
-    pieces = pieces.select(np.argsort(2 * pieces.cell + pieces.side, kind="stable"))
+    strips = strips.select(np.argsort(2 * strips.cell + strips.side, kind="stable"))
     (along, along_weights), (across, across_weights) = map(gauss, rule)
-    xi, frame, (low, high) = cut.lines(pieces, along)
+    xi, frame, (low, high) = cut.lines(strips, along)
     eta, size, rows = between(low, high, across), degree + 1, len(xi)
     stretch = 1 + eta * frame.curvature[..., None]
-    weights = ((pieces.end - pieces.start)[:, None] * along_weights * (high - low))[..., None] * across_weights
+    weights = ((strips.end - strips.start)[:, None] * along_weights * (high - low))[..., None] * across_weights
     unit, (first, last) = (
-        boxes.depth[pieces.cell, pieces.side, None, None],
-        boxes.interval[:, pieces.cell, pieces.side, None],
+        boxes.depth[strips.cell, strips.side, None, None],
+        boxes.interval[:, strips.cell, strips.side, None],
     )
     speed, width = frame.speed[..., None], (last - first)[..., None]
 
@@ -51,7 +51,7 @@ def side_integrals(
     grams = across_integrals.reshape(rows, -1, size**2).swapaxes(1, 2) @ pairs
     means = np.einsum("rlip,rlp->ril", a, area) @ b[:, 0]
 
-    key = 2 * (pieces.cell - pieces.cell[0]) + pieces.side
+    key = 2 * (strips.cell - strips.cell[0]) + strips.side
     starts, count = run_starts(key), key[-1] // 2 + 1
     gram, mean = np.zeros((2 * count, size, size, size, size)), np.zeros((2 * count, size, size))
     gram[key[starts]] = sum_runs(grams, starts).reshape(-1, size, size, size, size).swapaxes(2, 3)
@@ -71,3 +71,16 @@ def gram_root(gram: FloatArray) -> FloatArray:
         with suppress(np.linalg.LinAlgError):
             return np.linalg.cholesky(gram + factor * bump)
     return np.linalg.cholesky(gram + 1e4 * bump)
+
+
+def project_on_partition(mass: FloatArray, load: FloatArray) -> FloatArray:
+    """Solve with the mass matrices of bases that sum to one. It overwrites them, and the loads."""
+    # With the constant as the first function, the masses of a sliver's own functions are not lost in larger ones.
+    mass[:, 0], load[:, 0] = mass.sum(axis=1), load.sum(axis=1)
+    mass[:, :, 0] = mass.sum(axis=2)
+    diagonal = np.einsum("cii->ci", mass)
+    diagonal *= 1 + 1e-15
+    scale = diagonal[..., None] ** -0.5
+    modes = scale * np.linalg.solve(scale * mass * scale.swapaxes(1, 2), scale * load)
+    modes[:, 1:] += modes[:, :1]
+    return modes

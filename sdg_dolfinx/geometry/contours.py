@@ -1,6 +1,7 @@
 """From the signs of a level set on small grids to ordered points, and from those to curves."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +9,12 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from ..arrays import BoolArray, FloatArray, IntArray, dot, length, place, run_starts
-from . import fitting
+from ..arrays import EPS, BoolArray, FloatArray, IntArray, dot, length, run_starts
+from . import fitting, kinks
 from .curves import MAX_CURVES, Curve, GeometryError
 
 GRID = 8
-"""Squares per direction of the grid that samples a cell near the interface."""
+"""Squares per direction of the grid that samples a cell near the interface, at first."""
 
 
 class Links(NamedTuple):
@@ -39,21 +40,21 @@ class Contour(NamedTuple):
 
 
 def crossed_edges(negative: BoolArray) -> tuple[IntArray, FloatArray, FloatArray]:
-    """Marching squares on grids of signs, shape (cells, GRID + 1, GRID + 1).
+    """Marching squares on grids of signs, shape (cells, squares + 1, squares + 1).
 
     Returns:
         The cell of each link, and reference coordinates of the negative and of the positive end of the grid edges
         where it begins and ends, each of shape (2, 2, links). A saddle gives two links.
     """
-    ring = np.array([[0, 1, 1, 0], [0, 0, 1, 1]])
-    signs = np.stack([negative[:, i : GRID + i, j : GRID + j] for i, j in ring.T], axis=-1)
+    ring, squares = np.array([[0, 1, 1, 0], [0, 0, 1, 1]]), negative.shape[1] - 1
+    signs = np.stack([negative[:, i : squares + i, j : squares + j] for i, j in ring.T], axis=-1)
     following = np.roll(signs, -1, axis=-1)
     cell, *square, leaves = np.nonzero(signs & ~following)
     enters = np.nonzero(~signs & following)[-1]
     origin = np.array(square)[:, None]
     inner = origin + ring[:, np.array([leaves, (enters + 1) % 4])]
     outer = origin + ring[:, np.array([(leaves + 1) % 4, enters])]
-    return cell, inner / GRID, outer / GRID
+    return cell, inner / squares, outer / squares
 
 
 def chain(links: Links) -> list[Contour]:
@@ -88,10 +89,10 @@ def chain(links: Links) -> list[Contour]:
         # Anything shorter is the zero level grazing the boundary or a grid point.
         if keep.sum() > 1 + is_closed:
             contours.append(Contour(points[:, keep], bool(is_closed), sizes[keep]))
-    return _bridged(contours)
+    return contours
 
 
-def _bridged(contours: list[Contour]) -> list[Contour]:
+def bridged(contours: list[Contour]) -> list[Contour]:
     """Rejoin contours that leave the mesh and come straight back, as at a grazed boundary or the corner of a hole.
 
     As curves of their own, their continuations would meet in one cell.
@@ -122,8 +123,8 @@ def _bridged(contours: list[Contour]) -> list[Contour]:
     return result
 
 
-def fit_samples(contour: Contour) -> Curve:
-    """A smooth curve as close to the points as their own accuracy warrants.
+def fit_samples(contour: Contour) -> Curve | None:
+    """A smooth curve as close to the points as their own accuracy warrants, unless it misses features of theirs.
 
     A discrete level set has errors on the scale of a cell, which a spline with a control point per cell cannot
     follow: its distance from the points measures them.
@@ -131,39 +132,112 @@ def fit_samples(contour: Contour) -> Curve:
     points, closed, size = contour
     count = points.shape[1]
     most = min(max(count // GRID, 12), max(count // 2, 3 if closed else 2))
-    finest, distances = fitting.least_squares(points, closed, most)
+    try:
+        finest, distances = fitting.least_squares(points, closed, most)
+    except GeometryError:
+        return None
     if (distances > 0.1 * size).any():
-        raise GeometryError(
-            f"The level set has a corner or a feature smaller than a cell near "
-            f"{place(points[:, (distances / size).argmax()])}. Round corners off, or refine to cells of at most "
-            f"{size.min() / 4:.2g}."
-        )
+        return None
     return fitting.smooth(points, closed, 1.25 * float(np.sqrt(np.mean(distances**2))), most) or finest
 
 
-def fit_exact(contour: Contour, psi: Callable[[FloatArray], FloatArray]) -> Curve:
-    """The zero level of a function of position, to round-off if it is smooth."""
-    points, closed, size = contour
-    distance = fitting.chord_parameters(points, closed)
-    probes, path = distance / distance[-1], np.hstack([points, points[:, :1]]) if closed else points
-    step = 1e-6 * size.min()
+def as_path(contour: Contour) -> FloatArray:
+    """The polygon through the points."""
+    points, closed, _ = contour
+    is_corner = np.abs(kinks.turns(points, closed)) > 1e-9
+    is_corner[[0, -1]] = True
+    return np.hstack([points[:, is_corner], points[:, : int(closed)]])
 
-    def locate(u: FloatArray) -> FloatArray:
-        x = np.array([np.interp(u, probes, coordinate) for coordinate in path])
+
+class Formula:
+    """A level set that can be asked anywhere, so that its zero level can be followed to round-off."""
+
+    def __init__(self, psi: Callable[[FloatArray], FloatArray]) -> None:
+        self._psi = psi
+
+    def project(self, x: FloatArray, room: FloatArray | float) -> FloatArray:
+        """By Newton's method, onto the zero level. Where that is not within `room` of a point, the result is NaN."""
+        start, step = x, np.maximum(1e-6 * room, np.sqrt(EPS * np.abs(x).max(initial=0) * room))
+        is_lost = np.zeros(x.shape[1], dtype=bool)
         for _ in range(8):
-            value = psi(x)
-            slope = np.array([psi(x + step * direction[:, None]) - value for direction in np.eye(2)]) / step
+            value = self._psi(x)
+            slope = np.array([self._psi(x + step * direction[:, None]) - value for direction in np.eye(2)]) / step
             with np.errstate(all="ignore"):
-                move = np.nan_to_num(value / dot(slope, slope)) * slope
-            if not (length(move) < size.max()).all():
-                raise GeometryError("Newton's method left the zero level.")
-            x = x - move
-            if length(move).max() < 1e-4 * step:
+                move = np.where(value == 0, 0, value / dot(slope, slope) * slope)
+            is_lost |= ~(length(x - move - start) < room)
+            x = np.where(is_lost, start, x - move)
+            if (is_lost | (length(move) < 1e-4 * step)).all():
                 break
-        return x
+        return np.where(is_lost, np.nan, x)
 
-    try:
-        return fitting.follow(locate, probes, closed)
-    except ValueError:
-        # Tabulated or single-precision data, or none outside the mesh: the points are all that is known.
-        return fit_samples(contour)
+    def corners(self, contour: Contour) -> tuple[IntArray, FloatArray]:
+        """The points that they replace, and where they are."""
+        try:
+            return kinks.corners_between(contour.points, contour.closed, self.project)
+        except ValueError:
+            return np.empty(0, dtype=int), np.empty((2, 0))
+
+    def fit(self, contour: Contour, index: IntArray, corners: FloatArray) -> list[Curve | FloatArray] | None:
+        """The parts between the corners; None for tabulated or single-precision data, or none outside the mesh."""
+        points, closed, size = contour
+        try:
+            if not len(index):
+                return [fitting.follow(*self._along(points, closed, size.max()), closed)]
+            points = points.copy()
+            points[:, index] = corners
+            if closed:
+                points, ends = np.hstack([points, points]), np.append(index, index[0] + points.shape[1])
+            else:
+                points[:, [0, -1]] = self.project(points[:, [0, -1]], size.max())
+                ends = np.concatenate([[0], index, [points.shape[1] - 1]])
+            return [
+                fitting.follow_part(*self._along(points[:, a : b + 1], False, size.max(), has_exact_ends=True))
+                for a, b in pairwise(ends)
+            ]
+        except ValueError:
+            return None
+
+    def _along(
+        self, points: FloatArray, closed: bool, size: float, has_exact_ends: bool = False
+    ) -> tuple[Callable[[FloatArray], FloatArray], FloatArray]:
+        """A map from [0, 1] onto the zero level near a polygon, and where on that interval its points are."""
+        distance = fitting.chord_parameters(points, closed)
+        probes, path = distance / distance[-1], np.hstack([points, points[:, : int(closed)]])
+
+        def locate(u: FloatArray) -> FloatArray:
+            x = np.array([np.interp(u, probes, coordinate) for coordinate in path])
+            inner = ((u > 0) & (u < 1)) | (not has_exact_ends)
+            x[:, inner] = self.project(x[:, inner], size)
+            if np.isnan(x).any():
+                raise GeometryError("Newton's method left the zero level.")
+            return x
+
+        return locate, probes
+
+    def around(self, centre: FloatArray, reach: float, size: float) -> Contour | None:
+        """The contour around a point, if rays of this length from it all leave its side."""
+        angles = np.linspace(0, 2 * np.pi, 32, endpoint=False)
+        rays, is_inside = reach * np.array([np.cos(angles), np.sin(angles)]), self._psi(centre[:, None])[0] < 0
+        near, far = np.zeros(len(angles)), np.ones(len(angles))
+        if ((self._psi(centre[:, None] + rays) < 0) == is_inside).any():
+            return None
+        for _ in range(50):
+            middle = (near + far) / 2
+            stays = (self._psi(centre[:, None] + rays * middle) < 0) == is_inside
+            near, far = np.where(stays, middle, near), np.where(stays, far, middle)
+        return Contour((centre[:, None] + rays * far)[:, :: 1 if is_inside else -1], True, np.full(len(angles), size))
+
+
+def thinned(contour: Contour, squares: int) -> Contour:
+    """Without the points that crowd around a vertex of the grid, whose turns say nothing."""
+    points, closed, size = contour
+    steps = length(points - np.roll(points, 1, axis=1))
+    keep = steps > 0.05 * np.minimum(size / squares, np.median(steps) * 2)
+    keep[[0, -1]] |= not closed
+    return Contour(points[:, keep], closed, size[keep]) if keep.sum() > 2 else contour
+
+
+def is_rough(contour: Contour) -> bool:
+    """Whether the points zigzag, as those of a mask do."""
+    count = len(contour.size)
+    return bool((kinks.excess_turns(contour.points, contour.closed) > 0.05).sum() > max(16, count / 5))

@@ -5,6 +5,7 @@ P(η, ξ) = g(ξ) + η n(ξ), so η is the signed distance and is positive on th
 """
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from math import factorial
 from typing import NamedTuple
@@ -19,9 +20,11 @@ SPLINE_DEGREE = 9
 
 MAX_CURVES = 10_000
 
+NO_SIDES = np.empty((2, 2, 0))
+
 
 class GeometryError(ValueError):
-    """The interface is malformed, or the mesh does not resolve it."""
+    """The interface is malformed, or is past a limit of size."""
 
 
 @dataclass(frozen=True)
@@ -40,17 +43,14 @@ class Curve:
     closed: bool
     margins: tuple[float, float] = (0.0, 0.0)
 
+    @property
+    def is_straight(self) -> bool:
+        return not self.coefficients[2:].any()
+
     def mapped(self, matrix: FloatArray, offset: FloatArray) -> "Curve":
         """The image under x -> matrix @ x + offset."""
         coefficients = matrix @ self.coefficients
         coefficients[0] += offset[:, None]
-        return replace(self, coefficients=coefficients)
-
-    def offset(self, distance: float) -> "Curve":
-        """Moved toward its plus side, by up to this tiny distance."""
-        velocity = self.coefficients[1:] * np.arange(1, SPLINE_DEGREE + 1)[:, None, None]
-        coefficients = self.coefficients.copy()
-        coefficients[:-1] += distance / length(velocity[0]).max() * turn_right(velocity.swapaxes(0, 1)).swapaxes(0, 1)
         return replace(self, coefficients=coefficients)
 
     def derivatives(self, t: FloatArray, order: int) -> FloatArray:
@@ -60,6 +60,39 @@ class Curve:
     def project(self, x: FloatArray, guess: FloatArray, reach: FloatArray | float) -> FloatArray:
         """Parameters of the feet of points x, which lie within reach of the guess."""
         return CurveSet([self]).project(np.zeros(1, dtype=int), x, guess, guess - reach, guess + reach)
+
+
+class Outline(NamedTuple):
+    """The boundary of one shape, which has the shape on its left.
+
+    Attributes:
+        curves: Its smooth parts.
+        paths: Its polygonal parts, each of shape (2, points). A closed one ends with its first point.
+        is_bounded: Whether the shape is the inside of a closed outline.
+        grain: A length below which it shows noise, and no longer the shape.
+        is_everything: Whether a shape with no boundary covers the mesh.
+    """
+
+    curves: Sequence[Curve] = ()
+    paths: Sequence[FloatArray] = ()
+    is_bounded: bool = True
+    grain: float = 0.0
+    is_everything: bool = False
+
+    @classmethod
+    def of(cls, parts: Sequence[Curve | FloatArray], is_bounded: bool, grain: float = 0.0) -> "Outline":
+        """From curves and paths. A straight curve becomes a path."""
+        parts = [
+            part.derivatives(part.breaks[[0, -1]], 0)[0] if isinstance(part, Curve) and part.is_straight else part
+            for part in parts
+        ]
+        curves = [part for part in parts if isinstance(part, Curve)]
+        return cls(curves, [part for part in parts if not isinstance(part, Curve)], is_bounded, grain)
+
+    @property
+    def sides(self) -> FloatArray:
+        """Of all paths, shape (2, 2, sides): coordinate, end, side."""
+        return np.concatenate([NO_SIDES, *(np.stack([p[:, :-1], p[:, 1:]], axis=1) for p in self.paths)], axis=2)
 
 
 class Frame(NamedTuple):
@@ -76,24 +109,42 @@ class CurveSet:
     """Curves stored side by side, so that one call evaluates any mix of them.
 
     Every method takes `curve`, the number of the curve for each parameter, broadcast against the parameters.
+
+    Args:
+        curves: These get the first numbers.
+        sides: Straight ones from point to point, shape (2, 2, sides): coordinate, end, side.
     """
 
-    def __init__(self, curves: Sequence[Curve]) -> None:
-        self.closed = np.array([c.closed for c in curves], dtype=bool)
-        self.start = np.array([c.breaks[0] for c in curves])
-        self.period = np.array([c.breaks[-1] for c in curves]) - self.start
-        margins = np.array([c.margins for c in curves]).reshape(-1, 2).T
+    def __init__(self, curves: Sequence[Curve], sides: FloatArray = NO_SIDES) -> None:
+        lengths = length(sides[:, 1] - sides[:, 0])
+        zeros = np.zeros(len(lengths))
+        self.closed = np.append([c.closed for c in curves], zeros).astype(bool)
+        self.start = np.append([c.breaks[0] for c in curves], zeros)
+        self.period = np.append([c.breaks[-1] for c in curves], lengths) - self.start
+        margins = np.hstack([np.array([c.margins for c in curves]).reshape(-1, 2).T, [zeros, zeros]])
         self.span = np.array([self.start + margins[0], self.start + self.period - margins[1]])
+        self.is_straight = np.append([c.is_straight for c in curves], zeros + 1).astype(bool)
 
-        counts = np.array([len(c.breaks) - 1 for c in curves], dtype=int)
+        counts = np.append([len(c.breaks) - 1 for c in curves], zeros + 1).astype(int)
         self._first_panel = np.concatenate([[0], np.cumsum(counts)])
-        self.panel_curve = np.repeat(np.arange(len(curves)), counts)
-        self.panel_start = np.concatenate([np.empty(0), *(c.breaks[:-1] for c in curves)])
-        self.panel_end = np.concatenate([np.empty(0), *(c.breaks[1:] for c in curves)])
+        self.panel_curve = np.repeat(np.arange(len(counts)), counts)
+        self.panel_start = np.concatenate([*(c.breaks[:-1] for c in curves), zeros])
+        self.panel_end = np.concatenate([*(c.breaks[1:] for c in curves), lengths])
         self._keys = self._key(self.panel_curve, self.panel_start)
-        self._coefficients = np.concatenate(
-            [np.empty((SPLINE_DEGREE + 1, 2, 0)), *(c.coefficients for c in curves)], axis=2
-        )
+        straight = np.zeros((SPLINE_DEGREE + 1, 2, len(lengths)))
+        straight[:2] = sides[:, 0], (sides[:, 1] - sides[:, 0]) / lengths
+        self._coefficients = np.concatenate([*(c.coefficients for c in curves), straight], axis=2)
+
+    def moved(self, shift: FloatArray, distance: FloatArray) -> "CurveSet":
+        """Each curve shifted by its vector, shape (2, curves), and toward its plus side by up to its tiny distance."""
+        twin, curve = copy(self), self.panel_curve
+        twin._coefficients = coefficients = self._coefficients.copy()
+        coefficients[0] += shift[:, curve]
+        if distance.any():
+            velocity = coefficients[1:] * np.arange(1, SPLINE_DEGREE + 1)[:, None, None]
+            fastest = np.maximum.reduceat(length(velocity[0]), self._first_panel[:-1])
+            coefficients[:-1] += (distance / fastest)[curve] * turn_right(velocity.swapaxes(0, 1)).swapaxes(0, 1)
+        return twin
 
     def __len__(self) -> int:
         return len(self.closed)

@@ -5,14 +5,14 @@ into the two sides. Between the ξ of the corners and of the crossings that inte
 these strips use the exact curve, have positive weights and keep every point on its own side.
 """
 
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import EPS, FloatArray, IntArray, between, chunks, dot, gaps, gauss, length, place, run_starts
+from ..arrays import EPS, FloatArray, IntArray, between, chunks, dot, gaps, gauss, length, run_starts
 from . import quads
-from .curves import CurveSet, Frame, GeometryError
+from .curves import CurveSet, Frame
 from .segments import Crossings
 
 MINUS, PLUS = 0, 1
@@ -47,7 +47,7 @@ class FrenetPoints(NamedTuple):
     per_line: int = 1
 
 
-class Pieces(NamedTuple):
+class Strips(NamedTuple):
     """Intervals, of ξ or along a facet, that each lie in one interface cell and on one side. Sorted by cell."""
 
     cell: IntArray
@@ -55,8 +55,8 @@ class Pieces(NamedTuple):
     start: FloatArray
     end: FloatArray
 
-    def select(self, rows: IntArray | slice) -> "Pieces":
-        return Pieces(self.cell[rows], self.side[rows], self.start[rows], self.end[rows])
+    def select(self, rows: IntArray | slice) -> "Strips":
+        return Strips(self.cell[rows], self.side[rows], self.start[rows], self.end[rows])
 
 
 def _frenet_points(cell: IntArray, side: IntArray, eta: FloatArray, xi: FloatArray, frame: Frame) -> FrenetPoints:
@@ -64,24 +64,40 @@ def _frenet_points(cell: IntArray, side: IntArray, eta: FloatArray, xi: FloatArr
     return FrenetPoints(cell, side, eta, xi, frame.normal, grad_xi)
 
 
+class UnfitCellsError(Exception):
+    """On these cells of the mesh, the Frenet map is not one to one."""
+
+    def __init__(self, cells: IntArray) -> None:
+        super().__init__()
+        self.cells = cells
+
+
+def _check(cells: IntArray) -> None:
+    if len(cells):
+        raise UnfitCellsError(cells)
+
+
 class CutCells:
-    """The interface cells of one rank, ghosts included.
+    """The cells of one rank that hold one smooth arc, ghosts included.
+
+    Raises:
+        UnfitCellsError: For some of the cells, if any, on which the arc bends too much.
 
     Attributes:
         cells: Their numbers in the mesh, sorted. Everywhere else, `cell` is a position in this array.
-        curve: The curve in each.
+        curve, segment: The curve in each, and one of its segments there.
         interval: The paper's [a_K, b_K], shape (2, cells).
         corner_eta: Signed distances of the corners, shape (4, cells).
-        pieces: The parts of the strips on either side.
+        strips: The parts of the strips on either side.
         arcs: The strips that hold a part of the curve.
-        facet_pieces: Parts of edges, as fractions of the edge; `facet_of_piece` has their local facets.
+        facet_parts: Parts of edges, as fractions of the edge; `facet_of_part` has their local facets.
         clearance: Data is evaluated at least this far from the curve, so round-off never changes its side.
     """
 
     def __init__(self, curves: CurveSet, corners: quads.CornersOf, crossings: Crossings, clearance: float) -> None:
         first = run_starts(crossings.cell)
         self.curves, self.clearance = curves, clearance
-        self.cells, self.curve = crossings.cell[first], crossings.curve[first]
+        self.cells, self.curve, self.segment = crossings.cell[first], crossings.curve[first], crossings.segment[first]
         self.corners = corners(self.cells)
         self.diameter = quads.diameters(self.corners)
         self._normals = quads.outward_normals(self.corners)
@@ -89,10 +105,9 @@ class CutCells:
         cell = np.searchsorted(self.cells, crossings.cell)
         t = curves.unwrap(crossings.curve, crossings.t, crossings.t[first][cell])
         self.crossings = crossings._replace(cell=cell, t=t)
-        self._refuse_any(cell[crossings.curve != self.curve[cell]])
         corner_xi = self._project_corners(np.bincount(cell, t) / np.bincount(cell))
         self._make_strips(corner_xi)
-        self._make_facet_pieces()
+        self._make_facet_parts()
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -120,33 +135,33 @@ class CutCells:
         frame = self.frame(cell, xi)
         return _frenet_points(cell, side, eta, xi, frame), frame.point + eta * frame.normal
 
-    def lines(self, pieces: Pieces, along: FloatArray) -> tuple[FloatArray, Frame, FloatArray]:
-        """Normal lines at these fractions of each piece: their ξ, their frame, and their least and greatest η."""
-        xi = between(pieces.start, pieces.end, along)
-        frame = self.frame(pieces.cell, xi)
-        return xi, frame, _on_side(self._extent(pieces.cell, frame), pieces.side[:, None])
+    def lines(self, strips: Strips, along: FloatArray) -> tuple[FloatArray, Frame, FloatArray]:
+        """Normal lines at these fractions of each strip: their ξ, their frame, and their least and greatest η."""
+        xi = between(strips.start, strips.end, along)
+        frame = self.frame(strips.cell, xi)
+        return xi, frame, _on_side(self._extent(strips.cell, frame), strips.side[:, None])
 
     def fill(
-        self, pieces: Pieces, along: FloatArray, across: FloatArray
+        self, strips: Strips, along: FloatArray, across: FloatArray
     ) -> tuple[FrenetPoints, FloatArray, FloatArray]:
-        """The images of a grid on the unit square in each piece; `across` runs fastest.
+        """The images of a grid on the unit square in each strip; `across` runs fastest.
 
         Returns:
-            The points, their positions of shape (2, pieces, points), and the area element.
+            The points, their positions of shape (2, strips, points), and the area element.
         """
-        xi, frame, (low, high) = self.lines(pieces, along)
+        xi, frame, (low, high) = self.lines(strips, along)
         eta = between(low, high, across).reshape(len(xi), len(along) * len(across))
-        scale = (pieces.end - pieces.start)[:, None] * (high - low) * frame.speed
+        scale = (strips.end - strips.start)[:, None] * (high - low) * frame.speed
         frame = Frame(*(np.repeat(a, len(across), axis=-1) for a in frame))
         xi, scale = (np.repeat(a, len(across), axis=-1) for a in (xi, scale))
-        points = _frenet_points(pieces.cell, pieces.side, eta, xi, frame)._replace(per_line=len(across))
+        points = _frenet_points(strips.cell, strips.side, eta, xi, frame)._replace(per_line=len(across))
         return points, self.keep_clear(points, frame.point + eta * frame.normal), scale * (1 + eta * frame.curvature)
 
     def depths(self) -> FloatArray:
         """About the greatest |η| on each side of each cell, shape (cells, 2)."""
         depth = np.array([-self.corner_eta.min(axis=0), self.corner_eta.max(axis=0)]).T
         # A bulge of the curve through one edge is deepest between the corners.
-        np.maximum.at(depth, (self.pieces.cell, self.pieces.side), self._piece_depth)
+        np.maximum.at(depth, (self.strips.cell, self.strips.side), self._strip_depth)
         return depth
 
     def free_depth(self, fraction: float) -> FloatArray:
@@ -189,7 +204,7 @@ class CutCells:
         return np.array([low, high])
 
     def _project_corners(self, middle: FloatArray) -> FloatArray:
-        """ξ of the corners, shape (4, cells). Refuses cells on which the Frenet map is not one to one."""
+        """ξ of the corners, shape (4, cells)."""
         reach = 2 * self.diameter / self.curves.frame(self.curve, middle).speed
         corner_xi = self.curves.project(self.curve, self.corners, middle, middle - reach, middle + reach)
         frame = self.curves.frame(self.curve, corner_xi)
@@ -199,11 +214,12 @@ class CutCells:
 
         off_normal = np.abs(dot(self.corners - frame.point, frame.tangent)) > 1e-6 * self.diameter
         stretch = 1 + self.corner_eta * frame.curvature
-        self._refuse_any(np.nonzero(off_normal | (stretch < MIN_STRETCH))[1])
-        self._sharpness = self.diameter * np.abs(frame.curvature / stretch).max(axis=0)
+        is_unfit = (off_normal | (stretch < MIN_STRETCH)).any(axis=0)
         cell, t = self.crossings.cell, self.crossings.t
         low, high = self.interval[:, cell]
-        self._refuse_any(cell[np.abs(t - (low + high) / 2) > (high - low) * (0.5 + 1e-6)])
+        is_unfit[cell[np.abs(t - (low + high) / 2) > (high - low) * (0.5 + 1e-6)]] = True
+        _check(self.cells[is_unfit])
+        self._sharpness = self.diameter * np.abs(frame.curvature / stretch).max(axis=0)
         return corner_xi
 
     def _measure(self, cell: IntArray, start: FloatArray, end: FloatArray) -> FloatArray:
@@ -214,7 +230,7 @@ class CutCells:
         nodes, weights = gauss(STRIP_POINTS)
         frame = self.frame(cell, between(start, end, nodes))
         extent = self._extent(cell, frame)
-        self._refuse_any(cell[(1 + extent * frame.curvature < MIN_STRETCH).any(axis=(0, 2))])
+        self._folds[cell[(1 + extent * frame.curvature < MIN_STRETCH).any(axis=(0, 2))]] = True
         sides = np.array([np.minimum(extent, 0), np.maximum(extent, 0)])
         areas = np.diff(sides + sides**2 * frame.curvature / 2, axis=1)[:, 0]
         integrands = np.concatenate([areas, np.broadcast_to(self.diameter[cell, None], frame.speed.shape)[None]])
@@ -233,13 +249,14 @@ class CutCells:
         cell, start, end = cell[wide], start[wide], end[wide]
 
         tolerance = 1e-12 * area + 4 * noise * self.diameter
+        self._folds = np.zeros(len(self), dtype=bool)
         done, covered, whole = [], np.zeros(len(self)), self._measure(cell, start, end)
         for halvings in range(11):
             middle = (start + end) / 2
             halves = np.tile(cell, 2), np.concatenate([start, middle]), np.concatenate([middle, end])
             parts = self._measure(*halves)
             finer = parts.reshape(3, 2, len(cell)).sum(axis=1)
-            good = (np.abs(finer - whole).max(axis=0) <= tolerance[cell]) | (halvings == 10)
+            good = (np.abs(finer - whole).max(axis=0) <= tolerance[cell]) | (halvings == 10) | self._folds[cell]
             done.append((cell[good], start[good], end[good]))
             covered += np.bincount(cell[good], finer[:2, good].sum(axis=0), minlength=len(self))
             if good.all():
@@ -247,7 +264,7 @@ class CutCells:
             again = np.tile(~good, 2)
             cell, start, end, whole = halves[0][again], halves[1][again], halves[2][again], parts[:, again]
         # The strips tile the cell exactly if, and only if, the Frenet map is one to one on it.
-        self._refuse_any(np.flatnonzero(~(np.abs(covered - area) <= 1e3 * tolerance)))
+        _check(self.cells[self._folds | ~(np.abs(covered - area) <= 1e3 * tolerance)])
 
         cell, start, end = (np.concatenate(a) for a in zip(*done))
         order = np.lexsort((start, cell))
@@ -255,12 +272,12 @@ class CutCells:
         low, high = self._extent(cell, self.frame(cell, (start + end)[:, None] / 2))[..., 0]
         present = np.array([low < 0, high > 0]) & (high > low)
         strip, side = np.nonzero(present.T)
-        self.pieces = Pieces(cell[strip], side, start[strip], end[strip])
-        self._piece_depth = np.where(side == MINUS, -low[strip], high[strip])
-        self.arcs = Pieces(cell, np.full_like(cell, MINUS), start, end).select(np.flatnonzero(present.all(axis=0)))
+        self.strips = Strips(cell[strip], side, start[strip], end[strip])
+        self._strip_depth = np.where(side == MINUS, -low[strip], high[strip])
+        self.arcs = Strips(cell, np.full_like(cell, MINUS), start, end).select(np.flatnonzero(present.all(axis=0)))
 
-    def _make_facet_pieces(self) -> None:
-        # The basis is singular at a centre of curvature, so Gauss rules need pieces shorter than the distance to it.
+    def _make_facet_parts(self) -> None:
+        # The basis is singular at a centre of curvature, so Gauss rules need parts shorter than the distance to it.
         parts = np.repeat(1 + (self._sharpness / 0.7).astype(int), 4)
         edges = np.repeat(np.arange(len(parts)), parts + 1)
         ticks = (np.arange(len(edges)) - np.searchsorted(edges, edges)) / parts[edges]
@@ -269,42 +286,9 @@ class CutCells:
             np.concatenate([ticks, self.crossings.fraction]),
         )
         edge, start, end = edge[end > start], start[end > start], end[end > start]
-        cell, self.facet_of_piece = np.divmod(edge, 4)
-        middles = between(*quads.edge_ends(self.corners[:, :, cell], self.facet_of_piece), (start + end)[:, None] / 2)
-        self.facet_pieces = Pieces(cell, self.locate(cell, middles).side, start, end)
-
-    def _refuse_any(self, cells: IntArray) -> None:
-        if len(cells):
-            self._refuse(int(cells[self.diameter[cells].argmax()]))
-
-    def _refuse(self, cell: int) -> NoReturn:
-        """Say why the mesh does not resolve the interface in this cell, and which cell size would."""
-        here = self.crossings.cell == cell
-        curve, t, diameter = self.crossings.curve[here], self.crossings.t[here], self.diameter[cell]
-        reach = diameter / self.curves.frame(curve, t).speed
-        around = np.clip(
-            between(t - reach, t + reach, np.linspace(0, 1, 201)),
-            *np.where(self.curves.closed, [[-np.inf], [np.inf]], self.curves.span)[:, curve, None],
-        )
-        frame = self.curves.frame(curve[:, None], around)
-        sharpest = np.abs(frame.curvature).argmax()
-        radius = 1 / max(abs(frame.curvature.flat[sharpest]), 1e-300)
-        one_curve = (curve == curve[0]).all()
-        if one_curve and radius < 2 * diameter:
-            where = place(frame.point.reshape(2, -1)[:, sharpest])
-            raise GeometryError(
-                f"The interface bends too sharply for this mesh near {where}: its radius "
-                f"of curvature is {radius:.2g} and the cell there is {diameter:.2g} wide. Refine to cells of at most "
-                f"{radius / 2:.2g}, or round the curve off if this is a corner."
-            )
-        other = (curve != curve[0]) | (np.abs(t - t[0]) > 2 * reach)
-        other[-1] |= not other.any()
-        gap = length(frame.point[:, 0, :, None] - frame.point[:, other].reshape(2, 1, -1)).min()
-        what = "Two parts of the interface" if one_curve else f"Curves {curve[0]} and {curve[-1]}"
-        raise GeometryError(
-            f"{what} pass through one cell near {place(self.corners[:, :, cell].mean(axis=1))}: they are {gap:.2g} "
-            f"apart and the cell is {diameter:.2g} wide. Refine to cells of at most {gap / 2:.2g}."
-        )
+        cell, self.facet_of_part = np.divmod(edge, 4)
+        middles = between(*quads.edge_ends(self.corners[:, :, cell], self.facet_of_part), (start + end)[:, None] / 2)
+        self.facet_parts = Strips(cell, self.locate(cell, middles).side, start, end)
 
 
 def _on_side(extent: FloatArray, side: IntArray) -> FloatArray:

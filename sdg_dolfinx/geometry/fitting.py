@@ -77,7 +77,7 @@ def _no_spline(points: FloatArray, t: FloatArray) -> GeometryError:
     """Parameters bunch up, or run backwards, where the points do not follow a smooth curve."""
     return GeometryError(
         f"The curve is not smooth near {place(points[:, np.argmin(np.diff(t))])}: it has a corner, a gap or noise "
-        "there. Round corners off to a radius of at least one cell diagonal."
+        "there. Name its corners, or give it as a Polygon."
     )
 
 
@@ -195,7 +195,8 @@ def follow(locate: Callable[[FloatArray], FloatArray], probes: FloatArray, close
         # Splitting the neighbours too keeps the spacing gentle, which a spline of high degree needs.
         rough = np.pad(errors > tolerance, 3, mode="wrap" if closed else "constant")
         split = np.flatnonzero((np.convolve(rough, np.ones(7), mode="valid") > 0) & (widths > 2e-5 * size))
-        if not len(split) or len(u) + len(split) > MAX_POINTS:
+        is_noise = len(u) > 2 * len(probes) + 100 and np.median(errors) > 1e-10 * size + tolerance
+        if not len(split) or len(u) + len(split) > MAX_POINTS or is_noise:
             break
         u, points = np.insert(u, split + 1, middles[split]), np.insert(points, split + 1, new_points[:, split], axis=1)
         t = np.insert(t, split + 1, np.clip(feet, t[interval] + 0.05 * widths[interval], None)[split])
@@ -205,11 +206,21 @@ def follow(locate: Callable[[FloatArray], FloatArray], probes: FloatArray, close
     # A jump in curvature leaves an error near 1e-11 at the finest spacing; a corner leaves far more.
     if not errors.max() <= 1e-9 * size + tolerance:
         raise GeometryError(
-            f"The curve is not smooth near {place(new_points[:, errors.argmax()])}: it has a corner, a gap or noise "
-            "there. Round corners off to a radius of at least one cell diagonal, and pass noisy points to "
-            "SplineCurve with smoothing."
+            f"The curve is not smooth near {place(new_points[:, errors.argmax()])}: it has a gap or noise there. Pass "
+            "its points to Polygon, or to SplineCurve with smoothing."
         )
     return curve
+
+
+def follow_part(locate: Callable[..., FloatArray], probes: FloatArray) -> Curve | FloatArray:
+    """`follow` from one corner to the next. A straight part is given by its two ends."""
+    points = locate(probes)
+    ends = points[:, [0, -1]]
+    chord = ends[:, 1:] - ends[:, :1]
+    noise = 1e-12 * length(chord) + 200 * EPS * np.abs(points).max()
+    if length(chord) > 100 * noise and (np.abs(cross(chord, points - ends[:, :1])) <= noise * length(chord)).all():
+        return ends
+    return follow(locate, probes, closed=False)
 
 
 def _continuation(curve: Curve, end: float, direction: int, size: float) -> np.polynomial.Polynomial:
@@ -230,23 +241,29 @@ def _continuation(curve: Curve, end: float, direction: int, size: float) -> np.p
 
 
 def extend(curve: Curve, sizes: FloatArray, overshoot: float) -> Curve:
-    """An open curve, continued by two cell sizes at each end.
+    """An open curve, continued by two cell sizes at each end; a size may be zero.
 
     A cell that holds an end has points whose foot lies beyond it. Only `overshoot` cell sizes of the
     continuation count as interface.
     """
-    widths, panels = [], []
-    for end, direction, size in zip(curve.breaks[[0, -1]], (-1, 1), sizes):
+    breaks, panels, margins = curve.breaks, curve.coefficients, [0.0, 0.0]
+    for k in np.flatnonzero(sizes):
+        end, direction, size = curve.breaks[-k], 2 * k - 1, sizes[k]
         step = size / length(curve.derivatives(np.array([end]), 1)[1, :, 0])
         # The distance past the end, in terms of the parameter past the new panel's first break.
         distance = np.polynomial.Polynomial([1 - direction, direction / step])
         powers = _continuation(curve, end, direction, size)(distance).coef
         powers = np.pad(powers, (0, SPLINE_DEGREE + 1 - len(powers)))
-        widths.append(2 * step)
-        panels.append(np.stack([powers.real, powers.imag], axis=1)[..., None])
-    return Curve(
-        np.concatenate([curve.breaks[:1] - widths[0], curve.breaks, curve.breaks[-1:] + widths[1]]),
-        np.concatenate([panels[0], curve.coefficients, panels[1]], axis=2),
-        closed=False,
-        margins=(widths[0] * (1 - overshoot / 2), widths[1] * (1 - overshoot / 2)),
-    )
+        breaks = np.insert(breaks, k * len(breaks), end + 2 * step * direction)
+        panels = np.insert(panels, k * panels.shape[2], np.stack([powers.real, powers.imag], axis=1), axis=2)
+        margins[k] = step * (2 - overshoot)
+    return Curve(breaks, panels, closed=False, margins=(margins[0], margins[1]))
+
+
+def pinned(curve: Curve, ends: FloatArray) -> Curve:
+    """An open curve, sheared so that it runs between these points, shape (2, 2): coordinate, end."""
+    first, last = (ends - curve.derivatives(curve.breaks[[0, -1]], 0)[0]).T[..., None]
+    slope, coefficients = (last - first) / (curve.breaks[-1] - curve.breaks[0]), curve.coefficients.copy()
+    coefficients[0] += first + slope * (curve.breaks[:-1] - curve.breaks[0])
+    coefficients[1] += slope
+    return Curve(curve.breaks, coefficients, closed=False)

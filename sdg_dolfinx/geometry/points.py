@@ -7,10 +7,11 @@ from weakref import WeakKeyDictionary
 from ..arrays import FloatArray, IntArray
 from . import quads
 from .cut_cells import FrenetPoints
+from .split_cells import PiecePoints
 
 
 class Points:
-    """Rows of points. Each row lies in one cell and one material; the cells are all regular or all interface cells.
+    """Rows of points. Each row lies in one cell and one material; all in regular cells, Frenet cells or pieces.
 
     Give `x` or `reference`; the other is computed when needed.
 
@@ -20,7 +21,8 @@ class Points:
         material: Shape (rows,).
         x: Positions, shape (2, rows, points).
         reference: Reference coordinates, shape (2, rows, points), or (2, 1, points) if all rows share them.
-        frenet: Frenet coordinates, in interface cells.
+        frenet: Frenet coordinates, in cells with one smooth arc.
+        piece: The coordinates of pieces, in split cells.
         facet: The local facet that each row lies on, if any.
         normal: What `ufl.FacetNormal` means here, shape (2, rows, points or 1).
         congruent: Whether the cells are shifted copies of each other.
@@ -39,12 +41,13 @@ class Points:
         x: FloatArray | None = None,
         reference: FloatArray | None = None,
         frenet: FrenetPoints | None = None,
+        piece: PiecePoints | None = None,
         facet: IntArray | None = None,
         normal: FloatArray | None = None,
         congruent: bool = False,
     ) -> None:
         self.cells, self.corners, self.material = cells, corners, material
-        self.frenet, self.facet, self.normal = frenet, facet, normal
+        self.frenet, self.piece, self.facet, self.normal = frenet, piece, facet, normal
         self.shapes = corners[:, :, :1] if congruent else corners
         self.tables: WeakKeyDictionary[Any, dict[Any, Any]] = WeakKeyDictionary()
         if x is not None:
@@ -52,6 +55,10 @@ class Points:
         if reference is not None:
             self.reference = reference
         self.shape = (len(cells), (self.reference if x is None else x).shape[2])
+
+    @property
+    def are_regular(self) -> bool:
+        return self.frenet is None and self.piece is None
 
     @cached_property
     def x(self) -> FloatArray:

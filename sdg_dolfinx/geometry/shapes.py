@@ -2,17 +2,22 @@
 
 from collections.abc import Callable
 from functools import cache
+from itertools import pairwise
 from math import factorial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import FloatArray, cross, length, turn_right
-from . import fitting
-from .curves import SPLINE_DEGREE, Curve, GeometryError
+from ..arrays import FloatArray, IntArray, cross, length, mix, place, turn_right
+from ..diagnostics import warn
+from . import fitting, kinks
+from .curves import SPLINE_DEGREE, Curve, GeometryError, Outline
+
+MAX_VERTICES = 200_000
+"""Of one polygon."""
 
 
-def _numbers(name: str, value: ArrayLike, shape: tuple[int, ...], positive: bool = False) -> FloatArray:
+def checked_numbers(name: str, value: ArrayLike, shape: tuple[int, ...], positive: bool = False) -> FloatArray:
     """Finite numbers of this shape. A plane vector may carry DOLFINx's third coordinate, if that is zero."""
     what = ("a pair of " if shape else "a ") + ("positive " if positive else "finite ") + "number" + "s" * len(shape)
     try:
@@ -45,11 +50,14 @@ def _unit_circle() -> Curve:
 class Shape:
     """An interface that is known without the mesh."""
 
-    _curve: Curve
+    _parts: list[Curve | FloatArray]
+    """Smooth curves and polygonal paths, which have the minus side on their left."""
 
-    def _curve_across(self, box: FloatArray) -> Curve:
-        """The curve, for a mesh with this bounding box of shape (2, 2): lower corner, upper corner."""
-        return self._curve
+    _is_closed = True
+
+    def _outline(self, box: FloatArray) -> Outline:
+        """For a mesh with this bounding box of shape (2, 2): lower corner, upper corner."""
+        return Outline.of(self._parts, self._is_closed)
 
 
 class Ellipse(Shape):
@@ -62,10 +70,10 @@ class Ellipse(Shape):
     """
 
     def __init__(self, center: ArrayLike, semi_axes: ArrayLike, angle: float = 0.0) -> None:
-        turn = _numbers("angle", angle, ())
+        turn = checked_numbers("angle", angle, ())
         rotation = np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]])
-        stretch = _numbers("semi_axes", semi_axes, (2,), positive=True)
-        self._curve = _unit_circle().mapped(rotation * stretch, _numbers("center", center, (2,)))
+        stretch = checked_numbers("semi_axes", semi_axes, (2,), positive=True)
+        self._parts = [_unit_circle().mapped(rotation * stretch, checked_numbers("center", center, (2,)))]
 
 
 class Circle(Shape):
@@ -77,8 +85,8 @@ class Circle(Shape):
     """
 
     def __init__(self, center: ArrayLike, radius: float) -> None:
-        stretch = _numbers("radius", radius, (), positive=True)
-        self._curve = _unit_circle().mapped(stretch * np.eye(2), _numbers("center", center, (2,)))
+        stretch = checked_numbers("radius", radius, (), positive=True)
+        self._parts = [_unit_circle().mapped(stretch * np.eye(2), checked_numbers("center", center, (2,)))]
 
 
 class Line(Shape):
@@ -90,21 +98,37 @@ class Line(Shape):
     """
 
     def __init__(self, point: ArrayLike, normal: ArrayLike) -> None:
-        self._point, direction = _numbers("point", point, (2,)), _numbers("normal", normal, (2,))
+        self._point, direction = checked_numbers("point", point, (2,)), checked_numbers("normal", normal, (2,))
         if not direction.any():
             raise ValueError("normal must not be zero: it points to the plus side of the line.")
         self._tangent = -turn_right(direction) / np.hypot(*direction)
 
-    def _curve_across(self, box: FloatArray) -> Curve:
+    def _outline(self, box: FloatArray) -> Outline:
         reach = length(box[1] - box[0])
         middle = self._point + self._tangent * (self._tangent @ (box.mean(axis=0) - self._point))
-        coefficients = np.zeros((SPLINE_DEGREE + 1, 2, 1))
-        coefficients[:2, :, 0] = middle - reach * self._tangent, self._tangent
-        return Curve(np.array([0.0, 2 * reach]), coefficients, closed=False)
+        return Outline(paths=[middle[:, None] + np.outer(self._tangent, [-reach, reach])], is_bounded=False)
+
+
+class Polygon(Shape):
+    """Straight sides and true corners. Minus is the inside.
+
+    Args:
+        points: The corners in order, either way round; shape (n, 2). Repeated points, such as a last one that is the
+            first again, and a third column of zeros are ignored. The outline may touch itself, but not cross itself.
+    """
+
+    def __init__(self, points: ArrayLike) -> None:
+        path = _distinct_points(points, True, MAX_VERTICES)[0]
+        # Points along a side are no corners.
+        corners = path[:, np.abs(kinks.turns(path, True)) > 1e-13]
+        if corners.shape[1] < 3:
+            raise GeometryError(f"The polygon at {place(path[:, 0])} has no area: its points lie on one line.")
+        corners = corners[:, ::-1] if _is_clockwise(corners) else corners
+        self._parts = [np.hstack([corners, corners[:, :1]])]
 
 
 class ParametricCurve(Shape):
-    """A smooth curve given by a formula, which is followed to round-off.
+    """A curve given by a formula, which is followed to round-off. Its corners are found.
 
     The curve is closed if its two ends coincide; minus is then the inside, whichever way it runs. Of an open curve,
     minus is the left side, and both ends must lie on the boundary or outside the mesh.
@@ -117,7 +141,7 @@ class ParametricCurve(Shape):
     def __init__(self, g: Callable[[FloatArray], ArrayLike], interval: ArrayLike) -> None:
         if not callable(g):
             raise TypeError(f"g must be a callable that maps parameters to points of shape (2, n), not {g!r}.")
-        first, last = _numbers("interval", interval, (2,))
+        first, last = checked_numbers("interval", interval, (2,))
 
         def locate(u: FloatArray) -> FloatArray:
             t = np.clip(first + (last - first) * u, min(first, last), max(first, last))
@@ -133,7 +157,15 @@ class ParametricCurve(Shape):
         closed = bool(length(points[:, -1] - points[:, 0]) <= 1e-10 * np.ptp(points, axis=1).max())
         if closed and _is_clockwise(points):
             first, last = last, first
-        self._curve = fitting.follow(locate, probes, closed)
+        corners, self._is_closed = kinks.corner_parameters(locate, probes, closed), closed
+        if not len(corners):
+            self._parts = [fitting.follow(locate, probes, closed)]
+            return
+        ends = np.append(corners, corners[0] + 1) if closed else np.concatenate([[0], corners, [1]])
+        self._parts = [
+            fitting.follow_part(lambda u, a=a, b=b: locate(mix(a, b, u) % 1 if closed else mix(a, b, u)), probes)
+            for a, b in pairwise(ends)
+        ]
 
 
 class SplineCurve(Shape):
@@ -146,24 +178,61 @@ class SplineCurve(Shape):
         closed: Whether the last point leads back to the first.
         smoothing: The size of the errors in the points, as a distance. If positive, the curve is the simplest spline
             whose root-mean-square distance from the points is no larger. If none is, it passes through them.
+        corners: The indices of the points at which the curve has a corner. It passes through those in any case.
     """
 
-    def __init__(self, points: ArrayLike, closed: bool = True, smoothing: float = 0.0) -> None:
-        if _numbers("smoothing", smoothing, ()) < 0:
+    def __init__(self, points: ArrayLike, closed: bool = True, smoothing: float = 0.0, corners: ArrayLike = ()) -> None:
+        if checked_numbers("smoothing", smoothing, ()) < 0:
             raise ValueError(f"smoothing is a distance and must not be negative, but is {smoothing}.")
-        path = _distinct_points(points, closed)
+        path, position = _distinct_points(points, closed, fitting.MAX_POINTS)
+        is_corner, self._is_closed = np.zeros(path.shape[1], dtype=bool), bool(closed)
+        is_corner[position[_indices(corners, len(position))]] = True
         if closed:
             # One direction and one start, so that the same points always give the same curve.
-            path = path[:, ::-1] if _is_clockwise(path) else path
-            path = np.roll(path, -np.lexsort(path)[0], axis=1)
-        # With more control points than half the points, a fit follows their noise just as the interpolant does.
-        most = max(3 if closed else 2, path.shape[1] // 2)
-        smoothed = fitting.smooth(path, closed, smoothing, most) if smoothing > 0 else None
-        self._curve = smoothed or fitting.interpolate(path, closed)
+            order = np.arange(len(is_corner))[:: -1 if _is_clockwise(path) else 1]
+            order = np.roll(order, -np.lexsort([*path[:, order], ~is_corner[order]])[0])
+            path, is_corner = path[:, order], is_corner[order]
+        if not smoothing:
+            _warn_of_corners(path, closed, is_corner)
+        if not is_corner.any():
+            self._parts = [_spline(path, closed, smoothing)]
+            return
+        path = np.hstack([path, path[:, :1]]) if closed else path
+        ends = np.unique([0, *np.flatnonzero(is_corner), path.shape[1] - 1])
+        self._parts = [
+            fitting.pinned(_spline(path[:, a : b + 1], False, smoothing), path[:, [a, b]]) for a, b in pairwise(ends)
+        ]
 
 
-def _distinct_points(points: ArrayLike, closed: bool) -> FloatArray:
-    """The user's points without repeats, shape (2, n)."""
+def _spline(path: FloatArray, closed: bool, smoothing: float) -> Curve:
+    # With more control points than half the points, a fit follows their noise just as the interpolant does.
+    most = max(3 if closed else 2, path.shape[1] // 2)
+    smoothed = fitting.smooth(path, closed, smoothing, most) if smoothing > 0 else None
+    return smoothed or fitting.interpolate(path, closed)
+
+
+def _warn_of_corners(path: FloatArray, closed: bool, is_corner: FloatArray) -> None:
+    angles = np.abs(kinks.turns(path, closed))
+    beside = np.maximum(np.roll(angles, 1), np.roll(angles, -1))
+    is_sharp = ~is_corner & ((angles > 1.5) | ((angles > 0.3) & (angles > 10 * beside) & (len(angles) > 4)))
+    if is_sharp.any():
+        worst = (angles * is_sharp).argmax()
+        warn(
+            f"The points of this SplineCurve turn by {np.degrees(angles[worst]):.0f}° at {place(path[:, worst])}, and "
+            "a smooth curve swings wide of such a corner. Use Polygon for straight sides, or name the corners in "
+            "corners=. For noisy points, give smoothing."
+        )
+
+
+def _indices(given: ArrayLike, count: int) -> IntArray:
+    indices = np.ravel(given)
+    if indices.size and (indices.dtype.kind not in "iu" or indices.min() < -count or indices.max() >= count):
+        raise ValueError(f"corners must be indices of points, from 0 to {count - 1}, not {given!r:.60}.")
+    return indices.astype(int)
+
+
+def _distinct_points(points: ArrayLike, closed: bool, most: int) -> tuple[FloatArray, IntArray]:
+    """The user's points without repeats, shape (2, n); and the position among those of each that was given."""
     try:
         array = np.array(points, dtype=float)
     except (TypeError, ValueError):
@@ -172,12 +241,12 @@ def _distinct_points(points: ArrayLike, closed: bool) -> FloatArray:
         raise ValueError(f"points must have shape (n, 2), or a third column of zeros, but have shape {array.shape}.")
     if not np.isfinite(array).all():
         raise ValueError(f"Point {np.flatnonzero(~np.isfinite(array).all(axis=1))[0]} is not finite. Remove it.")
-    if len(array) > fitting.MAX_POINTS:
-        raise GeometryError(f"A curve takes at most {fitting.MAX_POINTS} points, not {len(array)}. Thin them out.")
+    if len(array) > most:
+        raise GeometryError(f"A curve takes at most {most} points, not {len(array)}. Thin them out.")
     path = array[:, :2].T
-    steps = length(path - np.roll(path, -1, axis=1))
+    steps = length(path - np.roll(path, 1, axis=1))
     distinct = steps > 1e-10 * steps.sum()
-    distinct[-1] |= not closed
+    distinct[0] |= not closed
     if distinct.sum() < (fewest := 3 if closed else 2):
         raise ValueError(f"This curve needs at least {fewest} distinct points, but has {distinct.sum()}.")
-    return path[:, distinct]
+    return path[:, distinct], np.cumsum(distinct) - 1

@@ -1,141 +1,140 @@
-"""From what a user passes as the interface to curves with a material on each side."""
+"""From what a user passes as the interface to an arrangement of curves with a material on each side."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
-
-from mpi4py import MPI
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from ..arrays import EPS, FloatArray, IntArray, between, cross, dot, length
-from ..geometry import fitting, nesting, quads
-from ..geometry.curves import MAX_CURVES, Curve, CurveSet, GeometryError
-from ..geometry.segments import Segments, check_simple, nearby_pairs, segment
+from ..arrays import EPS, FloatArray, IntArray, length, place
+from ..geometry import fitting
+from ..geometry.arrangement import SAME_POINT, Arrangement
+from ..geometry.curves import MAX_CURVES, GeometryError, Outline
+from ..geometry.images import Image
+from ..geometry.overlay import Overlay
 from ..geometry.shapes import Shape
 from ..mesh_cells import MeshCells
 from ..parallel import collectively
-from .level_set import LevelSet, Tracer
+from .level_set import LevelSet, Sampler
+from .tracing import trace
 
-_NUDGE = np.array([np.cos(0.5772), np.sin(0.5772)])
-"""A direction that no mesh line is likely to have."""
+InterfaceLike = Shape | LevelSet | Image | Sequence[Shape | LevelSet]
 
 
 class Interface(NamedTuple):
     """The curves on a mesh.
 
     Attributes:
-        materials: On the minus and the plus side of each curve, shape (curves, 2). The last material is the outside.
-        classify: Gives the materials of cells that are far from every curve.
-        clearance: Points this far from a curve are on the same side of the user's own curve.
-        tracer: The level set that they come from, if any.
+        round_off: The unit in the last place of the coordinates.
+        classify: Gives the materials of cells that no curve cuts.
+        samplers: Of the level sets among the shapes.
     """
 
-    curves: CurveSet
-    segments: Segments
-    materials: IntArray
-    num_materials: int
+    arrangement: Arrangement
+    round_off: float
     classify: Callable[[IntArray], IntArray]
-    clearance: float
-    tracer: Tracer | None
+    samplers: list[Sampler]
 
 
-def resolve(interface: Any, mesh: MeshCells) -> Interface:
+def resolve(interface: InterfaceLike, mesh: MeshCells) -> Interface:
     """Collective."""
-    tracer = Tracer(interface, mesh) if isinstance(interface, LevelSet) else None
-    given = tracer.trace() if tracer else _curves_of_shapes(interface, mesh.box)
-    # The ends of a traced curve are only as accurate as the level set.
-    given = _extended(given, mesh, overshoot=0.25 if tracer else 0.01)
-
-    # Moving the curves by a few hundred units of round-off puts them in general position: none passes through a
-    # vertex or lies on an edge, and a tangent either clearly crosses or clearly misses.
-    shift = 256 * EPS * max([np.abs(mesh.box).max(), *(np.abs(c.coefficients[0]).max() for c in given)])
-    moved = [curve.mapped(np.eye(2), shift * _NUDGE) for curve in given]
-    curves, segments = _segmented(moved, mesh)
-    if (outward := _sides_of_boundary(curves, segments, mesh, shift)).any():
-        moved = [curve.offset(3 * shift * side) if side else other for curve, other, side in zip(given, moved, outward)]
-        curves, segments = _segmented(moved, mesh)
-    if not tracer:
+    shapes = _checked_shapes(interface)
+    samplers = {k: Sampler(shape, mesh) for k, shape in enumerate(shapes) if isinstance(shape, LevelSet)}
+    if isinstance(image := shapes[0], Image):
+        round_off = EPS * max(np.abs(mesh.box).max(), np.abs(image._box).max())
         with collectively(mesh.comm):
-            check_simple(curves, segments)
+            arrangement = image._arrangement(mesh.box, mesh.widest, _tolerance(round_off, mesh))
+    else:
+        arrangement, round_off = _overlaid(shapes, samplers, mesh)
+    _check_loose_ends(arrangement, mesh)
 
-    count = len(curves)
-    if tracer or not curves.closed.all():
-        classify = tracer.materials if tracer else lambda cells: _side_of(segments, mesh.centres[:, cells])
-        return Interface(curves, segments, np.tile([0, 1], (count, 1)), 2, classify, 4 * shift, tracer)
-    own = np.arange(count)
-    parents = nesting.innermost(segments, count, segments.x[:, 0, np.searchsorted(segments.curve, own)], own)
-    return Interface(
-        curves,
-        segments,
-        np.stack([own, parents], axis=1),
-        count + 1,
-        lambda cells: nesting.innermost(segments, count, mesh.centres[:, cells]),
-        4 * shift,
-        None,
-    )
+    def classify(cells: IntArray) -> IntArray:
+        # Across a hole in the mesh, the nearest curve may mislead. A level set knows its own sign.
+        if len(shapes) == 1 and samplers:
+            return samplers[0].materials(cells)
+        return arrangement.material_at(mesh.centres[:, cells])
+
+    return Interface(arrangement, round_off, classify, list(samplers.values()))
 
 
-def _segmented(given: list[Curve], mesh: MeshCells) -> tuple[CurveSet, Segments]:
-    curves = CurveSet(given)
-    with collectively(mesh.comm):
-        return curves, segment(curves, mesh.local_box, mesh.widest / 2)
+def _tolerance(round_off: float, mesh: MeshCells) -> float:
+    return max(128 * round_off, 3e-13 * float((mesh.box[1] - mesh.box[0]).max()))
 
 
-def _sides_of_boundary(curves: CurveSet, segments: Segments, mesh: MeshCells, shift: float) -> IntArray:
-    """For each curve that lies on a part of the boundary, the sign of the side that is outside the mesh; or else 0.
-
-    There it separates nothing, so it must be moved out, whichever way that is. Collective.
-    """
-    cells, facet = mesh.facet_cells(mesh.boundary_facets)
-    cell, piece = nearby_pairs(mesh.centres[:, cells], 0.75 * mesh.diameters[cells], segments.middles, segments.lengths)
-    found = np.zeros((2, len(curves)), dtype=np.int32)
-    if len(cell):
-        corners, curve = mesh.corners(cells[cell]), segments.curve[piece, None]
-        x = between(*quads.edge_ends(corners, facet[cell]), np.linspace(0, 1, 9)) + shift * _NUDGE[:, None, None]
-        low, high = segments.t[:, piece, None]
-        low, high = 2 * low - high, 2 * high - low
-        frame = curves.frame(curve, curves.project(curve, x, (low + high) / 2, low, high))
-        outward = dot(frame.normal, quads.outward_normals(corners)[:, facet[cell], np.arange(len(cell)), None])
-        # A curve that crosses or touches the boundary meets one of these points at most.
-        is_on = np.abs(dot(x - frame.point, frame.normal)) <= 1.5 * shift
-        is_on &= (length(x - frame.point) <= 1e-6 * mesh.diameters[cells[cell], None] + 2 * shift) & (
-            abs(outward) > 0.9
-        )
-        for k, sign in enumerate((1, -1)):
-            found[k, curve[(is_on & (sign * outward > 0)).sum(axis=1) > 1]] = 1
-    mesh.comm.Allreduce(MPI.IN_PLACE, found, op=MPI.MAX)
-    if found.all(axis=0).any():
-        raise GeometryError(
-            f"Curve {found.all(axis=0).argmax()} lies on the boundary in two places, with the mesh on its minus side "
-            "in one and on its plus side in the other. Move one of these parts out of the mesh."
-        )
-    return found[0] - found[1]
-
-
-def _curves_of_shapes(interface: Any, box: FloatArray) -> list[Curve]:
+def _checked_shapes(interface: InterfaceLike) -> list[Shape | LevelSet | Image]:
     shapes = list(interface) if isinstance(interface, list | tuple) else [interface]
     for shape in shapes:
-        if not isinstance(shape, Shape):
+        if isinstance(shape, Image) and len(shapes) > 1:
+            raise TypeError("An Image numbers its own materials, so it cannot share a list. Draw the others into it.")
+        if not isinstance(shape, Shape | LevelSet | Image):
             raise TypeError(
-                "interface must be a Circle, Ellipse, Line, ParametricCurve, SplineCurve or LevelSet, or a list of "
-                f"closed curves, but holds a {type(shape).__name__}. Wrap a function in one LevelSet of its own."
+                "interface must be a Circle, Ellipse, Line, Polygon, ParametricCurve, SplineCurve or LevelSet, a list "
+                f"of those, or an Image, but holds a {type(shape).__name__}. Wrap a function in a LevelSet, points in a "
+                "Polygon, and pixels in an Image."
             )
     if not 0 < len(shapes) <= MAX_CURVES:
         raise GeometryError(f"The interface must have from 1 to {MAX_CURVES} curves, not {len(shapes)}.")
-    curves = [shape._curve_across(box) for shape in shapes]
-    if len(curves) > 1 and not all(curve.closed for curve in curves):
-        raise GeometryError("A list may hold closed curves only. Describe several open curves by one LevelSet.")
-    return curves
+    return shapes  # type: ignore[return-value]
 
 
-def _extended(curves: list[Curve], mesh: MeshCells, overshoot: float) -> list[Curve]:
-    ends = [curve.derivatives(curve.breaks[[0, -1]], 0)[0] for curve in curves if not curve.closed]
-    if not ends:
-        return curves
-    sizes = iter(mesh.size_near(np.hstack(ends)).reshape(-1, 2))
-    return [curve if curve.closed else fitting.extend(curve, next(sizes), overshoot) for curve in curves]
+def _overlaid(shapes: Sequence[object], samplers: dict[int, Sampler], mesh: MeshCells) -> tuple[Arrangement, float]:
+    outlines = [
+        _extended(shape._outline(mesh.box), mesh, 0.01)
+        if isinstance(shape, Shape)
+        else _traced(samplers[k], mesh, True)
+        for k, shape in enumerate(shapes)
+    ]
+    points = [p for o in outlines for p in (*o.paths, *(curve.coefficients[0] for curve in o.curves))]
+    round_off = EPS * max(np.abs(each).max() for each in (mesh.box, *points))
+    rough: set[int] = set()
+    while True:
+        with collectively(mesh.comm):
+            overlay = Overlay(outlines, mesh.box, mesh.widest, _tolerance(round_off, mesh))
+        shape, x = overlay.crossing_shapes, overlay.crossing_points
+        # A level set's continuations may cross outside the mesh, and its smooth fits within.
+        matters = ~np.isin(shape, list(samplers)) | mesh.holds(x, overlay.arrangement.tolerance)
+        for k in np.unique(shape[matters]).tolist():
+            if k not in samplers or k in rough:
+                which = "The interface" if len(shapes) == 1 else f"Curve {k}"
+                raise GeometryError(
+                    f"{which} crosses itself near {place(x[:, (matters & (shape == k)).argmax()])}, so it has no "
+                    "inside. Put its points in order, or give its loops as a list of shapes."
+                )
+            rough.add(k)
+            outlines[k] = _traced(samplers[k], mesh, False)
+        if not matters.any():
+            return overlay.arrangement, round_off
 
 
-def _side_of(segments: Segments, x: FloatArray) -> IntArray:
-    """The side of the nearest segment on which each point lies."""
-    return (cross(*segments.nearest_chords(x)) < 0).astype(int)
+def _traced(sampler: Sampler, mesh: MeshCells, smoothly: bool) -> Outline:
+    """The ends of a traced curve are only as accurate as the level set, so they overshoot more."""
+    return _extended(trace(sampler, smoothly), mesh, 0.25)
+
+
+def _extended(outline: Outline, mesh: MeshCells, overshoot: float) -> Outline:
+    """With its free ends continued by this many cell sizes, so that one on the boundary crosses it. Collective."""
+    if outline.is_bounded or not (outline.curves or outline.paths):
+        return outline
+    ends = [curve.derivatives(curve.breaks[[0, -1]], 0)[0] for curve in outline.curves]
+    x = np.hstack([*ends, *(path[:, [0, -1]] for path in outline.paths)])
+    is_free = KDTree(x.T).query(x.T, k=[2])[0][:, 0] > SAME_POINT * _tolerance(EPS * np.abs(x).max(), mesh)
+    if not is_free.any():
+        return outline
+    sizes = iter((mesh.size_near(x) * is_free).reshape(-1, 2))
+    curves = [fitting.extend(c, size, overshoot) if size.any() else c for c, size in zip(outline.curves, sizes)]
+    return outline._replace(curves=curves, paths=[_lengthened(p, overshoot * s) for p, s in zip(outline.paths, sizes)])
+
+
+def _lengthened(path: FloatArray, distances: FloatArray) -> FloatArray:
+    outward, path = path[:, [0, -1]] - path[:, [1, -2]], path.copy()
+    path[:, [0, -1]] += distances * outward / np.maximum(length(outward), 1e-300)
+    return path
+
+
+def _check_loose_ends(arrangement: Arrangement, mesh: MeshCells) -> None:
+    x = arrangement.nodes.x[:, arrangement.nodes.is_loose]
+    if len(inside := np.flatnonzero(mesh.holds(x, SAME_POINT * arrangement.tolerance))):
+        raise GeometryError(
+            f"An open curve ends inside the domain near {place(x[:, inside[0]])}, so it does not separate two "
+            "materials. Close it, continue it to the boundary, or let it end on a shape that comes later in the list."
+        )

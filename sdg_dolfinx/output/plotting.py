@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 import ufl
 
-from ..arrays import between
+from ..arrays import FloatArray, between
 from ..parallel import collectively
+from ..quadrature.measures import owned_seams
+from ..tagging.layout import Layout
+from ..tagging.seams import NONE
 from .tessellation import named_fields, tessellate
 
 
@@ -37,10 +40,8 @@ def plot(
     layout, _ = named_fields({"field": field})
     shown = ufl.sqrt(ufl.inner(field, field)) if field.ufl_shape else field
     picture = tessellate(layout, {"field": shown}, subdivisions)
-    cut, owned = layout.cut, layout.cut_map.size_local
-    arcs = cut.arcs.select(np.flatnonzero(cut.arcs.cell < owned))
-    curve = cut.frame(arcs.cell, between(arcs.start, arcs.end, np.linspace(0, 1, 5))).point
-    parts = layout.comm.gather((picture, curve.transpose(1, 2, 0), cut.corners[:, [0, 1, 3, 2, 0], :owned].T))
+    owned = layout.interface_cells[: layout.interface_map.size_local]
+    parts = layout.comm.gather((picture, _curves(layout), layout.cells.corners(owned)[:, [0, 1, 3, 2, 0]].T))
     with collectively(layout.comm):
         if parts is None:
             return None
@@ -69,3 +70,14 @@ def plot(
             if is_new:
                 pyplot.close(ax.figure)
     return ax
+
+
+def _curves(layout: Layout) -> FloatArray:
+    """This rank's part of the interface, shape (arcs, points, 2)."""
+    cut, ticks = layout.cut, np.linspace(0, 1, 5)
+    arcs = cut.arcs.select(np.flatnonzero(cut.arcs.cell < layout.cut_map.size_local))
+    x = cut.frame(arcs.cell, between(arcs.start, arcs.end, ticks)).point
+    if layout.has_pieces:
+        seams = layout.seams.arcs.select(owned_seams(layout) & (layout.seams.segments[0] != NONE))
+        x = np.concatenate([x, seams.at(layout.arrangement.curves, ticks, 0)[0]], axis=1)
+    return x.transpose(1, 2, 0)

@@ -64,7 +64,8 @@ def tessellate(layout: Layout, fields: Mapping[str, Any], subdivisions: int | No
     values = {name: [np.empty((0, len(components)))] for name, components in programs.items()}
     count = 0
     with collectively(layout.comm):
-        patches = len(layout.regular_cells) + len(layout.cut.pieces.cell)
+        patches = len(layout.regular_cells) + len(layout.cut.strips.cell)
+        patches += len(layout.split.patch_piece) if layout.has_pieces else 0
         numbers = _NUMBERS_PER_POINT + 3 * sum(map(len, programs.values()))
         what = f"A picture with subdivisions={subdivisions}"
         check_memory(
@@ -95,13 +96,19 @@ def _grids(layout: Layout, subdivisions: int) -> Iterator[tuple[Points, int, int
         cells = layout.regular_cells[chunk]
         yield layout.points(cells, reference=quads.reference_grid(ticks)), len(ticks), len(ticks)
 
-    pieces = layout.cut.pieces
-    pieces = pieces.select(np.flatnonzero(pieces.cell < layout.cut_map.size_local))
+    strips = layout.cut.strips
+    strips = strips.select(np.flatnonzero(strips.cell < layout.cut_map.size_local))
     # The ends of a strip may lie on an edge, where round-off would decide its extent. The curve needs some points.
     along = np.linspace(1e-9, 1 - 1e-9, max(subdivisions, 2) + 1)
-    for chunk in chunks(len(pieces.cell), step):
-        frenet, x, _ = layout.cut.fill(pieces.select(chunk), along, ticks)
+    for chunk in chunks(len(strips.cell), step):
+        frenet, x, _ = layout.cut.fill(strips.select(chunk), along, ticks)
         yield layout.cut_points(frenet, x), len(along), len(ticks)
+    if not layout.has_pieces:
+        return
+    patches = np.arange(np.searchsorted(layout.split.patch_piece, layout.piece_map.size_local))
+    for chunk in chunks(len(patches), step):
+        piece, x, _, room = layout.split.fill(patches[chunk], along, np.clip(ticks, 1e-9, 1 - 1e-9))
+        yield layout.piece_points(piece, x, room), len(along), len(ticks)
 
 
 def vtk_mesh(field: Any, subdivisions: int | None = None) -> tuple[IntArray, IntArray, FloatArray, FloatArray]:

@@ -40,6 +40,7 @@ class Leaf(NamedTuple):
 def _facet_length(points: Points) -> FloatArray:
     assert points.facet is not None
     start, end = quads.edge_ends(points.corners, points.facet)
+    # A seam within a cell has the number -1, and so takes the length of the cell's last facet.
     return length(end - start)
 
 
@@ -54,11 +55,21 @@ CELL_MEASURES: dict[type, Callable[[Points], FloatArray]] = {
 
 def cell_dofs(space: fem.FunctionSpace, cells: IntArray) -> IntArray:
     """Positions in the local array of the unknowns of each cell, shape (cells, dofs)."""
-    dofmap = space.dofmap
-    blocks, size = dofmap.list.take(cells, axis=0), dofmap.bs
+    return unblocked(space.dofmap.list.take(cells, axis=0), space.dofmap.bs)
+
+
+def unblocked(blocks: IntArray, size: int) -> IntArray:
+    """From rows of nodes to rows of all their components."""
     if size == 1:
         return blocks
-    return (blocks[:, :, None] * size + np.arange(size, dtype=np.int32)).reshape(len(cells), blocks.shape[1] * size)
+    return (blocks[:, :, None] * size + np.arange(size, dtype=np.int32)).reshape(len(blocks), blocks.shape[1] * size)
+
+
+def dofs_at(space: RuntimeSpace | fem.FunctionSpace, points: Points, rows: IntArray) -> IntArray:
+    """Those of the basis in some rows of points, shape (rows, dofs)."""
+    if isinstance(space, RuntimeSpace):
+        return unblocked(space._dofs_at(points, rows), space._stock.dofmap.bs)
+    return cell_dofs(space, points.cells[rows])
 
 
 def _stock_table(space: fem.FunctionSpace, leaf: Leaf, points: Points) -> FloatArray:

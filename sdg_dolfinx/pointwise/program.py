@@ -54,13 +54,14 @@ class Program:
     Args:
         expression: With derivatives already expanded.
         on_interface: Whether an unrestricted value of an immersed function means the mean of its two sides.
+        on_seams: Whether that mean has the weights of the space's mean flux, swapped, as it must where it jumps.
 
     Attributes:
         leaves: Everything that it reads, test and trial functions included.
     """
 
-    def __init__(self, expression: Any, on_interface: bool = False) -> None:
-        self._on_interface = on_interface
+    def __init__(self, expression: Any, on_interface: bool = False, on_seams: bool = False) -> None:
+        self._on_interface, self._on_seams = on_interface, on_seams
         self._steps: list[Any] = []
         self._step_numbers: dict[Any, int] = {}
         self._memo: dict[Any, tuple[Any, Terms]] = {}
@@ -272,6 +273,10 @@ class Program:
                 self._lowered[expr] = apply_derivatives(apply_geometry_lowering(lowered))
             return self._expand(self._lowered[expr], component, {}, side)
         if self._on_interface and side is None and not order and is_immersed(terminal):
+            if self._on_seams and (w := terminal.ufl_function_space()._seam_weight) is not None:
+                return self._expand(
+                    (w("-") * expr[component]("+") + w("+") * expr[component]("-")) / (w("+") + w("-")), (), {}, None
+                )
             both = self._sum(*(self._terminal(expr, component, s) for s in "+-"))
             return self._product({(): self._step(0.5)}, both)
 

@@ -36,6 +36,12 @@ class RuntimeSpace(ufl.FunctionSpace):
 
     _layout: Any
 
+    _seam_weight: ufl.core.expr.Expr | None
+
+    def _dofs_at(self, points: Points, rows: IntArray | slice = slice(None)) -> IntArray:
+        """The unknowns of the scalar basis in some rows, shape (rows, dofs)."""
+        raise NotImplementedError
+
     def _tabulate(self, points: Points, direction: Direction) -> FloatArray:
         """The scalar basis, shape (rows or 1, dofs, points)."""
         raise NotImplementedError
@@ -117,13 +123,16 @@ class FacetValues(RuntimeCoefficient):
         layout: The cut mesh.
         cells: Sorted.
         values: Shape (cells, 4, 2).
+        of_pieces: One number for all seams of each piece, in the place of its cell's.
     """
 
-    def __init__(self, layout: Any, cells: IntArray, values: FloatArray) -> None:
+    def __init__(self, layout: Any, cells: IntArray, values: FloatArray, of_pieces: FloatArray | None = None) -> None:
         super().__init__(_nominal_space(layout, 0))
-        self._layout, self._cells, self._values = layout, cells, values
+        self._layout, self._cells, self._values, self._of_pieces = layout, cells, values, of_pieces
 
     def _evaluate(self, points: Points, direction: Direction, component: int = 0) -> FloatArray:
+        if points.piece is not None and self._of_pieces is not None:
+            return self._of_pieces[points.piece.number, None]
         side = 0 if points.frenet is None else points.frenet.side
         return self._values[np.searchsorted(self._cells, points.cells), points.facet, side, None]
 
@@ -187,6 +196,8 @@ class PythonFunction(RuntimeCoefficient):
         step = 2e-3 * length(quads.edge_vectors(points.corners)).min(axis=0)[rows, None]
         if points.frenet is not None:
             step = np.minimum(step, np.maximum(np.abs(points.frenet.eta[rows]), self._layout.cut.clearance) / 3)
+        if points.piece is not None:
+            step = np.minimum(step, np.maximum(points.piece.room[rows], self._layout.cut.clearance) / 3)
         # A power of two is added without rounding.
         step = np.exp2(np.floor(np.log2(step)))
         shift = np.eye(2)[direction, :, None, None] * step

@@ -112,6 +112,8 @@ class InterfaceProblem:
         source = fem.Constant(V.mesh, 0.0) if isinstance(f, ufl.classes.Zero) else f
         dx, dgamma = (measure(metadata=data_metadata(V)) for measure in (self._dx, V.cut.dgamma))
         self.L = source * v * dx - flux_jump * v * dgamma
+        if self._scheme is not None and layout.has_pieces and not isinstance(jump, ufl.classes.Zero):
+            self.L += self._scheme.jump_load(v, jump)
         self.bcs: list[Any] = list(jump_conditions(V, jump, flux_jump, f))
         self._robin_weight = 0
         for part in boundary_parts(layout, boundary_tags, {DIRICHLET: dirichlet, NEUMANN: neumann, ROBIN: robin}):

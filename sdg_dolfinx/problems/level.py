@@ -49,7 +49,8 @@ class FreeLevel:
         if a is not self._given_a:
             self._given_a, self._data = a, Snapshot(self._V.mesh.comm, Form.of(a).inputs)
         if self._data.is_stale():
-            matrix, one = assemble_matrix(a), self._one.x.petsc_vec
+            with self._V._scales.left_free():
+                matrix, one = assemble_matrix(a), self._one.x.petsc_vec
             gauge, zero = Gauge(matrix, owned_units([self._V])), managed(matrix.createVecLeft())
             self._is_free = gauge.misfit(zero, one).is_within(1e-13)
             matrix.transpose()
@@ -59,7 +60,8 @@ class FreeLevel:
 
     def balanced(self, L: ufl.Form) -> ufl.Form:
         """The form, less the uniform source by which its present data fail to balance."""
-        load = assemble_vector(L)
+        with self._V._scales.left_free():
+            load = assemble_vector(L)
         load.pointwiseMult(load, self._one.x.petsc_vec)
         net, size = load.sum(), load.norm(PETSc.NormType.NORM_1)
         if abs(net) > _MAX_IMBALANCE * size:

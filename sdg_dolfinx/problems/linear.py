@@ -82,6 +82,7 @@ class LinearProblem:
         self._system = System(ksp, options, blocks.column_spaces, [function.name for function in functions], kind)
         listen(self._handle, self._system.before_call)
         self._define()
+        self._left.weigh_seams()
 
     def _define(self) -> None:
         conditions = Conditions(self.bcs)
@@ -99,7 +100,7 @@ class LinearProblem:
         _warn_of_explicit_diffusion(a, L)
         self._has_reaction = any(form.users_integrals for _, _, form in a)
         self._functions = unknown_functions(self.u, a.column_spaces)
-        self._load, self._conditions, self._lifting = L, conditions, Lifting(a, conditions)
+        self._left, self._load, self._conditions, self._lifting = a, L, conditions, Lifting(a, conditions)
         self._residual = IntegratedResidual(a, L, conditions, self._lifting, self._compilers)
         self._system.define(left, conditions)
         self._definition = Definition(self.a, self.L, self.bcs, self.u)
@@ -109,6 +110,7 @@ class LinearProblem:
             check_cuts(self._forms)
         else:
             self._define()
+        self._left.weigh_seams()
 
     @property
     def A(self) -> PETSc.Mat:
@@ -172,7 +174,7 @@ def _warn_of_explicit_diffusion(a: BilinearBlocks, L: LinearBlocks) -> None:
     """The mass of a function that lives on a sliver is tiny beside its energy."""
     for i, j, left in a:
         right, V = L.forms[i], left.spaces[0]
-        if i != j or right is None or not right.has_flux or left.has_flux or not V._layout.cut_map.size_global:
+        if i != j or right is None or not right.has_flux or left.has_flux or not V._layout.interface_map.size_global:
             continue
         if any(isinstance(known, Function) and known.function_space is V for known in right.inputs):
             warn(

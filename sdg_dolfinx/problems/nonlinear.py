@@ -138,6 +138,7 @@ class NonlinearProblem:
         system = self._system
         system.conditions.update()
         self._jacobian.stiffness()
+        self._jacobian.weigh_seams()
         start = [function.x.array.copy() for function in system.functions]
         try:
             self._iterate()

@@ -1,84 +1,27 @@
 """Quadrature on cells, facets and the interface of a cut mesh, in batches that fit the cache.
 
-Entities are named as DOLFINx names them: (cell,), (cell, local facet), or that twice for an interior facet.
+Entities are named as DOLFINx names them: (cell,), (cell, local facet), or that twice for an interior facet. The
+interface is (Frenet cell, the side of the curve that counts as minus), and a seam is (cell, seam, other cell, the side
+of the seam that has the first).
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
 from .. import switches
-from ..arrays import BoolArray, FloatArray, IntArray, between, chunks, cross, gauss, length, run_starts
-from ..diagnostics import check_memory
+from ..arrays import BoolArray, FloatArray, IntArray, between, cross, gauss, length, rows_of
 from ..geometry import quads
-from ..geometry.cut_cells import MINUS, PLUS, STRIP_POINTS
+from ..geometry.cut_cells import MINUS, PLUS
 from ..geometry.points import Points
 from ..pointwise.leaves import Side
 from ..tagging.layout import Layout
+from . import pieces
+from .rules import Batch, Rule, check_room_for
 
 CELL, EXTERIOR_FACET, INTERIOR_FACET, INTERFACE = "cell", "exterior_facet", "interior_facet", "interface"
-POINT = "point"
-
-_BYTES_PER_POINT = 150
-"""Of an interface cell's quadrature, which is kept."""
-
-
-class Rule(NamedTuple):
-    """Numbers of Gauss points.
-
-    Attributes:
-        regular: Per direction on regular cells and their facets.
-        along: Along a strip, an arc or a facet of an interface cell.
-        across: Across a strip.
-    """
-
-    regular: int
-    along: int
-    across: int
-
-    @classmethod
-    def of(cls, degree: int, polynomial: bool = False) -> "Rule":
-        """For an integrand of this degree in each Frenet coordinate or, if `polynomial`, each reference coordinate.
-
-        An edge is oblique to the frame, so the two degrees add up along it. Three quarters of the points that this
-        would take leave the error unchanged to three digits. The degrees of a polynomial add up across the strips too,
-        and it gets enough points to be right to round-off.
-        """
-        if polynomial:
-            return cls(degree // 2 + 1, degree + STRIP_POINTS, degree + 1)
-        return cls(degree // 2 + 1, max(3 * degree // 4 + 2, STRIP_POINTS), degree // 2 + 1 + (degree < 4))
-
-    @property
-    def dofs(self) -> int:
-        """A guess at the size of the basis, good enough to size batches."""
-        return max(self.across**2, 8)
-
-    def chunks(self, rows: int, points: int) -> list[slice]:
-        return chunks(rows, max(1, switches.BATCH_ENTRIES // (points * self.dofs)))
-
-
-@dataclass(eq=False)
-class Batch:
-    """Rows of quadrature points. An entity that the curve cuts has several rows, which follow each other.
-
-    Attributes:
-        sides: The points as each restriction sees them.
-        weights: Shape (rows, points).
-        entity: The entity of each row, as its position among those that were asked for.
-        cell_sides: The restrictions that stand for different cells.
-        is_uniform: Whether all rows have the same weights and reference points.
-    """
-
-    sides: dict[Side, Points]
-    weights: FloatArray
-    entity: IntArray
-    cell_sides: tuple[Side, ...] = (None,)
-    is_uniform: bool = False
-
-    def __post_init__(self) -> None:
-        self.starts = run_starts(self.entity)
+POINT, SEAM, INTERFACE_SEAM = "point", "seam", "interface_seam"
 
 
 def touch_interface(layout: Layout, entities: IntArray) -> BoolArray:
@@ -97,8 +40,7 @@ def batches(layout: Layout, kind: str, entities: IntArray, rule: Rule) -> Iterat
         return
     key = kind, rule.along, rule.across, entities[which].astype(np.int32).tobytes()
     if key not in layout.batches:
-        build = {CELL: _cut_cells, INTERFACE: _arcs}.get(kind, _cut_facets)
-        layout.batches[key] = list(build(layout, entities[which], rule))
+        layout.batches[key] = list(_in_interface_cells(layout, kind, entities[which], rule))
     keep_tables = sum(batch.weights.size for batch in layout.batches[key]) * rule.dofs <= switches.KEPT_ENTRIES
     for batch in layout.batches[key]:
         yield replace(batch, entity=which[batch.entity])
@@ -113,11 +55,17 @@ def point_batches(layout: Layout, entities: IntArray, x: FloatArray) -> Iterator
         yield Batch({None: points}, np.ones(points.shape), rows)
 
 
-def _rows_of(sorted_keys: IntArray, wanted: IntArray) -> tuple[IntArray, IntArray]:
-    """The rows that have a wanted key, and for each the position of its key."""
-    first, end = np.searchsorted(sorted_keys, wanted), np.searchsorted(sorted_keys, wanted, side="right")
-    owner = np.repeat(np.arange(len(wanted)), end - first)
-    return first[owner] + np.arange(len(owner)) - np.searchsorted(owner, owner), owner
+def _in_interface_cells(layout: Layout, kind: str, entities: IntArray, rule: Rule) -> Iterator[Batch]:
+    if kind in (SEAM, INTERFACE_SEAM):
+        yield from pieces.on_seams(layout, entities, rule, is_interface=kind == INTERFACE_SEAM)
+        return
+    is_split = layout.is_split[entities[:, ::2]].any(axis=1)
+    frenet, split = {CELL: (_cut_cells, pieces.in_cells), INTERFACE: (_arcs, _arcs)}.get(
+        kind, (_cut_facets, pieces.on_facets)
+    )
+    for build, rows in ((frenet, np.flatnonzero(~is_split)), (split, np.flatnonzero(is_split))):
+        for batch in build(layout, entities[rows], rule) if len(rows) else ():
+            yield replace(batch, entity=rows[batch.entity])
 
 
 def _regular_cells(layout: Layout, entities: IntArray, which: IntArray, rule: Rule) -> Iterator[Batch]:
@@ -134,21 +82,24 @@ def _regular_cells(layout: Layout, entities: IntArray, which: IntArray, rule: Ru
 def _cut_cells(layout: Layout, entities: IntArray, rule: Rule) -> Iterator[Batch]:
     cut = layout.cut
     (along, along_weights), (across, across_weights) = gauss(rule.along), gauss(rule.across)
-    rows, owner = _rows_of(cut.pieces.cell, layout.position[entities[:, 0]])
-    needed = _BYTES_PER_POINT * len(rows) * rule.along * rule.across
-    check_memory(
-        needed, "The quadrature on the interface cells", "Lower the quadrature_degree.", layout.cells.ranks_here
-    )
+    rows, owner = rows_of(cut.strips.cell, layout.position[entities[:, 0]])
+    check_room_for(layout, len(rows) * rule.along * rule.across)
     for chunk in rule.chunks(len(rows), rule.along * rule.across):
-        frenet, x, area = cut.fill(cut.pieces.select(rows[chunk]), along, across)
+        frenet, x, area = cut.fill(cut.strips.select(rows[chunk]), along, across)
         weights = area * np.outer(along_weights, across_weights).ravel()
         yield Batch({None: layout.cut_points(frenet, x)}, weights, owner[chunk])
 
 
-def interface_sides(layout: Layout, cell: IntArray, xi: FloatArray) -> dict[Side, Points]:
-    """Points on the curve. Each side's normal points out of that side; unrestricted, it is the paper's n."""
-    on_minus, x = layout.cut.offset(cell, np.full_like(cell, MINUS), np.zeros_like(xi), xi)
-    on_plus, normal = on_minus._replace(side=np.full_like(cell, PLUS)), on_minus.grad_eta
+def interface_sides(
+    layout: Layout, cell: IntArray, xi: FloatArray, inner: IntArray | int = MINUS
+) -> dict[Side, Points]:
+    """Points on the curve. Each side's normal points out of that side; unrestricted, it is the paper's n.
+
+    `inner` is the side of the curve that counts as minus.
+    """
+    side = inner + np.zeros_like(cell)
+    on_minus, x = layout.cut.offset(cell, side, np.zeros_like(xi), xi)
+    on_plus, normal = on_minus._replace(side=1 - side), on_minus.grad_eta * (1 - 2 * side[:, None])
     return {
         None: layout.cut_points(on_minus, x, normal=normal),
         "-": layout.cut_points(on_minus, layout.cut.keep_clear(on_minus, x), normal=normal),
@@ -158,12 +109,12 @@ def interface_sides(layout: Layout, cell: IntArray, xi: FloatArray) -> dict[Side
 
 def _arcs(layout: Layout, entities: IntArray, rule: Rule) -> Iterator[Batch]:
     nodes, weights = gauss(rule.along)
-    rows, owner = _rows_of(layout.cut.arcs.cell, layout.position[entities[:, 0]])
+    rows, owner = rows_of(layout.cut.arcs.cell, layout.position[entities[:, 0]])
     for chunk in rule.chunks(len(rows), rule.along):
         arcs = layout.cut.arcs.select(rows[chunk])
         xi = between(arcs.start, arcs.end, nodes)
         element = layout.cut.frame(arcs.cell, xi).speed * (arcs.end - arcs.start)[:, None]
-        yield Batch(interface_sides(layout, arcs.cell, xi), element * weights, owner[chunk])
+        yield Batch(interface_sides(layout, arcs.cell, xi, entities[owner[chunk], 1]), element * weights, owner[chunk])
 
 
 def _regular_facets(layout: Layout, entities: IntArray, which: IntArray, rule: Rule) -> Iterator[Batch]:
@@ -182,10 +133,10 @@ def _cut_facets(layout: Layout, entities: IntArray, rule: Rule) -> Iterator[Batc
         edges = 4 * layout.position[entities[alike, 2 * lead]] + entities[alike, 2 * lead + 1]
         # A batch holds whole facets.
         for chunk in rule.chunks(len(edges), 4 * rule.along):
-            rows, owner = _rows_of(4 * cut.facet_pieces.cell + cut.facet_of_piece, edges[chunk])
-            pieces, entity = cut.facet_pieces.select(rows), alike[chunk][owner]
-            material = layout.side_materials[pieces.cell, pieces.side]
-            yield _facet_batch(layout, entities[entity], entity, lead, (pieces.start, pieces.end), material, rule.along)
+            rows, owner = rows_of(4 * cut.facet_parts.cell + cut.facet_of_part, edges[chunk])
+            strips, entity = cut.facet_parts.select(rows), alike[chunk][owner]
+            material = layout.side_materials[strips.cell, strips.side]
+            yield _facet_batch(layout, entities[entity], entity, lead, (strips.start, strips.end), material, rule.along)
 
 
 def _facet_batch(

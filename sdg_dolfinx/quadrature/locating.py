@@ -32,7 +32,8 @@ def _checked_points(points: ArrayLike) -> FloatArray:
 
 def _owners(layout: Layout, x: FloatArray) -> tuple[IntArray, IntArray]:
     """On an edge the choice does not depend on the partition."""
-    cells, found = layout.cells_holding(x, tolerance=layout.cut.clearance)
+    cells, found = layout.cells.cells_holding(x, tolerance=layout.cut.clearance)
+    cells, found = (rows[cells < layout.cells.num_owned] for rows in (cells, found))
     order = np.asarray(layout.mesh.topology.original_cell_index)[cells]
     nobody = np.iinfo(np.int64).max
     winner = np.full(x.shape[1], nobody)

@@ -7,10 +7,11 @@ import ufl
 from dolfinx import mesh
 from numpy.typing import ArrayLike
 
-from ..arrays import IntArray
-from ..geometry.cut_cells import MINUS
+from ..arrays import BoolArray, IntArray
+from ..geometry.cut_cells import PLUS
 from ..pointwise.terminals import refuse_stock_use
 from ..tagging.layout import Layout
+from ..tagging.seams import NONE
 from .batches import CELL, EXTERIOR_FACET, INTERIOR_FACET
 from .locating import locate
 
@@ -33,22 +34,60 @@ class _Domain:
 
 
 class InterfaceDomain(_Domain):
-    """By this a measure stands for the interface."""
+    """By this a measure stands for the interface, or for just that part of it which is seams of pieces."""
 
-    def cells(self, tags: list[Any]) -> IntArray:
-        """The owned interface cells that hold the curves with these numbers."""
-        cut, owned = self._layout.cut, slice(self._layout.cut_map.size_local)
-        parts = [np.empty(0, dtype=int)]
+    def __init__(self, layout: Layout, seams_only: bool = False) -> None:
+        super().__init__(layout)
+        self.seams_only = seams_only
+
+    def arcs(self, tags: list[Any]) -> IntArray:
+        """The owned Frenet cells that hold the curves with these numbers, as entities."""
+        cut, count = self._layout.cut, self._layout.cut_map.size_local
+        rows, inner = self._chosen(cut.segment[:count], tags)
+        return np.stack([cut.cells[rows], inner], axis=1)
+
+    def seams(self, tags: list[Any]) -> IntArray:
+        """The owned seams on the curves with these numbers, as entities."""
+        seams, labels = self._layout.seams, self._layout.arrangement.labels
+        which, on = np.nonzero(owned_seams(self._layout) & (seams.segments != NONE))
+        chosen, inner = self._chosen(seams.segments[which, on], tags)
+        rows, segment = on[chosen], seams.segments[which, on][chosen]
+        minus, plus = (labels.materials[segment, side] for side in (inner, 1 - inner))
+        return _seam_entities(
+            self._layout, rows, (seams.materials[1, rows] == minus) | (seams.materials[0, rows] == plus)
+        )
+
+    def _chosen(self, segment: IntArray, tags: list[Any]) -> tuple[IntArray, IntArray]:
+        """The positions of the segments that the tags name, and the side of each that is inside the named shape."""
+        labels, found = self._layout.arrangement.labels, [np.empty((0, 2), dtype=int)]
         for tag in tags:
-            if tag == "everywhere":
-                parts.append(cut.cells[owned])
-            elif 0 <= tag < self._layout.num_materials - 1:
-                parts.append(cut.cells[owned][self._layout.side_materials[owned, MINUS] == tag])
-            else:
+            if tag != "everywhere" and not 0 <= tag < self._layout.num_materials - 1:
                 raise ValueError(
                     f"dgamma({tag}) names no curve: they are numbered 0 to {self._layout.num_materials - 2}."
                 )
-        return np.concatenate(parts)
+            is_own = labels.materials[segment] == (labels.materials[segment, :1] if tag == "everywhere" else tag)
+            is_own[:, PLUS] &= labels.is_shared[segment]
+            found.append(np.argwhere(is_own))
+        rows, inner = np.vstack(found).T
+        return rows, inner
+
+
+def owned_seams(layout: Layout) -> BoolArray:
+    """A seam belongs to the owner of its facet or, within a cell, of that."""
+    seams = layout.seams
+    is_inner = seams.facet == NONE
+    return np.where(is_inner, seams.cells[0] < layout.cells.num_owned, seams.facet < layout.cells.facet_map.size_local)
+
+
+def inner_seams(layout: Layout) -> IntArray:
+    """The owned ones within cells, as entities."""
+    rows = np.flatnonzero(owned_seams(layout) & (layout.seams.facet == NONE))
+    return _seam_entities(layout, rows, np.zeros(len(rows), dtype=bool))
+
+
+def _seam_entities(layout: Layout, rows: IntArray, is_swapped: BoolArray) -> IntArray:
+    first, cells = is_swapped.astype(int), layout.seams.cells
+    return np.stack([cells[first, rows], rows, cells[1 - first, rows], first], axis=1)
 
 
 class PointDomain(_Domain):

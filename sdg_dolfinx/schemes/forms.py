@@ -5,7 +5,9 @@ from typing import Any
 import ufl
 
 from ..assembly.splitting import CUT_DEGREE, SCHEME
+from ..quadrature.measures import InterfaceDomain
 from ..spaces.space import FunctionSpace
+from ..tagging.layout import INNER_SEAMS
 from .penalty import Penalty
 
 EPSILON = {"symmetric": -1, "nonsymmetric": 1, "incomplete": 0}
@@ -33,20 +35,33 @@ class Scheme:
         self.beta, self.epsilon, self.penalty = V.beta, EPSILON[scheme], Penalty(V, penalty, alpha)
         self.n = ufl.FacetNormal(V.mesh)
         self.metadata = {"quadrature_degree": V._quadrature_degree, SCHEME: 1}
-        self.dx = ufl.dx(domain=V.mesh, metadata=self.metadata)
-        edges = {"sdg": V.cut.dS, "dg": ufl.dS(domain=V.mesh), "ppife": V.cut.dS(V.cut.CUT_FACET)}
-        self.dS = edges[V.method](metadata=self.metadata)
+        self.dx, self._V = ufl.dx(domain=V.mesh, metadata=self.metadata), V
+
+    def over_edges(self, integrand: Any, metadata: dict[str, Any]) -> ufl.Form:
+        """Its integral over all lines across which the scheme has terms."""
+        cut = self._V.cut
+        edges = {"sdg": cut.dS, "dg": ufl.dS(domain=cut.mesh), "ppife": cut.dS(cut.CUT_FACET)}
+        form = integrand * edges[self._V.method](metadata=metadata)
+        lacks_seams = self._V.method == "dg" and self._V._layout.has_pieces
+        return form + integrand * cut.dS(INNER_SEAMS, metadata=metadata) if lacks_seams else form
+
+    def _flux(self, w: Any) -> Any:
+        flux, weight = self.beta * ufl.grad(w), self.penalty.plus_weight
+        return ufl.dot(weight * flux("+") + (1 - weight) * flux("-"), self.n("+"))
 
     def bilinear(self, u: Any, v: Any) -> ufl.Form:
         """a_h(u, v)."""
-        beta, epsilon, sigma, weight = self.beta, self.epsilon, self.penalty.interior, self.penalty.plus_weight
-
-        def flux(w: Any) -> Any:
-            return ufl.dot(weight * (beta * ufl.grad(w))("+") + (1 - weight) * (beta * ufl.grad(w))("-"), self.n("+"))
-
+        beta, epsilon, sigma, flux = self.beta, self.epsilon, self.penalty.interior, self._flux
         jump_u, jump_v = ufl.jump(u), ufl.jump(v)
         edges = -flux(u) * jump_v + epsilon * flux(v) * jump_u + sigma * jump_u * jump_v
-        return beta * ufl.dot(ufl.grad(u), ufl.grad(v)) * self.dx + edges * self.dS
+        return beta * ufl.dot(ufl.grad(u), ufl.grad(v)) * self.dx + self.over_edges(edges, self.metadata)
+
+    def jump_load(self, v: Any, jump: Any) -> ufl.Form:
+        """What a given [u] adds to the right side between pieces, where no particular function carries it."""
+        seams = self._V.cut.dgamma(
+            subdomain_data=InterfaceDomain(self._V._layout, seams_only=True), metadata=self.metadata
+        )
+        return jump * (self.epsilon * self._flux(v) + self.penalty.interior * ufl.jump(v)) * seams
 
     def nitsche(self, u: Any, v: Any, g: Any, ds: ufl.Measure) -> tuple[ufl.Form, ufl.Form]:
         """The terms that impose u = g on ds, for the left and the right side."""

@@ -13,7 +13,7 @@ from ..diagnostics import USE_GENERAL, warn
 from ..geometry import quads
 from ..geometry.points import Points
 from ..pointwise.terminals import MaterialValues, PythonFunction
-from ..quadrature.batches import CELL, INTERFACE, POINT, interface_sides
+from ..quadrature.batches import CELL, INTERFACE, INTERFACE_SEAM, POINT, interface_sides
 from ..spaces.function import Function
 from ..spaces.space import FunctionSpace
 
@@ -22,7 +22,7 @@ _MAX_STEEPNESS = 2.5
 
 
 def _has_beta(V: object) -> bool:
-    return isinstance(V, FunctionSpace) and not V._derives_edges and V._layout.cut_map.size_global > 0
+    return isinstance(V, FunctionSpace) and not V._derives_edges and V._layout.interface_map.size_global > 0
 
 
 def _jumps(terminal: object) -> bool:
@@ -35,7 +35,7 @@ def _foreign_terms(form: Form, integral: BatchedIntegral) -> Iterator[str]:
     V, terms = form.spaces[0], integral.program.terms
     if integral.kind == CELL and any(test.derivative for test, *_ in terms):
         yield "a gradient of the test function besides that in sdg_form, so its edge terms lack that part of the flux"
-    if integral.kind == INTERFACE:
+    if integral.kind in (INTERFACE, INTERFACE_SEAM):
         yield "a term on the interface, which changes the jump of the flux that the basis builds in"
     if integral.kind == POINT:
         yield "a point source, which the basis of an interface cell cannot follow"
@@ -66,6 +66,9 @@ def warn_of_steep_solution(u: object, has_reaction: bool) -> None:
     if V.beta.values.max() <= 100 * V.beta.values.min() and not (has_reaction and V._jump_sides is not None):
         return
     layout, arcs = V._layout, V._layout.cut.arcs
+    if layout.has_pieces:
+        # Near a corner or a neck the true solution is steep too.
+        return
 
     def slopes(points: Points) -> np.ndarray:
         return length(np.array([u._evaluate(points, k) for k in (0, 1)])).max(axis=1)

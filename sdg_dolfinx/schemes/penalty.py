@@ -18,7 +18,7 @@ from ..geometry import quads
 from ..geometry.points import Points
 from ..parallel import collectively
 from ..pointwise.program import Program
-from ..pointwise.terminals import FacetValues
+from ..pointwise.terminals import CellValues, FacetValues
 from ..quadrature.batches import CELL, EXTERIOR_FACET, INTERIOR_FACET, batches
 from ..spaces.space import FunctionSpace
 
@@ -46,17 +46,29 @@ class Penalty:
             raise ValueError(
                 f"penalty must be positive or None, and alpha at least 0, but they are {sigma} and {alpha}."
             )
-        size = ufl.FacetArea(V.mesh)
-        if sigma is not None:
-            self.interior = self.boundary = fem.Constant(V.mesh, np.float64(sigma)) / size**alpha
-            self.plus_weight: Any = 0.5
+        size, layout = ufl.FacetArea(V.mesh), V._layout
+        if sigma is None or layout.has_pieces:
+            trace = trace_constants(V)
+            # A larger alpha may only add to the penalty that coercivity needs.
+            factor = SAFETY if alpha == 1 else SAFETY * ufl.max_value(1, size ** (1 - alpha))
+            # Only pieces have seams between materials.
+            need = V.beta * trace if layout.has_pieces else trace
+            V._seam_weight = 1 / need
+            self.plus_weight: Any = need("-") / (need("+") + need("-"))
+            self.interior = factor * V.beta("+") * trace("+") * self.plus_weight
+            self.boundary = factor * V.beta * trace
+        if sigma is None:
             return
-        trace = trace_constants(V)
-        # A larger alpha may only add to the penalty that coercivity needs.
-        factor = SAFETY if alpha == 1 else SAFETY * ufl.max_value(1, size ** (1 - alpha))
-        self.plus_weight = trace("-") / (trace("+") + trace("-"))
-        self.interior = factor * V.beta("+") * trace("+") * self.plus_weight
-        self.boundary = factor * V.beta * trace
+        given = fem.Constant(V.mesh, np.float64(sigma)) / size**alpha
+        if not layout.has_pieces:
+            self.interior, self.boundary, self.plus_weight = given, given, 0.5
+            return
+        # No one σ suits pieces of all sizes, so their seams keep the automatic penalty.
+        is_split = CellValues(layout, layout.is_split.astype(float))
+        at_piece = ufl.gt(ufl.avg(is_split), 0)
+        self.plus_weight = ufl.conditional(at_piece, self.plus_weight, 0.5)
+        self.interior = ufl.conditional(at_piece, self.interior, given)
+        self.boundary = ufl.conditional(ufl.gt(is_split, 0), self.boundary, given)
 
 
 def trace_constants(V: FunctionSpace) -> FacetValues:
@@ -66,15 +78,16 @@ def trace_constants(V: FunctionSpace) -> FacetValues:
         with Timer("SDG: penalty"), collectively(layout.comm):
             cells = np.arange(len(layout.cells.nodes)) if V.method == "dg" else layout.band_cells
             values, is_known = _of_rectangles(V, cells)
-            tagged = np.unique(layout.cells.cell_facets[layout.cut.cells])
-            tagged = tagged[tagged < layout.cells.facet_map.size_local]
+            is_known |= layout.is_split[cells]
+            tagged = layout.facet_tags.indices[layout.facet_tags.indices < layout.cells.facet_map.size_local]
             # These are the facets of the edge terms, which thus find their points ready.
             interior = layout.cells.interior_facets if V.method == "dg" else tagged[~layout.cells.on_boundary[tagged]]
-            for kind, facets in (
-                (INTERIOR_FACET, interior),
-                (EXTERIOR_FACET, tagged[layout.cells.on_boundary[tagged]]),
-            ):
-                entities = layout.cells.facet_entities(facets, two_sided=kind == INTERIOR_FACET)
+            pairs = layout.cells.facet_entities(interior, two_sided=True)
+            # Beside a split cell, a facet is taken from its own side alone, where it is in one part.
+            at_piece = layout.is_split[pairs[:, ::2]].any(axis=1)
+            singles = layout.cells.facet_entities(tagged[layout.cells.on_boundary[tagged]], two_sided=False)
+            singles = np.vstack([singles, pairs[at_piece].reshape(-1, 2)])
+            for kind, entities in ((INTERIOR_FACET, pairs[~at_piece]), (EXTERIOR_FACET, singles)):
                 needed = ~is_known[np.searchsorted(cells, entities[:, ::2])].all(axis=1)
                 for batch in batches(layout, kind, entities[needed], V._rule):
                     for points in (batch.sides[side] for side in batch.cell_sides):
@@ -83,7 +96,9 @@ def trace_constants(V: FunctionSpace) -> FacetValues:
                         if not is_known[rows].all():
                             found = _largest_eigenvalues(_normal_fluxes(V, points, batch.weights), batch.starts)
                             values[rows, facet] = np.where(is_known[rows], values[rows, facet], found)
-            V._trace_constants = FacetValues(layout, cells, values[..., None].repeat(2, axis=2))
+            # The reach of a piece counts all its seams, where λ counts one of four.
+            of_pieces = 1 / (4 * V._pieces.reach) if layout.has_pieces else None
+            V._trace_constants = FacetValues(layout, cells, values[..., None].repeat(2, axis=2), of_pieces)
     return V._trace_constants
 
 
@@ -107,7 +122,7 @@ def _normal_fluxes(V: FunctionSpace, points: Points, weights: FloatArray) -> Flo
     program = Program(ufl.algorithms.expand_derivatives(V.beta * ufl.dot(ufl.grad(u), ufl.grad(v))))
     cells, row_cell = np.unique(points.cells, return_inverse=True)
     energy = np.zeros((len(cells), *[(V.degree + 1) ** 2] * 2))
-    for rows, tensors in BatchedIntegral(V._layout, CELL, cells[:, None], program, V._rule, [V._stock] * 2).tensors():
+    for rows, _, tensors in BatchedIntegral(V._layout, CELL, cells[:, None], program, V._rule, [V] * 2).tensors():
         energy[rows] += tensors
     return np.linalg.solve(np.linalg.cholesky(energy[:, 1:, 1:])[row_cell], table)
 

@@ -31,7 +31,7 @@ def prolongations(V: FunctionSpace, beta: FloatArray, fixed: BoolArray, kept: Bo
     comm, topology = V.mesh.comm, V.mesh.topology
     vertices, owned = topology.connectivity(2, 0).array.reshape(-1, 4), topology.index_map(0).size_local
     first, free = _from_vertices(V, beta, vertices, fixed, kept)
-    if V._layout.cells.grid is None:
+    if V._layout.cells.grid is None or V._layout.has_pieces:
         return [first.distributed(comm)]
     # At degree 1, Q₁ on the mesh itself is no smaller than the fine space, and is passed over.
     passes_over = V.degree == 1 and V.method != "dg"
@@ -47,7 +47,9 @@ def prolongations(V: FunctionSpace, beta: FloatArray, fixed: BoolArray, kept: Bo
     return [level.distributed(comm) for level in levels]
 
 
-def vector_prolongation(V: FunctionSpace, beta: FloatArray, fixed: BoolArray) -> tuple[PETSc.Mat, PETSc.NullSpace]:
+def vector_prolongation(
+    V: FunctionSpace, beta: FloatArray, fixed: BoolArray
+) -> tuple[PETSc.Mat, PETSc.NullSpace | None]:
     """From vectors in Q₁ at all vertices into a vector space; and their rigid-body modes, for algebraic multigrid."""
     comm, cells, topology = V.mesh.comm, V._layout.cells, V.mesh.topology
     vertices, owned = topology.connectivity(2, 0).array.reshape(-1, 4), topology.index_map(0).size_local
@@ -60,6 +62,8 @@ def vector_prolongation(V: FunctionSpace, beta: FloatArray, fixed: BoolArray) ->
     local.eliminate_zeros()
     prolongation = Interpolation(local, (2 * scalar.ghosts[:, None] + np.arange(2)).ravel()).distributed(comm)
     prolongation.setBlockSizes(2, 2)
+    if V._layout.has_pieces:
+        return prolongation, None
 
     node = np.empty(vertices.max(initial=-1) + 1, dtype=np.int32)
     node[vertices] = cells.nodes
@@ -109,32 +113,48 @@ def galerkin_with_shared_cells(galerkin: PETSc.Mat, shared: PartialMatrix, prolo
 def _from_vertices(
     V: FunctionSpace, beta: FloatArray, vertices: IntArray, fixed: BoolArray, kept: BoolArray
 ) -> tuple[Interpolation, BoolArray]:
-    """Interpolation on regular cells and projection on interface cells, from the free vertices; and which those are."""
+    """Interpolation on regular cells and projection on Frenet cells, from the free vertices; and which those are.
+
+    No function of the vertices could follow what goes on in a split cell, so each piece has linear ones of its own.
+    """
     layout, dofs, vertex_map = V._layout, V.dofmap.list, V.mesh.topology.index_map(0)
     hats = bilinear_hats(*V._lagrange.nodes)
     hats[hats < 1e-14] = 0
     # Any cell of a node will do. If its regular cells are all on other ranks, an interface cell here touches it.
-    cell_of, local_of = np.empty(len(fixed), dtype=np.int32), np.empty(len(fixed), dtype=np.int8)
+    cell_of, local_of = np.zeros(len(fixed), dtype=np.int32), np.zeros(len(fixed), dtype=np.int8)
     if V._beside_cut is not None:
         cell, local = np.nonzero(V._beside_cut >= 0)
-        cell_of[V._beside_cut[cell, local]], local_of[V._beside_cut[cell, local]] = layout.cut.cells[cell], local
+        cell_of[V._beside_cut[cell, local]], local_of[V._beside_cut[cell, local]] = layout.interface_cells[cell], local
     cell_of[dofs], local_of[dofs] = np.arange(len(dofs), dtype=np.int32)[:, None], np.arange(len(hats), dtype=np.int8)
 
     free = ~marked(vertex_map, vertices[cell_of[fixed]][hats[local_of[fixed]] > 1 - 1e-12])
+    pieces = V._piece_dofs[: layout.piece_map.size_local] if layout.has_pieces else V._piece_dofs
+    if layout.has_pieces:
+        free &= marked(vertex_map, vertices[~layout.is_split])
+    owned = int(free[: vertex_map.size_local].sum())
     column = np.where(free, np.cumsum(free, dtype=np.int32) - 1, -1)
-    numbers = from_owners(vertex_map, column + np.int64(first_index(layout.comm, free[: vertex_map.size_local].sum())))
+    numbers = from_owners(vertex_map, column + np.int64(first_index(layout.comm, owned + 3 * len(pieces))))
     ghosts = numbers[vertex_map.size_local :][free[vertex_map.size_local :]]
+    column[column >= owned] += 3 * len(pieces)
 
     rows = np.flatnonzero(kept[: V.dofmap.index_map.size_local])
     cut = layout.cut.cells[: 0 if V._element.is_nodal else layout.cut_map.size_local]
     projected, is_projected = projected_hats(V, cut, beta), np.zeros(len(fixed), dtype=bool)
     is_projected[dofs[cut]] = True
+    in_piece = np.full(len(fixed) * layout.has_pieces, -1, dtype=np.int32)
+    in_piece[pieces.ravel()] = np.arange(pieces.size)
 
     def entries(chunk: slice) -> tuple[IntArray, FloatArray]:
         cell, local = cell_of.take(rows[chunk]), local_of.take(rows[chunk])
         values, inside = hats.take(local, axis=0), np.flatnonzero(is_projected.take(rows[chunk]))
         values[inside] = projected[layout.position[cell[inside]], local[inside]]
+        columns = column.take(vertices.take(cell, axis=0))
+        if len(pieces):
+            inside = np.flatnonzero(in_piece[rows[chunk]] >= 0)
+            piece, mode = np.divmod(in_piece[rows[chunk][inside]], pieces.shape[1])
+            columns[inside], columns[inside, 3] = owned + 3 * piece[:, None] + np.arange(4), -1
+            values[inside, :3] = V._pieces.linear[mode]
         values[np.flatnonzero(fixed.take(rows[chunk]))] = 0
-        return column.take(vertices.take(cell, axis=0)), values
+        return columns, values
 
-    return Interpolation(from_corners((len(rows), int(free.sum())), entries), ghosts), free
+    return Interpolation(from_corners((len(rows), int(free.sum()) + 3 * len(pieces)), entries), ghosts), free

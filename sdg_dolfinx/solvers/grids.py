@@ -143,6 +143,6 @@ class Coarsening:
 
     def _distance(self, lines: tuple[IntArray, ...], i: IntArray, j: IntArray) -> FloatArray:
         layout = self._layout
-        return layout.segments.distance(
+        return layout.arrangement.segments.distance(
             layout.cells.box[0, :, None] + layout.cells.spacing[:, None] * [lines[0][i], lines[1][j]]
         )

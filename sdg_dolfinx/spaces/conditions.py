@@ -140,7 +140,7 @@ def _space_and_component(V: Any) -> tuple[Any, int | None]:
 def locate_dofs_topological(V: Any, entity_dim: int, entities: ArrayLike, remote: bool = True) -> IntArray:
     """The unknowns on some facets, as DOLFINx's function of this name, to which other spaces are passed on.
 
-    An interface cell has no nodes. In a general space, its k-th unknown stands for its k-th facet in the result, and
+    An interface cell has no nodes. In a general space, its k-th unknown stands for its k-th boundary facet in the result, and
     `dirichletbc` imposes the data there by Nitsche's terms.
 
     Raises:
@@ -155,8 +155,8 @@ def locate_dofs_topological(V: Any, entity_dim: int, entities: ArrayLike, remote
         if entity_dim != 1:
             raise ValueError(f"On an immersed space, unknowns are located by facets (dimension 1), not {entity_dim}.")
         facets = _local_numbers(entities, len(layout.cells.on_boundary), "entities", "facets")
-        cell, local = np.nonzero(np.isin(layout.cells.cell_facets[layout.cut.cells], facets))
-        cell = layout.cut.cells[cell]
+        cell, local = np.nonzero(np.isin(layout.cells.cell_facets[layout.interface_cells], facets))
+        cell = layout.interface_cells[cell]
         is_wall = layout.cells.on_boundary[layout.cells.cell_facets[cell, local]] & space._derives_edges
         if not is_wall.all():
             raise ValueError(
@@ -164,7 +164,10 @@ def locate_dofs_topological(V: Any, entity_dim: int, entities: ArrayLike, remote
                 "which has no nodes to constrain. On the boundary, Nitsche's terms do that: take `a`, `L` and `bcs` "
                 f"from an InterfaceProblem with this Dirichlet data, or {USE_GENERAL}."
             )
-    chosen = nodes_on_facets(space, facets) | marked(space.dofmap.index_map, space.dofmap.list[cell, local])
+    stand_in = (
+        np.cumsum(layout.cells.on_boundary[layout.cells.cell_facets[cell]], axis=1)[np.arange(len(cell)), local] - 1
+    )
+    chosen = nodes_on_facets(space, facets) | marked(space.dofmap.index_map, space.dofmap.list[cell, stand_in])
     dofs = np.flatnonzero(chosen).astype(np.int32)
     return dofs if component is None else space.dofmap.bs * dofs + np.int32(component)
 
@@ -191,14 +194,15 @@ def dirichletbc(value: Any, dofs: ArrayLike, V: Any = None) -> Any:
     if space._element.is_nodal:
         return DirichletCondition(space, expression, chosen)
 
-    own = space.dofmap.list[layout.cut.cells]
-    cell, local = np.nonzero(chosen[own])
-    walls = layout.cells.cell_facets[layout.cut.cells[cell], np.minimum(local, 3)]
+    facets = layout.cells.cell_facets[layout.interface_cells]
+    is_wall = layout.cells.on_boundary[facets] & space._derives_edges
+    cell, local = np.nonzero(is_wall)
+    stand_ins = space.dofmap.list[layout.interface_cells[cell], np.cumsum(is_wall, axis=1)[cell, local] - 1]
+    walls, chosen[stand_ins] = facets[cell, local][chosen[stand_ins]], False
     with collectively(layout.comm):
-        if not (space._derives_edges & (local < 4) & layout.cells.on_boundary[walls]).all():
+        if chosen[space.dofmap.list[layout.interface_cells]].any() or chosen[space._piece_dofs].any():
             raise ValueError(
                 "The unknowns of interface cells are not nodal values and cannot be constrained. Get `dofs` from "
                 "sdg_dolfinx.locate_dofs_topological."
             )
-    chosen[own] = False
     return DirichletCondition(space, expression, chosen, component, walls[walls < layout.cells.facet_map.size_local])

@@ -1,44 +1,59 @@
 """The hybrid dofmap: shared nodes on regular cells, and a block of its own for each interface cell."""
 
+from typing import NamedTuple
+
 import numpy as np
 from dolfinx import fem
 
 from .. import compat
-from ..arrays import IntArray
+from ..arrays import IntArray, ranges
 from ..parallel import first_index, from_owners, marked
 from ..tagging.layout import Layout
 
 
-def hybrid_space(layout: Layout, lagrange: fem.FunctionSpace) -> tuple[fem.FunctionSpace, IntArray]:
-    """The Lagrange space with its unknowns renumbered. Owned nodes come first, then owned blocks, then ghosts.
+class Numbering(NamedTuple):
+    """The unknowns of an immersed space.
 
-    Returns:
-        The space, and for each node of each interface cell the unknown that regular cells have there, or -1.
+    Attributes:
+        space: A Lagrange space with these. A split cell's row has its first unknowns, repeated if they are too few.
+        beside: For each node of each interface cell, the unknown that regular cells have there, or -1.
+        of_pieces: Shape (pieces, unknowns of one).
     """
+
+    space: fem.FunctionSpace
+    beside: IntArray
+    of_pieces: IntArray
+
+
+def hybrid_numbering(layout: Layout, lagrange: fem.FunctionSpace, piece_size: int) -> Numbering:
+    """Owned nodes come first, then owned blocks, then ghosts."""
     node_map, nodes = lagrange.dofmap.index_map, lagrange.dofmap.list
-    cut_map, size = layout.cut_map, nodes.shape[1]
+    cells, cell_map, size = layout.interface_cells, layout.interface_map, nodes.shape[1]
+    counts = np.where(layout.is_split[cells], piece_size * layout.piece_counts, size)
 
     # A node of an interface cell may be used by a regular cell that is not even a ghost here.
     kept = marked(node_map, nodes.compress(layout.is_regular, axis=0))
     owned_nodes = int(kept[: node_map.size_local].sum())
-    owned = owned_nodes + size * cut_map.size_local
+    owned = owned_nodes + int(counts[: cell_map.size_local].sum())
 
     node_number = np.cumsum(kept, dtype=np.int32) - 1
     node_number[node_map.size_local :] += owned - owned_nodes
-    block_start = owned_nodes + size * np.arange(len(layout.cut))
-    block_start[cut_map.size_local :] += int(kept.sum()) - owned_nodes
+    block_start = owned_nodes + np.cumsum(counts) - counts
+    block_start[cell_map.size_local :] += int(kept.sum()) - owned_nodes
     cell_dofs = node_number[nodes]
-    beside = np.where(kept[nodes[layout.cut.cells]], cell_dofs[layout.cut.cells], -1)
-    cell_dofs[layout.cut.cells] = block_start[:, None] + np.arange(size)
+    beside = np.where(kept[nodes[cells]], cell_dofs[cells], -1)
+    cell_dofs[cells] = block_start[:, None] + np.arange(size) % counts[:, None]
+    of_pieces = ranges(block_start, block_start + piece_size * layout.piece_counts)[0].reshape(-1, piece_size)
 
     offset = first_index(layout.comm, owned)
     kept_ghosts = kept[node_map.size_local :]
     ghost_nodes = from_owners(node_map, node_number + np.int64(offset))[node_map.size_local :][kept_ghosts]
-    ghost_blocks = from_owners(cut_map, offset + block_start)[cut_map.size_local :, None] + np.arange(size)
+    first = from_owners(cell_map, offset + block_start)[cell_map.size_local :]
+    ghost_blocks, ghost_cell = ranges(first, first + counts[cell_map.size_local :])
     index_map = compat.index_map(
         layout.comm,
         owned,
-        np.concatenate([ghost_nodes, ghost_blocks.ravel()]),
-        np.concatenate([node_map.owners[kept_ghosts], np.repeat(cut_map.owners, size)]),
+        np.concatenate([ghost_nodes, ghost_blocks]),
+        np.concatenate([node_map.owners[kept_ghosts], cell_map.owners[ghost_cell]]),
     )
-    return compat.space_with_dofmap(lagrange, index_map, cell_dofs), beside
+    return Numbering(compat.space_with_dofmap(lagrange, index_map, cell_dofs), beside, of_pieces.astype(np.int32))

@@ -86,9 +86,11 @@ class Function(RuntimeCoefficient):
 
     def _evaluate(self, points: Points, direction: Direction, component: int = 0) -> FloatArray:
         space = self.function_space
-        unknowns = self.x._unknowns[component :: self.x.block_size][space.dofmap.list[points.cells]]
-        if points.frenet is None:
+        unknowns = self.x._unknowns[component :: self.x.block_size][space._dofs_at(points)]
+        if points.are_regular:
             return space._products(points).field(unknowns[:, np.argsort(space._lagrange.product_of_dof)], direction)
+        if points.frenet is None:
+            return space._products(points).field((unknowns[:, None] @ space._coefficients_at(points))[:, 0], direction)
         cell, side, element = points.frenet.cell, points.frenet.side, space._element
         # A cell has several rows, and needs the product with its matrices once.
         first = np.diff(cell, prepend=-1) != 0

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray, chunks, where_true
+from ..arrays import BoolArray, FloatArray, IntArray, chunks, where_true
+from ..elements.gram import project_on_partition
 from ..geometry.points import Points
 from ..parallel import collectively, from_owners
 from ..pointwise.data import as_expression, holds_solution
@@ -14,7 +15,7 @@ from ..pointwise.terminals import check_finite
 from ..quadrature.batches import CELL, batches
 from .space import FunctionSpace
 
-_CHUNK = 50_000
+_CHUNK, _NAME = 50_000, "the interpolated data"
 
 
 class Nodes:
@@ -53,24 +54,36 @@ class Nodes:
 
 def interpolant(space: FunctionSpace, data: Any) -> FloatArray:
     """The local unknowns of the projection (4.1) of the paper. Collective."""
-    layout, index_map, name = space._layout, space.dofmap.index_map, "the interpolated data"
+    layout, index_map = space._layout, space.dofmap.index_map
     with collectively(layout.comm):
-        expression = as_expression(layout, data, name, space.value_shape)
+        expression = as_expression(layout, data, _NAME, space.value_shape)
     layout.origin.check(level_set=not holds_solution(expression))
     programs = Program.of_components(expression)
-    unknowns = Nodes(space, np.ones(index_map.size_local + index_map.num_ghosts, dtype=bool)).values(programs, name)
+    unknowns = Nodes(space, np.ones(index_map.size_local + index_map.num_ghosts, dtype=bool)).values(programs, _NAME)
     if space._element.is_nodal:
         return unknowns.ravel()
 
-    cells, size = layout.cut.cells[: layout.cut_map.size_local], (space.degree + 1) ** 2
-    mass, load = np.zeros((len(cells), size, size)), np.zeros((len(cells), size, len(programs)))
     with collectively(layout.comm):
-        for batch in batches(layout, CELL, cells[:, None], space._rule):
-            points = batch.sides[None]
-            table = space._tabulate(points, None)
-            weighted = table * batch.weights[:, None]
-            np.add.at(mass, batch.entity, weighted @ table.transpose(0, 2, 1))
-            values = np.stack([check_finite(program.values(points), points, name) for program in programs], axis=2)
-            np.add.at(load, batch.entity, weighted @ values)
+        cells = layout.cut.cells[: layout.cut_map.size_local]
+        mass, load = _moments(space, cells, programs, len(cells), (space.degree + 1) ** 2)
         unknowns[space.dofmap.list[cells]] = space._element.from_values(mass, load)
+        if layout.has_pieces:
+            dofs = space._piece_dofs[: layout.piece_map.size_local]
+            cells = np.flatnonzero(layout.is_split[: layout.cells.num_owned])
+            unknowns[dofs] = project_on_partition(*_moments(space, cells, programs, *dofs.shape))
     return from_owners(index_map, unknowns).ravel()
+
+
+def _moments(
+    space: FunctionSpace, cells: IntArray, programs: Sequence[Program], count: int, size: int
+) -> tuple[FloatArray, FloatArray]:
+    """The mass matrices and the loads of some Frenet cells, or of the pieces of some split cells."""
+    mass, load = np.zeros((count, size, size)), np.zeros((count, size, len(programs)))
+    for batch in batches(space._layout, CELL, cells[:, None], space._rule):
+        points = batch.sides[None]
+        rows, table = batch.entity if points.piece is None else points.piece.number, space._tabulate(points, None)
+        weighted = table * batch.weights[:, None]
+        np.add.at(mass, rows, weighted @ table.transpose(0, 2, 1))
+        values = [check_finite(program.values(points), points, _NAME) for program in programs]
+        np.add.at(load, rows, weighted @ np.stack(values, axis=2))
+    return mass, load

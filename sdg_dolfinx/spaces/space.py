@@ -9,21 +9,25 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem
 from dolfinx.common import Timer
+from ufl.core.expr import Expr
 
-from ..arrays import BoolArray, FloatArray, IntArray
+from ..arrays import BoolArray, FloatArray, IntArray, place
 from ..diagnostics import USE_GENERAL
 from ..elements.base import CutElement
 from ..elements.bilinear import BilinearElement
 from ..elements.continuous import ContinuousFrenetElement
 from ..elements.frenet import FrenetElement
+from ..elements.pieces import PieceElement
 from ..elements.tensor import Direction, LagrangeElement, TensorTable
+from ..geometry.curves import GeometryError
 from ..geometry.points import Points
 from ..parallel import collectively, from_owners, marked
 from ..pointwise.data import entry_of_material
 from ..pointwise.terminals import FacetValues, MaterialValues, RuntimeSpace, refuse_stock_use
-from ..quadrature.batches import Rule
+from ..quadrature.rules import Rule
 from ..tagging.cut_mesh import CutMesh
-from .dofmap import hybrid_space
+from .dofmap import hybrid_numbering
+from .scales import Scales
 
 MAX_DEGREE = 8
 MAX_CONTRAST = 1e10
@@ -55,8 +59,11 @@ class FunctionSpace(RuntimeSpace):
         element = basix.ufl.blocked_element(scalar, shape) if shape else scalar
         super().__init__(cut.mesh.ufl_domain(), element)
         lagrange = fem.functionspace(cut.mesh, element)
-        self._beside_cut: IntArray | None
-        self._stock, self._beside_cut = hybrid_space(layout, lagrange) if method == "sdg" else (lagrange, None)
+        self._stock, self._piece_dofs = lagrange, np.empty((0, 0), dtype=np.int32)
+        self._beside_cut: IntArray | None = None
+        if method == "sdg" or layout.has_pieces:
+            numbering = hybrid_numbering(layout, lagrange, (degree + 1) * (degree + 2) // 2)
+            self._stock, self._beside_cut, self._piece_dofs = numbering
         self.dofmap = self._stock.dofmap
         self._lagrange = LagrangeElement(degree, scalar.basix_element.points.T)
 
@@ -67,16 +74,28 @@ class FunctionSpace(RuntimeSpace):
             self._element = self._choose_element(beta)
         # Round-off in the QR factors must not give a ghost another basis than its owner has.
         self._element.coefficients = from_owners(layout.cut_map, self._element.coefficients)
+        if layout.has_pieces:
+            with collectively(layout.comm):
+                self._pieces = PieceElement(layout.split, degree, self._rule[1:])
+            self._pieces.coefficients = from_owners(layout.piece_map, self._pieces.coefficients)
 
         self._jump_sides: IntArray | None = None
         """Once functions of this space may carry a particular function, the side of each cell on which that lives."""
         self._trace_constants: FacetValues | None = None
+        self._scales = Scales(layout)
+        self._seam_weight: Expr | None = None
+        """Once a form has edge terms, what a side's share of the mean flux through a seam is in proportion to."""
 
     def _choose_element(self, beta: FloatArray | None) -> CutElement:
         cut = self._layout.cut
         if beta is None:
             return ContinuousFrenetElement(cut, self.degree, self._rule[1:])
         if self.method == "ppife":
+            if self._layout.is_split.any():
+                raise GeometryError(
+                    f"The cell at {place(self._layout.cells.centres[:, self._layout.is_split.argmax()])} holds a corner, "
+                    "a neck, a tight bend or several curves, and method='ppife' has no element for that. Use 'sdg'."
+                )
             return BilinearElement(cut, self._lagrange, beta[self._layout.side_materials])
         return FrenetElement(cut, self.degree, beta[self._layout.side_materials], self._rule[1:])
 
@@ -115,7 +134,7 @@ class FunctionSpace(RuntimeSpace):
     @cached_property
     def _in_band(self) -> BoolArray:
         """Which local unknowns belong to an interface cell or to a neighbour of one. Collective."""
-        return marked(self.dofmap.index_map, self.dofmap.list[self._layout.band_cells])
+        return marked(self.dofmap.index_map, self.dofmap.list[self._layout.band_cells], self._piece_dofs)
 
     def _units(self) -> FloatArray:
         """About the size of the basis function of each local unknown, and never much more."""
@@ -130,10 +149,23 @@ class FunctionSpace(RuntimeSpace):
         values[self.dofmap.list[self._layout.cut.cells]] = on_interface_cells
         return values.repeat(self.dofmap.index_map_bs)
 
+    def _dofs_at(self, points: Points, rows: IntArray | slice = slice(None)) -> IntArray:
+        if points.piece is None:
+            return self.dofmap.list.take(points.cells[rows], axis=0)
+        return self._piece_dofs[points.piece.number[rows]]
+
+    def _coefficients_at(self, points: Points) -> FloatArray:
+        """From the products to the basis, in interface cells; shape (rows, dofs, products)."""
+        if points.piece is not None:
+            return self._pieces.coefficients[points.piece.number]
+        assert points.frenet is not None
+        return self._element.coefficients[points.frenet.cell, points.frenet.side]
+
     def _products(self, points: Points) -> TensorTable:
         known = points.tables.setdefault(self, {})
         if "products" not in known:
-            known["products"] = (self._lagrange if points.frenet is None else self._element).products(points)
+            element = self._lagrange if points.are_regular else self._element if points.piece is None else self._pieces
+            known["products"] = element.products(points)
         return known["products"]
 
     def _tabulate(self, points: Points, direction: Direction, keep: bool = False) -> FloatArray:
@@ -141,18 +173,16 @@ class FunctionSpace(RuntimeSpace):
         if known.get(direction) is not None:
             return known[direction]
         products = self._products(points)
-        if points.frenet is None:
+        if points.are_regular:
             table = products.basis(direction)[:, self._lagrange.product_of_dof]
         else:
-            table = products.combinations(self._element.coefficients[points.frenet.cell, points.frenet.side], direction)
+            table = products.combinations(self._coefficients_at(points), direction)
         # Most tables are needed once. One that is asked for again is likely to be needed at every step.
         known[direction] = table if keep or direction in known else None
         return table
 
     def _moments(self, points: Points, weights: FloatArray) -> FloatArray:
-        assert points.frenet is not None
-        coefficients = self._element.coefficients[points.frenet.cell, points.frenet.side]
-        return coefficients @ self._products(points).moments(weights)
+        return self._coefficients_at(points) @ self._products(points).moments(weights)
 
 
 class Component(NamedTuple):

@@ -25,7 +25,13 @@ class _Coefficients(np.ndarray):
             _refuse_nodal_use()
         super().__setitem__(key, value)
         flat, space = np.asarray(self), getattr(self, "_space", None)
-        if _is_everything(key) and space and len(space._layout.cut) and flat[0] == flat[-1] != 0 and not np.ptp(flat):
+        if (
+            _is_everything(key)
+            and space
+            and len(space._layout.interface_cells)
+            and flat[0] == flat[-1] != 0
+            and not np.ptp(flat)
+        ):
             # No function has such unknowns on an interface cell. An error would reach only the ranks that have one.
             warn(f"x.array does not hold nodal values, so the function was set to {flat[0]:g}. Better {USE_GENERAL}.")
             one = flat[0] * space._one()

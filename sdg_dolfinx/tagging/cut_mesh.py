@@ -9,9 +9,10 @@ import ufl
 from dolfinx.common import Timer
 from numpy.typing import ArrayLike
 
+from ..interfaces.resolution import InterfaceLike
 from ..pointwise.data import piecewise
 from ..quadrature.measures import InterfaceDomain, PointDomain
-from .layout import Layout
+from .layout import BOUNDARY_FACET, CUT_FACET, INNER_SEAMS, UNCUT_FACET, Layout
 
 
 class CutMesh:
@@ -19,36 +20,32 @@ class CutMesh:
 
     Args:
         mesh: Convex, straight-sided quadrilaterals; on several ranks, with `GhostMode.shared_facet`.
-        interface: A curve, a `LevelSet`, or a list of closed curves that do not cross.
+        interface: A curve, a `LevelSet`, an `Image`, or a list of curves and level sets. Each in a list stands for
+            its minus side. Where they overlap, the one that lies wholly inside more of the others wins; among equals,
+            the later one.
 
     Attributes:
         mesh: The DOLFINx mesh.
         facet_tags: `MeshTags` on the facets of interface cells: `CUT_FACET` (1) on interior ones that the curve
             crosses, `UNCUT_FACET` (2) on the other interior ones, `BOUNDARY_FACET` (3) on the boundary.
-        dS: The measure of the interior facets of interface cells.
+        dS: The measure of the interior facets of interface cells, and of the seams between the pieces within them.
         dgamma: The measure of the interface. `("-")` and `("+")` choose a side, and an unrestricted `FacetNormal`
             points from minus to plus. `dgamma(k)` is curve k of a list.
 
     Raises:
-        GeometryError: If the interface is malformed, or the mesh is too coarse for it.
+        GeometryError: If the interface is malformed, or is past a limit of size.
     """
 
     INTERFACE = 0
-    CUT_FACET, UNCUT_FACET, BOUNDARY_FACET = 1, 2, 3
+    CUT_FACET, UNCUT_FACET, BOUNDARY_FACET = CUT_FACET, UNCUT_FACET, BOUNDARY_FACET
 
-    def __init__(self, mesh: dolfinx.mesh.Mesh, interface: Any) -> None:
+    def __init__(self, mesh: dolfinx.mesh.Mesh, interface: InterfaceLike) -> None:
         with Timer("SDG: tagging"):
             self._layout = layout = Layout(mesh, interface)
         self.mesh = mesh
 
-        cut = layout.cut
-        facets = layout.cells.cell_facets[cut.cells]
-        tagged = np.unique(facets)
-        values = np.full(len(tagged), self.UNCUT_FACET, dtype=np.int32)
-        values[np.searchsorted(tagged, facets[cut.crossings.cell, cut.crossings.facet])] = self.CUT_FACET
-        values[layout.cells.on_boundary[tagged]] = self.BOUNDARY_FACET
-        self.facet_tags = dolfinx.mesh.meshtags(mesh, 1, tagged, values)
-        interior = (self.CUT_FACET, self.UNCUT_FACET)
+        self.facet_tags = layout.facet_tags
+        interior = (CUT_FACET, UNCUT_FACET, INNER_SEAMS)[: 2 + layout.has_pieces]
         self.dS = ufl.Measure("dS", domain=mesh, subdomain_data=self.facet_tags, subdomain_id=interior)
         self.dgamma = ufl.Measure("dS", domain=mesh, subdomain_data=InterfaceDomain(layout))
 
@@ -56,7 +53,8 @@ class CutMesh:
     def cell_tags(self) -> dolfinx.mesh.MeshTags:
         """`MeshTags` on all cells: `INTERFACE` (0) on interface cells, 1 on minus cells and 2 on plus cells.
 
-        With a list of n curves, the cells inside curve k have k + 1 and those outside have n + 1.
+        With a list of n curves, the cells inside curve k have k + 1 and those outside have n + 1. Around a
+        corner or a neck, some cells that no curve cuts are interface cells too.
         """
         material = self._layout.material
         return dolfinx.mesh.meshtags(self.mesh, 2, np.arange(len(material), dtype=np.int32), material + np.int32(1))

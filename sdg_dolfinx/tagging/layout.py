@@ -5,8 +5,7 @@ from contextlib import contextmanager
 from functools import cached_property, reduce
 from typing import Any
 
-from mpi4py import MPI
-
+import dolfinx
 import numpy as np
 from dolfinx import fem
 from scipy import sparse
@@ -14,68 +13,109 @@ from scipy.sparse.csgraph import connected_components
 
 from ..arrays import EPS, FloatArray, IntArray, keep_temporaries_mapped, place, where_true
 from ..diagnostics import warn
-from ..geometry import quads
 from ..geometry.curves import GeometryError
-from ..geometry.cut_cells import CutCells, FrenetPoints
+from ..geometry.cut_cells import FrenetPoints
+from ..geometry.features import features_of
 from ..geometry.points import Points
-from ..geometry.segments import find_crossings, nearby_pairs
+from ..geometry.proximity import nearby_pairs
+from ..geometry.segments import Crossings, find_crossings
+from ..geometry.split_cells import SplitCells
+from ..geometry.subdivision import subdivide
+from ..interfaces.nudging import nudge
 from ..interfaces.origin import Origin
-from ..interfaces.resolution import Interface, resolve
+from ..interfaces.resolution import Interface, InterfaceLike, resolve
 from ..mesh_cells import MeshCells
-from ..parallel import collectively, from_owners, on_any_rank, subset_map
+from ..parallel import collectively, expanded_map, from_owners, on_any_rank, subset_map
+from .seams import find_seams
+from .sorting import sort_cells
 
 CUT = -1
 """The material of an interface cell."""
+
+CUT_FACET, UNCUT_FACET, BOUNDARY_FACET, INNER_SEAMS = 1, 2, 3, 4
+"""The tags of the facets of interface cells. No facet has the last, which stands for the seams within cells."""
 
 
 class Layout:
     """Where the interface lies among the cells of a mesh.
 
+    A cell is regular, or an interface cell. An interface cell has one smooth arc and Frenet coordinates, or is split.
+
     Attributes:
         cells: Those of the mesh alone.
-        segments: Of the curves.
-        cut: The interface cells.
-        cut_map: Their index map.
-        position: Of each local cell among the interface cells, or -1 for a regular one.
-        is_regular: Of each local cell.
-        side_materials: Of each interface cell, shape (interface cells, 2).
-        corner_materials: Shape (interface cells, 4).
+        arrangement: The interface alone.
+        is_regular, is_split: Of each local cell.
+        interface_cells, interface_map: Sorted; and their index map.
+        cut, cut_map: The Frenet cells, and their index map.
+        position: Of each local cell among the Frenet cells, or -1.
+        side_materials: Of each Frenet cell, shape (cells, 2).
+        corner_materials: Shape (Frenet cells, 4).
         material: Of each local cell.
+        has_pieces: Whether any rank has a split cell. Only then do the next three exist.
+        split, piece_map, seams: The split cells, the index map of their pieces, and the seams of those.
+        facet_tags: Of the facets of interface cells.
         batches: Quadrature on the interface cells, kept by the assembly layer.
-        origin: Notices when the mesh or the level set has changed.
+        origin: Notices when the mesh or a level set has changed.
     """
 
-    def __init__(self, mesh: Any, interface: Any) -> None:
+    def __init__(self, mesh: dolfinx.mesh.Mesh, interface: InterfaceLike) -> None:
         keep_temporaries_mapped()
         self.cells = MeshCells(mesh)
         self.mesh, self.comm = mesh, mesh.comm
         resolved = resolve(interface, self.cells)
-        self.num_materials = resolved.num_materials
-        with _blaming_round_off(resolved.clearance, self.cells):
+        self.arrangement, self.num_materials = resolved.arrangement, resolved.arrangement.num_materials
+        with _blaming_round_off(resolved.round_off, self.cells):
             self._cut_by(resolved)
         self.batches: dict[Any, Any] = {}
         with collectively(self.comm):
-            self.origin = Origin(self.cells, resolved.tracer, self.cut.cells)
+            self.origin = Origin(self.cells, resolved.samplers, self.interface_cells)
 
     def _cut_by(self, resolved: Interface) -> None:
+        mesh, arrangement, nudged = self.cells, self.arrangement, nudge(resolved, self.cells)
         with collectively(self.comm):
-            self.segments = segments = resolved.segments
-            # No point of a quadrilateral is farther from the mean of its corners than 3/4 of its diameter.
-            pairs = nearby_pairs(
-                self.cells.centres, 0.75 * self.cells.diameters, segments.middles, 0.6 * segments.lengths
-            )
-            crossings = find_crossings(resolved.curves, segments, self.cells.corners, pairs)
-        self._check_ends(resolved, crossings.curve)
-        with collectively(self.comm):
-            self.cut = CutCells(resolved.curves, self.cells.corners, crossings, resolved.clearance)
+            segments = nudged.segments
+            pairs = nearby_pairs(mesh.centres, 0.75 * mesh.diameters, segments.middles, 0.6 * segments.lengths)
+            crossings = find_crossings(nudged.curves, segments, mesh.corners, pairs)
+            features = features_of(arrangement, mesh.box, mesh.widest, mesh.cell_map.size_global)
+        self.cut, self.is_split = sort_cells(mesh, arrangement, nudged, crossings, features)
+        self.has_pieces = on_any_rank(self.comm, self.is_split.any())
 
-        self.cut_map = subset_map(self.cells.cell_map, self.cut.cells)
-        self.position = np.full(len(self.cells.nodes), -1, dtype=np.int32)
+        self.position = np.full(len(mesh.nodes), -1, dtype=np.int32)
         self.position[self.cut.cells] = np.arange(len(self.cut))
-        self.is_regular = self.position < 0
-        self.side_materials = resolved.materials[self.cut.curve]
+        self.is_regular = (self.position < 0) & ~self.is_split
+        self.interface_cells = np.flatnonzero(~self.is_regular)
+        self.interface_map = self.cut_map = subset_map(mesh.cell_map, self.cut.cells)
+        self.side_materials = arrangement.labels.materials[self.cut.segment]
         self.corner_materials = np.take_along_axis(self.side_materials, (self.cut.corner_eta.T > 0).astype(int), 1)
         self.material = self._flood(resolved)
+        self.facet_tags = self._tag_facets(crossings)
+        if not self.has_pieces:
+            return
+
+        with collectively(self.comm):
+            cells, (cell, segment) = np.flatnonzero(self.is_split), (rows[self.is_split[pairs[0]]] for rows in pairs)
+            # Each boundary facet needs an unknown of its cell to stand for it, and a piece may have only three.
+            is_alone = mesh.on_boundary[mesh.cell_facets[cells]].all(axis=1)
+            held = subdivide(
+                arrangement, features, mesh.corners(cells), (np.searchsorted(cells, cell), segment), is_alone
+            )
+            self.split = SplitCells(arrangement, cells, *held)
+            self.seams = find_seams(mesh, arrangement, self.split, self.cut, self.side_materials, self.material)
+        self.interface_map = subset_map(mesh.cell_map, self.interface_cells)
+        self.piece_map = expanded_map(self.interface_map, self.piece_counts)
+
+    def _tag_facets(self, crossings: Crossings) -> dolfinx.mesh.MeshTags:
+        tagged = np.unique(self.cells.cell_facets[self.interface_cells])
+        values = np.full(len(tagged), UNCUT_FACET, dtype=np.int32)
+        values[np.searchsorted(tagged, self.cells.cell_facets[crossings.cell, crossings.facet])] = CUT_FACET
+        values[self.cells.on_boundary[tagged]] = BOUNDARY_FACET
+        return dolfinx.mesh.meshtags(self.mesh, 1, tagged, values)
+
+    @cached_property
+    def piece_counts(self) -> IntArray:
+        """Of each interface cell."""
+        cell_of = self.split.cell_of if self.has_pieces else np.empty(0, dtype=int)
+        return np.bincount(np.searchsorted(self.interface_cells, cell_of), minlength=len(self.interface_cells))
 
     @cached_property
     def cell_space(self) -> fem.FunctionSpace:
@@ -91,7 +131,7 @@ class Layout:
     def band_cells(self) -> IntArray:
         """The local interface cells and their neighbours across facets."""
         tagged = np.zeros(len(self.cells.on_boundary), dtype=bool)
-        tagged[self.cells.cell_facets[self.cut.cells]] = True
+        tagged[self.facet_tags.indices] = True
         return np.unique(np.flatnonzero(tagged[self.cells.cell_facets.ravel()]) // 4)
 
     def points(self, cells: IntArray, **coordinates: Any) -> Points:
@@ -100,51 +140,26 @@ class Layout:
         return Points(cells, self.cells.corners(cells), self.material[cells], congruent=congruent, **coordinates)
 
     def cut_points(self, frenet: FrenetPoints, x: FloatArray, **more: Any) -> Points:
-        """Points in interface cells."""
+        """Points in Frenet cells."""
         cell, material = frenet.cell, self.side_materials[frenet.cell, frenet.side]
         return Points(self.cut.cells[cell], self.cut.corners[:, :, cell], material, x=x, frenet=frenet, **more)
 
+    def piece_points(self, piece: IntArray, x: FloatArray, room: FloatArray | None = None, **more: Any) -> Points:
+        """Points in pieces."""
+        cells, local = self.split.cell_of[piece], self.split.points(piece, x, room)
+        return Points(cells, self.cells.corners(cells), self.split.material[piece], x=x, piece=local, **more)
+
     def points_at(self, cells: IntArray, x: FloatArray) -> Iterator[tuple[IntArray, Points]]:
-        """Some rows, and their points, for positions of shape (2, cells, 1) in cells of either kind."""
+        """Some rows, and their points, for positions of shape (2, cells, 1) in cells of any kind."""
         if len(rows := np.flatnonzero(self.is_regular[cells])):
             yield rows, self.points(cells[rows], x=x[:, rows])
-        if len(rows := np.flatnonzero(~self.is_regular[cells])):
+        if len(rows := np.flatnonzero(self.position[cells] >= 0)):
             yield rows, self.cut_points(self.cut.locate(self.position[cells[rows]], x[:, rows]), x[:, rows])
-
-    def cells_holding(self, x: FloatArray, tolerance: float = 0.0) -> tuple[IntArray, IntArray]:
-        """All (owned cell, point) for points x of shape (2, points)."""
-        owned = slice(self.cells.num_owned)
-        cell, point = nearby_pairs(
-            self.cells.centres[:, owned], 0.75 * self.cells.diameters[owned], x, np.zeros(x.shape[1])
-        )
-        inside = quads.contain(self.cells.corners(cell), x[:, point], tolerance)
-        return cell[inside], point[inside]
-
-    def _check_ends(self, interface: Interface, crossing_curves: IntArray) -> None:
-        """Refuse open curves that end in the mesh, and closed ones that hide inside a cell."""
-        curves = interface.curves
-        crosses = np.bincount(crossing_curves, minlength=len(curves))
-        self.comm.Allreduce(MPI.IN_PLACE, crosses, op=MPI.MAX)
-        suspects = np.flatnonzero(~curves.closed | (crosses == 0))
-        ends = curves.derivatives(suspects, curves.span[:, suspects], 0)[0].reshape(2, -1)
-        with collectively(self.comm):
-            cells, found = self.cells_holding(ends)
-            if not len(found):
-                return
-            curve, where = np.tile(suspects, 2)[found[0]], place(ends[:, found[0]])
-            if not curves.closed[curve]:
-                raise GeometryError(
-                    f"An open curve ends inside the domain near {where}, so it does not separate two materials. "
-                    "Close it, or continue it to the boundary."
-                )
-            extent = np.ptp(interface.segments.x[:, 0, interface.segments.curve == curve], axis=1).min()
-            raise GeometryError(
-                f"A closed curve near {where} lies inside one cell: it is {extent:.2g} across and the cell is "
-                f"{self.cells.diameters[cells[0]]:.2g} wide. Refine to cells of at most {extent / 4:.2g}."
-            )
+        if len(rows := np.flatnonzero(self.is_split[cells])):
+            yield rows, self.piece_points(self.split.locate(cells[rows], x[:, rows, 0]), x[:, rows])
 
     def _flood(self, interface: Interface) -> IntArray:
-        """Regular cells that share a node have one material, which the corners of the interface cells reveal."""
+        """Regular cells that share a node have one material, which the corners of the Frenet cells reveal."""
         regular = np.flatnonzero(self.is_regular)
         cell_at, cell_patch = _connected_cells(self.cells.nodes.take(regular, axis=0), len(self.mesh.geometry.x))
         num_patches = cell_patch.max(initial=-1) + 1
@@ -186,26 +201,26 @@ class Layout:
             if len(patches):
                 known[patches] = interface.classify(regular[unreached[first]])
             material[regular] = known[cell_patch]
-            if interface.tracer is not None:
-                interface.tracer.check_materials(material)
+            if self.num_materials == 2 and interface.samplers and not interface.samplers[0].is_formula:
+                interface.samplers[0].check_materials(material)
         return material
 
 
 @contextmanager
-def _blaming_round_off(clearance: float, mesh: MeshCells) -> Iterator[None]:
+def _blaming_round_off(round_off: float, mesh: MeshCells) -> Iterator[None]:
     """Where the coordinates dwarf the cells, that is the cause of any failure, and it spoils a success."""
     message = (
-        f"The mesh or a curve has coordinates of about {clearance / (1024 * EPS):.1g}, so round-off places the "
-        f"interface only to within {clearance / 4:.1g}, on cells that are at most {mesh.widest:.2g} wide. Move the "
+        f"The mesh or a curve has coordinates of about {round_off / EPS:.1g}, so round-off places the "
+        f"interface only to within {256 * round_off:.1g}, on cells that are at most {mesh.widest:.2g} wide. Move the "
         "origin to the mesh, and give a huge curve as a Line or by the points of its part near the mesh."
     )
     try:
         yield
     except GeometryError as error:
-        if clearance > 1e-5 * mesh.widest:
+        if round_off > 1e-8 * mesh.widest:
             raise GeometryError(message) from error
         raise
-    if clearance > 1e-5 * mesh.widest:
+    if round_off > 1e-8 * mesh.widest:
         warn(message)
 
 

@@ -1,0 +1,94 @@
+"""The element of the pieces: polynomials of total degree m in each piece's own coordinates."""
+
+import numpy as np
+
+from .. import switches
+from ..arrays import FloatArray, IntArray, chunks, gauss, is_new, largest_eigenvalues, length, sum_runs
+from ..geometry.arcs import Arcs
+from ..geometry.points import Points
+from ..geometry.split_cells import PiecePoints, SplitCells
+from .gram import gram_root
+from .tensor import TensorTable, legendre
+
+
+class PieceElement:
+    """All but the first function have mean zero, and are orthonormal in ∫ ∇u·∇v plus the mean of u v.
+
+    So none is large, in energy or in value, however thin its piece is. The first is 1 less their sum.
+
+    Args:
+        split: The pieces.
+        degree: m.
+        rule: Gauss points along and across a patch.
+
+    Attributes:
+        size: The number of functions on a piece.
+        coefficients: From the products to the basis, shape (pieces, size, products).
+        reach: Of each piece, 1 / max ‖w‖²_boundary / ‖w‖²_piece over the polynomials w of degree m − 1.
+        linear: The unknowns of three functions that span the linear ones, shape (size, 3).
+    """
+
+    def __init__(self, split: SplitCells, degree: int, rule: tuple[int, int]) -> None:
+        self._split, self._degree = split, degree
+        first, second = np.divmod(np.arange((degree + 1) ** 2), degree + 1)
+        self.size = size = (degree + 1) * (degree + 2) // 2
+        self._kept = np.lexsort((second, first + second))[:size]
+        mass, energy = self._integrals(rule)
+
+        lower = slice(size - degree - 1)
+        inverse_root = np.linalg.inv(gram_root(mass[:, lower, lower]))
+        on_boundary = self._boundary_masses(rule[0], lower)
+        self.reach = 1 / largest_eigenvalues(inverse_root @ on_boundary @ inverse_root.swapaxes(1, 2))
+
+        mass /= mass[:, :1, :1].copy()
+        means = mass[:, 1:, :1]
+        root = gram_root(energy[:, 1:, 1:] + mass[:, 1:, 1:] - means * means.swapaxes(1, 2))
+        basis = np.zeros((len(split), size, size))
+        basis[:, 1:, 1:] = np.linalg.inv(root)
+        basis[:, 1:, :1] = -basis[:, 1:, 1:] @ means
+        basis[:, 0] = np.eye(size)[0] - basis[:, 1:].sum(axis=1)
+        self.coefficients = np.zeros((len(split), size, (degree + 1) ** 2))
+        self.coefficients[..., self._kept] = basis
+        # The first two modes span the linear functions of mean zero.
+        self.linear = np.zeros((size, 3))
+        self.linear[:, 0] = self.linear[1, 1] = self.linear[2, 2] = 1
+
+    def products(self, points: Points) -> TensorTable:
+        assert points.piece is not None
+        return self._table(points.piece)
+
+    def _table(self, points: PiecePoints) -> TensorTable:
+        first, second = (legendre(self._degree, coordinate) for coordinate in points.local)
+        return TensorTable(first, second, lambda: points.gradients)
+
+    def _parted(self, rows: int, points: int) -> list[slice]:
+        return chunks(rows, max(1, switches.BATCH_ENTRIES // (points * self.size)))
+
+    def _integrals(self, rule: tuple[int, int]) -> FloatArray:
+        """The mass and the energy matrices of the products."""
+        split = self._split
+        found = np.zeros((2, len(split), self.size, self.size))
+        for _, piece, x, weights, _ in split.quadrature(np.arange(len(split.patch_piece)), *rule, self._parted):
+            table = self._table(split.points(piece, x))
+            values, *gradient = (table.basis(k)[:, self._kept] * np.sqrt(weights)[:, None] for k in (None, 0, 1))
+            _add_products(found[0], piece, values)
+            _add_products(found[1], piece, np.concatenate(gradient, axis=2))
+        return found
+
+    def _boundary_masses(self, count: int, lower: slice) -> FloatArray:
+        split, (nodes, weights), kept = self._split, gauss(count), self._kept[lower]
+        pieces = np.append(split.rims.piece, split.borders.pieces)
+        order = np.argsort(pieces, kind="stable")
+        arcs = Arcs.joined([split.rims.arcs, split.borders.arcs, split.borders.arcs])
+        found = np.zeros((len(split), len(kept), len(kept)))
+        for rows in (order[chunk] for chunk in self._parted(len(order), count)):
+            x, velocity = arcs.select(rows).at(split.curves, nodes)
+            values = self._table(split.points(pieces[rows], x)).basis(None)[:, kept]
+            _add_products(found, pieces[rows], values * np.sqrt(length(velocity) * weights)[:, None])
+        return found
+
+
+def _add_products(matrices: FloatArray, piece: IntArray, table: FloatArray) -> None:
+    """For sorted pieces."""
+    starts = np.flatnonzero(is_new(piece))
+    matrices[piece[starts]] += sum_runs(table @ table.swapaxes(1, 2), starts)

@@ -1,0 +1,150 @@
+"""The visible arcs of all curves, which meet at their ends only, with the material on each side.
+
+Every rank has the same arrangement, and it knows nothing of the cells. So all ties between curves are decided once.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import BoolArray, FloatArray, IntArray, cross, dot, is_new, length, linked, run_ends
+from .contacts import Necks
+from .curves import CurveSet
+from .proximity import Nearest, clusters
+from .segments import Segments
+
+SAME_POINT = 8
+"""Ends that are this many tolerances apart are one node."""
+
+
+class Ends(NamedTuple):
+    """The first ends of all runs of segments, and then their last ends.
+
+    Attributes:
+        segment: The one that ends there.
+        t, x: Its parameter and its position.
+        heading: The direction in which the run leaves that end.
+        sign: 1 for a first end, and -1 for a last one.
+        node: One number for all ends in one place.
+    """
+
+    segment: IntArray
+    t: FloatArray
+    x: FloatArray
+    heading: FloatArray
+    sign: IntArray
+    node: IntArray
+
+    @classmethod
+    def of(cls, segments: Segments, run: IntArray, tolerance: float) -> "Ends":
+        first = np.flatnonzero(is_new(run))
+        segment, end = np.concatenate([first, run_ends(first, len(run))]), np.repeat([0, 1], len(first))
+        x, velocity, sign = segments.x[:, end, segment], segments.velocity[:, end, segment], 1 - 2 * end
+        heading = sign * velocity / length(velocity)
+        return cls(segment, segments.t[end, segment], x, heading, sign, clusters(x, SAME_POINT * tolerance))
+
+
+class Nodes(NamedTuple):
+    """Corners and junctions.
+
+    Attributes:
+        x: Shape (2, nodes).
+        angle: By which the interface turns; a right angle at a junction.
+        is_loose: Whether some material's outline ends there.
+        grain: Of the outlines that meet there.
+    """
+
+    x: FloatArray
+    angle: FloatArray
+    is_loose: BoolArray
+    grain: FloatArray
+
+
+class Labels(NamedTuple):
+    """What is known of each segment.
+
+    Attributes:
+        run: Equal for neighbours on one curve between which no other curve meets it.
+        materials: On its minus and its plus side, shape (segments, 2).
+        is_shared: Whether it is a part of the plus material's own outline too.
+        grain: Of its outline.
+    """
+
+    run: IntArray
+    materials: IntArray
+    is_shared: BoolArray
+    grain: FloatArray
+
+
+class Arrangement:
+    """Segments that have two different materials beside them.
+
+    Args:
+        curves: All of them, hidden parts included.
+        segments: The visible ones.
+        labels: Of those.
+        num_materials: The last is the outside.
+        necks: Between visible segments.
+        tolerance: Points this close to each other are taken for one.
+        material_at: For points of shape (2, points) that are on no curve. By default, the nearest segment tells.
+
+    Attributes:
+        arc: Of each segment. An arc is smooth and runs from node to node, or is a whole closed curve.
+        arc_ends: The parameters of each arc's two nodes, or NaN; shape (2, arcs).
+    """
+
+    def __init__(
+        self,
+        curves: CurveSet,
+        segments: Segments,
+        labels: Labels,
+        num_materials: int,
+        necks: Necks,
+        tolerance: float,
+        material_at: Callable[[FloatArray], IntArray] | None = None,
+    ) -> None:
+        self.curves, self.segments, self.labels, self.necks = curves, segments, labels, necks
+        self.num_materials, self.tolerance = num_materials, tolerance
+        self.material_at = material_at or self._beside_nearest
+        self._join(Ends.of(segments, labels.run, tolerance))
+
+    def _join(self, ends: Ends) -> None:
+        count, materials = len(ends.node) // 2, self.labels.materials[ends.segment]
+        order = np.argsort(ends.node, kind="stable")
+        starts = np.flatnonzero(is_new(ends.node[order]))
+        one, other, valence = order[starts], order[run_ends(starts, len(order))], np.bincount(ends.node)
+        ahead, behind = ends.heading[:, one], -ends.heading[:, other]
+        angle = np.where(valence > 2, np.pi / 2, np.abs(np.arctan2(cross(behind, ahead), dot(behind, ahead))))
+        curve = self.segments.curve[ends.segment]
+        is_smooth = (valence == 2) & (curve[one] == curve[other]) & (materials[one] == materials[other]).all(axis=1)
+
+        # Each material's outline arrives at a node as often as it leaves it.
+        keys, key_of = np.unique((ends.node[:, None] * self.num_materials + materials).ravel(), return_inverse=True)
+        balance = np.bincount(key_of, np.outer(ends.sign, [1, -1]).ravel())
+        is_loose = np.bincount(keys[balance != 0] // self.num_materials, minlength=len(valence)) > 0
+        found = Nodes(ends.x[:, one], angle * (valence > 1), is_loose, self.labels.grain[ends.segment[one]])
+        self.nodes = Nodes(*(values[..., ~is_smooth] for values in found))
+
+        arc_of_run = linked(count, one[is_smooth] % max(count, 1), other[is_smooth] % max(count, 1))
+        self.arc = arc_of_run[np.cumsum(is_new(self.labels.run)) - 1]
+        self.arc_ends = np.full((2, arc_of_run.max(initial=-1) + 1), np.nan)
+        at_node = np.flatnonzero((~is_smooth & (valence > 1))[ends.node])
+        self.arc_ends[at_node // max(count, 1), self.arc[ends.segment[at_node]]] = ends.t[at_node]
+
+    @cached_property
+    def _nearest(self) -> Nearest:
+        return Nearest(self.curves, self.segments, np.zeros(len(self.segments), dtype=int))
+
+    def _beside_nearest(self, x: FloatArray) -> IntArray:
+        if not len(self.segments):
+            return np.full(x.shape[1], self.num_materials - 1)
+        segment, distance, _ = self._nearest(x, np.zeros(x.shape[1], dtype=int))
+        return self.labels.materials[segment, (distance > 0).astype(int)]
+
+    def nearest_of(self, material: IntArray, x: FloatArray) -> IntArray:
+        """For each point, the nearest segment of its material's outline."""
+        segment, side = np.nonzero(np.isin(self.labels.materials, material))
+        search = Nearest(self.curves, self.segments.select(segment), self.labels.materials[segment, side])
+        return segment[search(x, material)[0]]

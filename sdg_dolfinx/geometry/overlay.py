@@ -1,0 +1,184 @@
+"""Laying shapes over each other: which one shows where, and so which parts of their outlines are interface."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..arrays import BoolArray, FloatArray, IntArray, dot, gaps, is_new, least_of, length, mix, run_ends
+from .arrangement import SAME_POINT, Arrangement, Ends, Labels
+from .contacts import Contacts, Necks
+from .curves import CurveSet, Outline
+from .proximity import Nearest, pairs_within
+from .segments import Segments, segment
+
+WIDEST_NECK = 0.25
+"""In cell diameters. A wider gap needs no subdivision."""
+
+_SAMPLE = 0.4137
+"""How far along a run its sides are asked for: nowhere that symmetry could favour."""
+
+
+class Overlay:
+    """Of shapes that overlap, the one that lies wholly inside more of the others shows; among equals, the later one.
+
+    Args:
+        outlines: Shape k has material k.
+        box: Of the mesh, shape (2, 2). A shape without bounds has a meaning only in there.
+        size: The largest cell diameter.
+        tolerance: Curves this close to each other are taken to meet.
+
+    Attributes:
+        arrangement: The result.
+        crossing_shapes, crossing_points: Where an outline crosses itself, which spoils the result around it.
+    """
+
+    def __init__(self, outlines: Sequence[Outline], box: FloatArray, size: float, tolerance: float) -> None:
+        self._count, self._box, self._tolerance = len(outlines), box, tolerance
+        if len(outlines) > 1 and not all(outline.is_bounded for outline in outlines):
+            # Cut along this frame, no run has one pair of sides in the mesh and a meaningless one outside it.
+            low, high = box + 1e-3 * size * np.array([[-1], [1]])
+            frame = np.array([[low[0], high[0], high[0], low[0], low[0]], [low[1], low[1], high[1], high[1], low[1]]])
+            outlines = [*outlines, Outline(paths=[frame])]
+        self._outlines, sides = outlines, [outline.sides for outline in outlines]
+        self._curves = curves = CurveSet([c for o in outlines for c in o.curves], np.concatenate(sides, axis=2))
+        counts = [len(outline.curves) for outline in outlines] + [each.shape[2] for each in sides]
+        self._shape_of_curve = np.tile(np.arange(len(outlines)), 2).repeat(counts)
+        self._is_bounded = np.array([outline.is_bounded for outline in outlines[: self._count]])
+
+        whole = segment(curves, box, size / 2)
+        contacts = Contacts(curves, whole, tolerance, WIDEST_NECK * size)
+        self._segments, parent, run = _split_at(contacts, curves, whole, tolerance)
+        self._shape = self._shape_of_curve[self._segments.curve]
+        self._find_crossings(Ends.of(self._segments, run, tolerance))
+
+        materials, is_shared, is_visible = (values[run] for values in self._label(run))
+        grain = np.array([outline.grain for outline in outlines])[self._shape]
+        labels = Labels(*(values[is_visible] for values in (run, materials, is_shared, grain)))
+        shows = (np.bincount(parent, is_visible, len(whole)) > 0)[contacts.necks.segments].all(axis=0)
+        necks = Necks(*(values[..., shows] for values in contacts.necks))
+        self.arrangement = Arrangement(
+            curves, self._segments.select(is_visible), labels, self._count + 1, necks, tolerance, self._material_at
+        )
+
+    def _find_crossings(self, ends: Ends) -> None:
+        """Around a point where an outline only touches itself, it arrives and leaves by turns."""
+        shape, angle = self._shape[ends.segment], np.arctan2(*ends.heading[::-1])
+        order = np.lexsort((angle, shape, ends.node))
+        starts = np.flatnonzero(first := is_new(ends.node[order], shape[order]))
+        following = np.roll(order, -1)
+        following[run_ends(starts, len(order))] = order[starts]
+        group = np.cumsum(first) - 1
+        is_tie = length(ends.heading[:, order] - ends.heading[:, following]) < 1e-7
+        repeats = np.bincount(group, ends.sign[order] == ends.sign[following]) > 0
+        crossing = order[starts[repeats & (np.bincount(group, is_tie) == 0)]]
+        self.crossing_shapes, self.crossing_points = shape[crossing], ends.x[:, crossing]
+
+    @cached_property
+    def _nearest(self) -> Nearest:
+        return Nearest(self._curves, self._segments, self._shape)
+
+    @cached_property
+    def _discs(self) -> tuple[FloatArray, FloatArray]:
+        """The centres and radii of discs around the bounded shapes."""
+        low, high = (np.full((len(self._outlines), 2), start) for start in (np.inf, -np.inf))
+        np.minimum.at(low, self._shape, (self._segments.middles - self._segments.lengths).T)
+        np.maximum.at(high, self._shape, (self._segments.middles + self._segments.lengths).T)
+        low, high = (corner[np.flatnonzero(self._is_bounded)].T for corner in (low, high))
+        return (low + high) / 2, length(high - low) / 2
+
+    def _covers(self, x: FloatArray, own: IntArray) -> tuple[IntArray, IntArray, FloatArray, FloatArray]:
+        """All (point, shape) with the point in the shape or on its outline; the signed distance; and the normal."""
+        shape, point = pairs_within(KDTree(x.T), *self._discs)
+        unbounded = np.flatnonzero(~self._is_bounded)
+        shape = np.concatenate([np.flatnonzero(self._is_bounded)[shape], unbounded.repeat(len(own))])
+        point = np.concatenate([point, np.tile(np.arange(len(own)), len(unbounded))])
+        point, shape = (rows[shape != own[point]] for rows in (point, shape))
+        distance = np.array([-np.inf if outline.is_everything else np.inf for outline in self._outlines])[shape]
+        normal = np.zeros((2, len(point)))
+        if len(rows := np.flatnonzero(np.isin(shape, self._shape_of_curve))):
+            _, distance[rows], normal[:, rows] = self._nearest(x[:, point[rows]], shape[rows])
+        near = distance <= self._tolerance
+        return point[near], shape[near], distance[near], normal[:, near]
+
+    def _winners(self, count: int, point: IntArray, shape: IntArray) -> IntArray:
+        """The material that shows at each of some points, given the shapes that cover them."""
+        material, best = np.full(count, self._count), least_of(point, -self._rank[shape])
+        material[point[best]] = shape[best]
+        return material
+
+    def _material_at(self, x: FloatArray) -> IntArray:
+        point, shape, distance, _ = self._covers(x, np.full(x.shape[1], -1))
+        return self._winners(x.shape[1], point[distance <= 0], shape[distance <= 0])
+
+    def _label(self, run: IntArray) -> tuple[IntArray, BoolArray, BoolArray]:
+        """For each run: its materials, whether it is shared, and whether it is visible."""
+        segments, first = self._segments, np.flatnonzero(is_new(run))
+        way = np.concatenate([[0], np.cumsum(segments.lengths)])
+        last = run_ends(first, len(run))
+        row = np.clip(np.searchsorted(way, mix(way[first], way[last + 1], _SAMPLE)) - 1, first, last)
+        frame, own = self._curves.frame(segments.curve[row], mix(*segments.t[:, row], _SAMPLE)), self._shape[row]
+
+        point, shape, distance, normal = self._covers(frame.point, own)
+        is_inside = distance < -self._tolerance
+        is_behind = is_inside | (dot(normal, frame.normal[:, point]) > 0)
+        is_ahead = is_inside | ~is_behind
+        self._rank = self._ranks(frame.point, own, point, shape, is_inside, is_behind)
+
+        real = np.flatnonzero(own < self._count)
+        minus = self._winners(len(own), np.append(point[is_behind], real), np.append(shape[is_behind], own[real]))
+        plus = self._winners(len(own), point[is_ahead], shape[is_ahead])
+        is_shared = np.bincount(point[~is_behind & (shape == plus[point])], minlength=len(own)) > 0
+        # Of two outlines that share a side, the stronger shape's stands for both.
+        is_visible = (minus == own) & (self._rank[own] > self._rank[plus]) & ~self._is_retraced(row, frame.point)
+        return np.stack([minus, plus], axis=1), is_shared, is_visible
+
+    def _ranks(
+        self, x: FloatArray, own: IntArray, point: IntArray, shape: IntArray, is_inside: BoolArray, is_behind: BoolArray
+    ) -> IntArray:
+        """The higher a shape's, the stronger it is. The outside has the lowest."""
+        count = self._count
+        in_box = ((x > self._box[0, :, None]) & (x < self._box[1, :, None])).all(axis=0)
+        is_bounded = np.append(self._is_bounded, True)
+        counts = (own[point] < count) & (in_box[point] | (is_bounded[own[point]] & is_bounded[shape]))
+        pair = own[point] * count + shape
+        pairs, covered = np.unique(pair[counts & is_behind], return_counts=True)
+        inner, outer = np.divmod(pairs, count)
+        everywhere, inside_box = (np.bincount(own, weights, count)[inner] for weights in (None, in_box))
+        is_within = covered == np.where(is_bounded[inner] & is_bounded[outer], everywhere, inside_box)
+        # Two half planes that face each other hold each other's outlines, yet neither holds the other.
+        is_within &= ~np.isin(outer * count + inner, pair[counts & is_inside])
+        return np.append(np.bincount(inner[is_within], minlength=count) * count + np.arange(count), -1)
+
+    def _is_retraced(self, row: IntArray, x: FloatArray) -> BoolArray:
+        """Whether a polygon comes back along each of these segments, as at the slit that leads to a hole."""
+        segments, is_straight = self._segments, self._curves.is_straight[self._segments.curve]
+        others = np.flatnonzero(is_straight)
+        other, point = pairs_within(KDTree(x.T), segments.middles[:, others], 0.6 * segments.lengths[others])
+        other, own = others[other], row[point]
+        keep = (
+            is_straight[own] & (self._shape[other] == self._shape[own]) & (segments.curve[other] != segments.curve[own])
+        )
+        keep &= segments.chord_distance(other, x[:, point])[0] <= self._tolerance
+        keep &= dot(segments.velocity[:, 0, other], segments.velocity[:, 0, own]) < 0
+        return np.bincount(point[keep], minlength=len(row)) > 0
+
+
+def _split_at(
+    contacts: Contacts, curves: CurveSet, whole: Segments, tolerance: float
+) -> tuple[Segments, IntArray, IntArray]:
+    """The segments between the contacts; for each, the one that it is a part of, and its run."""
+    order = np.lexsort((contacts.t, contacts.segment))
+    row, t = contacts.segment[order], contacts.t[order]
+    (low, high), count = whole.t[:, row], len(whole)
+    near = SAME_POINT / 2 * tolerance * (high - low) / whole.lengths[row]
+    at_start, at_end = t - low <= near, high - t <= near
+    is_inner = ~at_start & ~at_end & (is_new(row) | (np.diff(t, prepend=0) > near))
+    begins_run = np.append(is_new(whole.curve), True)
+    begins_run[row[at_start]] = begins_run[row[at_end] + 1] = True
+    if not is_inner.any():
+        return whole, np.arange(count), np.cumsum(begins_run[:-1]) - 1
+    parent, start, end = gaps(np.append(np.tile(np.arange(count), 2), row[is_inner]), np.append(whole.t, t[is_inner]))
+    run = np.cumsum(begins_run[parent] | ~is_new(parent)) - 1
+    return Segments.of(curves, whole.curve[parent], np.array([start, end])), parent, run

@@ -1,0 +1,183 @@
+"""The private subdivision of cells into leaves, each with the arcs that lie in it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import BoolArray, FloatArray, IntArray, chunks, cross, is_new, length, run_ends
+from ..diagnostics import check_memory
+from . import quads
+from .arcs import STRAIGHT, Arcs, cut_by_lines
+from .arrangement import Arrangement
+from .features import Features
+from .proximity import nearby_pairs
+
+_ANGLES = np.pi * (np.arange(16) + 0.3183) / 16
+_DIRECTIONS = np.array([np.cos(_ANGLES), np.sin(_ANGLES)])
+
+_SMALLEST = 1e5
+"""Diameter of a leaf that is still subdivided, in tolerances."""
+
+_BYTES_PER_ARC = 5000
+"""With its trapezoids and their quadrature at a low degree."""
+
+
+class Leaves(NamedTuple):
+    """Parts of cells that are squares on the reference cell.
+
+    Attributes:
+        cell: Position among the subdivided cells, shape (leaves,).
+        origin: The reference coordinates of the first corner, shape (2, leaves).
+        width: On the reference cell.
+        corners: Shape (2, 4, leaves).
+        direction: One to which no arc and no edge of the leaf is parallel anywhere, shape (2, leaves).
+    """
+
+    cell: IntArray
+    origin: FloatArray
+    width: FloatArray
+    corners: FloatArray
+    direction: FloatArray
+
+    def select(self, rows: IntArray | BoolArray) -> "Leaves":
+        return Leaves(*(values[..., rows] for values in self))
+
+
+class LeafArcs(NamedTuple):
+    """Arcs, with the leaf that each lies in, and one of the segments that it is made of."""
+
+    leaf: IntArray
+    segment: IntArray
+    arcs: Arcs
+
+    def select(self, rows: IntArray | BoolArray) -> "LeafArcs":
+        return LeafArcs(self.leaf[rows], self.segment[rows], self.arcs.select(rows))
+
+
+def calling_for_subdivision(
+    centres: FloatArray, diameters: FloatArray, features: Features
+) -> tuple[IntArray, IntArray]:
+    """All (cell or leaf, feature) where the former is too large for how near it is."""
+    leaf, feature = nearby_pairs(centres, 1.5 * diameters, features.x, np.zeros(len(features.size)))
+    levels = np.log2(diameters[leaf] / features.size[feature])
+    # The large leaves have the largest errors, and so keep the most distance.
+    reach = diameters[leaf] * np.minimum(0.5 + 0.07 * levels, 1.5)
+    near = (levels > 0) & (length(centres[:, leaf] - features.x[:, feature]) < reach)
+    return leaf[near], feature[near]
+
+
+def subdivide(
+    arrangement: Arrangement,
+    features: Features,
+    corners: FloatArray,
+    pairs: tuple[IntArray, IntArray],
+    at_least: BoolArray,
+) -> tuple[Leaves, LeafArcs]:
+    """The leaves of some cells, sorted by cell, and their arcs.
+
+    Args:
+        arrangement: The interface.
+        features: Toward these.
+        corners: Of the cells, shape (2, 4, cells).
+        pairs: (cell, segment), which include all that meet.
+        at_least: The cells that are subdivided once in any case.
+    """
+    count = corners.shape[2]
+    leaves = Leaves(np.arange(count), np.zeros((2, count)), np.ones(count), corners, np.zeros((2, count)))
+    held = _clipped(arrangement, corners, *pairs)
+    done: list[tuple[Leaves, LeafArcs]] = []
+    total = 0
+    while True:
+        diameters = quads.diameters(leaves.corners)
+        direction, is_clear = _directions(arrangement, leaves.corners, held)
+        again = ~is_clear | ((leaves.width == 1) & at_least[leaves.cell])
+        again[calling_for_subdivision(leaves.corners.mean(axis=1), diameters, features)[0]] = True
+        # One polynomial cannot follow a piece that winds through its leaf.
+        is_crowded = np.bincount(held.leaf, length(held.arcs.chords), len(again)) > 2.1 * diameters
+        again = (again | (is_crowded & (leaves.width > 0.2))) & (diameters > _SMALLEST * arrangement.tolerance)
+
+        final = held.select(~again[held.leaf])
+        final = final._replace(leaf=total + (np.cumsum(~again) - 1)[final.leaf])
+        done.append((leaves._replace(direction=direction).select(~again), final))
+        total += int((~again).sum())
+        needed = _BYTES_PER_ARC * (total + 4 * again.sum() + len(held.leaf) + sum(len(arcs.leaf) for _, arcs in done))
+        check_memory(needed, "Subdividing the cells along this interface", "Smooth it, or use more ranks.")
+        if not again.any():
+            break
+        held = held.select(again[held.leaf])
+        leaves, held = _children(
+            arrangement, corners, leaves.select(again), held._replace(leaf=(np.cumsum(again) - 1)[held.leaf])
+        )
+
+    leaves = Leaves(*(np.concatenate(values, axis=-1) for values in zip(*(each for each, _ in done))))
+    leaf, segment, arcs = zip(*(each for _, each in done))
+    order = np.argsort(leaves.cell, kind="stable")
+    held = LeafArcs(np.argsort(order)[np.concatenate(leaf)], np.concatenate(segment), Arcs.joined(arcs))
+    return leaves.select(order), _merged(arrangement, held)
+
+
+def _clipped(arrangement: Arrangement, corners: FloatArray, cell: IntArray, segment: IntArray) -> LeafArcs:
+    """An arc that lies on an edge belongs to neither cell. The seam there finds two materials, and stands for it."""
+    first, second = corners[:, :, cell][:, quads.EDGE_CORNERS].swapaxes(0, 1)
+    # Both cells of an edge must do the same arithmetic, so the edge gets a direction of its own.
+    flipped = (first[0] > second[0]) | ((first[0] == second[0]) & (first[1] > second[1]))
+    origin = np.where(flipped, second, first)
+    edge = np.where(flipped, first, second) - origin
+    arcs = Arcs.of(arrangement.curves, arrangement.segments.select(segment))
+    row, parts, heights = cut_by_lines(arrangement.curves, arcs, origin, edge, arrangement.tolerance)
+    inward = np.sign(cross(edge, corners.mean(axis=1)[:, None, cell] - origin))
+    return LeafArcs(cell[row], segment[row], parts).select(
+        (inward[:, row] * heights > arrangement.tolerance).all(axis=0)
+    )
+
+
+def _children(arrangement: Arrangement, cells: FloatArray, parents: Leaves, held: LeafArcs) -> tuple[Leaves, LeafArcs]:
+    cell, width = parents.cell.repeat(4), parents.width.repeat(4) / 2
+    origin = parents.origin.repeat(4, axis=1) + width * np.tile(quads.REFERENCE_CORNERS, len(parents.cell))
+    corners = points_of(cells[:, :, cell], origin[:, None] + width * quads.REFERENCE_CORNERS[..., None])
+    # The first child's last corner is the centre. Its two edges there lie on the lines between all four.
+    first, last = corners[:, :, ::4], corners[:, :, 3::4]
+    direction = np.stack([first[:, 1] - last[:, 2], last[:, 1] - first[:, 2]], axis=1)
+    direction *= np.sign(quads.signed_areas(parents.corners))
+    centre = np.stack([first[:, 3]] * 2, axis=1)
+    row, parts, heights = cut_by_lines(
+        arrangement.curves, held.arcs, centre[..., held.leaf], direction[..., held.leaf], arrangement.tolerance
+    )
+    child = 4 * held.leaf[row] + (heights[0] > 0) + 2 * (heights[1] > 0)
+    inside = (np.abs(heights) > arrangement.tolerance).all(axis=0)
+    return Leaves(cell, origin, width, corners, origin), LeafArcs(child, held.segment[row], parts).select(inside)
+
+
+def points_of(corners: FloatArray, reference: FloatArray) -> FloatArray:
+    """The positions of reference points of shape (2, points, cells), in that shape."""
+    origin, along_x, along_y, twist = quads.bilinear_terms(corners).swapaxes(2, 3)
+    return origin + along_x * reference[0] + along_y * reference[1] + twist * (reference[0] * reference[1])
+
+
+def _directions(arrangement: Arrangement, corners: FloatArray, held: LeafArcs) -> tuple[FloatArray, BoolArray]:
+    """For each leaf the direction that is farthest from those of its arcs, and whether that is far enough."""
+    edges = quads.edge_vectors(corners)
+    margins = np.abs(cross((edges / length(edges))[..., None], _DIRECTIONS[:, None, None])).min(axis=0) / 0.08
+    for chunk in chunks(len(held.leaf), 20_000):
+        arcs = held.arcs.select(chunk)
+        velocity = arcs.at(arrangement.curves, np.array([0.0, 1.0]))[1]
+        # The chord of a very short arc is mostly round-off.
+        own = arrangement.segments.velocity[:, 0, held.segment[chunk], None]
+        velocity = np.where((arcs.curve == STRAIGHT)[:, None], own, velocity)
+        first, last = cross((velocity / length(velocity))[..., None], _DIRECTIONS[:, None, None]).swapaxes(0, 1)
+        needed = np.where(arcs.curve == STRAIGHT, 0.01, 0.05)[:, None]
+        np.minimum.at(
+            margins, held.leaf[chunk], np.where(first * last > 0, np.minimum(abs(first), abs(last)), 0) / needed
+        )
+    return _DIRECTIONS[:, margins.argmax(axis=1)], margins.max(axis=1) >= 1
+
+
+def _merged(arrangement: Arrangement, held: LeafArcs) -> LeafArcs:
+    """With the neighbours on one run made one, so that only true ends part a leaf into slabs."""
+    leaf, segment, arcs = held.select(np.lexsort((held.arcs.t[0], held.segment, held.leaf)))
+    begins = is_new(leaf, arrangement.labels.run[segment])
+    begins[1:] |= arcs.t[0, 1:] != arcs.t[1, :-1]
+    first = np.flatnonzero(begins)
+    last = run_ends(first, len(leaf))
+    t, x = np.array([arcs.t[0, first], arcs.t[1, last]]), np.stack([arcs.x[:, 0, first], arcs.x[:, 1, last]], axis=1)
+    return LeafArcs(leaf[first], segment[first], Arcs(arcs.curve[first], t, x))

@@ -1,0 +1,98 @@
+"""Curves in general position, as the Frenet cells need them.
+
+Moved by a few hundred units of round-off, no curve passes through a vertex or lies on an edge, and a tangent either
+clearly crosses or clearly misses. Split cells take the curves as they are, with a tolerance that covers this move.
+"""
+
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..arrays import BoolArray, FloatArray, IntArray, between, cross, dot, length, mix
+from ..geometry import quads
+from ..geometry.arcs import Arcs
+from ..geometry.curves import CurveSet
+from ..geometry.proximity import nearby_pairs
+from ..geometry.segments import Segments
+from ..mesh_cells import MeshCells
+from .resolution import Interface
+
+_NUDGE = np.array([np.cos(0.5772), np.sin(0.5772)])
+"""A direction that no mesh line is likely to have."""
+
+
+class Nudged(NamedTuple):
+    """The curves and the visible segments of an arrangement.
+
+    Attributes:
+        clearance: Points this far from a curve are on the same side of the user's own curve.
+        is_stuck: The curves that lie on the boundary with either side outward, and so could not be moved out.
+    """
+
+    curves: CurveSet
+    segments: Segments
+    clearance: float
+    is_stuck: BoolArray
+
+
+def nudge(interface: Interface, mesh: MeshCells) -> Nudged:
+    """Where a curve lies on the boundary it separates nothing, so it is moved out of the mesh. Collective."""
+    given, visible, shift = interface.arrangement.curves, interface.arrangement.segments, 256 * interface.round_off
+
+    def moved(side: IntArray) -> tuple[CurveSet, Segments]:
+        curves = given.moved(shift * np.outer(_NUDGE, side == 0), 3 * shift * side)
+        return curves, Segments.of(curves, visible.curve, visible.t)
+
+    curves, segments = moved(np.zeros(len(given), dtype=int))
+    plus, minus = _outward_sides(curves, segments, mesh, shift)
+    if (plus != minus).any():
+        curves, segments = moved(plus - minus)
+    return Nudged(curves, segments, 4 * shift, (plus & minus) > 0)
+
+
+def _outward_sides(curves: CurveSet, segments: Segments, mesh: MeshCells, shift: float) -> IntArray:
+    """Whether each curve is to move toward its plus side, and toward its minus side. Collective.
+
+    One that lies on the boundary moves out of the mesh. One that touches it moves away, or it would lose a length
+    that is the square root of the nudge.
+    """
+    cells, facet = mesh.facet_cells(mesh.boundary_facets)
+    cell, row = nearby_pairs(mesh.centres[:, cells], 0.75 * mesh.diameters[cells], segments.middles, segments.lengths)
+    found = np.zeros((4, len(curves)), dtype=np.int32)
+    if len(cell):
+        corners, curve = mesh.corners(cells[cell]), segments.curve[row, None]
+        x = between(*quads.edge_ends(corners, facet[cell]), np.linspace(0, 1, 9)) + shift * _NUDGE[:, None, None]
+        low, high = segments.t[:, row, None]
+        low, high = 2 * low - high, 2 * high - low
+        frame = curves.frame(curve, curves.project(curve, x, (low + high) / 2, low, high))
+        outward = dot(frame.normal, quads.outward_normals(corners)[:, facet[cell], np.arange(len(cell)), None])
+        # A curve that crosses or touches the boundary meets one of these points at most.
+        is_on = np.abs(dot(x - frame.point, frame.normal)) <= 1.5 * shift
+        is_on &= (length(x - frame.point) <= 1e-6 * mesh.diameters[cells[cell], None] + 2 * shift) & (
+            abs(outward) > 0.9
+        )
+        for k, sign in enumerate((1, -1)):
+            found[k, curve[(is_on & (sign * outward > 0)).sum(axis=1) > 1]] = 1
+        touching, curvature = _touching(curves, segments.select(row), x[..., 0], x[..., -1] - x[..., 0], shift)
+        found[2 + (curvature > 0), touching] = 1
+    mesh.comm.Allreduce(MPI.IN_PLACE, found, op=MPI.MAX)
+    return np.where(found[:2].any(axis=0), found[:2], found[2:] * (found[2] != found[3]))
+
+
+def _touching(
+    curves: CurveSet, segments: Segments, start: FloatArray, edge: FloatArray, shift: float
+) -> tuple[IntArray, FloatArray]:
+    """The curves that are tangent to their edges, and their curvature there."""
+    slopes, unit = cross(edge[:, None], segments.velocity), edge / length(edge)
+    rows = np.flatnonzero(
+        (slopes[0] * slopes[1] <= 1e-9 * (slopes**2).sum(axis=0)) & ~curves.is_straight[segments.curve]
+    )
+    arcs, ends = Arcs.of(curves, segments.select(rows)), np.outer([0.0, 1.0], np.ones(len(rows)))
+    s = arcs.meet(curves, start[:, rows], edge[:, rows], ends, slopes[:, rows], order=1)
+    frame = curves.frame(arcs.curve, mix(*arcs.t, s))
+    way = frame.point - start[:, rows]
+    touches = np.abs(cross(unit[:, rows], way)) <= shift
+    touches &= np.abs(dot(way, unit[:, rows]) / length(edge[:, rows]) - 0.5) <= 0.5 + 1e-6
+    return arcs.curve[touches], frame.curvature[touches]

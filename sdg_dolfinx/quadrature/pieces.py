@@ -1,0 +1,75 @@
+"""Quadrature in the pieces of split cells, and on their seams."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..arrays import FloatArray, IntArray, gauss, is_new, length, rows_of, turn_right
+from ..geometry.arcs import STRAIGHT
+from ..geometry.points import Points
+from ..pointwise.leaves import Side
+from ..tagging.layout import Layout
+from ..tagging.seams import NONE
+from .rules import Batch, Rule, check_room_for
+
+
+def in_cells(layout: Layout, entities: IntArray, rule: Rule) -> Iterator[Batch]:
+    split = layout.split
+    patches, entity = rows_of(split.cell_of[split.patch_piece], entities[:, 0])
+    check_room_for(layout, len(patches) * rule.along * rule.across)
+    for rows, piece, x, weights, room in split.quadrature(patches, rule.along, rule.across, rule.chunks):
+        yield Batch({None: layout.piece_points(piece, x, room)}, weights, entity[rows])
+
+
+def on_facets(layout: Layout, entities: IntArray, rule: Rule) -> Iterator[Batch]:
+    seams = layout.seams
+    rows, entity = rows_of(seams.facet, layout.cells.cell_facets[entities[:, 0], entities[:, 1]])
+    first = (seams.cells[0, rows] != entities[entity, 0]).astype(int)
+    yield from _batches(layout, rows, first, entity, rule, ("+", "-") if entities.shape[1] == 4 else (None,))
+
+
+def on_seams(layout: Layout, entities: IntArray, rule: Rule, is_interface: bool) -> Iterator[Batch]:
+    """On the interface, the first side is the minus side. Seams that join the same two parts count as one entity."""
+    rows, first = entities[:, 1], entities[:, 3]
+    begins = is_new(*layout.seams.cells[:, rows], *layout.seams.parts[:, rows], first)
+    entity = np.flatnonzero(begins)[np.cumsum(begins) - 1]
+    yield from _batches(layout, rows, first, entity, rule, ("-", "+") if is_interface else ("+", "-"))
+
+
+def _batches(
+    layout: Layout, rows: IntArray, first: IntArray, entity: IntArray, rule: Rule, names: tuple[Side, ...]
+) -> Iterator[Batch]:
+    """For some seams, the side of each that takes the first name, and their entities."""
+    seams, sides = layout.seams, np.array([first, 1 - first])[: len(names)]
+    cells = seams.cells[sides, rows]
+    is_frenet, is_curved = layout.position[cells] >= 0, seams.arcs.curve[rows] != STRAIGHT
+    kinds = 2 ** np.arange(2 * len(names) + 1) @ np.vstack([is_frenet, layout.is_split[cells], is_curved])
+    for kind in np.unique(kinds):
+        alike = np.flatnonzero(kinds == kind)
+        is_polynomial = not (is_curved[alike[0]] or is_frenet[:, alike[0]].any())
+        nodes, weights = gauss(rule.across if is_polynomial else rule.along)
+        for chunk in rule.chunks(len(alike), 2 * len(nodes)):
+            some = alike[chunk]
+            x, velocity = seams.arcs.select(rows[some]).at(layout.arrangement.curves, nodes)
+            right = turn_right(velocity) / length(velocity)
+            seen = {
+                name: _seen_from(layout, rows[some], side[some], x, right * (1 - 2 * side[some, None]))
+                for name, side in zip(names, sides)
+            }
+            yield Batch({None: seen[names[0]]} | seen, length(velocity) * weights, entity[some], names)
+
+
+def _seen_from(layout: Layout, rows: IntArray, side: IntArray, x: FloatArray, normal: FloatArray) -> Points:
+    """Data is evaluated a little way into the side, where round-off cannot take it for the other's."""
+    seams = layout.seams
+    cells, part, facet = (values[side, rows] for values in (seams.cells, seams.parts, seams.local_facets))
+    clearance = 4 * layout.arrangement.tolerance * (seams.segments[0, rows, None] != NONE)
+    if layout.is_regular[cells[0]]:
+        points = layout.points(cells, x=x, facet=facet, normal=normal)
+    elif layout.is_split[cells[0]]:
+        points = layout.piece_points(part, x, np.where(clearance, clearance, np.inf), facet=facet, normal=normal)
+    else:
+        frenet = layout.cut.locate(layout.position[cells], x, part)
+        return layout.cut_points(frenet, layout.cut.keep_clear(frenet, x), facet=facet, normal=normal)
+    points.x = x - clearance * normal
+    return points

@@ -1,0 +1,81 @@
+"""Gauss rules, and the batches of points that they give."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import switches
+from ..arrays import FloatArray, IntArray, chunks, is_new
+from ..diagnostics import check_memory
+from ..geometry.cut_cells import STRIP_POINTS
+from ..geometry.points import Points
+from ..pointwise.leaves import Side
+from ..tagging.layout import Layout
+
+_BYTES_PER_POINT = 150
+"""Of an interface cell's quadrature, which is kept."""
+
+
+class Rule(NamedTuple):
+    """Numbers of Gauss points.
+
+    Attributes:
+        regular: Per direction on regular cells and their facets.
+        along: Along a strip, an arc or a facet of an interface cell.
+        across: Across a strip; and both ways on a piece's straight parts.
+    """
+
+    regular: int
+    along: int
+    across: int
+
+    @classmethod
+    def of(cls, degree: int, polynomial: bool = False) -> "Rule":
+        """For an integrand of this degree in each Frenet coordinate or, if `polynomial`, each reference coordinate.
+
+        An edge is oblique to the frame, so the two degrees add up along it. Three quarters of the points that this
+        would take leave the error unchanged to three digits. The degrees of a polynomial add up across the strips too,
+        and it gets enough points to be right to round-off.
+        """
+        if polynomial:
+            return cls(degree // 2 + 1, degree + STRIP_POINTS, degree + 1)
+        return cls(degree // 2 + 1, max(3 * degree // 4 + 2, STRIP_POINTS), degree // 2 + 1 + (degree < 4))
+
+    @property
+    def dofs(self) -> int:
+        """A guess at the size of the basis, good enough to size batches."""
+        return max(self.across**2, 8)
+
+    def chunks(self, rows: int, points: int) -> list[slice]:
+        return chunks(rows, max(1, switches.BATCH_ENTRIES // (points * self.dofs)))
+
+
+@dataclass(eq=False)
+class Batch:
+    """Rows of quadrature points. An entity that the curve cuts has several rows, which follow each other.
+
+    Attributes:
+        sides: The points as each restriction sees them.
+        weights: Shape (rows, points).
+        entity: The entity of each row, as its position among those that were asked for.
+        cell_sides: The restrictions that stand for different cells or pieces. No restriction means the first.
+        starts: The first of each run of rows that have the same entity and the same unknowns.
+        is_uniform: Whether all rows have the same weights and reference points.
+    """
+
+    sides: dict[Side, Points]
+    weights: FloatArray
+    entity: IntArray
+    cell_sides: tuple[Side, ...] = (None,)
+    is_uniform: bool = False
+
+    def __post_init__(self) -> None:
+        pieces = (points.piece.number for points in self.sides.values() if points.piece is not None)
+        self.starts = np.flatnonzero(is_new(self.entity, *pieces))
+
+
+def check_room_for(layout: Layout, points: int) -> None:
+    """Refuse more quadrature points in interface cells than there is memory for."""
+    what, remedy = "The quadrature on the interface cells", "Lower the quadrature_degree."
+    check_memory(_BYTES_PER_POINT * points, what, remedy, layout.cells.ranks_here)

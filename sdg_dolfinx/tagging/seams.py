@@ -1,0 +1,168 @@
+"""The seams of the pieces: all lines along which one meets another, another cell, or the boundary."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import BoolArray, FloatArray, IntArray, is_new, length, ranges, rows_of, run_ends
+from ..geometry import quads
+from ..geometry.arcs import Arcs
+from ..geometry.arrangement import Arrangement
+from ..geometry.cut_cells import CutCells
+from ..geometry.slabs import THINNEST
+from ..geometry.split_cells import SplitCells
+from ..geometry.subdivision import points_of
+from ..mesh_cells import MeshCells
+
+NONE = -1
+
+_ALONG = np.array([0, 1, 1, 0])
+"""The reference coordinate that runs along each local facet."""
+
+
+class Seams(NamedTuple):
+    """Sorted by facet, and then by what they join. Each has its first side on its left.
+
+    Attributes:
+        facet: Of the mesh; NONE within a cell.
+        cells, local_facets: On the two sides, shape (2, seams). The second cell is NONE on the boundary.
+        parts: The piece, or in a Frenet cell the side of the curve; shape (2, seams).
+        materials: Shape (2, seams).
+        segments: Where the materials differ, one of the first one's outline; shape (2, seams). The second is NONE,
+            unless the seam stands for two curves with next to nothing between them, as where two discs touch.
+    """
+
+    facet: IntArray
+    cells: IntArray
+    local_facets: IntArray
+    parts: IntArray
+    materials: IntArray
+    segments: IntArray
+    arcs: Arcs
+
+    def select(self, rows: IntArray | BoolArray) -> "Seams":
+        return Seams(*(values[..., rows] for values in self[:-1]), self.arcs.select(rows))  # type: ignore[call-arg]
+
+
+class _Shores(NamedTuple):
+    """Intervals of the lines on which a reference coordinate is constant, with what lies at one side.
+
+    Attributes:
+        edge: Which edge of its leaf or cell the interval is a part of.
+        level: The constant coordinate.
+        span: Of the other one, shape (2, shores).
+    """
+
+    cell: IntArray
+    part: IntArray
+    material: IntArray
+    edge: IntArray
+    level: FloatArray
+    span: FloatArray
+
+    def select(self, rows: IntArray | BoolArray) -> "_Shores":
+        return _Shores(*(values[..., rows] for values in self))
+
+
+def find_seams(
+    mesh: MeshCells, arrangement: Arrangement, split: SplitCells, cut: CutCells, sides: IntArray, material: IntArray
+) -> Seams:
+    """Of all local split cells. `sides` has the materials of the Frenet cells, and `material` those of regular ones."""
+    borders, count = split.borders, len(split.borders.arcs.curve)
+    inner = Seams(
+        np.full(count, NONE),
+        split.cell_of[borders.pieces],
+        np.full((2, count), NONE),
+        borders.pieces,
+        split.material[borders.pieces],
+        borders.segments,
+        borders.arcs,
+    )
+    parts = _of_pieces(split), *_of_neighbours(mesh, split, cut, sides, material)
+    straight = _matched(mesh, _Shores(*(np.concatenate(v, axis=-1) for v in zip(*parts))), arrangement.tolerance)
+    # Where a curve lies on the edge of a leaf, that edge is the interface.
+    differ = (straight.materials[0] != straight.materials[1]) & (straight.cells[1] != NONE)
+    if differ.any():
+        middles = np.tile(straight.arcs.x[:, :, differ].mean(axis=1), 2)
+        straight.segments[:, differ] = arrangement.nearest_of(straight.materials[:, differ].ravel(), middles).reshape(
+            2, -1
+        )
+    arrays = (np.concatenate(pair, axis=-1) for pair in zip(inner[:-1], straight[:-1]))
+    seams = Seams(*arrays, Arcs.joined([inner.arcs, straight.arcs]))  # type: ignore[call-arg]
+    seams.segments[:, seams.materials[0] == seams.materials[1]] = NONE
+    on = np.flatnonzero(seams.segments[0] != NONE)
+    is_single = (arrangement.labels.materials[seams.segments[0, on]] == seams.materials[1, on, None]).any(axis=1)
+    seams.segments[1, on[is_single]] = NONE
+    return seams.select(np.lexsort((*seams.parts[::-1], seams.facet)))
+
+
+def _of_pieces(split: SplitCells) -> _Shores:
+    piece, edge, arcs = split.rims
+    leaf = split.leaf[piece]
+    origin, width = split.leaves.origin, split.leaves.width[leaf]
+    level = origin[1 - _ALONG[edge], leaf] + width * (edge >= 2)
+    span = origin[_ALONG[edge], leaf] + width * np.sort(arcs.t, axis=0)
+    return _Shores(split.cell_of[piece], piece, split.material[piece], edge, level, span)
+
+
+def _of_neighbours(
+    mesh: MeshCells, split: SplitCells, cut: CutCells, sides: IntArray, material: IntArray
+) -> tuple[_Shores, _Shores]:
+    """Of the regular and of the Frenet cells beside the split ones."""
+    facets = np.unique(mesh.cell_facets[split.cells])
+    cell, edge = mesh.facet_entities(facets[mesh.is_shared(facets)], two_sided=True).reshape(-1, 2).T
+    own, e = cell[material[cell] >= 0], edge[material[cell] >= 0]
+    regular = _Shores(own, 0 * own, material[own], e, 1.0 * (e >= 2), np.outer([0.0, 1.0], np.ones(len(own))))
+    parts = cut.facet_parts
+    rows = rows_of(4 * cut.cells[parts.cell] + cut.facet_of_part, 4 * cell + edge)[0]
+    (position, side, *span), e = parts.select(rows), cut.facet_of_part[rows]
+    return regular, _Shores(cut.cells[position], side, sides[position, side], e, 1.0 * (e >= 2), np.array(span))
+
+
+def _matched(mesh: MeshCells, shores: _Shores, tolerance: float) -> Seams:
+    """Lay the shores on the two sides of each line over each other."""
+    cell, _, _, edge, level, span = shores
+    facet = np.where(level == (edge >= 2), mesh.cell_facets[cell, edge], NONE)
+    # A facet is measured as its first cell measures it.
+    side, on = (edge < 2).astype(int), np.flatnonzero(facet != NONE)
+    first, first_edge = mesh.facet_cells(facet[on])
+    side[on] = cell[on] != first
+    start, first_start = (
+        mesh.nodes[c, quads.EDGE_CORNERS[0, e]] for c, e in ((cell[on], edge[on]), (first, first_edge))
+    )
+    span[:, on] = np.where(start == first_start, span[:, on], 1 - span[::-1, on])
+
+    keys = [np.tile(key, 2) for key in (facet, *(np.where(facet == NONE, k, 0) for k in (cell, _ALONG[edge], level)))]
+    order = np.lexsort((span.ravel(), *keys))
+    ticks, rank = span.ravel()[order], np.argsort(order).reshape(2, -1)
+    interval, shore = ranges(*rank)
+    beside = np.full((2, len(ticks)), NONE)
+    beside[side[shore], interval] = shore
+    rows = np.flatnonzero(beside[0] != NONE)
+    is_lone = (facet[beside[0, rows]] != NONE) & ~mesh.is_shared(np.maximum(facet[beside[0, rows]], 0))
+    rows = rows[(beside[1, rows] != NONE) | is_lone]
+    beside, span = beside[:, rows], np.array([ticks[rows], ticks[rows + 1]])
+
+    near = shores.select(beside[0])
+    reference = np.where(_ALONG[near.edge] == np.arange(2)[:, None, None], span, near.level)
+    corners = mesh.corners(near.cell)
+    x = points_of(corners, reference)
+    # The two sides of a line find the same crossing up to round-off, and what lies between the two is no seam.
+    keep = np.flatnonzero(length(x[:, 1] - x[:, 0]) > THINNEST / 8 * tolerance)
+    beside, x = beside[:, keep], x[..., keep]
+    cells, parts = (np.where(beside == NONE, NONE, values[beside]) for values in (cell, shores.part))
+    begins = is_new(*cells, *parts, edge[beside[0]], level[beside[0]])
+    begins[1:] |= length(x[:, 0, 1:] - x[:, 1, :-1]) > THINNEST * tolerance
+    first = np.flatnonzero(begins)
+    arcs = Arcs.straight(x[:, 0, first], x[:, 1, run_ends(first, len(keep))])
+
+    beside, is_mirrored = beside[:, first], quads.signed_areas(corners[..., keep[first]]) < 0
+    return Seams(
+        facet[beside[0]],
+        cells[:, first],
+        np.where(facet[beside[0]] == NONE, NONE, edge[beside]),
+        parts[:, first],
+        shores.material[beside],
+        np.full((2, len(first)), NONE),
+        arcs.reversed_where((edge[beside[0]] % 2 == 1) != is_mirrored),
+    )

@@ -1,0 +1,75 @@
+"""Which of the cells that the interface meets keep a Frenet element, and which are split into pieces."""
+
+import numpy as np
+
+from ..arrays import BoolArray, IntArray, is_new
+from ..geometry.arrangement import SAME_POINT, Arrangement
+from ..geometry.cut_cells import CutCells, UnfitCellsError
+from ..geometry.features import Features
+from ..geometry.segments import Crossings
+from ..geometry.slabs import THINNEST
+from ..geometry.subdivision import calling_for_subdivision
+from ..interfaces.nudging import Nudged
+from ..mesh_cells import MeshCells
+from ..parallel import collectively, marked, on_any_rank
+
+
+def sort_cells(
+    mesh: MeshCells, arrangement: Arrangement, nudged: Nudged, crossings: Crossings, features: Features
+) -> tuple[CutCells, BoolArray]:
+    """The Frenet cells, and whether each local cell is split. Collective."""
+    with collectively(mesh.comm):
+        is_split = _lack_one_arc(mesh, arrangement, nudged, crossings)
+        cell, feature = calling_for_subdivision(mesh.centres, mesh.diameters, features)
+        is_split[cell[mesh.diameters[cell] > features.splits_above[feature]]] = True
+        cut = _frenet_cells(mesh, arrangement, nudged, crossings, is_split)
+    if not on_any_rank(mesh.comm, is_split.any()):
+        return cut, is_split
+    is_split[_grazed_beside(mesh, cut, is_split, arrangement)] = True
+    is_split = marked(mesh.cell_map, is_split)
+    with collectively(mesh.comm):
+        if is_split[cut.cells].any():
+            cut = _frenet_cells(mesh, arrangement, nudged, crossings, is_split)
+    return cut, is_split
+
+
+def _lack_one_arc(mesh: MeshCells, arrangement: Arrangement, nudged: Nudged, crossings: Crossings) -> BoolArray:
+    """The cells with several arcs, a node, a whole closed curve, or a curve that lies on their boundary facet."""
+    is_split, cell, arc = np.zeros(len(mesh.nodes), dtype=bool), crossings.cell, arrangement.arc[crossings.segment]
+    is_split[cell[is_new(arc) & ~is_new(cell)]] = True
+    is_split[cell[nudged.is_stuck[crossings.curve] & mesh.on_boundary[mesh.cell_facets[cell]].any(axis=1)]] = True
+    is_split[mesh.cells_holding(arrangement.nodes.x, 2 * SAME_POINT * arrangement.tolerance)[0]] = True
+    missed, first = np.unique(arrangement.arc, return_index=True)
+    is_split[mesh.cells_holding(nudged.segments.x[:, 0, first[~np.isin(missed, arc)]])[0]] = True
+    return is_split
+
+
+def _frenet_cells(
+    mesh: MeshCells, arrangement: Arrangement, nudged: Nudged, crossings: Crossings, is_split: BoolArray
+) -> CutCells:
+    """Of the cells that are not split. Those that turn out unfit are added to the split ones."""
+    while True:
+        try:
+            cut = CutCells(nudged.curves, mesh.corners, crossings.select(~is_split[crossings.cell]), nudged.clearance)
+        except UnfitCellsError as error:
+            is_split[error.cells] = True
+            continue
+        if not len(unfit := _reach_past_their_arc(cut, arrangement)):
+            return cut
+        is_split[unfit] = True
+
+
+def _reach_past_their_arc(cut: CutCells, arrangement: Arrangement) -> IntArray:
+    """Beyond a node a curve may be unknown, or come back into the cell as no interface."""
+    ends = arrangement.arc_ends[:, arrangement.arc[cut.segment]]
+    middle, half = cut.interval.mean(axis=0), (cut.interval[1] - cut.interval[0]) / 2
+    is_past = (np.abs(cut.curves.unwrap(cut.curve, ends, middle) - middle) < half).any(axis=0)
+    return cut.cells[is_past & ~cut.curves.is_straight[cut.curve]]
+
+
+def _grazed_beside(mesh: MeshCells, cut: CutCells, is_split: BoolArray, arrangement: Arrangement) -> IntArray:
+    """The Frenet cells that only the nudge lets a split neighbour's curve into. Both would count that part of it."""
+    is_seam = np.zeros(len(mesh.on_boundary), dtype=bool)
+    is_seam[mesh.cell_facets[is_split]] = True
+    is_grazed = (cut.depths().min(axis=1) < THINNEST * arrangement.tolerance) & ~cut.curves.is_straight[cut.curve]
+    return cut.cells[is_grazed & is_seam[mesh.cell_facets[cut.cells]].any(axis=1)]
