@@ -91,8 +91,10 @@ def find_seams(
     seams = Seams(*arrays, Arcs.joined([inner.arcs, straight.arcs]))  # type: ignore[call-arg]
     seams.segments[:, seams.materials[0] == seams.materials[1]] = NONE
     on = np.flatnonzero(seams.segments[0] != NONE)
-    is_single = (arrangement.labels.materials[seams.segments[0, on]] == seams.materials[1, on, None]).any(axis=1)
-    seams.segments[1, on[is_single]] = NONE
+    segments, materials = seams.segments[:, on], seams.materials[:, on]
+    has_both = (arrangement.labels.materials[segments] == materials[::-1, :, None]).any(axis=2)
+    single = np.where(has_both[0], *segments), np.full(len(on), NONE)
+    seams.segments[:, on] = np.where(has_both.any(axis=0), single, segments)
     return seams.select(np.lexsort((*seams.parts[::-1], seams.facet)))
 
 
