@@ -146,7 +146,7 @@ class MeshCells:
         return cell[inside], point[inside]
 
     def holds(self, x: FloatArray, tolerance: float) -> BoolArray:
-        """Whether each point, the same on all ranks, is in the mesh and farther than this from its boundary. Collective."""
+        """Whether each point, the same on all ranks, is deeper than this inside the mesh. Collective."""
         found = np.zeros(x.shape[1], dtype=np.int32)
         if len(found):
             cell, point = self.cells_holding(x, tolerance)

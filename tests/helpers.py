@@ -40,6 +40,10 @@ def square(n, comm=COMM, box=((-1, -1), (1, 1)), **options):
     return mesh.create_rectangle(comm, np.array(box, dtype=float), counts, mesh.CellType.quadrilateral, **options)
 
 
+def unit_square(n):
+    return square(n, box=((0, 0), (1, 1)))
+
+
 def mesh_from_arrays(x, cells, comm=COMM, seed=None):
     """With a seed, cells and vertices get random numbers, and each cell a random one of its eight orientations."""
     if seed is not None:

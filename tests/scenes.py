@@ -151,7 +151,9 @@ def areas_and_length(figures):
             def neighbour(s, k=k, part=part):
                 left, right = _beside(part, s)
                 other = material(right)
-                shows = (material(left) == k) & (ranks[other] < ranks[k]) & _in_square(left) & _in_square(right)
+                shows = (material(left) == k) & (ranks[other] < ranks[k]) & _in_square(left)
+                # Only a straight side can lie on the boundary; a disc that touches it keeps its whole length.
+                shows &= _in_square(right) | (not figures[k].is_straight)
                 return np.where(shows, other, -1)
 
             for a, b in _intervals(neighbour):

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import sdg_dolfinx as sdg
-from sdg_dolfinx.geometry import split_cells
+from sdg_dolfinx.geometry.split_cells import SplitCells
 from sdg_dolfinx.tagging import sorting
 
 import scenes
@@ -86,7 +86,7 @@ def polynomials_only():
         is_split[crossings.cell] = True
         return is_split
 
-    return mock.patch.object(sorting, "_lack_one_arc", all_cut), mock.patch.object(split_cells, "BENT_BELOW", 0)
+    return mock.patch.object(sorting, "_lack_one_arc", all_cut), mock.patch.object(SplitCells, "_bend_pieces")
 
 
 def check_scene(seed):
@@ -126,9 +126,9 @@ def check_scene(seed):
     assert error < 1e-8, f"linear solution: {error}"
 
     beta = tuple(10 ** rng.uniform(-0.5, 0.5, len(areas)))
-    coarse, problem = conductance(cut, beta, 2)
+    coarse, problem = conductance(cut, beta, 3)
     assert is_positive_definite(problem.A)
-    fine = conductance(cut_of(n + 5), beta, 2)[0]
+    fine = conductance(cut_of(n + 5), beta, 3)[0]
     assert abs(coarse / fine - 1) < 3e-3, f"conductance: {coarse} and {fine}"
 
 

@@ -40,7 +40,7 @@ def reach(V: FunctionSpace) -> FacetValues:
 
 
 def seam_weight(V: FunctionSpace) -> Expr:
-    """What a side's share of the mean flux is in proportion to. Only pieces have seams between materials. Collective."""
+    """What a side's share of the mean flux is in proportion to. Only seams of pieces part materials. Collective."""
     if V._seam_weight is None:
         V._seam_weight = reach(V) / V._scales if V._layout.has_pieces else reach(V)
     return V._seam_weight

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import EPS, BoolArray, FloatArray, IntArray, cross, dot, gaps, gauss, length, mix
-from .curves import CurveSet
+from .curves import CurveSet, Frame
 from .cut_cells import STRIP_POINTS
 from .roots import find_roots
 from .segments import Segments
@@ -54,7 +54,7 @@ class Arcs(NamedTuple):
         return self.x[:, 1] - self.x[:, 0]
 
     def at(self, curves: CurveSet, s: FloatArray, order: int = 1) -> FloatArray:
-        """Positions and their derivatives by s, shape (order + 1, 2, arcs, points), at s of shape (arcs or 1, points)."""
+        """Positions and derivatives by s, shape (order + 1, 2, arcs, points), at s of shape (arcs or 1, points)."""
         s = np.broadcast_to(s, (len(self.curve), s.shape[-1]))
         values = np.zeros((order + 1, 2, *s.shape))
         values[0] = mix(self.x[:, 0, :, None], self.x[:, 1, :, None], s)
@@ -150,6 +150,24 @@ def cut_by_lines(
     samples = parts.at(curves, np.array([0, 0.5, 1]), 0)[0]
     heights = cross(direction[:, :, row, None], samples[:, None] - origin[:, :, row, None])
     return row, parts, np.take_along_axis(heights, np.abs(heights).argmax(axis=2)[..., None], 2)[..., 0]
+
+
+def parallel_points(
+    curves: CurveSet, segments: Segments, start: FloatArray, edge: FloatArray
+) -> tuple[IntArray, Frame, FloatArray]:
+    """The curved segments that are parallel to their edges somewhere beside them, and the curve's frame there.
+
+    The last result is the way to that point from the start of the edge.
+    """
+    slopes = cross(edge[:, None], segments.velocity)
+    turns_back = slopes[0] * slopes[1] <= 1e-9 * (slopes**2).sum(axis=0)
+    rows = np.flatnonzero(turns_back & ~curves.is_straight[segments.curve])
+    arcs, start, edge = Arcs.of(curves, segments.select(rows)), start[:, rows], edge[:, rows]
+    s = arcs.meet(curves, start, edge, np.outer([0.0, 1.0], np.ones(len(rows))), slopes[:, rows], order=1)
+    t = mix(arcs.t[0], arcs.t[1], s)
+    way = curves.derivatives(arcs.curve, t, 0)[0] - start
+    beside = np.abs(dot(way, edge) / dot(edge, edge) - 0.5) <= 0.5 + 1e-6
+    return rows[beside], curves.frame(arcs.curve[beside], t[beside]), way[:, beside]
 
 
 def halved(

@@ -9,12 +9,33 @@ from ..arrays import BoolArray, FloatArray, cross, dot, length
 from .arrangement import Arrangement
 
 CORNER_ERROR = 2e-7
-"""What the model of `_corner_sizes` may leave of each corner's error, unless there are too many corners."""
+"""What the model of `corner_features` may leave of each corner's error, unless there are too many corners."""
 
 LEAST_BUDGET = 1000
 """Levels of subdivision that all corners together may take, on any mesh."""
 
+NARROW_NECK, WIDEST_NECK = 0.25, 1
+"""In cell diameters. A gap below the first splits cells by itself, and one above the second never does."""
+
 _MOST_LEVELS = 14
+
+
+class Scale(NamedTuple):
+    """What features must know of a mesh.
+
+    Attributes:
+        box: Shape (2, 2).
+        diameter: Of its largest cell.
+        budget: Levels of subdivision that all corners together may take.
+    """
+
+    box: FloatArray
+    diameter: float
+    budget: float
+
+    @classmethod
+    def of(cls, box: FloatArray, diameter: float, num_cells: int) -> "Scale":
+        return cls(box, diameter, max(LEAST_BUDGET, num_cells / 32))
 
 
 class Features(NamedTuple):
@@ -30,48 +51,56 @@ class Features(NamedTuple):
     size: FloatArray
     splits_above: FloatArray
 
+    @classmethod
+    def joined(cls, *parts: "Features") -> "Features":
+        return cls(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts)))
 
-def features_of(arrangement: Arrangement, box: FloatArray, diameter: float, num_cells: int) -> Features:
-    """For a mesh with this box and this largest cell diameter."""
+    def select(self, rows: BoolArray) -> "Features":
+        return Features(*(values[..., rows] for values in self))
+
+
+def features_of(arrangement: Arrangement, scale: Scale) -> tuple[Features, Features]:
+    """Of the interface by itself: those that call for pieces, and the wide necks, which only gain from them."""
 
     def in_box(x: FloatArray) -> BoolArray:
         margin = 100 * arrangement.tolerance
-        return ((x >= box[0, :, None] - margin) & (x <= box[1, :, None] + margin)).all(axis=0)
+        return ((x >= scale.box[0, :, None] - margin) & (x <= scale.box[1, :, None] + margin)).all(axis=0)
 
-    nodes, necks, segments = arrangement.nodes, arrangement.necks, arrangement.segments
-    sharp = in_box(nodes.x) & (nodes.angle > 1e-3)
-    corner_sizes = _corner_sizes(
-        nodes.x[:, sharp],
-        nodes.angle[sharp],
-        nodes.grain[sharp],
-        float(length(box[1] - box[0])),
-        diameter,
-        max(LEAST_BUDGET, num_cells / 32),
+    nodes, inside = arrangement.nodes, in_box(arrangement.nodes.x)
+    corners = corner_features(nodes.x[:, inside], nodes.angle[inside], nodes.grain[inside], scale)
+    necks, is_wide = neck_features(*arrangement.necks[:3]), arrangement.necks.gap > NARROW_NECK * scale.diameter
+    urgent, wide = (
+        each.select((each.size < scale.diameter) & in_box(each.x))
+        for each in (Features.joined(corners, necks.select(~is_wide), _bends(arrangement)), necks.select(is_wide))
     )
-    # The field in a neck changes over the length in which the gap doubles.
-    neck_sizes = 0.4 * np.maximum(np.sqrt(necks.gap * necks.radius), 2e-4 * necks.radius)
+    return urgent, wide
+
+
+def neck_features(x: FloatArray, gap: FloatArray, radius: FloatArray) -> Features:
+    """The field in a neck changes over the length in which the gap doubles."""
+    size = 0.4 * np.maximum(np.sqrt(gap * radius), 2e-4 * radius)
+    return Features(x, size, size)
+
+
+def _bends(arrangement: Arrangement) -> Features:
+    segments = arrangement.segments
     first, last = segments.velocity.swapaxes(0, 1)
     turn = np.abs(np.arctan2(cross(first, last), dot(first, last)))
     # A ripple that turns the curve by next to nothing needs no leaves, however tight it is.
     bent = turn > 0.02
     radii = np.maximum(segments.lengths[bent] / turn[bent], arrangement.labels.grain[bent])
-
-    x = np.hstack([nodes.x[:, sharp], necks.x, segments.middles[:, bent]])
-    size = np.concatenate([corner_sizes, neck_sizes, radii])
     # A cell that is a few radii wide may have a Frenet element.
-    splits_above = np.concatenate([corner_sizes, neck_sizes, 4 * radii])
-    keep = (size < diameter) & in_box(x)
-    return Features(x[:, keep], size[keep], splits_above[keep])
+    return Features(segments.middles[:, bent], radii, 4 * radii)
 
 
-def _corner_sizes(
-    x: FloatArray, angle: FloatArray, grain: FloatArray, extent: float, diameter: float, budget: float
-) -> FloatArray:
-    """Sizes at which all corners have equal errors, and together take no more than a budget of levels.
+def corner_features(x: FloatArray, angle: FloatArray, grain: FloatArray, scale: Scale) -> Features:
+    """With sizes at which all corners have equal errors, and together keep to the budget.
 
     A corner dominates the field up to the distance d of its peers. With leaves of size s, the energy's relative
     error is about (angle · d / extent)² (s / d)^(4/3).
     """
+    x, angle, grain = (values[..., angle > 1e-3] for values in (x, angle, grain))
+    extent, (_, diameter, budget) = float(length(scale.box[1] - scale.box[0])), scale
     reach = np.full(len(angle), extent)
     strength = np.floor(np.log2(angle))
     for each in np.unique(strength):
@@ -84,4 +113,4 @@ def _corner_sizes(
         size = np.maximum(size, np.maximum(grain, diameter / 2**_MOST_LEVELS))
         if np.ceil(np.log2(np.maximum(diameter / size, 1))).sum() <= budget:
             break
-    return size
+    return Features(x, size, size)

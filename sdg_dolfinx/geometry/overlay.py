@@ -10,11 +10,9 @@ from ..arrays import BoolArray, FloatArray, IntArray, dot, gaps, is_new, least_o
 from .arrangement import SAME_POINT, Arrangement, Ends, Labels
 from .contacts import Contacts, Necks
 from .curves import CurveSet, Outline
+from .features import WIDEST_NECK
 from .proximity import Nearest, pairs_within
 from .segments import Segments, segment
-
-WIDEST_NECK = 0.25
-"""In cell diameters. A wider gap needs no subdivision."""
 
 _SAMPLE = 0.4137
 """How far along a run its sides are asked for: nowhere that symmetry could favour."""
@@ -118,7 +116,10 @@ class Overlay:
         way = np.concatenate([[0], np.cumsum(segments.lengths)])
         last = run_ends(first, len(run))
         row = np.clip(np.searchsorted(way, mix(way[first], way[last + 1], _SAMPLE)) - 1, first, last)
-        frame, own = self._curves.frame(segments.curve[row], mix(*segments.t[:, row], _SAMPLE)), self._shape[row]
+        frame, own = (
+            self._curves.frame(segments.curve[row], mix(segments.t[0, row], segments.t[1, row], _SAMPLE)),
+            self._shape[row],
+        )
 
         point, shape, distance, normal = self._covers(frame.point, own)
         is_inside = distance < -self._tolerance

@@ -8,7 +8,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import FloatArray, IntArray, cross, dot, is_new, least_of, linked, place, ranges, rows_of, turn_right
+from ..arrays import (
+    BoolArray,
+    FloatArray,
+    IntArray,
+    cross,
+    dot,
+    is_new,
+    least_of,
+    linked,
+    place,
+    ranges,
+    rows_of,
+    turn_right,
+)
 from . import quads
 from .arcs import Arcs
 from .arrangement import SAME_POINT, Arrangement
@@ -28,7 +41,7 @@ class Rims(NamedTuple):
 
 
 class Borders(NamedTuple):
-    """Arcs within leaves, with the pieces on their left and on their right, and a segment of the outline of each; shape (2, arcs)."""
+    """Arcs within leaves, with the left and the right piece and a segment of each one's outline; shape (2, arcs)."""
 
     pieces: IntArray
     segments: IntArray
@@ -106,6 +119,19 @@ def _stacks(arrangement: Arrangement, leaves: Leaves, leaf: IntArray, arcs: Arcs
     return _Stacks(slab[order], source[order], parts.select(order), heights[:, order])
 
 
+def _untangled(stacks: _Stacks, sides: IntArray, least: float) -> tuple[_Stacks, BoolArray]:
+    """Where two arcs touch, round-off cannot order them, but their materials may. Also, which parts are so close."""
+    above, below = sides[stacks.source].T
+    tied = np.flatnonzero((np.diff(stacks.slab) == 0) & (np.abs(np.diff(stacks.heights)) < least).all(axis=0))
+    tied = tied[(above[tied] >= 0) & (above[tied + 1] >= 0)]
+    wrong = tied[(above[tied] != below[tied + 1]) & (above[tied + 1] == below[tied])]
+    wrong = wrong[np.diff(wrong, prepend=-2) > 1]
+    order, is_tied = np.arange(len(above)), np.zeros(len(above), dtype=bool)
+    order[wrong], order[wrong + 1] = wrong + 1, wrong
+    is_tied[tied] = is_tied[tied + 1] = True
+    return stacks._replace(source=stacks.source[order], arcs=stacks.arcs.select(order)), is_tied
+
+
 def _touching(stacks: _Stacks, gap: IntArray, least: float) -> tuple[IntArray, IntArray]:
     """The pairs of trapezoids, each given by its lower arc, that share more than this much of a line."""
     slab, heights = stacks.slab[gap], stacks.heights
@@ -123,7 +149,12 @@ def decompose(arrangement: Arrangement, leaves: Leaves, held: LeafArcs) -> Decom
     is_backward = cross(arcs.chords, leaves.direction[:, leaf]) < 0
     outward = quads.outward_normals(leaves.corners[:, :, cut]).swapaxes(1, 2).reshape(2, -1)
     tier = np.append(np.zeros(count), np.sign(dot(outward, leaves.direction[:, leaf[count:]])))
+    sides = np.full((len(leaf), 2), -1)
+    sides[:count] = np.where(
+        is_backward[:count, None], *(arrangement.labels.materials[held.segment, ::k] for k in (-1, 1))
+    )
     stacks = _stacks(arrangement, leaves, leaf, arcs.reversed_where(is_backward), tier)
+    stacks, is_tied = _untangled(stacks, sides, THINNEST * tolerance)
     slab, source = stacks.slab, stacks.source
 
     gap = np.flatnonzero(slab[1:] == slab[:-1])
@@ -137,11 +168,7 @@ def decompose(arrangement: Arrangement, leaves: Leaves, held: LeafArcs) -> Decom
 
     face_leaf = np.empty(int(is_kept.sum()), dtype=int)
     face_leaf[face] = leaf[source[gap]]
-    sides = np.full((len(leaf), 2), -1)
-    sides[:count] = np.where(
-        is_backward[:count, None], *(arrangement.labels.materials[held.segment, ::k] for k in (-1, 1))
-    )
-    material = _voted(stacks, gap, face, sides, quads.diameters(leaves.corners)[face_leaf])
+    material = _voted(stacks, gap, face, sides, is_tied, quads.diameters(leaves.corners)[face_leaf])
 
     piece_leaf, material = np.append(face_leaf, whole), np.append(material, np.full(len(whole), -1))
     if len(unknown := np.flatnonzero(material < 0)):
@@ -172,12 +199,14 @@ def decompose(arrangement: Arrangement, leaves: Leaves, held: LeafArcs) -> Decom
     return Decomposition(piece_leaf[order], material[order], piece[rows], lower, upper, rims, borders)
 
 
-def _voted(stacks: _Stacks, gap: IntArray, face: IntArray, sides: IntArray, diameters: FloatArray) -> IntArray:
+def _voted(
+    stacks: _Stacks, gap: IntArray, face: IntArray, sides: IntArray, is_tied: BoolArray, diameters: FloatArray
+) -> IntArray:
     """The material that the arcs around each face give it, or -1. `sides` has those above and below each arc."""
     rows, face = np.append(gap, gap + 1), np.tile(face, 2)
     said = sides[stacks.source[rows], np.repeat([0, 1], len(gap))]
     rows, face, said = rows[said >= 0], face[said >= 0], said[said >= 0]
-    lengths = np.hypot(*stacks.arcs.chords[:, rows])
+    lengths = np.hypot(*stacks.arcs.chords[:, rows]) * np.where(is_tied[rows], 1e-6, 1)
     _, first, ballot = np.unique(face * (sides.max(initial=0) + 1) + said, return_index=True, return_inverse=True)
     winners = first[least_of(face[first], -np.bincount(ballot, lengths))]
     material = np.full(len(diameters), -1)

@@ -28,7 +28,7 @@ from .slabs import Borders, decompose
 from .subdivision import LeafArcs, Leaves
 
 BENT_BELOW = 0.1
-"""A piece along a curve whose area is less than this times its length squared takes that curve's Frenet coordinates."""
+"""Area over length squared, below which a piece along a curve takes its Frenet coordinates even in a small leaf."""
 
 _CHUNK = 4000
 
@@ -103,7 +103,7 @@ class SplitCells:
         )
         self.patch_piece = self._piece[self._trapezoid]
         self.frames = self._straight_frames()
-        self._bend_thin_pieces()
+        self._bend_pieces()
 
     def __len__(self) -> int:
         return len(self.leaf)
@@ -220,11 +220,12 @@ class SplitCells:
             np.maximum.at(high, piece, local.max(axis=2).T)
         return np.array([low.T, high.T])
 
-    def _bend_thin_pieces(self) -> None:
+    def _bend_pieces(self) -> None:
         """Across a thin coat a function changes by as much as over a whole cell, which x and y cannot follow."""
         box = self.frames.box
-        is_thin = self.area < BENT_BELOW * (box[1, 0] - box[0, 0]) ** 2
-        rows = np.flatnonzero((self._lead.curve != STRAIGHT) & is_thin[self._piece])
+        # A coat calls for no subdivision, and its short pieces need these coordinates as much as its long ones.
+        gains = (self.area < BENT_BELOW * (box[1, 0] - box[0, 0]) ** 2) | (self.leaves.width[self.leaf] == 1)
+        rows = np.flatnonzero((self._lead.curve != STRAIGHT) & gains[self._piece])
         rows = rows[least_of(self._piece[rows], -length(self._lead.chords[:, rows]))]
         piece, curve, t = self._piece[rows], self._lead.curve[rows], self._lead.t[:, rows].mean(axis=0)
         reach = 1.5 * (box[1, 0] - box[0, 0])[piece] / self.curves.frame(curve, t).speed

@@ -61,7 +61,7 @@ def calling_for_subdivision(
     leaf, feature = nearby_pairs(centres, 1.5 * diameters, features.x, np.zeros(len(features.size)))
     levels = np.log2(diameters[leaf] / features.size[feature])
     # The large leaves have the largest errors, and so keep the most distance.
-    reach = diameters[leaf] * np.minimum(0.5 + 0.07 * levels, 1.5)
+    reach = diameters[leaf] * np.minimum(0.6 + 0.06 * levels, 1.5)
     near = (levels > 0) & (length(centres[:, leaf] - features.x[:, feature]) < reach)
     return leaf[near], feature[near]
 

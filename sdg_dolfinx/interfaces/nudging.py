@@ -10,9 +10,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray, IntArray, between, cross, dot, length, mix
+from ..arrays import BoolArray, IntArray, between, cross, dot, length
 from ..geometry import quads
-from ..geometry.arcs import Arcs
+from ..geometry.arcs import parallel_points
 from ..geometry.curves import CurveSet
 from ..geometry.proximity import nearby_pairs
 from ..geometry.segments import Segments
@@ -75,24 +75,9 @@ def _outward_sides(curves: CurveSet, segments: Segments, mesh: MeshCells, shift:
         )
         for k, sign in enumerate((1, -1)):
             found[k, curve[(is_on & (sign * outward > 0)).sum(axis=1) > 1]] = 1
-        touching, curvature = _touching(curves, segments.select(row), x[..., 0], x[..., -1] - x[..., 0], shift)
-        found[2 + (curvature > 0), touching] = 1
+        edge = x[..., -1] - x[..., 0]
+        rows, apex, way = parallel_points(curves, segments.select(row), x[..., 0], edge)
+        touches = np.abs(cross(edge[:, rows], way)) <= shift * length(edge[:, rows])
+        found[2 + (apex.curvature[touches] > 0), curve[rows[touches], 0]] = 1
     mesh.comm.Allreduce(MPI.IN_PLACE, found, op=MPI.MAX)
     return np.where(found[:2].any(axis=0), found[:2], found[2:] * (found[2] != found[3]))
-
-
-def _touching(
-    curves: CurveSet, segments: Segments, start: FloatArray, edge: FloatArray, shift: float
-) -> tuple[IntArray, FloatArray]:
-    """The curves that are tangent to their edges, and their curvature there."""
-    slopes, unit = cross(edge[:, None], segments.velocity), edge / length(edge)
-    rows = np.flatnonzero(
-        (slopes[0] * slopes[1] <= 1e-9 * (slopes**2).sum(axis=0)) & ~curves.is_straight[segments.curve]
-    )
-    arcs, ends = Arcs.of(curves, segments.select(rows)), np.outer([0.0, 1.0], np.ones(len(rows)))
-    s = arcs.meet(curves, start[:, rows], edge[:, rows], ends, slopes[:, rows], order=1)
-    frame = curves.frame(arcs.curve, mix(*arcs.t, s))
-    way = frame.point - start[:, rows]
-    touches = np.abs(cross(unit[:, rows], way)) <= shift
-    touches &= np.abs(dot(way, unit[:, rows]) / length(edge[:, rows]) - 0.5) <= 0.5 + 1e-6
-    return arcs.curve[touches], frame.curvature[touches]

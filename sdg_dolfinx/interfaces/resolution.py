@@ -69,8 +69,8 @@ def _checked_shapes(interface: InterfaceLike) -> list[Shape | LevelSet | Image]:
         if not isinstance(shape, Shape | LevelSet | Image):
             raise TypeError(
                 "interface must be a Circle, Ellipse, Line, Polygon, ParametricCurve, SplineCurve or LevelSet, a list "
-                f"of those, or an Image, but holds a {type(shape).__name__}. Wrap a function in a LevelSet, points in a "
-                "Polygon, and pixels in an Image."
+                f"of those, or an Image, but holds a {type(shape).__name__}. Wrap a function in a LevelSet, points "
+                "in a Polygon, and pixels in an Image."
             )
     if not 0 < len(shapes) <= MAX_CURVES:
         raise GeometryError(f"The interface must have from 1 to {MAX_CURVES} curves, not {len(shapes)}.")

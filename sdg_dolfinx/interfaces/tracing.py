@@ -25,7 +25,8 @@ _MOST_SPECKS = 100
 
 _TRIALS = 4
 
-_Item, _Result = TypeVar("_Item"), TypeVar("_Result")
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 Parts = list[Curve | FloatArray]
 
 

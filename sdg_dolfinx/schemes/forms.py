@@ -39,11 +39,10 @@ class Scheme:
 
     def over_edges(self, integrand: Any, metadata: dict[str, Any]) -> ufl.Form:
         """Its integral over all lines across which the scheme has terms."""
-        cut = self._V.cut
-        edges = {"sdg": cut.dS, "dg": ufl.dS(domain=cut.mesh), "ppife": cut.dS(cut.CUT_FACET)}
-        form = integrand * edges[self._V.method](metadata=metadata)
-        lacks_seams = self._V.method == "dg" and self._V._layout.has_pieces
-        return form + integrand * cut.dS(INNER_SEAMS, metadata=metadata) if lacks_seams else form
+        cut, method, has_pieces = self._V.cut, self._V.method, self._V._layout.has_pieces
+        edges = {"sdg": cut.dS, "dg": ufl.dS(domain=cut.mesh), "ppife": cut.dS if has_pieces else cut.dS(cut.CUT_FACET)}
+        form = integrand * edges[method](metadata=metadata)
+        return form + integrand * cut.dS(INNER_SEAMS, metadata=metadata) if method == "dg" and has_pieces else form
 
     def _flux(self, w: Any) -> Any:
         flux, weight = self.beta * ufl.grad(w), self.penalty.plus_weight

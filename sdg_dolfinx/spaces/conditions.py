@@ -140,8 +140,8 @@ def _space_and_component(V: Any) -> tuple[Any, int | None]:
 def locate_dofs_topological(V: Any, entity_dim: int, entities: ArrayLike, remote: bool = True) -> IntArray:
     """The unknowns on some facets, as DOLFINx's function of this name, to which other spaces are passed on.
 
-    An interface cell has no nodes. In a general space, its k-th unknown stands for its k-th boundary facet in the result, and
-    `dirichletbc` imposes the data there by Nitsche's terms.
+    An interface cell has no nodes. In a general space, its k-th unknown stands for its k-th boundary facet in the
+    result, and `dirichletbc` imposes the data there by Nitsche's terms.
 
     Raises:
         ValueError: For such a facet inside the mesh, or in a space with `beta`. For the latter, build on the `a`, `L`
@@ -191,16 +191,13 @@ def dirichletbc(value: Any, dofs: ArrayLike, V: Any = None) -> Any:
         if (components != (component or 0)).any():
             raise ValueError("dofs belong to another component. Locate them in the same V.sub(k).")
     chosen = marked(index_map, nodes)
-    if space._element.is_nodal:
-        return DirichletCondition(space, expression, chosen)
-
     facets = layout.cells.cell_facets[layout.interface_cells]
     is_wall = layout.cells.on_boundary[facets] & space._derives_edges
     cell, local = np.nonzero(is_wall)
     stand_ins = space.dofmap.list[layout.interface_cells[cell], np.cumsum(is_wall, axis=1)[cell, local] - 1]
     walls, chosen[stand_ins] = facets[cell, local][chosen[stand_ins]], False
     with collectively(layout.comm):
-        if chosen[space.dofmap.list[layout.interface_cells]].any() or chosen[space._piece_dofs].any():
+        if chosen[space.dofmap.list[~space._is_nodal]].any() or chosen[space._piece_dofs].any():
             raise ValueError(
                 "The unknowns of interface cells are not nodal values and cannot be constrained. Get `dofs` from "
                 "sdg_dolfinx.locate_dofs_topological."

@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from .. import compat
-from ..arrays import IntArray, ranges
+from ..arrays import BoolArray, IntArray, ranges
 from ..parallel import first_index, from_owners, marked
 from ..tagging.layout import Layout
 
@@ -25,14 +25,14 @@ class Numbering(NamedTuple):
     of_pieces: IntArray
 
 
-def hybrid_numbering(layout: Layout, lagrange: fem.FunctionSpace, piece_size: int) -> Numbering:
-    """Owned nodes come first, then owned blocks, then ghosts."""
+def hybrid_numbering(layout: Layout, lagrange: fem.FunctionSpace, piece_size: int, is_nodal: BoolArray) -> Numbering:
+    """Owned nodes come first, then owned blocks, then ghosts. The local cells that are nodal have no block."""
     node_map, nodes = lagrange.dofmap.index_map, lagrange.dofmap.list
     cells, cell_map, size = layout.interface_cells, layout.interface_map, nodes.shape[1]
-    counts = np.where(layout.is_split[cells], piece_size * layout.piece_counts, size)
+    counts = np.where(layout.is_split[cells], piece_size * layout.piece_counts, size * ~is_nodal[cells])
 
     # A node of an interface cell may be used by a regular cell that is not even a ghost here.
-    kept = marked(node_map, nodes.compress(layout.is_regular, axis=0))
+    kept = marked(node_map, nodes.compress(is_nodal, axis=0))
     owned_nodes = int(kept[: node_map.size_local].sum())
     owned = owned_nodes + int(counts[: cell_map.size_local].sum())
 
@@ -42,7 +42,8 @@ def hybrid_numbering(layout: Layout, lagrange: fem.FunctionSpace, piece_size: in
     block_start[cell_map.size_local :] += int(kept.sum()) - owned_nodes
     cell_dofs = node_number[nodes]
     beside = np.where(kept[nodes[cells]], cell_dofs[cells], -1)
-    cell_dofs[cells] = block_start[:, None] + np.arange(size) % counts[:, None]
+    blocks = np.flatnonzero(counts)
+    cell_dofs[cells[blocks]] = block_start[blocks, None] + np.arange(size) % counts[blocks, None]
     of_pieces = ranges(block_start, block_start + piece_size * layout.piece_counts)[0].reshape(-1, piece_size)
 
     offset = first_index(layout.comm, owned)

@@ -25,7 +25,7 @@ class Nodes:
         layout, self._index_map, self._size = space._layout, space.dofmap.index_map, len(chosen)
         dofs = space.dofmap.list[: layout.cells.num_owned]
         cells, local = where_true(chosen[dofs])
-        nodal = (layout.is_regular[cells]) | space._element.is_nodal
+        nodal = space._is_nodal[cells]
         cells, local = cells[nodal], local[nodal]
         self._dofs, first = np.unique(dofs[cells, local], return_index=True)
         cells, local = cells[first], local[first]
@@ -60,13 +60,11 @@ def interpolant(space: FunctionSpace, data: Any) -> FloatArray:
     layout.origin.check(level_set=not holds_solution(expression))
     programs = Program.of_components(expression)
     unknowns = Nodes(space, np.ones(index_map.size_local + index_map.num_ghosts, dtype=bool)).values(programs, _NAME)
-    if space._element.is_nodal:
-        return unknowns.ravel()
-
     with collectively(layout.comm):
-        cells = layout.cut.cells[: layout.cut_map.size_local]
-        mass, load = _moments(space, cells, programs, len(cells), (space.degree + 1) ** 2)
-        unknowns[space.dofmap.list[cells]] = space._element.from_values(mass, load)
+        if not space._element.is_nodal:
+            cells = layout.cut.cells[: layout.cut_map.size_local]
+            mass, load = _moments(space, cells, programs, len(cells), (space.degree + 1) ** 2)
+            unknowns[space.dofmap.list[cells]] = space._element.from_values(mass, load)
         if layout.has_pieces:
             dofs = space._piece_dofs[: layout.piece_map.size_local]
             cells = np.flatnonzero(layout.is_split[: layout.cells.num_owned])

@@ -11,7 +11,7 @@ from dolfinx import fem
 from dolfinx.common import Timer
 from ufl.core.expr import Expr
 
-from ..arrays import BoolArray, FloatArray, IntArray, place
+from ..arrays import BoolArray, FloatArray, IntArray
 from ..diagnostics import USE_GENERAL
 from ..elements.base import CutElement
 from ..elements.bilinear import BilinearElement
@@ -19,7 +19,6 @@ from ..elements.continuous import ContinuousFrenetElement
 from ..elements.frenet import FrenetElement
 from ..elements.pieces import PieceElement
 from ..elements.tensor import Direction, LagrangeElement, TensorTable
-from ..geometry.curves import GeometryError
 from ..geometry.points import Points
 from ..parallel import collectively, from_owners, marked
 from ..pointwise.data import entry_of_material
@@ -58,13 +57,6 @@ class FunctionSpace(RuntimeSpace):
         )
         element = basix.ufl.blocked_element(scalar, shape) if shape else scalar
         super().__init__(cut.mesh.ufl_domain(), element)
-        lagrange = fem.functionspace(cut.mesh, element)
-        self._stock, self._piece_dofs = lagrange, np.empty((0, 0), dtype=np.int32)
-        self._beside_cut: IntArray | None = None
-        if method == "sdg" or layout.has_pieces:
-            numbering = hybrid_numbering(layout, lagrange, (degree + 1) * (degree + 2) // 2)
-            self._stock, self._beside_cut, self._piece_dofs = numbering
-        self.dofmap = self._stock.dofmap
         self._lagrange = LagrangeElement(degree, scalar.basix_element.points.T)
 
         # The built-in forms all use this degree, and so share their points.
@@ -79,6 +71,15 @@ class FunctionSpace(RuntimeSpace):
                 self._pieces = PieceElement(layout.split, degree, self._rule[1:])
             self._pieces.coefficients = from_owners(layout.piece_map, self._pieces.coefficients)
 
+        self._is_nodal = ~layout.is_split if self._element.is_nodal else layout.is_regular
+        """Whether the unknowns of each local cell are values at its nodes."""
+        self._stock, self._piece_dofs = fem.functionspace(cut.mesh, element), np.empty((0, 0), dtype=np.int32)
+        self._beside_cut: IntArray | None = None
+        if method == "sdg" or layout.has_pieces:
+            numbering = hybrid_numbering(layout, self._stock, (degree + 1) * (degree + 2) // 2, self._is_nodal)
+            self._stock, self._beside_cut, self._piece_dofs = numbering
+        self.dofmap = self._stock.dofmap
+
         self._jump_sides: IntArray | None = None
         """Once functions of this space may carry a particular function, the side of each cell on which that lives."""
         self._trace_constants: FacetValues | None = None
@@ -91,11 +92,6 @@ class FunctionSpace(RuntimeSpace):
         if beta is None:
             return ContinuousFrenetElement(cut, self.degree, self._rule[1:])
         if self.method == "ppife":
-            if self._layout.is_split.any():
-                raise GeometryError(
-                    f"The cell at {place(self._layout.cells.centres[:, self._layout.is_split.argmax()])} holds a corner, "
-                    "a neck, a tight bend or several curves, and method='ppife' has no element for that. Use 'sdg'."
-                )
             return BilinearElement(cut, self._lagrange, beta[self._layout.side_materials])
         return FrenetElement(cut, self.degree, beta[self._layout.side_materials], self._rule[1:])
 

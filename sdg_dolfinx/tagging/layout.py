@@ -15,7 +15,6 @@ from ..arrays import EPS, FloatArray, IntArray, keep_temporaries_mapped, place, 
 from ..diagnostics import warn
 from ..geometry.curves import GeometryError
 from ..geometry.cut_cells import FrenetPoints
-from ..geometry.features import features_of
 from ..geometry.points import Points
 from ..geometry.proximity import nearby_pairs
 from ..geometry.segments import Crossings, find_crossings
@@ -76,8 +75,7 @@ class Layout:
             segments = nudged.segments
             pairs = nearby_pairs(mesh.centres, 0.75 * mesh.diameters, segments.middles, 0.6 * segments.lengths)
             crossings = find_crossings(nudged.curves, segments, mesh.corners, pairs)
-            features = features_of(arrangement, mesh.box, mesh.widest, mesh.cell_map.size_global)
-        self.cut, self.is_split = sort_cells(mesh, arrangement, nudged, crossings, features)
+        self.cut, self.is_split, features = sort_cells(mesh, arrangement, nudged, crossings)
         self.has_pieces = on_any_rank(self.comm, self.is_split.any())
 
         self.position = np.full(len(mesh.nodes), -1, dtype=np.int32)

@@ -41,7 +41,7 @@ class Seams(NamedTuple):
     arcs: Arcs
 
     def select(self, rows: IntArray | BoolArray) -> "Seams":
-        return Seams(*(values[..., rows] for values in self[:-1]), self.arcs.select(rows))  # type: ignore[call-arg]
+        return Seams(*(values[..., rows] for values in self[:-1]), self.arcs.select(rows))  # type: ignore[call-arg, arg-type]
 
 
 class _Shores(NamedTuple):
@@ -88,7 +88,7 @@ def find_seams(
             2, -1
         )
     arrays = (np.concatenate(pair, axis=-1) for pair in zip(inner[:-1], straight[:-1]))
-    seams = Seams(*arrays, Arcs.joined([inner.arcs, straight.arcs]))  # type: ignore[call-arg]
+    seams = Seams(*arrays, Arcs.joined([inner.arcs, straight.arcs]))  # type: ignore[call-arg, arg-type]
     seams.segments[:, seams.materials[0] == seams.materials[1]] = NONE
     on = np.flatnonzero(seams.segments[0] != NONE)
     segments, materials = seams.segments[:, on], seams.materials[:, on]

@@ -5,32 +5,42 @@ import numpy as np
 from ..arrays import BoolArray, IntArray, is_new
 from ..geometry.arrangement import SAME_POINT, Arrangement
 from ..geometry.cut_cells import CutCells, UnfitCellsError
-from ..geometry.features import Features
+from ..geometry.features import Features, Scale, features_of
 from ..geometry.segments import Crossings
 from ..geometry.slabs import THINNEST
 from ..geometry.subdivision import calling_for_subdivision
 from ..interfaces.nudging import Nudged
 from ..mesh_cells import MeshCells
 from ..parallel import collectively, marked, on_any_rank
+from .walls import with_walls
 
 
 def sort_cells(
-    mesh: MeshCells, arrangement: Arrangement, nudged: Nudged, crossings: Crossings, features: Features
-) -> tuple[CutCells, BoolArray]:
-    """The Frenet cells, and whether each local cell is split. Collective."""
+    mesh: MeshCells, arrangement: Arrangement, nudged: Nudged, crossings: Crossings
+) -> tuple[CutCells, BoolArray, Features]:
+    """The Frenet cells, whether each local cell is split, and the places to subdivide toward. Collective."""
+    scale = Scale.of(mesh.box, mesh.widest, mesh.cell_map.size_global)
     with collectively(mesh.comm):
+        features, wide_necks = features_of(arrangement, scale)
         is_split = _lack_one_arc(mesh, arrangement, nudged, crossings)
-        cell, feature = calling_for_subdivision(mesh.centres, mesh.diameters, features)
-        is_split[cell[mesh.diameters[cell] > features.splits_above[feature]]] = True
+        is_split[_too_large_for(mesh, features)] = True
         cut = _frenet_cells(mesh, arrangement, nudged, crossings, is_split)
     if not on_any_rank(mesh.comm, is_split.any()):
-        return cut, is_split
+        return cut, is_split, features
+    # Wide necks and the boundary alone split no cell: on curves that the mesh resolves, the method stays the paper's.
+    features = with_walls(Features.joined(features, wide_necks), mesh, arrangement, crossings, scale)
+    is_split[_too_large_for(mesh, features)] = True
     is_split[_grazed_beside(mesh, cut, is_split, arrangement)] = True
     is_split = marked(mesh.cell_map, is_split)
     with collectively(mesh.comm):
         if is_split[cut.cells].any():
             cut = _frenet_cells(mesh, arrangement, nudged, crossings, is_split)
-    return cut, is_split
+    return cut, is_split, features
+
+
+def _too_large_for(mesh: MeshCells, features: Features) -> IntArray:
+    cell, feature = calling_for_subdivision(mesh.centres, mesh.diameters, features)
+    return cell[mesh.diameters[cell] > features.splits_above[feature]]
 
 
 def _lack_one_arc(mesh: MeshCells, arrangement: Arrangement, nudged: Nudged, crossings: Crossings) -> BoolArray:

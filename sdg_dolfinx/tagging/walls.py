@@ -1,0 +1,56 @@
+"""Where the interface meets the boundary, or comes close. With its mirror image it has a corner or a neck there."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..arrays import FloatArray, cross, dot
+from ..geometry import quads
+from ..geometry.arcs import parallel_points
+from ..geometry.arrangement import Arrangement
+from ..geometry.features import WIDEST_NECK, Features, Scale, corner_features, neck_features
+from ..geometry.proximity import nearby_pairs, pairs_within
+from ..geometry.segments import Crossings
+from ..mesh_cells import MeshCells
+
+_LEAST_GAP = 1e6
+"""In tolerances. Leaves for a narrower one would have slivers too thin to keep, and the curve would lose length."""
+
+
+def with_walls(
+    features: Features, mesh: MeshCells, arrangement: Arrangement, crossings: Crossings, scale: Scale
+) -> Features:
+    """These and those at the boundary, the same on every rank. Collective."""
+    found = mesh.comm.allgather((_corners(mesh, arrangement, crossings), _necks(mesh, arrangement)))
+    corners, necks = (np.hstack(parts) for parts in zip(*found))
+    x, (gap, radius), least = necks[:2], necks[2:], _LEAST_GAP * arrangement.tolerance
+    at_necks = neck_features(x, np.maximum(gap, least), radius)
+    at_corners = corner_features(corners[:2], corners[2], corners[3], scale._replace(budget=scale.budget / 2))
+    features = Features.joined(features, at_corners, at_necks)
+    touching = at_necks.select(gap < least)
+    neck, near = pairs_within(KDTree(features.x.T), touching.x, touching.size)
+    np.maximum.at(features.size, near, touching.size[neck])
+    return features.select(features.size < scale.diameter)
+
+
+def _corners(mesh: MeshCells, arrangement: Arrangement, crossings: Crossings) -> FloatArray:
+    """Rows of x, y, the angle and the grain, for the owned cells."""
+    is_wall = mesh.on_boundary[mesh.cell_facets[crossings.cell, crossings.facet]]
+    cell, facet, _, curve, t, segment = crossings.select(is_wall & (crossings.cell < mesh.num_owned))
+    frame, (start, end) = arrangement.curves.frame(curve, t), quads.edge_ends(mesh.corners(cell), facet)
+    slant = np.arctan2(np.abs(dot(frame.tangent, end - start)), np.abs(cross(frame.tangent, end - start)))
+    return np.vstack([frame.point, 2 * slant, arrangement.labels.grain[segment]])
+
+
+def _necks(mesh: MeshCells, arrangement: Arrangement) -> FloatArray:
+    """Rows of x, y, the gap and the radius, for the owned boundary facets."""
+    curves, segments, widest = arrangement.curves, arrangement.segments, WIDEST_NECK * mesh.widest
+    cells, facets = mesh.facet_cells(mesh.boundary_facets)
+    reach = segments.lengths + widest
+    wall, row = nearby_pairs(mesh.centres[:, cells], 0.75 * mesh.diameters[cells], segments.middles, reach)
+    corners = mesh.corners(cells[wall])
+    start, end = quads.edge_ends(corners, facets[wall])
+    rows, apex, way = parallel_points(curves, segments.select(row), start, end - start)
+    inward = -quads.outward_normals(corners)[:, facets[wall[rows]], rows]
+    gap, bend = dot(way, inward), -apex.curvature * dot(apex.normal, inward)
+    is_neck = (gap > -arrangement.tolerance) & (2 * gap <= widest) & (bend > 0)
+    return np.vstack([apex.point[:, is_neck], 2 * np.abs(gap[is_neck]), 1 / bend[is_neck]])
