@@ -94,13 +94,17 @@ def _in_square(z, margin=0.0):
     return (np.minimum(z.real, z.imag) > margin) & (np.maximum(z.real, z.imag) < 1 - margin)
 
 
-def _intervals(state):
-    """Of [0, 1], on which a function with whole values is constant."""
+def _intervals(state, part, lattice):
+    """Of [0, 1], on which a function with whole values is constant along a part."""
     s = np.concatenate([[1e-6], (np.arange(12_000) + 0.4137) / 12_000, [1 - 1e-6]])
     for _ in range(42):
         changes = np.flatnonzero(np.diff(state(s)))
         s = np.unique([s[0], s[-1], *s[changes], *s[changes + 1], *(s[changes] + s[changes + 1]) / 2])
-    ends = [0, *s[np.flatnonzero(np.diff(state(s)))], 1]
+    ends = s[np.flatnonzero(np.diff(state(s)))]
+    # At a tangent, OFFSET moves an end by its square root. The true one is the point that both were snapped to.
+    z, velocity = part(ends)
+    way = np.round(z * lattice) / lattice - z
+    ends = [0, *(ends + np.where(np.abs(way) < 1e-6, (way / velocity).real, 0)), 1]
     return [(a, b) for a, b in pairwise(ends) if b - a > 1e-12]
 
 
@@ -129,8 +133,11 @@ def _ranks(figures):
     return [count * sum(bool(is_within(k, j)) for j in range(count) if j != k) + k for k in range(count)]
 
 
-def areas_and_length(figures):
-    """Of each material in the unit square, by Green's theorem, and of the whole interface."""
+def areas_and_length(figures, lattice):
+    """Of each material in the unit square, by Green's theorem, and of the whole interface.
+
+    Figures may be snapped to the multiples of 1 / lattice.
+    """
     ranks, count = np.append(_ranks(figures), -1), len(figures)
     areas, total = np.zeros(count + 1), 0.0
 
@@ -156,11 +163,11 @@ def areas_and_length(figures):
                 shows &= _in_square(right) | (not figures[k].is_straight)
                 return np.where(shows, other, -1)
 
-            for a, b in _intervals(neighbour):
+            for a, b in _intervals(neighbour, part, lattice):
                 if (other := neighbour(np.array([a + 0.4137 * (b - a)]))[0]) >= 0:
                     area, length = integrals(part, a, b)
                     areas[k], areas[other], total = areas[k] + area, areas[other] - area, total + length
     # Of the square's own sides, only the right one adds to the integral of x dy.
-    for a, b in _intervals(lambda s: material(1 - OFFSET + 1j * s)):
+    for a, b in _intervals(lambda s: material(1 - OFFSET + 1j * s), _side(1, 1 + 1j), lattice):
         areas[material(np.array([1 - OFFSET + 1j * (a + 0.4137 * (b - a))]))[0]] += b - a
     return areas, total

@@ -108,7 +108,7 @@ def check_scene(seed):
         V = sdg.functionspace(cut, 1)
         return sdg.errornorm(sdg.InterfaceProblem(V, 0, exact, beta=1).solve(), exact) / scale
 
-    cut, (areas, length) = cut_of(n, 0 if is_snapped else 0.2), scenes.areas_and_length(figures)
+    cut, (areas, length) = cut_of(n, 0 if is_snapped else 0.2), scenes.areas_and_length(figures, 2 * n)
     # Far from the origin, the coordinates themselves are less accurate than 1e-10.
     tolerance = 1e-10 + 1e-11 * distance
     for k, area in enumerate(areas):

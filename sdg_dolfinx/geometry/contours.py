@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from ..arrays import EPS, BoolArray, FloatArray, IntArray, dot, length, run_starts
+from ..arrays import EPS, BoolArray, FloatArray, IntArray, dot, length, mix, run_starts
 from . import fitting, kinks
 from .curves import MAX_CURVES, Curve, GeometryError
 
@@ -147,6 +147,32 @@ def as_path(contour: Contour) -> FloatArray:
     is_corner = np.abs(kinks.turns(points, closed)) > 1e-9
     is_corner[[0, -1]] = True
     return np.hstack([points[:, is_corner], points[:, : int(closed)]])
+
+
+def without_steps(paths: list[FloatArray], spacing: float, size: float) -> list[FloatArray]:
+    """The outlines of a mask, with their corners cut off if they are a staircase, which no polynomial could follow.
+
+    Args:
+        paths: Through samples of the mask.
+        spacing: Of those. Each corner shows as a side of at most this length.
+        size: Of a cell. Larger steps are the shape's own.
+    """
+    lengths = [length(np.diff(path)) for path in paths]
+    sides = np.concatenate([np.empty(0), *lengths])
+    runs = sides[sides > spacing]
+    if len(runs) < max(len(sides) / 4, 100) or (pixel := np.quantile(runs, 0.1)) > size:
+        return paths
+
+    def cut(path: FloatArray, sizes: FloatArray) -> FloatArray:
+        side = np.flatnonzero(sizes > spacing)
+        if len(side) < 4:
+            return path
+        margin = np.where(sizes[side] < 3 * pixel, 0.5, pixel / sizes[side])
+        x = mix(path[:, side, None], path[:, side + 1, None], np.stack([margin, 1 - margin], axis=1))
+        x = x[:, np.stack([margin > 0, margin < 0.5], axis=1)]
+        return np.hstack([x, x[:, :1]] if (path[:, 0] == path[:, -1]).all() else [path[:, :1], x, path[:, -1:]])
+
+    return list(map(cut, paths, lengths))
 
 
 class Formula:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import BoolArray, FloatArray, cross, dot, length
+from ..arrays import BoolArray, FloatArray, IntArray, cross, dot, length
 from .arrangement import Arrangement
 
 CORNER_ERROR = 2e-7
@@ -82,15 +82,25 @@ def neck_features(x: FloatArray, gap: FloatArray, radius: FloatArray) -> Feature
     return Features(x, size, size)
 
 
-def _bends(arrangement: Arrangement) -> Features:
+def _radii(arrangement: Arrangement) -> FloatArray:
+    """Of curvature, for each segment."""
     segments = arrangement.segments
     first, last = segments.velocity.swapaxes(0, 1)
     turn = np.abs(np.arctan2(cross(first, last), dot(first, last)))
     # A ripple that turns the curve by next to nothing needs no leaves, however tight it is.
-    bent = turn > 0.02
-    radii = np.maximum(segments.lengths[bent] / turn[bent], arrangement.labels.grain[bent])
+    radii = np.where(turn > 0.02, segments.lengths / np.maximum(turn, 0.02), np.inf)
+    return np.maximum(radii, arrangement.labels.grain)
+
+
+def _bends(arrangement: Arrangement) -> Features:
+    radii = _radii(arrangement)
     # A cell that is a few radii wide may have a Frenet element.
-    return Features(segments.middles[:, bent], radii, 4 * radii)
+    return Features(arrangement.segments.middles, radii, 4 * radii)
+
+
+def unresolved_arcs(arrangement: Arrangement, scale: Scale) -> IntArray:
+    """Those with a bend tighter than a cell. It distorts their Frenet coordinates for many cells around."""
+    return np.unique(arrangement.arc[_radii(arrangement) < scale.diameter])
 
 
 def corner_features(x: FloatArray, angle: FloatArray, grain: FloatArray, scale: Scale) -> Features:

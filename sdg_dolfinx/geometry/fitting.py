@@ -247,7 +247,7 @@ def extend(curve: Curve, sizes: FloatArray, overshoot: float) -> Curve:
     continuation count as interface.
     """
     breaks, panels, margins = curve.breaks, curve.coefficients, [0.0, 0.0]
-    for k in np.flatnonzero(sizes):
+    for k in np.flatnonzero(sizes).tolist():
         end, direction, size = curve.breaks[-k], 2 * k - 1, sizes[k]
         step = size / length(curve.derivatives(np.array([end]), 1)[1, :, 0])
         # The distance past the end, in terms of the parameter past the new panel's first break.

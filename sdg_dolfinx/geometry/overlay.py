@@ -116,10 +116,8 @@ class Overlay:
         way = np.concatenate([[0], np.cumsum(segments.lengths)])
         last = run_ends(first, len(run))
         row = np.clip(np.searchsorted(way, mix(way[first], way[last + 1], _SAMPLE)) - 1, first, last)
-        frame, own = (
-            self._curves.frame(segments.curve[row], mix(segments.t[0, row], segments.t[1, row], _SAMPLE)),
-            self._shape[row],
-        )
+        (start, end), own = segments.t[:, row], self._shape[row]
+        frame = self._curves.frame(segments.curve[row], mix(start, end, _SAMPLE))
 
         point, shape, distance, normal = self._covers(frame.point, own)
         is_inside = distance < -self._tolerance

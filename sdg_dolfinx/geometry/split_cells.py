@@ -13,6 +13,7 @@ from ..arrays import (
     cross,
     dot,
     gauss,
+    is_new,
     least_of,
     length,
     mix,
@@ -28,7 +29,7 @@ from .slabs import Borders, decompose
 from .subdivision import LeafArcs, Leaves
 
 BENT_BELOW = 0.1
-"""Area over length squared, below which a piece along a curve takes its Frenet coordinates even in a small leaf."""
+"""Area over length squared, below which a piece along a curve takes that curve's Frenet coordinates."""
 
 _CHUNK = 4000
 
@@ -223,9 +224,12 @@ class SplitCells:
     def _bend_pieces(self) -> None:
         """Across a thin coat a function changes by as much as over a whole cell, which x and y cannot follow."""
         box = self.frames.box
+        rows = np.flatnonzero(self._lead.curve != STRAIGHT)
+        gains = self.area < BENT_BELOW * (box[1, 0] - box[0, 0]) ** 2
         # A coat calls for no subdivision, and its short pieces need these coordinates as much as its long ones.
-        gains = (self.area < BENT_BELOW * (box[1, 0] - box[0, 0]) ** 2) | (self.leaves.width[self.leaf] == 1)
-        rows = np.flatnonzero((self._lead.curve != STRAIGHT) & gains[self._piece])
+        leaf = np.unique([self.leaf[self._piece[rows]], self._lead.curve[rows]], axis=1)[0]
+        gains |= np.isin(self.leaf, leaf[~is_new(leaf)]) & (self.leaves.width[self.leaf] == 1)
+        rows = rows[gains[self._piece[rows]]]
         rows = rows[least_of(self._piece[rows], -length(self._lead.chords[:, rows]))]
         piece, curve, t = self._piece[rows], self._lead.curve[rows], self._lead.t[:, rows].mean(axis=0)
         reach = 1.5 * (box[1, 0] - box[0, 0])[piece] / self.curves.frame(curve, t).speed

@@ -53,6 +53,7 @@ class Sampler:
     Attributes:
         inputs: Its coefficients and constants, or None for a callable.
         is_formula: Whether it can be asked `anywhere`.
+        is_mask: Whether the last `links` saw only two values.
     """
 
     def __init__(self, level_set: LevelSet, cells: MeshCells) -> None:
@@ -138,6 +139,7 @@ class Sampler:
             near = np.flatnonzero((np.abs(coarse).min(axis=1) <= 1.5 * np.ptp(coarse, axis=1)) | everywhere)
             self._centre_values = coarse[:, 4].copy()
             values = self._sample_closely(near, squares)
+        self.is_mask = not on_any_rank(comm, values.size and ((values > values.min()) & (values < values.max())).any())
         crossed = (values.min(axis=1) <= 0) & (values.max(axis=1) >= 0)
         slope = (np.ptp(values, axis=1) / mesh.diameters[near])[crossed].max(initial=0)
         # A level a little below zero keeps round-off from deciding signs where the contour follows a grid line.

@@ -67,7 +67,10 @@ def trace(sampler: Sampler, smoothly: bool = True) -> Outline:
         found += _around(sampler, specks, squares)
     exact = _exact_fits(sampler, found, squares) if smoothly else [None] * len(found)
     grain = max((2 * c.size.min() / squares for c, parts in zip(found, exact) if parts is None), default=0)
-    return _outline(sampler, [p for c, parts in zip(found, exact) for p in parts or [contours.as_path(c)]], grain)
+    paths = [contours.as_path(contour) for contour, parts in zip(found, exact) if parts is None]
+    if smoothly and sampler.is_mask:
+        paths = contours.without_steps(paths, sampler.cells.widest / squares, sampler.cells.widest)
+    return _outline(sampler, [*(part for parts in exact for part in parts or ()), *paths], grain)
 
 
 def _outline(sampler: Sampler, parts: Parts, grain: float) -> Outline:

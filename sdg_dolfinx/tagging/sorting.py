@@ -5,7 +5,7 @@ import numpy as np
 from ..arrays import BoolArray, IntArray, is_new
 from ..geometry.arrangement import SAME_POINT, Arrangement
 from ..geometry.cut_cells import CutCells, UnfitCellsError
-from ..geometry.features import Features, Scale, features_of
+from ..geometry.features import Features, Scale, features_of, unresolved_arcs
 from ..geometry.segments import Crossings
 from ..geometry.slabs import THINNEST
 from ..geometry.subdivision import calling_for_subdivision
@@ -27,9 +27,10 @@ def sort_cells(
         cut = _frenet_cells(mesh, arrangement, nudged, crossings, is_split)
     if not on_any_rank(mesh.comm, is_split.any()):
         return cut, is_split, features
-    # Wide necks and the boundary alone split no cell: on curves that the mesh resolves, the method stays the paper's.
+    # What follows splits no cell by itself, so that the method stays the paper's wherever that one applies.
     features = with_walls(Features.joined(features, wide_necks), mesh, arrangement, crossings, scale)
     is_split[_too_large_for(mesh, features)] = True
+    is_split[crossings.cell[np.isin(arrangement.arc[crossings.segment], unresolved_arcs(arrangement, scale))]] = True
     is_split[_grazed_beside(mesh, cut, is_split, arrangement)] = True
     is_split = marked(mesh.cell_map, is_split)
     with collectively(mesh.comm):
