@@ -137,7 +137,9 @@ class Contacts:
         sampled = self._heights(np.tile(own, 3), t.ravel(), np.tile(other, 3))
         value, slope = sampled.value.reshape(3, -1), sampled.slope.reshape(3, -1)
         runs_together = (np.abs(value) <= self._tolerance).all(axis=0)
-        counts = np.tile(~runs_together, 3)
+        # Two curves that touch are within the tolerance for some way, and only the apex is their contact.
+        beside_apex = np.abs(2 * sampled.value * sampled.bend - sampled.slope**2) < self._tolerance * abs(sampled.bend)
+        counts = np.tile(~runs_together, 3) & ~beside_apex
         self._add(np.tile(own, 3), t.ravel(), np.tile(other, 3), sampled._replace(is_over=sampled.is_over & counts))
 
         # Each half of a segment has at most one point at which it is parallel to the other.

@@ -123,8 +123,7 @@ def _untangled(stacks: _Stacks, sides: IntArray, least: float) -> tuple[_Stacks,
     """Where two arcs touch, round-off cannot order them, but their materials may. Also, which parts are so close."""
     above, below = sides[stacks.source].T
     tied = np.flatnonzero((np.diff(stacks.slab) == 0) & (np.abs(np.diff(stacks.heights)) < least).all(axis=0))
-    tied = tied[(above[tied] >= 0) & (above[tied + 1] >= 0)]
-    wrong = tied[(above[tied] != below[tied + 1]) & (above[tied + 1] == below[tied])]
+    wrong = tied[(above[tied] != below[tied + 1]) & (above[tied + 1] == below[tied]) & (below[tied] >= 0)]
     wrong = wrong[np.diff(wrong, prepend=-2) > 1]
     order, is_tied = np.arange(len(above)), np.zeros(len(above), dtype=bool)
     order[wrong], order[wrong + 1] = wrong + 1, wrong

@@ -42,7 +42,7 @@ def nudge(interface: Interface, mesh: MeshCells) -> Nudged:
     given, visible, shift = interface.arrangement.curves, interface.arrangement.segments, 256 * interface.round_off
 
     def moved(side: IntArray) -> tuple[CurveSet, Segments]:
-        curves = given.moved(shift * np.outer(_NUDGE, side == 0), 3 * shift * side)
+        curves = given.moved(shift * np.outer(_NUDGE, np.ones(len(side))), 3 * shift * side)
         return curves, Segments.of(curves, visible.curve, visible.t)
 
     curves, segments = moved(np.zeros(len(given), dtype=int))
