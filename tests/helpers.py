@@ -159,7 +159,7 @@ def area_and_length(cut):
     return sdg.assemble_scalar(cut.piecewise(1, 0) * ufl.dx), sdg.assemble_scalar(1 * cut.dgamma)
 
 
-def conductance(cut, beta, degree=3, with_beta=False, **options):
+def conductance(cut, beta, degree=3, with_beta=False, method="sdg", **options):
     """The heat flow from u = 1 on the left of a rectangle to u = 0 on its right, and the problem."""
     msh, (low, high) = cut.mesh, cut._layout.cells.box[:, 0]
     left, right = (
@@ -168,7 +168,7 @@ def conductance(cut, beta, degree=3, with_beta=False, **options):
     )
     facets = np.sort(np.concatenate([left, right]))
     tags = mesh.meshtags(msh, 1, facets, 1 + np.isin(facets, right).astype(np.int32))
-    V = sdg.functionspace(cut, degree, beta if with_beta else None)
+    V = sdg.functionspace(cut, degree, beta if with_beta else None, method)
     problem = sdg.InterfaceProblem(V, 0, {1: 1, 2: 0}, boundary_tags=tags, beta=None if with_beta else beta, **options)
     problem.solve()
     return problem.outflow(ufl.ds(2)), problem

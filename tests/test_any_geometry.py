@@ -1,6 +1,7 @@
 """Corners, contacts, coats and specks, against exact values and stock DOLFINx on fitted meshes."""
 
 import json
+import runpy
 
 import numpy as np
 import pytest
@@ -259,3 +260,9 @@ def test_iterations_stay_few(contrast, degree):
             problem = conductance(sdg.CutMesh(unit_square(n), shapes), beta, degree)[1]
         assert problem.solver.getType() == "cg"
         assert problem.solver.getIterationNumber() <= 25
+
+
+def test_the_thermal_bridge_of_iso_10211(folder, monkeypatch):
+    """The demo holds the layout, and asserts the standard's values. A fitted mesh gives a digit more."""
+    monkeypatch.chdir(folder)
+    assert runpy.run_path(ROOT / "demos" / "thermal_bridge.py")["flow"] == pytest.approx(9.492, abs=1e-3)

@@ -70,7 +70,9 @@ def test_demo(command, folder, request):
 
 @pytest.mark.serial
 def test_every_demo_is_documented():
-    present = {f"demos/{path.name}" for path in (ROOT / "demos").iterdir() if not path.name.startswith("_")}
+    present = {
+        f"demos/{path.name}" for path in (ROOT / "demos").iterdir() if path.name[0] != "_" and path.name != "data"
+    }
     assert {match[2].split()[0] for match in DEMOS} == present
 
 

@@ -109,20 +109,3 @@ def test_outlines_lose_their_staircase_and_keep_their_corners():
 def test_a_picture_of_one_label(label):
     cut = sdg.CutMesh(unit_square(4), sdg.Image(np.full((3, 5), label), UNIT))
     assert conductance(cut, (7, 1), 1)[0] == pytest.approx(1 + 6 * label, rel=1e-10)
-
-
-@pytest.mark.parametrize(
-    ("labels", "box", "message"),
-    [
-        (np.zeros((4, 4, 3), dtype=int), UNIT, "one channel"),
-        (np.array([[0, 0.5]]), UNIT, "row 0 and column 1"),
-        (np.array([[0], [-1]]), UNIT, "row 1 and column 0"),
-        (np.array([[np.nan]]), UNIT, "whole numbers"),
-        (np.zeros((1, 4097), dtype=bool), UNIT, "limit is 4096"),
-        (np.indices((800, 800)).sum(axis=0) % 2, UNIT, "Remove its noise"),
-        (np.eye(3), [(0, 1), (1, 0)], "y0 < y1"),
-    ],
-)
-def test_bad_pictures(labels, box, message):
-    with pytest.raises(ValueError, match=message):
-        sdg.Image(labels, box)

@@ -19,7 +19,7 @@ from ..quadrature.batches import CELL, INTERIOR_FACET
 from .form import Form
 from .kernels import add_tensors
 from .partial import PartialMatrix, Patches
-from .sparsity import piece_couplings, room_for
+from .sparsity import piece_couplings, room_for, sparse_matrix
 
 _MAX_CONDITION = 1e5
 """Of a cell's inner block. Its elimination loses this factor in accuracy."""
@@ -129,8 +129,7 @@ class CondensedSystem:
         numbers = np.full(len(self.kept), -1, dtype=PETSc.IntType)
         numbers[self._kept_owned] = first_index(comm, count) + np.arange(count)
         mapping = PETSc.LGMap().create(from_owners(self._index_map, numbers), comm=comm)
-        nnz = [np.minimum(r, most, dtype=PETSc.IntType) for r, most in zip(room.T, (count, total - count))]
-        matrix = PETSc.Mat().createAIJ(((count, total),) * 2, nnz=nnz if count else 0, comm=comm)
+        matrix = sparse_matrix(((count, total),) * 2, room, comm)
         matrix.setLGMap(mapping, mapping)
         mapping.destroy()
         return managed(matrix, self._layout.mesh)

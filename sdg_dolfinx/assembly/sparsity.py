@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -74,9 +75,25 @@ def _room_of(form: Form) -> IntArray:
 def make_room(matrix: PETSc.Mat, forms: Sequence[Sequence[Form | None]]) -> None:
     """Allocate an empty matrix anew for a table of forms. Collective."""
     room = np.vstack([sum(_room_of(form) for form in row if form is not None) for row in forms])
+    preallocate(matrix, room)
+
+
+def preallocate(matrix: PETSc.Mat, room: IntArray) -> None:
+    """For each owned row, this many entries in owned and in other columns; shape (rows, 2). Collective."""
     own, every = matrix.getSizes()[1]
     size = matrix.getBlockSize() if "baij" in matrix.getType() else 1
-    nnz = [
-        (np.minimum(part, most)[::size] // size).astype(PETSc.IntType) for part, most in zip(room.T, (own, every - own))
+    counts = [
+        np.minimum(part[::size], most, dtype=PETSc.IntType) // size for part, most in zip(room.T, (own, every - own))
     ]
-    matrix.setPreallocationNNZ(nnz if len(room) else 0)
+    matrix.setPreallocationNNZ(counts if len(room) else 0)
+    # PETSc sets this only on ranks that gave counts, and assembly deadlocks if ranks disagree on it.
+    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
+
+
+def sparse_matrix(sizes: tuple[tuple[int, int], ...], room: IntArray, comm: MPI.Comm | PETSc.Comm) -> PETSc.Mat:
+    """An empty one with this room. Collective."""
+    matrix = PETSc.Mat().create(comm)
+    matrix.setSizes(sizes)
+    matrix.setType(PETSc.Mat.Type.AIJ)
+    preallocate(matrix, room)
+    return matrix

@@ -8,6 +8,7 @@ from scipy import sparse
 from .. import switches
 from ..arrays import BoolArray, FloatArray, IntArray
 from ..assembly.partial import PartialMatrix
+from ..assembly.sparsity import sparse_matrix
 from ..lifetime import managed
 from ..parallel import first_index, from_owners, marked, on_any_rank
 from ..spaces.space import FunctionSpace
@@ -100,8 +101,7 @@ def galerkin_with_shared_cells(galerkin: PETSc.Mat, shared: PartialMatrix, prolo
 
     offsets, columns, values = galerkin.getValuesCSR()
     counts = np.diff(offsets)
-    room = (np.minimum(counts + 9, owned), np.minimum(counts, coarse.getSize() - owned)) if owned else 0
-    result = managed(PETSc.Mat().createAIJ(galerkin.getSizes(), nnz=room, comm=galerkin.comm))
+    result = managed(sparse_matrix(galerkin.getSizes(), np.stack([counts + 9, counts], axis=1), galerkin.comm))
     if owned:
         own_rows = np.arange(first, first + owned, dtype=PETSc.IntType)[:, None]
         result.setValuesRCV(own_rows, neighbours.reshape(-1, 9), stencils.reshape(-1, 9), PETSc.InsertMode.ADD)
