@@ -124,6 +124,19 @@ def inclusions():
     return [row | {"ratio": row["seconds"] / rows[0]["seconds"]} for row in rows]
 
 
+def packings():
+    """Time and memory per disc, for 100 and 1,000 discs that are dropped at random."""
+    for m in (1,) if args.quick else (2, 3):
+        runs = {count: partial(launch, PARTS, "packing", m, count) for count in ((4, 8) if args.quick else (100, 1000))}
+        for row in medians(runs, args.repeats).values():
+            yield row | {"ms each": 1000 * row["seconds"] / row["discs"], "MB each": row["added MB"] / row["discs"]}
+
+
+def picture():
+    """An Image of 1,024 × 1,024 pixels with 500 grains."""
+    yield medians({"picture": partial(launch, PARTS, "picture", 2, 24 if args.quick else 256)}, args.repeats)["picture"]
+
+
 def steps():
     """A time step beside stock DOLFINx's, and memory over 1,000 steps."""
     for m, n, count in [(2, 20, 10)] if args.quick else [(2, 64, 1000), (1, 320, 100), (2, 160, 100), (4, 80, 100)]:
@@ -143,7 +156,21 @@ def forms():
         yield {"m": m, "N": n} | launch(PARTS, "forms", m, n)
 
 
-RUNS = peer, general, accuracy, phases, overhead, growth, assembly, inclusions, steps, iterations, forms
+RUNS = (
+    peer,
+    general,
+    accuracy,
+    phases,
+    overhead,
+    growth,
+    assembly,
+    inclusions,
+    packings,
+    picture,
+    steps,
+    iterations,
+    forms,
+)
 BENCHMARKS = {run.__name__: run for run in RUNS}
 
 parser = argparse.ArgumentParser(

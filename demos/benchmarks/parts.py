@@ -1,6 +1,7 @@
 """Measurements of single parts of the package. Each prints one line of JSON."""
 
 import json
+import resource
 import sys
 import time
 from pathlib import Path
@@ -10,6 +11,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from scipy.spatial import KDTree
 
 import sdg_dolfinx as sdg
 from sdg_dolfinx import examples
@@ -83,6 +85,40 @@ def forms(degree, n):
     return result
 
 
+def conduction(make_interface, n, degree, beta):
+    """Through the unit square, from its creation to the solution."""
+    before, start = resident_megabytes(), time.perf_counter()
+    msh = mesh.create_unit_square(MPI.COMM_WORLD, n, n, mesh.CellType.quadrilateral)
+    facets = mesh.locate_entities_boundary(msh, 1, lambda x: np.isclose(abs(x[0] - 0.5), 0.5))
+    tags = mesh.meshtags(msh, 1, facets, np.rint(mesh.compute_midpoints(msh, 1, facets)[:, 0]).astype(np.int32))
+    V = sdg.functionspace(sdg.CutMesh(msh, make_interface()), degree)
+    problem = sdg.InterfaceProblem(V, dirichlet={0: 1, 1: 0}, boundary_tags=tags, beta=beta)
+    problem.solve()
+    seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    result = {"m": degree, "N": n, "unknowns": V.dofmap.index_map.size_global, "seconds": seconds}
+    return result | {"iterations": problem.solver.getIterationNumber(), "peak MB": peak, "added MB": peak - before}
+
+
+def packing(degree, count):
+    """Discs dropped at random until they fill 0.4 of the square, with 46 cells for each."""
+    rng, radius, centres = np.random.default_rng(0), np.sqrt(0.4 / count / np.pi), np.empty((0, 2))
+    while len(centres) < count:
+        trial = rng.random(2)
+        if (np.linalg.norm(centres - trial, axis=1) > 2 * radius).all():
+            centres = np.vstack([centres, trial])
+    n = round(np.sqrt(46 * count))
+    return {"discs": count} | conduction(lambda: [sdg.Circle(c, radius) for c in centres], n, degree, (10, 1))
+
+
+def picture(degree, n):
+    """Voronoi grains of about 2,000 pixels each, with 4 × 4 pixels to a cell."""
+    rng, count = np.random.default_rng(0), round(500 * (n / 256) ** 2)
+    pixels = np.stack(np.mgrid[: 4 * n, : 4 * n], axis=-1)
+    labels = 1 + KDTree(4 * n * rng.random((count, 2))).query(pixels)[1]
+    beta = (*10 ** rng.uniform(-1, 1, count), 1)
+    return {"grains": count} | conduction(lambda: sdg.Image(labels, [(0, 0), (1, 1)]), n, degree, beta)
+
+
 def resident_megabytes():
     return int(Path("/proc/self/statm").read_text().split()[1]) / 256
 
@@ -123,7 +159,7 @@ def time_steps(degree, n, count):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (assembly, forms, inclusions, iterations, time_steps)}
+    parts = {part.__name__: part for part in (assembly, forms, inclusions, iterations, packing, picture, time_steps)}
     measured = parts[sys.argv[1]](*map(int, sys.argv[2:]))
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(measured))
