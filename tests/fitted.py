@@ -15,8 +15,9 @@ import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 from dolfinx.io.gmsh import model_to_mesh
-from layouts import SCENES
 from scipy.spatial import KDTree
+
+from layouts import SCENES
 
 STORE = Path(__file__).parent / "data" / "fitted.json"
 

@@ -96,7 +96,7 @@ def _in_square(z, margin=0.0):
 
 def _intervals(state, part, lattice):
     """Of [0, 1], on which a function with whole values is constant along a part."""
-    s = np.concatenate([[1e-6], (np.arange(12_000) + 0.4137) / 12_000, [1 - 1e-6]])
+    s = np.concatenate([[1e-6], (np.arange(50_000) + 0.4137) / 50_000, [1 - 1e-6]])
     for _ in range(42):
         changes = np.flatnonzero(np.diff(state(s)))
         s = np.unique([s[0], s[-1], *s[changes], *s[changes + 1], *(s[changes] + s[changes + 1]) / 2])

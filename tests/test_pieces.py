@@ -14,7 +14,6 @@ from helpers import (
     assert_optimal,
     conductance,
     degrees_to,
-    dense,
     grid_arrays,
     mesh_from_arrays,
     side_tags,
