@@ -114,7 +114,9 @@ def test_a_block_system_with_a_stock_space(cut, kind):
     inflow = dot(grad(exact), ufl.FacetNormal(cut.mesh)) * v * ufl.ds
     L = [(exact / 2 - 1) * v * dX + inflow, fem.Constant(cut.mesh, 0.0) * q * dX]
     uh, ph = sdg.LinearProblem(a, L, kind=kind).solve()
-    assert sdg.assemble_scalar(((uh - exact) ** 2 + (ph - exact / 2) ** 2) * dx) < 1e-16
+    assert sdg.assemble_scalar(((uh - exact) ** 2 + (ph - exact / 2) ** 2) * dx) < 1e-12, (
+        "Q₂ is no polynomial on these cells."
+    )
 
 
 @pytest.mark.parametrize("kind", [None, "baij"])

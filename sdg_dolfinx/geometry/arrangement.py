@@ -120,10 +120,12 @@ class Arrangement:
         curve = self.segments.curve[ends.segment]
         is_smooth = (valence == 2) & (curve[one] == curve[other]) & (materials[one] == materials[other]).all(axis=1)
 
-        # Each material's outline arrives at a node as often as it leaves it.
-        keys, key_of = np.unique((ends.node[:, None] * self.num_materials + materials).ravel(), return_inverse=True)
+        # Each material's outline arrives at a place as often as it leaves it. Near a tangent, a place is less sharp.
+        site = clusters(ends.x[:, one], 1e4 * self.tolerance)
+        keys = (site[ends.node, None] * self.num_materials + materials).ravel()
+        keys, key_of = np.unique(keys, return_inverse=True)
         balance = np.bincount(key_of, np.outer(ends.sign, [1, -1]).ravel())
-        is_loose = np.bincount(keys[balance != 0] // self.num_materials, minlength=len(valence)) > 0
+        is_loose = np.isin(site, keys[balance != 0] // self.num_materials)
         found = Nodes(ends.x[:, one], angle * (valence > 1), is_loose, self.labels.grain[ends.segment[one]])
         self.nodes = Nodes(*(values[..., ~is_smooth] for values in found))
 

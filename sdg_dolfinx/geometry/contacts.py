@@ -18,16 +18,17 @@ class Necks(NamedTuple):
         x: Shape (2, necks).
         gap: Zero where they touch.
         radius: The gap grows by s² / radius at a distance s.
-        segments: Shape (2, necks).
+        segments, curves: The two of each neck, shape (2, necks).
     """
 
     x: FloatArray
     gap: FloatArray
     radius: FloatArray
     segments: IntArray
+    curves: IntArray
 
 
-NO_NECKS = Necks(np.empty((2, 0)), np.empty(0), np.empty(0), np.empty((2, 0), dtype=int))
+NO_NECKS = Necks(np.empty((2, 0)), np.empty(0), np.empty(0), *np.empty((2, 2, 0), dtype=int))
 
 
 class _Heights(NamedTuple):
@@ -147,11 +148,10 @@ class Contacts:
         t, value, slope = (np.hstack([a[:2, ~runs_together], a[1:, ~runs_together]]) for a in (t, value, slope))
         straight = self._curves.is_straight[self._segments.curve]
         # The margin finds such a point where two halves meet, whatever round-off does to the slope there.
-        turns = np.sign(slope[0]) * slope[1] < 1e-9 * np.abs(slope[0])
-        turns |= np.abs(slope[0]) < 1e-9 * np.abs(slope[1])
+        turns = (slope[0] * slope[1] < 0) | (at_end := np.abs(slope).min(axis=0) < 1e-7 * np.abs(slope).max(axis=0))
         turns = np.flatnonzero(turns & ~(straight[own] & straight[other]))
         apex = np.where(np.abs(slope[0, turns]) < np.abs(slope[1, turns]), *t[:, turns])
-        inner = np.flatnonzero(slope[0, turns] * slope[1, turns] < 0)
+        inner = np.flatnonzero(~at_end[turns])
         rows = turns[inner]
         apex[inner] = self._roots(own[rows], other[rows], t[:, rows], slope[:, rows], order=1)
         top = self._heights(own[turns], apex, other[turns])
@@ -160,7 +160,8 @@ class Contacts:
         gap = np.where(np.abs(top.value) <= self._tolerance, 0, top.value)
         is_neck = top.is_over & (gap * top.bend >= 0) & (np.abs(gap) <= widest) & (top.bend != 0)
         radius = 2 * top.speed[is_neck] ** 2 / np.abs(top.bend[is_neck])
-        self.necks = Necks(top.x[:, is_neck], np.abs(gap[is_neck]), radius, np.array([own, other])[:, turns[is_neck]])
+        pairs = np.array([own, other])[:, turns[is_neck]]
+        self.necks = Necks(top.x[:, is_neck], np.abs(gap[is_neck]), radius, pairs, self._segments.curve[pairs])
 
         own, other = (np.concatenate([rows, rows[turns]]) for rows in (own, other))
         t, value = np.hstack([t, [apex, t[1, turns]]]), np.hstack([value, [top.value, value[1, turns]]])

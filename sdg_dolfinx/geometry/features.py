@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 
 from ..arrays import BoolArray, FloatArray, IntArray, cross, dot, length
 from .arrangement import Arrangement
+from .proximity import clusters, pairs_within
 
 CORNER_ERROR = 2e-7
 """What the model of `corner_features` may leave of each corner's error, unless there are too many corners."""
@@ -18,6 +19,9 @@ NARROW_NECK, WIDEST_NECK = 0.25, 1
 """In cell diameters. A gap below the first splits cells by itself, and one above the second never does."""
 
 _MOST_LEVELS = 14
+
+_LEAST_GAP = 1e6
+"""In tolerances."""
 
 
 class Scale(NamedTuple):
@@ -73,13 +77,37 @@ def features_of(arrangement: Arrangement, scale: Scale) -> tuple[Features, Featu
         each.select((each.size < scale.diameter) & in_box(each.x))
         for each in (Features.joined(corners, necks.select(~is_wide), _bends(arrangement)), necks.select(is_wide))
     )
-    return urgent, wide
+    return keeping_slivers(urgent, *_triple_necks(arrangement), arrangement.tolerance), wide
 
 
 def neck_features(x: FloatArray, gap: FloatArray, radius: FloatArray) -> Features:
     """The field in a neck changes over the length in which the gap doubles."""
     size = 0.4 * np.maximum(np.sqrt(gap * radius), 2e-4 * radius)
     return Features(x, size, size)
+
+
+def keeping_slivers(
+    features: Features, x: FloatArray, gap: FloatArray, radius: FloatArray, tolerance: float
+) -> Features:
+    """With leaves at these necks so large that their slivers are not too thin to keep.
+
+    A seam can stand for two curves that touch, but neither for three nor for one that touches the boundary.
+    """
+    least = _LEAST_GAP * tolerance
+    floors = neck_features(x, np.full(len(gap), least), radius).select(gap < least)
+    neck, near = pairs_within(KDTree(features.x.T), floors.x, floors.size)
+    size = features.size.copy()
+    np.maximum.at(size, near, floors.size[neck])
+    return features._replace(size=size)
+
+
+def _triple_necks(arrangement: Arrangement) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Those at which more than two curves touch."""
+    x, gap, radius, _, pairs = arrangement.necks
+    site = clusters(x, 1e4 * arrangement.tolerance)
+    curves = np.unique([np.tile(site, 2), pairs.ravel()], axis=1)
+    rows = np.bincount(curves[0])[site] > 2
+    return x[:, rows], gap[rows], radius[rows]
 
 
 def _radii(arrangement: Arrangement) -> FloatArray:

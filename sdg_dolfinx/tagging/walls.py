@@ -1,19 +1,15 @@
 """Where the interface meets the boundary, or comes close. With its mirror image it has a corner or a neck there."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ..arrays import FloatArray, cross, dot
 from ..geometry import quads
 from ..geometry.arcs import parallel_points
 from ..geometry.arrangement import Arrangement
-from ..geometry.features import WIDEST_NECK, Features, Scale, corner_features, neck_features
-from ..geometry.proximity import nearby_pairs, pairs_within
+from ..geometry.features import WIDEST_NECK, Features, Scale, corner_features, keeping_slivers, neck_features
+from ..geometry.proximity import nearby_pairs
 from ..geometry.segments import Crossings
 from ..mesh_cells import MeshCells
-
-_LEAST_GAP = 1e6
-"""In tolerances. Leaves for a narrower one would have slivers too thin to keep, and the curve would lose length."""
 
 
 def with_walls(
@@ -22,13 +18,10 @@ def with_walls(
     """These and those at the boundary, the same on every rank. Collective."""
     found = mesh.comm.allgather((_corners(mesh, arrangement, crossings), _necks(mesh, arrangement)))
     corners, necks = (np.hstack(parts) for parts in zip(*found))
-    x, (gap, radius), least = necks[:2], necks[2:], _LEAST_GAP * arrangement.tolerance
-    at_necks = neck_features(x, np.maximum(gap, least), radius)
+    x, (gap, radius) = necks[:2], necks[2:]
     at_corners = corner_features(corners[:2], corners[2], corners[3], scale._replace(budget=scale.budget / 2))
-    features = Features.joined(features, at_corners, at_necks)
-    touching = at_necks.select(gap < least)
-    neck, near = pairs_within(KDTree(features.x.T), touching.x, touching.size)
-    np.maximum.at(features.size, near, touching.size[neck])
+    features = Features.joined(features, at_corners, neck_features(x, gap, radius))
+    features = keeping_slivers(features, x, gap, radius, arrangement.tolerance)
     return features.select(features.size < scale.diameter)
 
 
