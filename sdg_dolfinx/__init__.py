@@ -8,7 +8,7 @@ from . import compat  # noqa: F401  (first, because it checks the DOLFINx instal
 # isort: split
 from .assembly.assemble import apply_lifting, assemble_matrix, assemble_scalar, assemble_vector
 from .diagnostics import AccuracyWarning
-from .edges.terms import edge_terms
+from .edges.walls import edge_terms
 from .geometry.curves import GeometryError
 from .geometry.images import Image
 from .geometry.shapes import Circle, Ellipse, Line, ParametricCurve, Polygon, SplineCurve
@@ -24,9 +24,10 @@ from .problems.projection import project
 from .schemes.forms import sdg_form
 from .solvers.failures import ConvergenceError
 from .spaces.conditions import dirichletbc, locate_dofs_topological
+from .spaces.factory import functionspace
 from .spaces.function import Function
 from .spaces.probes import evaluate
-from .spaces.space import FunctionSpace, functionspace
+from .spaces.space import FunctionSpace
 from .tagging.cut_mesh import CutMesh
 
 __version__ = "0.1.0"

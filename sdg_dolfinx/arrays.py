@@ -49,6 +49,14 @@ def where_true(table: BoolArray) -> tuple[IntArray, IntArray]:
     return np.divmod(np.flatnonzero(table), table.shape[1])
 
 
+def at_dofs(values: FloatArray | BoolArray, dofs: IntArray) -> FloatArray:
+    """The entries of a local vector. A negative number stands for no unknown, and gets zero."""
+    if not len(values):
+        return np.zeros(dofs.shape, dtype=values.dtype)
+    found = values.take(dofs, mode="clip")
+    return found * (dofs >= 0) if dofs.size and dofs.min() < 0 else found
+
+
 def chunks(count: int, step: int) -> list[slice]:
     """Slices that cover range(count)."""
     return [slice(start, start + step) for start in range(0, count, step)]

@@ -13,7 +13,8 @@ from scipy import special
 from .arrays import FloatArray
 from .geometry.shapes import Circle, ParametricCurve
 from .problems.interface import InterfaceProblem
-from .spaces.space import FunctionSpace, functionspace
+from .spaces.factory import functionspace
+from .spaces.space import FunctionSpace
 from .tagging.cut_mesh import CutMesh
 
 __all__ = ["Example", "bessel", "circle", "star"]

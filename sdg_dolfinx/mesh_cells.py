@@ -11,8 +11,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from . import compat
-from .arrays import EPS, BoolArray, FloatArray, IntArray, chunks, dot, place
-from .geometry import quads
+from .arrays import EPS, BoolArray, FloatArray, IntArray, chunks, place
+from .geometry import cell_maps
 from .geometry.proximity import nearby_pairs
 from .parallel import collectively, from_owners, on_any_rank
 
@@ -23,13 +23,15 @@ class MeshCells:
     """A mesh that is known to be usable, with its local cells' corners and its facets' neighbours.
 
     Attributes:
+        type: Of the cells.
         x: The nodes, as they were when this was made; shape (2, nodes).
         centres, diameters: Of owned and ghost cells.
-        is_congruent: Whether each is, up to the round-off of its coordinates, a shifted copy of the first.
-        is_affine: Whether that holds on all ranks, and they are parallelograms.
+        is_congruent: Whether each is, up to the round-off of its coordinates, a shifted copy of the first, which
+            tiles the plane so. Triangles do not.
+        is_affine: Whether all cells of all ranks are triangles or parallelograms.
         box, local_box: The lower and upper corner of the whole mesh and of its part here, shape (2, 2).
         widest: The largest cell diameter in the whole mesh.
-        cell_facets: Shape (cells, 4).
+        cell_facets: Shape (cells, facets).
         boundary_facets: The owned ones, sorted.
         ranks_here: How many ranks share this one's machine.
     """
@@ -42,23 +44,20 @@ class MeshCells:
         self.cell_map = topology.index_map(2)
         self.num_owned = self.cell_map.size_local
         self.nodes = compat.geometry_dofmap(mesh)
+        self.type = cell_maps.CELL_TYPES[self.nodes.shape[1]]
         self.x = x = mesh.geometry.x[:, :2].T.copy()
         self.local_box = np.array([x.min(axis=1, initial=np.inf), x.max(axis=1, initial=-np.inf)])
         outward = np.array([[-1], [1]])
         extremes = self.local_box * outward
         self.comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MAX)
         self.box = extremes * outward
-        self._measure_cells()
-        twist = np.abs(quads.bilinear_terms(self.corners(slice(1)))[3]).max(initial=0)
-        self.is_affine = not on_any_rank(
-            self.comm, twist > 8 * EPS * np.abs(self.box).max() or not self.is_congruent.all()
-        )
+        self.is_affine = not on_any_rank(self.comm, self._measure_cells())
         self.widest = self.comm.allreduce(float(self.diameters.max(initial=0)), op=MPI.MAX)
 
         topology.create_entities(1)
         topology.create_connectivity(1, 2)
         self.facet_map = topology.index_map(1)
-        self.cell_facets = topology.connectivity(2, 1).array.reshape(-1, 4)
+        self.cell_facets = topology.connectivity(2, 1).array.reshape(-1, self.type.size)
         self._facet_cells = topology.connectivity(1, 2)
         counts = np.diff(self._facet_cells.offsets).astype(np.int8)
         owned_counts = counts.copy()
@@ -81,27 +80,30 @@ class MeshCells:
         return np.flatnonzero(~self.on_boundary[: self.facet_map.size_local])
 
     def corners(self, cells: IntArray | slice) -> FloatArray:
-        """Shape (2, 4, cells)."""
+        """Shape (2, corners, cells)."""
         return self.x.take((self.nodes[cells] if isinstance(cells, slice) else self.nodes.take(cells, 0)).T, axis=1)
 
-    def _measure_cells(self) -> None:
+    def _measure_cells(self) -> bool:
+        """Returns whether the map of any is not affine."""
         count, first = len(self.nodes), self.corners(slice(1))
         self.centres, self.diameters = np.empty((2, count)), np.empty(count)
         self.is_congruent = np.empty(count, dtype=bool)
-        noise = 8 * EPS * np.abs(self.box).max()
+        noise, twist = 8 * EPS * np.abs(self.box).max(), 0.0
         with collectively(self.comm):
             for chunk in chunks(count, _CHUNK):
                 corners = self.corners(chunk)
                 self.centres[:, chunk] = corners.mean(axis=1)
                 misfit = np.abs(corners[:, 1:] - corners[:, :1] - (first[:, 1:] - first[:, :1]))
-                self.is_congruent[chunk] = misfit.max(axis=(0, 1)) <= noise
+                self.is_congruent[chunk] = (misfit.max(axis=(0, 1)) <= noise) & (not self.type.collapse)
                 shapes = first if self.is_congruent[chunk].all() else corners
-                self.diameters[chunk] = quads.diameters(shapes)
-                if len(bent := np.flatnonzero(~quads.are_convex(shapes))):
+                self.diameters[chunk] = cell_maps.diameters(shapes)
+                twist = max(twist, np.abs(cell_maps.bilinear_terms(shapes)[3]).max())
+                if len(bent := np.flatnonzero(~cell_maps.are_convex(shapes))):
                     raise ValueError(
                         f"The cell at {place(corners[:, :, bent[0]].mean(axis=1))} is not convex. Remesh, or check "
                         "that vertices are in DOLFINx's order, in which the first and the last are opposite corners."
                     )
+        return twist > noise
 
     @cached_property
     def grid(self) -> IntArray | None:
@@ -112,7 +114,7 @@ class MeshCells:
         first = self.corners(slice(1))
         widths = np.ptp(first, axis=1).max(axis=1, initial=0)
         self.comm.Allreduce(MPI.IN_PLACE, widths, op=MPI.MAX)
-        upright = np.allclose(np.abs(quads.signed_areas(first)), widths.prod(), rtol=1e-9, atol=0)
+        upright = np.allclose(np.abs(cell_maps.signed_areas(first)), widths.prod(), rtol=1e-9, atol=0)
         uniform = self.comm.allreduce(bool(upright and self.is_congruent.all()), op=MPI.LAND)
         counts = np.rint((self.box[1] - self.box[0]) / widths).astype(int)
         # A hole takes cells away, and a slit adds vertices.
@@ -140,9 +142,9 @@ class MeshCells:
 
     def cells_holding(self, x: FloatArray, tolerance: float = 0.0) -> tuple[IntArray, IntArray]:
         """All (local cell, point) for points x of shape (2, points)."""
-        # No point of a quadrilateral is farther from the mean of its corners than 3/4 of its diameter.
+        # No point of a cell is farther from the mean of its corners than 3/4 of its diameter.
         cell, point = nearby_pairs(self.centres, 0.75 * self.diameters, x, np.full(x.shape[1], tolerance))
-        inside = quads.contain(self.corners(cell), x[:, point], tolerance)
+        inside = cell_maps.contain(self.corners(cell), x[:, point], tolerance)
         return cell[inside], point[inside]
 
     def holds(self, x: FloatArray, tolerance: float) -> BoolArray:
@@ -150,8 +152,7 @@ class MeshCells:
         found = np.zeros(x.shape[1], dtype=np.int32)
         if len(found):
             cell, point = self.cells_holding(x, tolerance)
-            corners = self.corners(cell)
-            depth = dot(quads.outward_normals(corners), corners[:, quads.EDGE_CORNERS[0]] - x[:, None, point])
+            depth = cell_maps.depths(self.corners(cell), x[:, point])
             np.maximum.at(
                 found, point, 1 + ((depth <= tolerance) & self.on_boundary[self.cell_facets[cell]].T).any(axis=0)
             )
@@ -176,18 +177,17 @@ class MeshCells:
 def _check_kind(mesh: Any) -> None:
     if not isinstance(mesh, dolfinx.mesh.Mesh):
         raise TypeError(f"mesh must be a dolfinx.mesh.Mesh, not {type(mesh).__name__}.")
-    if (kinds := compat.cell_types(mesh)) != [dolfinx.mesh.CellType.quadrilateral]:
+    names = [kind.name for kind in compat.cell_types(mesh)]
+    if names not in (["triangle"], ["quadrilateral"]):
         raise ValueError(
-            f"The mesh has {' and '.join(kind.name for kind in kinds)} cells, and only quadrilaterals in two "
-            "dimensions are supported. Create it with cell_type=dolfinx.mesh.CellType.quadrilateral, or let Gmsh "
-            "recombine all its triangles."
+            f"The mesh has {' and '.join(names)} cells, but needs triangles alone or quadrilaterals alone, in two "
+            "dimensions. Let Gmsh recombine all its triangles, or none."
         )
-    if mesh.geometry.dim != 2:
+    if on_any_rank(mesh.comm, mesh.geometry.x[:, 2].any()):
         raise ValueError(
-            "The mesh has three coordinates. Create it with two: pass gdim=2 when reading Gmsh, or rebuild it with "
-            "dolfinx.mesh.create_mesh from the first two columns of its points."
+            "The mesh does not lie in the plane z = 0. If it is flat, move it there, as with msh.geometry.x[:, 2] = 0."
         )
-    if compat.geometry_dofmap(mesh).shape[1] != 4:
+    if compat.geometry_dofmap(mesh).shape[1] != {"triangle": 3, "quadrilateral": 4}[names[0]]:
         raise ValueError("The mesh has curved cells. Create it with geometry of degree 1; the interface stays curved.")
     if mesh.geometry.x.dtype != np.float64:
         raise TypeError(f"The mesh has {mesh.geometry.x.dtype} coordinates. Create it with dtype=numpy.float64.")

@@ -60,11 +60,11 @@ def from_owners(index_map: IndexMap, values: FloatArray | IntArray, add_ghosts: 
 
 
 def marked(index_map: IndexMap, *chosen: IntArray | BoolArray) -> BoolArray:
-    """Which local indices some rank has chosen."""
-    marks = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
+    """Which local indices some rank has chosen. Index -1 is none."""
+    marks = np.zeros(index_map.size_local + index_map.num_ghosts + 1, dtype=np.int32)
     for indices in chosen:
-        marks[indices] = 1
-    return from_owners(index_map, marks, add_ghosts=True) > 0
+        (marks[:-1] if np.asarray(indices).dtype == bool else marks)[indices] = 1
+    return from_owners(index_map, marks[:-1], add_ghosts=True) > 0
 
 
 def first_index(comm: MPI.Intracomm, count: int) -> int:

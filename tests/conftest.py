@@ -23,7 +23,15 @@ NOT_ON_THREE_RANKS = FIRST_HALF | {"composing", "random_forms", "random_problems
 
 def pytest_addoption(parser):
     parser.addoption("--everything", action="store_true", help="also the long tests, and all files on several ranks")
+    parser.addoption("--triangles", action="store_true", help="with triangles wherever the helpers make the mesh")
     parser.addoption("--half", type=int, choices=(1, 2), help="about half of the files")
+
+
+def pytest_configure(config):
+    if config.getoption("triangles"):
+        import helpers  # DOLFINx must find the configuration above.
+
+        helpers.CELLS = "triangle"
 
 
 def pytest_collection_modifyitems(config, items):
@@ -59,6 +67,12 @@ def path(request):
 
     with forced(request.param):
         yield request.param
+
+
+@pytest.fixture(params=["quadrilateral", "triangle"])
+def cells(request, monkeypatch):
+    """Each type of cell."""
+    monkeypatch.setattr("helpers.CELLS", request.param)
 
 
 @pytest.fixture

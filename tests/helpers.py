@@ -22,6 +22,14 @@ from sdg_dolfinx import compat, switches
 COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
 
+CELLS = "quadrilateral"
+"""Of the meshes that the helpers make."""
+
+
+def on_triangles():
+    """A context in which they make triangles."""
+    return mock.patch(f"{__name__}.CELLS", "triangle")
+
 
 def degrees_to(highest):
     """The quick run has degree 2 on one rank, and on any number 3, from which an edge's orientation matters."""
@@ -37,7 +45,7 @@ beyond_the_papers_space = pytest.mark.filterwarnings("ignore:.*general space:sdg
 
 def square(n, comm=COMM, box=((-1, -1), (1, 1)), **options):
     counts = (n, n) if np.isscalar(n) else n
-    return mesh.create_rectangle(comm, np.array(box, dtype=float), counts, mesh.CellType.quadrilateral, **options)
+    return mesh.create_rectangle(comm, np.array(box, dtype=float), counts, mesh.CellType[CELLS], **options)
 
 
 def unit_square(n):
@@ -45,17 +53,20 @@ def unit_square(n):
 
 
 def mesh_from_arrays(x, cells, comm=COMM, seed=None):
-    """With a seed, cells and vertices get random numbers, and each cell a random one of its eight orientations."""
+    """With a seed, cells and vertices get random numbers, and each cell a random one of its orientations."""
+    ring = np.array([0, 1, 3, 2])
+    if CELLS == "triangle":
+        cells, ring = np.vstack([cells[:, [0, 1, 3]], cells[:, [0, 2, 3]]]), np.arange(3)
     if seed is not None:
         rng = np.random.default_rng(seed)
         number = rng.permutation(len(x))
         x = x[np.argsort(number)]
-        ring = np.array([0, 1, 3, 2])
-        orientations = np.array([np.roll(ring[::way], k)[ring] for k in range(4) for way in (1, -1)])
-        cells = np.take_along_axis(number[rng.permutation(cells)], orientations[rng.integers(8, size=len(cells))], 1)
+        orientations = np.array([np.roll(ring[::way], k)[ring] for k in range(len(ring)) for way in (1, -1)])
+        cells = number[rng.permutation(cells)]
+        cells = np.take_along_axis(cells, orientations[rng.integers(len(orientations), size=len(cells))], 1)
     if comm.rank > 0:
         x, cells = x[:0], cells[:0]
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", "quadrilateral", 1, shape=(2,)))
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", CELLS, 1, shape=(x.shape[1],)))
     links = (2,) if compat.VERSION >= (0, 11) else ()
     partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, *links)
     return mesh.create_mesh(comm, cells=cells, x=x, e=domain, partitioner=partitioner)
@@ -159,7 +170,7 @@ def area_and_length(cut):
     return sdg.assemble_scalar(cut.piecewise(1, 0) * ufl.dx), sdg.assemble_scalar(1 * cut.dgamma)
 
 
-def conductance(cut, beta, degree=3, with_beta=False, method="sdg", **options):
+def conductance(cut, beta, degree=3, with_beta=False, method="sdg", space=None, **options):
     """The heat flow from u = 1 on the left of a rectangle to u = 0 on its right, and the problem."""
     msh, (low, high) = cut.mesh, cut._layout.cells.box[:, 0]
     left, right = (
@@ -168,7 +179,7 @@ def conductance(cut, beta, degree=3, with_beta=False, method="sdg", **options):
     )
     facets = np.sort(np.concatenate([left, right]))
     tags = mesh.meshtags(msh, 1, facets, 1 + np.isin(facets, right).astype(np.int32))
-    V = sdg.functionspace(cut, degree, beta if with_beta else None, method)
+    V = sdg.functionspace(cut, degree, beta if with_beta else None, method, **(space or {}))
     problem = sdg.InterfaceProblem(V, 0, {1: 1, 2: 0}, boundary_tags=tags, beta=None if with_beta else beta, **options)
     problem.solve()
     return problem.outflow(ufl.ds(2)), problem

@@ -1,9 +1,11 @@
 """Random scenes of discs, polygons, splines, lines and level sets are never refused, and never answered wrongly.
 
-For a long run: `python tests/test_random_scenes.py 0 2000`.
+Odd seeds take triangles. For a long run: `python tests/test_random_scenes.py 0 2000`.
 """
 
 import sys
+import warnings
+from contextlib import contextmanager, nullcontext
 from unittest import mock
 
 import numpy as np
@@ -17,7 +19,7 @@ from sdg_dolfinx.geometry.split_cells import SplitCells
 from sdg_dolfinx.tagging import sorting
 
 import scenes
-from helpers import COMM, conductance, grid_arrays, mesh_from_arrays
+from helpers import COMM, conductance, grid_arrays, mesh_from_arrays, on_triangles
 
 
 def random_figures(rng, n):
@@ -77,6 +79,7 @@ def is_positive_definite(matrix):
     return (factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all()
 
 
+@contextmanager
 def polynomials_only():
     """x and y are no polynomials of Frenet coordinates, so only this way can a linear solution be exact at a curve."""
     lack_one_arc = sorting._lack_one_arc
@@ -86,63 +89,125 @@ def polynomials_only():
         is_split[crossings.cell] = True
         return is_split
 
-    return mock.patch.object(sorting, "_lack_one_arc", all_cut), mock.patch.object(SplitCells, "_bend_pieces")
+    with mock.patch.object(sorting, "_lack_one_arc", all_cut), mock.patch.object(SplitCells, "_bend_pieces"):
+        yield
+
+
+class Scene:
+    def __init__(self, seed):
+        self.seed, self.rng = seed, np.random.default_rng(seed)
+        self.n = int(self.rng.integers(6, 13))
+        self.figures, self.is_snapped = random_figures(self.rng, self.n)
+        self.scale, self.distance = 10.0 ** self.rng.choice([0, 0, 6, -6]), self.rng.choice([0, 0, 10, 1000])
+        self.origin = self.scale * self.distance * np.array([1, -0.7])
+        self.beta = tuple(10 ** self.rng.uniform(-0.5, 0.5, len(self.figures) + 1))
+
+    def cut(self, n=None, figures=None, shift=0):
+        """On the coarse mesh, unless n is given."""
+        x, cells = grid_arrays(n or self.n, 0 if n or self.is_snapped else 0.2, self.seed)
+        with on_triangles() if self.seed % 2 else nullcontext():
+            msh = mesh_from_arrays(self.origin + self.scale * (x + 1) / 2, cells, seed=self.seed)
+
+        def place(z):
+            return complex(*self.origin) + self.scale * (z + shift)
+
+        return sdg.CutMesh(msh, [figure.make(place, self.scale) for figure in figures or self.figures])
+
+    def linear(self, cut):
+        x = (ufl.SpatialCoordinate(cut.mesh) - ufl.as_vector(self.origin)) / self.scale
+        return 2 * x[0] - x[1]
+
+    def assert_reproduced(self, uh, exact, name):
+        error = sdg.errornorm(uh, exact) / self.scale
+        assert error < 1e-8, f"{name}: {error}"
+
+
+def check_measures(scene, cut):
+    areas, length = scenes.areas_and_length(scene.figures, 2 * scene.n if scene.is_snapped else 1)
+    # Far from the origin, the coordinates themselves are less accurate than 1e-10.
+    tolerance = 1e-10 + 1e-11 * scene.distance
+    for k, area in enumerate(areas):
+        found = sdg.assemble_scalar(cut.piecewise(*np.eye(len(areas))[k]) * ufl.dx(degree=1)) / scene.scale**2
+        assert abs(found - area) < tolerance, f"area {k}: {found} for {area}"
+    found = sdg.assemble_scalar(1 * cut.dgamma(degree=1)) / scene.scale
+    assert abs(found - length) < tolerance, f"length: {found} for {length}"
+    return areas
+
+
+def check_voids(scene, cut, areas):
+    """The walls have their flux, or their values. The reaction holds all islands."""
+    is_filled = scene.rng.random(len(areas)) < 0.5
+    is_filled[areas.argmax()] = True
+    V, exact = sdg.functionspace(cut, 1, materials=is_filled), scene.linear(cut)
+    u, v, filled = ufl.TrialFunction(V), ufl.TestFunction(V), cut.piecewise(*is_filled.astype(float))
+    flux, rate = ufl.dot(ufl.grad(exact), ufl.FacetNormal(cut.mesh)) * v, 10 / scene.scale**2
+    a, L = (ufl.dot(ufl.grad(u), ufl.grad(v)) + rate * u * v) * ufl.dx, rate * exact * v * ufl.dx + flux * ufl.ds
+    if scene.rng.random() < 0.5:
+        bcs, L = [], L + (1 - filled("+") * filled("-")) * (flux("+") + flux("-")) * cut.dgamma
+    else:
+        bcs = [sdg.dirichletbc(exact, cut.dgamma, V)]
+    uh = sdg.LinearProblem(a, L, bcs=bcs).solve()
+    scene.assert_reproduced(uh, exact, "voids")
+    assert abs((sdg.errornorm(uh, exact + 1) / scene.scale) ** 2 - areas[is_filled].sum()) < 1e-7, "area of the solid"
+
+
+def check_resistance(scene, cut, areas):
+    resistance, linear = scene.scale * scene.rng.choice([0, 1e-3, 1, 100]), scene.linear(cut)
+    steps = cut.piecewise(*scene.rng.uniform(-1, 1, len(areas)))
+    jump = ufl.jump(steps) - resistance * ufl.dot(ufl.grad(linear), ufl.FacetNormal(cut.mesh))
+    V = sdg.functionspace(cut, 1, continuous=False)
+    problem = sdg.InterfaceProblem(V, 0, linear + steps, beta=1, resistance=resistance, jump=jump)
+    scene.assert_reproduced(problem.solve(), linear + steps, "resistance")
+    assert is_positive_definite(problem.A)
+
+
+def check_periodic(scene):
+    """Moving all shapes changes neither their areas nor the effective conductivity."""
+    figures = [figure for figure in scene.figures if figure.is_bounded] or [scenes.star(0.9 + 0.2j, 0.3)]
+    way = complex(*scene.rng.uniform(-1, 1, 2))
+    found = []
+    for shift in (0, np.round(scene.n * way) / scene.n if scene.is_snapped else way):
+        cut = scene.cut(figures=figures, shift=shift)
+        V = sdg.functionspace(cut, 3, periodic=scene.scale * np.eye(2))
+        beta = cut.piecewise(*scene.beta[-len(figures) - 1 :])
+        problem = sdg.InterfaceProblem(V, beta=beta)
+        problem.L -= beta * ufl.TestFunction(V).dx(0) * ufl.dx
+        mean = sdg.assemble_scalar(beta * ufl.dx)
+        found.append(np.array([mean, mean - problem.solve().x.petsc_vec.dot(problem.b)]))
+    assert (abs(found[0] / found[1] - 1) < (1e-9 + 1e-10 * scene.distance, 3e-3)).all(), f"periodic: {found}"
 
 
 def check_scene(seed):
-    rng = np.random.default_rng(seed)
-    n = int(rng.integers(6, 13))
-    figures, is_snapped = random_figures(rng, n)
-    scale, distance = 10.0 ** rng.choice([0, 0, 6, -6]), rng.choice([0, 0, 10, 1000])
-    origin = scale * distance * np.array([1, -0.7])
-    shapes = [figure.make(lambda z: complex(*origin) + scale * z, scale) for figure in figures]
-
-    def cut_of(n, jitter=0.0):
-        x, cells = grid_arrays(n, jitter, seed)
-        return sdg.CutMesh(mesh_from_arrays(origin + scale * (x + 1) / 2, cells, seed=seed), shapes)
-
-    def linear_error(cut):
-        def exact(x):
-            return (2 * (x[0] - origin[0]) - (x[1] - origin[1])) / scale
-
-        V = sdg.functionspace(cut, 1)
-        return sdg.errornorm(sdg.InterfaceProblem(V, 0, exact, beta=1).solve(), exact) / scale
-
-    cut, (areas, length) = cut_of(n, 0 if is_snapped else 0.2), scenes.areas_and_length(figures, 2 * n)
-    # Far from the origin, the coordinates themselves are less accurate than 1e-10.
-    tolerance = 1e-10 + 1e-11 * distance
-    for k, area in enumerate(areas):
-        found = sdg.assemble_scalar(cut.piecewise(*np.eye(len(areas))[k]) * ufl.dx(degree=1)) / scale**2
-        assert abs(found - area) < tolerance, f"area {k}: {found} for {area}"
-    found = sdg.assemble_scalar(1 * cut.dgamma(degree=1)) / scale
-    assert abs(found - length) < tolerance, f"length: {found} for {length}"
-
-    if all(figure.is_straight for figure in figures):
-        error = linear_error(cut)
-    else:
-        first, second = polynomials_only()
-        with first, second:
-            error = linear_error(cut_of(n, 0 if is_snapped else 0.2))
-    assert error < 1e-8, f"linear solution: {error}"
-
-    beta = tuple(10 ** rng.uniform(-0.5, 0.5, len(areas)))
-    coarse, problem = conductance(cut, beta, 3)
+    scene = Scene(seed)
+    cut = scene.cut()
+    areas = check_measures(scene, cut)
+    coarse, problem = conductance(cut, scene.beta, 3)
     assert is_positive_definite(problem.A)
-    fine = conductance(cut_of(n + 5), beta, 3)[0]
+    fine = conductance(scene.cut(scene.n + 5), scene.beta, 3)[0]
     assert abs(coarse / fine - 1) < 3e-3, f"conductance: {coarse} and {fine}"
 
+    with nullcontext() if all(figure.is_straight for figure in scene.figures) else polynomials_only():
+        cut = scene.cut()
+    exact = scene.linear(cut)
+    scene.assert_reproduced(sdg.InterfaceProblem(sdg.functionspace(cut, 1), 0, exact, beta=1).solve(), exact, "linear")
+    if seed % 3 == 2:
+        check_periodic(scene)
+    else:
+        (check_voids, check_resistance)[seed % 3](scene, cut, areas)
 
-@pytest.mark.parametrize("seed", range(8) if COMM.size == 1 else range(8, 11))
+
+@pytest.mark.parametrize("seed", range(6) if COMM.size == 1 else range(6, 9))
 def test_random_scene(seed):
     check_scene(seed)
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("error", sdg.AccuracyWarning)
     failures = 0
     for seed in range(*map(int, sys.argv[1:])):
         try:
             check_scene(seed)
-        except (AssertionError, ValueError, sdg.ConvergenceError) as error:
+        except (AssertionError, ValueError, sdg.ConvergenceError, sdg.AccuracyWarning) as error:
             failures += 1
             print(f"seed {seed}: {type(error).__name__}: {error}", flush=True)
     print(f"{failures} failures")

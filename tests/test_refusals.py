@@ -99,7 +99,7 @@ def dented_mesh():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: mesh.create_unit_square(COMM, 4, 4), "triangle cells.*CellType.quadrilateral"),
+        (lambda: mesh_from_arrays(np.c_[grid_arrays(2)[0], np.arange(9)], grid_arrays(2)[1]), "plane z = 0"),
         (lambda: mesh.create_unit_cube(COMM, 2, 2, 2, mesh.CellType.hexahedron), "two dimensions"),
         (lambda: square(4, dtype=np.float32), "dtype=numpy.float64"),
         (curved_mesh, "curved cells"),

@@ -14,8 +14,9 @@ from dolfinx.common import Timer
 from .. import compat
 from ..arrays import FloatArray
 from ..lifetime import managed
+from ..parallel import on_any_rank
 from ..spaces.conditions import DirichletCondition, InterfaceCondition
-from .form import Form, conditions_on, stock_space
+from .form import Form, conditions_on, constrained, stock_space
 from .lifting import DirichletLifting, JumpLifting, WallLifting
 from .loads import Load
 from .sparsity import make_room
@@ -59,7 +60,7 @@ class Conditions:
             raise TypeError("bcs must be a list of conditions.")
         self._ours = [bc for bc in bcs or () if isinstance(bc, DirichletCondition | InterfaceCondition)]
         self.interface = [bc for bc in self._ours if isinstance(bc, InterfaceCondition)]
-        self.weak = [bc for bc in self._ours if isinstance(bc, DirichletCondition) and bc._walls is not None]
+        self.weak = [bc for bc in self._ours if isinstance(bc, DirichletCondition) and bc._is_weak]
         self.dirichlet = [getattr(bc, "_stock", bc) for bc in bcs or () if not isinstance(bc, InterfaceCondition)]
         if not all(isinstance(bc, fem.DirichletBC) for bc in self.dirichlet):
             raise TypeError("bcs must hold conditions from dirichletbc or from InterfaceProblem.bcs.")
@@ -68,6 +69,11 @@ class Conditions:
         """Evaluate the data anew where it has changed."""
         for condition in self._ours:
             condition._update()
+
+    def holds(self, space: Any) -> bool:
+        """Whether any of them has some effect on this space. In a void, one has none. Collective."""
+        is_fixed = constrained(stock_space(space), self.dirichlet).any()
+        return on_any_rank(space.mesh.comm, is_fixed or any(bc._touches_space() for bc in self.weak))
 
     def all_apply(self, spaces: Sequence[Any]) -> bool:
         """Whether each condition belongs to one of these spaces."""
@@ -187,7 +193,7 @@ class BilinearBlocks:
                 matrix.setNestVecType(NEST)
             else:
                 matrix = compat.create_block_matrix(patterns, *kinds)
-            if any(form._layout is not None and form._layout.has_pieces for _, _, form in self):
+            if not all(form.fits_pattern for _, _, form in self):
                 is_nest = matrix.getType() == NEST
                 parts = (
                     [(matrix.getNestSubMatrix(i, j), [[form]]) for i, j, form in self]

@@ -11,7 +11,7 @@ from dolfinx import fem, la
 from dolfinx.common import Timer
 
 from .. import switches
-from ..arrays import BoolArray, FloatArray, IntArray, chunks, where_true
+from ..arrays import BoolArray, FloatArray, IntArray, at_dofs, chunks, where_true
 from ..lifetime import managed
 from ..parallel import collectively, first_index, from_owners, marked, on_any_rank
 from ..pointwise.terminals import MaterialValues
@@ -19,7 +19,7 @@ from ..quadrature.batches import CELL, INTERIOR_FACET
 from .form import Form
 from .kernels import add_tensors
 from .partial import PartialMatrix, Patches
-from .sparsity import piece_couplings, room_for, sparse_matrix
+from .sparsity import further_couplings, room_for, sparse_matrix
 
 _MAX_CONDITION = 1e5
 """Of a cell's inner block. Its elimination loses this factor in accuracy."""
@@ -40,6 +40,7 @@ class CondensedSystem:
         kept: Which local unknowns remain.
         size: How many remain on all ranks.
         matrix: On the kept unknowns, in their order. `allocate` creates it.
+        assembled: The same, or the sparse part of a partial one.
     """
 
     def __init__(self, form: Form, fixed: BoolArray) -> None:
@@ -53,8 +54,8 @@ class CondensedSystem:
 
         # A cell with a facet term stays whole. The term may belong to the rank across the facet.
         with_terms = [integral.entities[:, ::2] for integral in form.integrals if integral.kind != CELL]
-        constrained = where_true(fixed[dofs[:, self._inside]])[0]
-        self._is_whole = marked(self._layout.cells.cell_map, self._layout.interface_cells, constrained, *with_terms)
+        constrained = where_true(at_dofs(fixed, dofs[:, self._inside]))[0]
+        self._is_whole = marked(self._layout.cells.cell_map, ~V._is_nodal, constrained, *with_terms)
         self._cells = np.flatnonzero(~self._is_whole[: self._layout.cells.num_owned])
         condensed = dofs.take(self._cells, axis=0)
         self._rim_dofs, self._inside_dofs = (condensed.take(part, axis=1) for part in (self._rim, self._inside))
@@ -94,11 +95,11 @@ class CondensedSystem:
             inserted = np.ones(len(self._cells), dtype=bool)
             inserted[patches.cells] = False
             self._inserted = np.flatnonzero(inserted)
-            self.matrix = self._assembled = self._sparse_matrix(V.dofmap.list)
+            self.matrix = self.assembled = self._sparse_matrix(V.dofmap.list)
             if on_any_rank(comm, len(patches.cells)):
                 rows = (np.cumsum(self.kept) - 1)[patches.gather(self._rim_dofs)]
-                context = PartialMatrix(self._assembled, patches, rows, self._model_of[patches.cells[:, 0]])
-                self.matrix = managed(PETSc.Mat().createPython(self._assembled.getSizes(), context, comm), V.mesh)
+                context = PartialMatrix(self.assembled, patches, rows, self._model_of[patches.cells[:, 0]])
+                self.matrix = managed(PETSc.Mat().createPython(self.assembled.getSizes(), context, comm), V.mesh)
                 self.matrix.setUp()
 
     def _patches(self, shared: IntArray) -> Patches:
@@ -120,11 +121,11 @@ class CondensedSystem:
     def _sparse_matrix(self, dofs: IntArray) -> PETSc.Mat:
         """With room in each row for every element matrix that touches it, which is far quicker than exact counts."""
         comm, count, total = self._layout.comm, len(self._kept_owned), self.size
-        whole_cells = np.flatnonzero(self._is_whole[: self._layout.cells.num_owned])
+        whole_cells = np.flatnonzero((self._is_whole & (dofs[:, 0] >= 0))[: self._layout.cells.num_owned])
         pairs = [(self._rim_dofs.take(self._inserted, axis=0),) * 2, (dofs[whole_cells],) * 2]
         for facets in (integral.entities for integral in self._rest if integral.kind == INTERIOR_FACET):
             pairs += [(dofs[facets[:, 0]], dofs[facets[:, 2]]), (dofs[facets[:, 2]], dofs[facets[:, 0]])]
-        room = room_for([*pairs, *piece_couplings(self._form)], *self._form.spaces).take(self._kept_owned, axis=0)
+        room = room_for([*pairs, *further_couplings(self._form)], *self._form.spaces).take(self._kept_owned, axis=0)
 
         numbers = np.full(len(self.kept), -1, dtype=PETSc.IntType)
         numbers[self._kept_owned] = first_index(comm, count) + np.arange(count)
@@ -168,7 +169,7 @@ class CondensedSystem:
         Raises:
             SingularCellError: If some cell cannot be condensed.
         """
-        comm, matrix, fixed = self._layout.comm, self._assembled, self._fixed
+        comm, matrix, fixed = self._layout.comm, self.assembled, self._fixed
         with Timer("SDG: matrix"):
             with collectively(comm):
                 schur = self._eliminate()
@@ -192,7 +193,7 @@ class CondensedSystem:
 
     def complete_matrix(self) -> PETSc.Mat:
         """Turn a partial matrix into an assembled one, for good."""
-        if self.matrix is not self._assembled:
+        if self.matrix is not self.assembled:
             self.allocate(partial=False)
             self.assemble()
         return self.matrix

@@ -14,13 +14,14 @@ from dolfinx import cpp, fem
 from .. import compat
 from ..arrays import BoolArray, FloatArray, IntArray
 from ..edges.reach import weigh_seams
-from ..edges.terms import Walls, completed
+from ..edges.terms import completed
+from ..edges.walls import Walls
 from ..parallel import collectively, on_any_rank
-from ..pointwise.data import check_same_mesh, find_layout, holds_solution
+from ..pointwise.data import check_same_mesh, find_layout, holds_solution, materials_of
 from ..pointwise.program import Program
 from ..pointwise.snapshot import inputs
 from ..pointwise.terminals import RuntimeCoefficient, RuntimeSpace, UnsupportedError
-from ..quadrature.batches import CELL, INTERFACE_SEAM, INTERIOR_FACET, POINT, SEAM, touch_interface
+from ..quadrature.batches import CELL, INTERFACE, INTERFACE_SEAM, INTERIOR_FACET, POINT, TRACE, touch_interface
 from ..quadrature.measures import WIDTHS
 from ..quadrature.rules import Rule
 from ..spaces.conditions import DirichletCondition
@@ -103,6 +104,7 @@ class Form:
         self._arguments = arguments
         self._options = {"form_compiler_options": dict(compiler_options or {}), "jit_options": jit_options}
         self._layout = layout_of_form(form) if isinstance(form, ufl.Form) else None
+        self._arrangement = self._layout and self._layout.arrangement
         if not isinstance(form, ufl.Form):
             return
         self._reads_only = holds_solution(form) and not any(isinstance(V, RuntimeSpace) for V in self.spaces)
@@ -142,10 +144,9 @@ class Form:
         return is_general and any(test.derivative for terms in over_cells for test, *_ in terms)
 
     @property
-    def joins_pieces(self) -> bool:
-        """Whether it has an integral over the seams of pieces."""
-        has_pieces = self._layout is not None and self._layout.has_pieces
-        return has_pieces and bool(self._entities.keys() & {INTERIOR_FACET, SEAM, INTERFACE_SEAM})
+    def fits_pattern(self) -> bool:
+        """Whether `pattern` has all its entries."""
+        return all(V._fits_dofmap for V in self.spaces if isinstance(V, FunctionSpace))
 
     @property
     def scales(self) -> list[Scales]:
@@ -153,7 +154,9 @@ class Form:
         return [terminal for terminal in self.inputs if isinstance(terminal, Scales)]
 
     def is_outdated(self) -> bool:
-        """Whether the user has changed a list of entities in one of its measures. Collective."""
+        """Whether the user has changed a measure's list of entities, or the shapes have been repeated. Collective."""
+        if self._layout is not None and self._arrangement is not self._layout.arrangement:
+            return True
         return bool(self._lists) and on_any_rank(self.comm, _contents(self._lists) != self._listed)
 
     def _split(self, form: ufl.Form, layout: Layout, options: dict[str, Any]) -> None:
@@ -166,8 +169,8 @@ class Form:
             batched = np.zeros(len(integral.entities), dtype=bool)
             needs_numpy = ffcx_lacks_function(integral.integrand)
             if integral.kind not in WIDTHS or needs_numpy or find_layout(integral.integrand) is not None:
-                if integral.kind == INTERFACE_SEAM:
-                    self.inputs += weigh_seams(integral.integrand)
+                if integral.kind in (INTERFACE, INTERFACE_SEAM):
+                    self.inputs += weigh_seams(integral.integrand, sided_only=integral.kind == INTERFACE)
                 program, rule = integral.compile(layout.cells.is_affine)
                 # Lifting and condensation integrate regular cells in batches, and must agree with FFCx on them.
                 integral.metadata["quadrature_degree"] = 2 * rule.regular - 1
@@ -178,7 +181,8 @@ class Form:
                     )
                 everywhere = (
                     BATCHED in integral.metadata
-                    or integral.kind == POINT
+                    or integral.kind in (POINT, TRACE)
+                    or _reads_a_void(integral)
                     or needs_numpy
                     or not ffcx_can_compile(integral.integrand, program)
                 )
@@ -192,7 +196,8 @@ class Form:
                     rule,
                     self.spaces,
                     known,
-                    integral.positions,
+                    integral.domain,
+                    integral.materials,
                 )
                 self.integrals.append(whole)
                 self.users_integrals += [whole] * (SCHEME not in integral.metadata)
@@ -220,14 +225,14 @@ class Form:
         twins |= {a: ufl.Argument(V, a.number()) for a, V in zip(arguments, self.stock_spaces)}
         subdomains: dict[str, list[tuple[int, IntArray]]] = defaultdict(list)
         terms = []
-        for number, (kind, integrand, entities, metadata, _) in enumerate(integrals):
+        for number, (kind, integrand, entities, metadata, *_) in enumerate(integrals):
             subdomains[kind].append((number, entities.ravel()))
             measure = ufl.Measure(kind, layout.mesh, number, metadata, subdomains[kind])
             terms.append(ufl.replace(integrand, twins) * measure)
         return fem.form(for_ffcx(sum(terms)), **self._options)
 
     def pattern(self) -> Any:
-        """A C++ form with this bilinear form's sparsity, but for the unknowns of pieces."""
+        """A C++ form with this bilinear form's sparsity, as far as the dofmaps list the unknowns."""
         if self._layout is None and self._compiled is not None:
             return self._compiled._cpp_object
         topology = self.stock_spaces[0].mesh.topology
@@ -239,7 +244,9 @@ class Form:
             for entities in self._entities[kind]:
                 cells[entities[:, 0]] = True
         topology.create_connectivity(1, 2)
-        return compat.pattern_form(self.stock_spaces, np.flatnonzero(cells), np.vstack(facets))
+        is_filled, pairs = np.all([V.dofmap.list[:, 0] >= 0 for V in self.stock_spaces], axis=0), np.vstack(facets)
+        pairs = pairs[is_filled[pairs[:, ::2]].all(axis=1)]
+        return compat.pattern_form(self.stock_spaces, np.flatnonzero(cells & is_filled[: len(cells)]), pairs)
 
     def current(self) -> Any:
         """The compiled part, if any, with its coefficients up to date. Collective."""
@@ -277,6 +284,12 @@ class Form:
             fixed = [constrained(space, bcs) for space in self.stock_spaces]
             for integral in self.batched:
                 integral.add_to_matrix(matrix, *fixed)
+
+
+def _reads_a_void(integral: Integral) -> bool:
+    """Whether it holds a function where that has no unknowns for FFCx to read."""
+    known = materials_of(ufl.algorithms.extract_coefficients(integral.integrand))
+    return known is not None and (integral.materials is None or bool((integral.materials & ~known).any()))
 
 
 def _contents(lists: Sequence[list[Any]]) -> list[Any]:

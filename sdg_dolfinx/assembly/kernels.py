@@ -1,6 +1,6 @@
 """Element tensors of one integral, batch by batch."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
@@ -10,11 +10,12 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from ..arrays import BoolArray, FloatArray, IntArray, sum_runs, where_true
+from ..arrays import BoolArray, FloatArray, IntArray, at_dofs, sum_runs, where_true
 from ..pointwise.leaves import Leaf, basis_table, cell_dofs, dofs_at
 from ..pointwise.program import Arguments, Program, is_immersed
 from ..pointwise.terminals import RuntimeCoefficient, RuntimeSpace, check_finite
-from ..quadrature.batches import batches, point_batches
+from ..quadrature.batches import POINT, TRACE, batches, point_batches, within
+from ..quadrature.pieces import on_traces
 from ..quadrature.rules import Batch, Rule
 from ..tagging.layout import Layout
 
@@ -40,7 +41,8 @@ class BatchedIntegral:
     Attributes:
         spaces: Of its test and trial functions.
         cut_matrices: Its matrices on all Frenet cells, if the element has them already.
-        positions: Of the points, if it sums over some.
+        domain: The measure's subdomain data.
+        materials: It leaves out the others, which are voids.
     """
 
     layout: Layout
@@ -50,10 +52,11 @@ class BatchedIntegral:
     rule: Rule
     spaces: Sequence[RuntimeSpace | fem.FunctionSpace]
     cut_matrices: FloatArray | None = None
-    positions: FloatArray | None = None
+    domain: Any = None
+    materials: BoolArray | None = None
 
     def dofs(self, argument: int, entities: IntArray | slice = slice(None)) -> IntArray:
-        """The unknowns of one argument on some entities, shape (entities, dofs). Of a split cell, only a few."""
+        """The unknowns of one argument on some entities, shape (entities, dofs). Of an interface cell, only some."""
         cells = self.entities[entities, ::2]
         dofs = cell_dofs(self.spaces[argument], cells.ravel())
         return dofs.reshape(len(cells), cells.shape[1] * dofs.shape[1])
@@ -62,21 +65,26 @@ class BatchedIntegral:
         """The same integral over some of the entities."""
         return replace(self, entities=self.entities[chosen])
 
+    def batches(self) -> Iterable[Batch]:
+        """Its quadrature points."""
+        if self.kind == POINT:
+            return point_batches(self.layout, self.entities, self.domain.x, self.materials)
+        if self.kind == TRACE:
+            every = on_traces(self.layout, self.domain.periodicity, self.entities[:, 1], self.rule.along)
+            return within(every, self.materials)
+        return batches(self.layout, self.kind, self.entities, self.rule, self.materials)
+
     def tensors(self, trial: RuntimeCoefficient | None = None) -> Iterator[Tensors]:
         """Batch by batch. A known function may replace the trial function."""
         if self.cut_matrices is not None and trial is None:
             position = self.layout.position[self.entities[:, 0]]
             cut, others = np.flatnonzero(position >= 0), np.flatnonzero(position < 0)
             if len(cut):
-                yield Tensors(cut, [self.dofs(0, cut)] * 2, self.cut_matrices[position[cut]])
+                yield Tensors(cut, [self.spaces[0]._cut_dofs[position[cut]]] * 2, self.cut_matrices[position[cut]])
             for tensors in replace(self.on(others), cut_matrices=None).tensors():
                 yield tensors._replace(entities=others[tensors.entities])
             return
-        if self.positions is None:
-            every = batches(self.layout, self.kind, self.entities, self.rule)
-        else:
-            every = point_batches(self.layout, self.entities, self.positions)
-        for batch in every:
+        for batch in self.batches():
             spaces = self.spaces[: 1 if trial is not None else 2]
             dofs = [[dofs_at(V, batch.sides[side], batch.starts) for side in batch.cell_sides] for V in spaces]
             values = self._integrate(batch, trial, [[part.shape[1] for part in parts] for parts in dofs])
@@ -88,7 +96,9 @@ class BatchedIntegral:
         """Add a bilinear integral, except for the flagged local rows and columns."""
         for _, (rows, columns), tensors in self.tensors():
             # As in DOLFINx, zeros keep their places, so that the matrix can serve other conditions later.
-            tensors[where_true(fixed_rows[rows])] = tensors.swapaxes(1, 2)[where_true(fixed_columns[columns])] = 0
+            tensors[where_true(at_dofs(fixed_rows, rows))] = tensors.swapaxes(1, 2)[
+                where_true(at_dofs(fixed_columns, columns))
+            ] = 0
             add_tensors(matrix, rows, columns, tensors)
 
     def _integrate(self, batch: Batch, trial: RuntimeCoefficient | None, sizes: list[list[int]]) -> FloatArray:

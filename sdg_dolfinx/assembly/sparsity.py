@@ -1,6 +1,8 @@
-"""Room in a matrix for the unknowns of pieces, which no DOLFINx dofmap can list."""
+"""Room in a matrix for the unknowns that no DOLFINx dofmap can list."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import product
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -9,53 +11,51 @@ import numpy as np
 from dolfinx import cpp
 
 from ..arrays import IntArray, where_true
+from ..geometry.points import Points
 from ..parallel import from_owners
-from ..pointwise.leaves import cell_dofs, unblocked
-from ..quadrature.measures import owned_seams
-from ..spaces.space import FunctionSpace
-from ..tagging.seams import NONE
+from ..pointwise.leaves import dofs_at
+from ..quadrature.batches import TRACE, touch_interface
 from .form import Form, Space, local_size
 
 Couplings = Iterable[tuple[IntArray, IntArray]]
 """The rows and the columns of element matrices, each of shape (matrices, dofs)."""
 
 
-def piece_couplings(form: Form) -> Iterator[tuple[IntArray, IntArray]]:
-    """Those that hold a piece. The others are in `Form.pattern`."""
-    layout = form._layout
-    if layout is None or not layout.has_pieces:
-        return
-    test, trial = form.spaces
+def further_couplings(form: Form) -> Iterator[tuple[IntArray, IntArray]]:
+    """Those that `Form.pattern` may lack: of interface cells, their pieces and the traces. Each comes once."""
+    found = defaultdict(list)
+    for integral in () if form.fits_pattern else form.batched:
+        beyond = touch_interface(integral.layout, integral.entities) | (integral.kind == TRACE)
+        for batch in integral.on(beyond).batches():
+            sides = [batch.sides[side] for side in batch.cell_sides]
+            rows, columns = (
+                [(_part(p)[batch.starts], dofs_at(V, p, batch.starts)) for p in sides] for V in form.spaces
+            )
+            for (first, row_dofs), (second, column_dofs) in product(rows, columns):
+                found[row_dofs.shape[1], column_dofs.shape[1]].append(((first << 32) + second, row_dofs, column_dofs))
+    for alike in found.values():
+        pairs, row_dofs, column_dofs = map(np.concatenate, zip(*alike))
+        distinct = np.unique(pairs, return_index=True)[1]
+        yield row_dofs[distinct], column_dofs[distinct]
 
-    def dofs(V: Space, cells: IntArray, parts: IntArray) -> IntArray:
-        if isinstance(V, FunctionSpace) and layout.is_split[cells].any():
-            return unblocked(V._piece_dofs[parts], V.dofmap.bs)
-        return cell_dofs(V, cells)
 
-    own = np.arange(layout.piece_map.size_local)
-    if len(own):
-        yield dofs(test, layout.split.cell_of[own], own), dofs(trial, layout.split.cell_of[own], own)
-    if form.joins_pieces:
-        seams = layout.seams
-        rows = owned_seams(layout) & (seams.cells[1] != NONE)
-        cells, parts = np.unique(np.vstack([seams.cells, seams.parts])[:, rows], axis=1).reshape(2, 2, -1)
-        kinds = np.array([1, 2]) @ layout.is_split[cells]
-        for alike in (kinds == kind for kind in np.unique(kinds)):
-            for k in (0, 1):
-                yield (
-                    dofs(test, cells[k, alike], parts[k, alike]),
-                    dofs(trial, cells[1 - k, alike], parts[1 - k, alike]),
-                )
+def _part(points: Points) -> IntArray:
+    """For each row, a number that stands for its cell, its piece or its trace."""
+    if points.trace is not None:
+        return 3 * points.trace.number.astype(np.int64) + 2
+    return 3 * points.cells.astype(np.int64) if points.piece is None else 3 * points.piece.number.astype(np.int64) + 1
 
 
 def room_for(couplings: Couplings, test: Space, trial: Space) -> IntArray:
     """For each owned row, the entries in owned and in other columns, as if no two matrices shared one. Collective."""
-    room = np.zeros((local_size(test), 2), dtype=np.int32)
+    # Spare rows at the end take what belongs to no unknown.
+    room = np.zeros((local_size(test) + 2, 2), dtype=np.int32)
     owned_rows, owned_columns = (V.dofmap.index_map.size_local * V.dofmap.index_map_bs for V in (test, trial))
     for rows, columns in couplings:
         ghosts = np.bincount(where_true(columns >= owned_columns)[0], minlength=len(rows)).astype(np.int32)
         for part, counts in enumerate((columns.shape[1] - ghosts, ghosts)):
             np.add.at(room[:, part], rows.ravel(), counts.repeat(rows.shape[1]))
+    room = room[:-2]
     # Which of a ghost row's columns its owner owns is not known here.
     room[owned_rows:] = room[owned_rows:].sum(axis=1, keepdims=True)
     by_node = room.reshape(-1, 2 * test.dofmap.index_map_bs)
@@ -69,7 +69,7 @@ def _room_of(form: Form) -> IntArray:
     offsets = offsets[: test.dofmap.index_map.size_local + 1]
     others = np.diff(np.append(0, np.cumsum(columns >= trial.dofmap.index_map.size_local))[offsets])
     room = np.stack([np.diff(offsets) - others, others], axis=1) * trial.dofmap.index_map_bs
-    return room.repeat(test.dofmap.index_map_bs, axis=0) + room_for(piece_couplings(form), test, trial)
+    return room.repeat(test.dofmap.index_map_bs, axis=0) + room_for(further_couplings(form), test, trial)
 
 
 def make_room(matrix: PETSc.Mat, forms: Sequence[Sequence[Form | None]]) -> None:

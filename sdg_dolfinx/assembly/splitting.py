@@ -11,12 +11,12 @@ from dolfinx import mesh
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from .. import compat
-from ..arrays import FloatArray, IntArray
-from ..pointwise.data import find_layout
+from ..arrays import BoolArray, IntArray
+from ..pointwise.data import find_layout, materials_of
 from ..pointwise.program import Program, is_immersed
 from ..pointwise.terminals import RuntimeCoefficient, UnsupportedError
-from ..quadrature.batches import CELL, EXTERIOR_FACET, INTERFACE, INTERFACE_SEAM, INTERIOR_FACET, POINT, SEAM
-from ..quadrature.measures import WIDTHS, InterfaceDomain, PointDomain, entities_of, inner_seams, tags_of
+from ..quadrature.batches import CELL, EXTERIOR_FACET, INTERFACE, INTERFACE_SEAM, INTERIOR_FACET, POINT, SEAM, TRACE
+from ..quadrature.measures import WIDTHS, InterfaceDomain, PointDomain, TraceDomain, entities_of, inner_seams, tags_of
 from ..quadrature.rules import Rule
 from ..tagging.layout import INNER_SEAMS, Layout
 
@@ -42,14 +42,16 @@ class Integral(NamedTuple):
     Attributes:
         integrand: With derivatives expanded.
         entities: Owned ones, as DOLFINx names them.
-        positions: Of the points, if it sums over some.
+        domain: The measure's subdomain data.
+        materials: It leaves out the others, which are voids.
     """
 
     kind: str
     integrand: Any
     entities: IntArray
     metadata: dict[str, Any]
-    positions: FloatArray | None = None
+    domain: Any = None
+    materials: BoolArray | None = None
 
     def compile(self, is_affine: bool) -> tuple[Program, Rule]:
         """For the batched path. `is_affine` says that all cells are parallelograms."""
@@ -60,7 +62,7 @@ class Integral(NamedTuple):
             )
         program = Program(self.integrand, self.kind in (INTERFACE, INTERFACE_SEAM), self.kind == INTERFACE_SEAM)
         program.check_measure(
-            has_facet=self.kind in (EXTERIOR_FACET, INTERIOR_FACET, SEAM, INTERFACE_SEAM),
+            has_facet=self.kind in (EXTERIOR_FACET, INTERIOR_FACET, SEAM, INTERFACE_SEAM, TRACE),
             has_normal=self.kind not in (CELL, POINT),
             two_sided=self.kind not in (CELL, EXTERIOR_FACET, POINT),
         )
@@ -161,16 +163,18 @@ def merged_integrals(form: ufl.Form, layout: Layout, options: dict[str, Any]) ->
     sums: dict[Any, list[Any]] = defaultdict(list)
     models = {}
     for integral in form.integrals():
-        measure = measure_of(integral)
+        # A known function is zero in its voids, unless nothing else says where the integral lives.
+        materials = materials_of(form.arguments() or ufl.algorithms.extract_coefficients(integral.integrand()))
+        measure = measure_of(integral), None if materials is None else materials.tobytes()
         for tag in tags_of(integral):
             sums[measure, tag].append(integral.integrand())
-        models[measure] = integral
+        models[measure] = integral, materials
     shared: dict[Any, list[Any]] = defaultdict(list)
     for (measure, tag), terms in sums.items():
         shared[measure, tuple(terms)].append(tag)
 
     for (measure, terms), tags in shared.items():
-        model = models[measure]
+        model, materials = models[measure]
         kind, data = model.integral_type(), model.subdomain_data()
         if kind not in (CELL, EXTERIOR_FACET, INTERIOR_FACET) and not isinstance(data, PointDomain):
             raise UnsupportedError(
@@ -180,9 +184,9 @@ def merged_integrals(form: ufl.Form, layout: Layout, options: dict[str, Any]) ->
             raise ValueError("A measure of the form belongs to another mesh or CutMesh than its functions.")
         integrand = expand_derivatives(_balanced_sum(terms))
         for part, entities in () if isinstance(integrand, C.Zero) else _parts(layout, kind, data, tags):
-            yield Integral(
-                part, integrand, entities.astype(np.int32), options | model.metadata(), getattr(data, "x", None)
-            )
+            if materials is not None:
+                entities = entities[layout.cells_with(materials)[entities[:, ::2]].any(axis=1)]
+            yield Integral(part, integrand, entities.astype(np.int32), options | model.metadata(), data, materials)
 
 
 def _parts(layout: Layout, kind: str, data: Any, tags: list[Any]) -> Iterator[tuple[str, IntArray]]:
@@ -194,6 +198,8 @@ def _parts(layout: Layout, kind: str, data: Any, tags: list[Any]) -> Iterator[tu
             yield INTERFACE_SEAM, data.seams(tags)
     elif isinstance(data, PointDomain):
         yield POINT, data.entities
+    elif isinstance(data, TraceDomain):
+        yield TRACE, data.entities
     else:
         entities = np.vstack([entities_of(layout, kind, data, tag) for tag in tags])
         if kind != CELL:

@@ -89,6 +89,7 @@ def _sample(form: Form, V: FunctionSpace) -> tuple[FloatArray, FloatArray, Float
     size = V.dofmap.bs
     found = [(np.zeros((0, size, 2, size, 2)), np.empty(0, dtype=int), np.empty((2, 0)))]
     for points in _one_point_in_each_part(V._layout):
+        points = points if V._materials is None else points.select(V._materials[points.material])
         tensors = np.zeros((len(points.cells), size, 2, size, 2))
         for integral in (integral for integral in form.batched if integral.kind == CELL):
             times = np.bincount(integral.entities[:, 0], minlength=len(V._layout.material))[points.cells]

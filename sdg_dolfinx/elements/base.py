@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ..arrays import FloatArray, IntArray
+from ..arrays import BoolArray, FloatArray, IntArray
 from ..geometry.points import Points
 from .tensor import TensorTable
 
@@ -13,7 +13,7 @@ class CutElement(ABC):
     """A scalar basis on the interface cells: a tensor-product table, times a matrix for each cell and side.
 
     Attributes:
-        coefficients: Those matrices, shape (cells, 2, dofs, products).
+        coefficients: Those matrices, shape (cells, 2, dofs, products). Not every cell need have all its functions.
     """
 
     coefficients: FloatArray
@@ -27,6 +27,22 @@ class CutElement(ABC):
     @abstractmethod
     def products(self, points: Points) -> TensorTable:
         """The table at points in interface cells."""
+
+    def has_functions(self) -> BoolArray:
+        """Which of them exist, shape (cells, dofs)."""
+        return np.ones(self.coefficients.shape[::2], dtype=bool)
+
+    def has_sides(self) -> BoolArray:
+        """On which sides some live, shape (cells, 2)."""
+        return np.ones(self.coefficients.shape[:2], dtype=bool)
+
+    def own_blocks(self) -> IntArray:
+        """For each side, the first of a block of P_m like a piece's; or -1 if it has none. Shape (cells, 2)."""
+        return np.full(self.coefficients.shape[:2], -1)
+
+    def is_joined(self) -> BoolArray:
+        """Whether each cell has one basis for both its sides."""
+        return self.has_sides().all(axis=1) & (self.own_blocks() < 0).all(axis=1)
 
     def one(self) -> FloatArray:
         """The unknowns of the function 1, shape (cells, dofs)."""

@@ -7,7 +7,8 @@ from ..geometry.curves import GeometryError
 from ..geometry.cut_cells import MINUS, PLUS, CutCells
 from ..geometry.points import Points
 from .base import CutElement
-from .tensor import LagrangeElement, TensorTable
+from .lagrange import LagrangeElement
+from .tensor import TensorTable
 
 
 class BilinearElement(CutElement):
@@ -24,6 +25,8 @@ class BilinearElement(CutElement):
     is_nodal = True
 
     def __init__(self, cut: CutCells, lagrange: LagrangeElement, beta: FloatArray) -> None:
+        if lagrange.nodes.shape[1] != 4:
+            raise ValueError("method='ppife' is bilinear, and needs quadrilaterals. Use method='sdg'.")
         self._lagrange = lagrange
         corner_side = (cut.corner_eta >= 0).astype(int)
         crossings = np.bincount(cut.crossings.cell, minlength=len(cut))
@@ -53,4 +56,6 @@ class BilinearElement(CutElement):
         self.coefficients = nodal[..., np.argsort(lagrange.product_of_dof)]
 
     def products(self, points: Points) -> TensorTable:
-        return self._lagrange.products(points)
+        table = self._lagrange.products(points)
+        assert isinstance(table, TensorTable)
+        return table

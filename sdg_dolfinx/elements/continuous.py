@@ -26,15 +26,24 @@ class ContinuousFrenetElement(CutElement):
         cut: The interface cells.
         degree: m.
         rule: Gauss points along and across a strip.
+        dofs: For a subclass that has more.
     """
 
-    def __init__(self, cut: CutCells, degree: int, rule: tuple[int, int]) -> None:
-        self._cut, self._degree, dofs = cut, degree, (degree + 1) ** 2
-        self._boxes, self._is_whole = _boxes_of_sides(cut)
-        self.coefficients, self._energies = np.empty((2, len(cut), 2, dofs, dofs))
-        self._integrals = np.empty((len(cut), 2, dofs))
-        for cells in chunks(len(cut), max(1, CHUNK_ENTRIES // dofs**2)):
-            self._orthonormalise(cells, rule)
+    def __init__(self, cut: CutCells, degree: int, rule: tuple[int, int], dofs: int = 0) -> None:
+        self._cut, self._degree, products = cut, degree, (degree + 1) ** 2
+        self._boxes, self._is_lost = _boxes_of_sides(cut)
+        self._is_whole, dofs = self._is_lost.any(axis=1), dofs or products
+        self.coefficients = np.zeros((len(cut), 2, dofs, products))
+        self._energies, self._integrals = np.empty((len(cut), 2, dofs, dofs)), np.empty((len(cut), 2, dofs))
+        for cells in chunks(len(cut), max(1, CHUNK_ENTRIES // products**2)):
+            strips = cut.strips.select(slice(*np.searchsorted(cut.strips.cell, [cells.start, cells.stop])))
+            gram, integrals = side_integrals(cut, strips, degree, self._boxes, rule)
+            # The first product is the constant, which has no energy.
+            root, basis = gram_root(gram[..., 1:, 1:]), self.coefficients[cells]
+            self._fill(basis, cells, root, integrals)
+            rows = basis[..., 1:] @ root
+            self._energies[cells] = rows @ rows.swapaxes(2, 3)
+            self._integrals[cells] = (basis @ integrals[..., None])[..., 0]
 
     def products(self, points: Points) -> TensorTable:
         return self._boxes.products(self._degree, points)
@@ -81,12 +90,9 @@ class ContinuousFrenetElement(CutElement):
             self._is_whole[cells, None, None, None], np.eye(size**2), basis.reshape(-1, 2, size**2, size**2)
         )
 
-    def _orthonormalise(self, cells: slice, rule: tuple[int, int]) -> None:
-        cut, start = self._cut, self._start(cells)
-        strips = cut.strips.select(slice(*np.searchsorted(cut.strips.cell, [cells.start, cells.stop])))
-        gram, integrals = side_integrals(cut, strips, self._degree, self._boxes, rule)
-        # The first product is the constant, which has no energy.
-        root = gram_root(gram[..., 1:, 1:])
+    def _fill(self, basis: FloatArray, cells: slice, root: FloatArray, integrals: FloatArray) -> None:
+        """The basis of some cells, given the root of the products' energy and their integrals on each side."""
+        start = self._start(cells)
         rows = np.concatenate((start[:, :, 1:, 1:] @ root).swapaxes(0, 1), axis=2)
         triangle = np.linalg.qr(rows.swapaxes(1, 2), mode="r")
         # A positive diagonal makes the basis unique.
@@ -95,12 +101,8 @@ class ContinuousFrenetElement(CutElement):
         own = self._degree * (self._degree + 1) // 2
         change[~self._is_whole[cells], own : 2 * own, :own] = 0
 
-        basis = self.coefficients[cells]
         basis[:, :, 1:] = change[:, None] @ start[:, :, 1:]
         basis[:, :, 0] = start[:, :, 0] - basis[:, :, 1:].sum(axis=2)
-        rows = basis[..., 1:] @ root
-        self._energies[cells] = rows @ rows.swapaxes(2, 3)
-        self._integrals[cells] = (basis @ integrals[..., None])[..., 0]
 
 
 def _total_degrees(degree: int) -> IntArray:
@@ -108,16 +110,16 @@ def _total_degrees(degree: int) -> IntArray:
 
 
 def _boxes_of_sides(cut: CutCells) -> tuple[Boxes, BoolArray]:
-    """A box for each side, so that a sliver's polynomials lose no digits; and the cells that are as good as whole.
+    """A box for each side, so that a sliver's polynomials lose no digits; and the sides that are lost in round-off.
 
-    On such a cell one side is lost in round-off. It shares the other's box, and the basis is that of Q_m.
+    Such a side shares the other's box. Its cell is as good as whole, and has the basis of Q_m.
     """
     strips, depth = cut.strips, cut.depths()
     low, high = np.full((len(cut), 2), np.inf), np.full((len(cut), 2), -np.inf)
     np.minimum.at(low, (strips.cell, strips.side), strips.start)
     np.maximum.at(high, (strips.cell, strips.side), strips.end)
     share = np.maximum(high - low, 0) / np.diff(cut.interval, axis=0).T * depth / cut.diameter[:, None]
-    is_lost = (share < _TINY_CORNER) | (depth < cut.clearance / 16)
+    is_lost = (share < _TINY_CORNER) | cut.lost_depths()
     depth, interval = depth * np.array([-1, 1]), np.array([low, high])
     boxes = Boxes(*(np.where(is_lost, values[..., ::-1], values) for values in (depth, interval)))
-    return boxes, is_lost.any(axis=1)
+    return boxes, is_lost

@@ -78,9 +78,15 @@ def project_on_partition(mass: FloatArray, load: FloatArray) -> FloatArray:
     # With the constant as the first function, the masses of a sliver's own functions are not lost in larger ones.
     mass[:, 0], load[:, 0] = mass.sum(axis=1), load.sum(axis=1)
     mass[:, :, 0] = mass.sum(axis=2)
-    diagonal = np.einsum("cii->ci", mass)
-    diagonal *= 1 + 1e-15
-    scale = diagonal[..., None] ** -0.5
-    modes = scale * np.linalg.solve(scale * mass * scale.swapaxes(1, 2), scale * load)
+    modes = solve_scaled(mass, load)
     modes[:, 1:] += modes[:, :1]
     return modes
+
+
+def solve_scaled(mass: FloatArray, load: FloatArray) -> FloatArray:
+    """For functions of any size. One that is absent gets zero."""
+    diagonal = np.einsum("cii->ci", mass)
+    scale = np.where(diagonal > 0, diagonal, 1)[..., None] ** -0.5
+    scaled = scale * mass * scale.swapaxes(1, 2)
+    np.einsum("cii->ci", scaled)[:] = 1 + 1e-15
+    return scale * np.linalg.solve(scaled, scale * load)

@@ -11,6 +11,27 @@ from .gram import gram_root
 from .tensor import TensorTable, legendre
 
 
+def by_total_degree(degree: int) -> IntArray:
+    """The products of total degree at most m, from the constant upward."""
+    first, second = np.divmod(np.arange((degree + 1) ** 2), degree + 1)
+    return np.lexsort((second, first + second))[: (degree + 1) * (degree + 2) // 2]
+
+
+def partition_of_unity(modes: FloatArray, means: FloatArray) -> FloatArray:
+    """These combinations of all products but the constant, less their means; and before them 1 less their sum."""
+    basis = np.zeros((len(modes), *[modes.shape[1] + 1] * 2))
+    basis[:, 1:, 1:], basis[:, 1:, :1] = modes, -modes @ means
+    basis[:, 0] = np.eye(basis.shape[1])[0] - basis[:, 1:].sum(axis=1)
+    return basis
+
+
+def linear_functions(degree: int) -> FloatArray:
+    """Their unknowns in such a basis, shape (size, 3). Its first two modes span those of mean zero."""
+    unknowns = np.eye((degree + 1) * (degree + 2) // 2, 3)
+    unknowns[:, 0] = 1
+    return unknowns
+
+
 class PieceElement:
     """All but the first function have mean zero, and are orthonormal in ∫ ∇u·∇v plus the mean of u v.
 
@@ -25,14 +46,12 @@ class PieceElement:
         size: The number of functions on a piece.
         coefficients: From the products to the basis, shape (pieces, size, products).
         reach: Of each piece, 1 / max ‖w‖²_boundary / ‖w‖²_piece over the polynomials w of degree m − 1.
-        linear: The unknowns of three functions that span the linear ones, shape (size, 3).
     """
 
     def __init__(self, split: SplitCells, degree: int, rule: tuple[int, int]) -> None:
         self._split, self._degree = split, degree
-        first, second = np.divmod(np.arange((degree + 1) ** 2), degree + 1)
-        self.size = size = (degree + 1) * (degree + 2) // 2
-        self._kept = np.lexsort((second, first + second))[:size]
+        self._kept = by_total_degree(degree)
+        self.size = size = len(self._kept)
         mass, energy = self._integrals(rule)
 
         lower = slice(size - degree - 1)
@@ -43,15 +62,8 @@ class PieceElement:
         mass /= mass[:, :1, :1].copy()
         means = mass[:, 1:, :1]
         root = gram_root(energy[:, 1:, 1:] + mass[:, 1:, 1:] - means * means.swapaxes(1, 2))
-        basis = np.zeros((len(split), size, size))
-        basis[:, 1:, 1:] = np.linalg.inv(root)
-        basis[:, 1:, :1] = -basis[:, 1:, 1:] @ means
-        basis[:, 0] = np.eye(size)[0] - basis[:, 1:].sum(axis=1)
         self.coefficients = np.zeros((len(split), size, (degree + 1) ** 2))
-        self.coefficients[..., self._kept] = basis
-        # The first two modes span the linear functions of mean zero.
-        self.linear = np.zeros((size, 3))
-        self.linear[:, 0] = self.linear[1, 1] = self.linear[2, 2] = 1
+        self.coefficients[..., self._kept] = partition_of_unity(np.linalg.inv(root), means)
 
     def products(self, points: Points) -> TensorTable:
         assert points.piece is not None

@@ -56,7 +56,7 @@ def reference_table(
 
 
 def _transformations(element: basix.finite_element.FiniteElement) -> FloatArray:
-    """For every way in which a cell's edges can be reflected, with one bit for each; shape (16, dofs, dofs).
+    """For every way in which a cell's edges can be reflected, with one bit for each; shape (ways, dofs, dofs).
 
     DOLFINx's own `T_apply` does not serve: it is wrong on blocked elements, and crashes on mixed ones.
     """

@@ -1,7 +1,7 @@
 """Q_m in two curvilinear coordinates, from Basix's tables on the interval."""
 
 from collections.abc import Callable
-from functools import cache, partial, reduce
+from functools import reduce
 from operator import iadd
 from typing import NamedTuple
 
@@ -10,9 +10,7 @@ import numpy as np
 from basix.polynomials import tabulate_polynomial_set
 
 from .. import compat
-from ..arrays import FloatArray, IntArray, dot
-from ..geometry import quads
-from ..geometry.points import Points
+from ..arrays import FloatArray, dot
 
 Direction = int | None
 """Of a first derivative: 0 for x, 1 for y, None for the value."""
@@ -100,32 +98,3 @@ class TensorTable(NamedTuple):
             return combine(a, b)
         grad_r, grad_s = self.gradients()
         return combine(da, b) * grad_r[direction] + combine(a, db) * grad_s[direction]
-
-
-@cache
-def _nodal_line(degree: int) -> basix.finite_element.FiniteElement:
-    variant = basix.LagrangeVariant.gll_warped
-    return basix.create_element(basix.ElementFamily.P, basix.CellType.interval, degree, variant)
-
-
-class LagrangeElement:
-    """DOLFINx's Q_m, with its nodes at the Gauss-Lobatto points.
-
-    Attributes:
-        nodes: Reference coordinates, shape (2, dofs).
-        product_of_dof: The number in a `TensorTable` of each basis function.
-        facet_dofs: The nodes on each local facet, shape (4, m + 1).
-    """
-
-    def __init__(self, degree: int, nodes: FloatArray) -> None:
-        self._line, self.nodes = _nodal_line(degree), nodes
-        i, j = np.abs(nodes[..., None] - self._line.points[:, 0]).argmin(axis=-1)
-        self.product_of_dof: IntArray = i * (degree + 1) + j
-        self.facet_dofs = np.array([np.flatnonzero(on) for on in (j == 0, i == 0, i == 1, j == 1)])
-
-    def products(self, points: Points) -> TensorTable:
-        reference = points.reference
-        table = self._line.tabulate(1, compat.line_points(reference))[:, : reference.size, :, 0].transpose(0, 2, 1)
-        table = np.ascontiguousarray(table).reshape(*table.shape[:2], *reference.shape)
-        gradients = cache(partial(quads.reference_gradients, points.shapes, reference))
-        return TensorTable(table[:, :, 0], table[:, :, 1], gradients)

@@ -145,6 +145,12 @@ class Arrangement:
         segment, distance, _ = self._nearest(x, np.zeros(x.shape[1], dtype=int))
         return self.labels.materials[segment, (distance > 0).astype(int)]
 
+    def distances(self, x: FloatArray) -> FloatArray:
+        """From points of shape (2, points) to the interface."""
+        if not len(self.segments) or not x.size:
+            return np.full(x.shape[1], np.inf)
+        return np.abs(self._nearest(x, np.zeros(x.shape[1], dtype=int))[1])
+
     def nearest_of(self, material: IntArray, x: FloatArray) -> IntArray:
         """For each point, the nearest segment of its material's outline."""
         segment, side = np.nonzero(np.isin(self.labels.materials, material))

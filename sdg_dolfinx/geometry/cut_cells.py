@@ -10,8 +10,21 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import EPS, FloatArray, IntArray, between, chunks, dot, gaps, gauss, length, run_starts
-from . import quads
+from ..arrays import (
+    EPS,
+    BoolArray,
+    FloatArray,
+    IntArray,
+    between,
+    chunks,
+    dot,
+    gaps,
+    gauss,
+    length,
+    rows_of,
+    run_starts,
+)
+from . import cell_maps
 from .curves import CurveSet, Frame
 from .segments import Crossings
 
@@ -87,20 +100,20 @@ class CutCells:
         cells: Their numbers in the mesh, sorted. Everywhere else, `cell` is a position in this array.
         curve, segment: The curve in each, and one of its segments there.
         interval: The paper's [a_K, b_K], shape (2, cells).
-        corner_eta: Signed distances of the corners, shape (4, cells).
+        corner_eta: Signed distances of the corners, shape (corners, cells).
         strips: The parts of the strips on either side.
         arcs: The strips that hold a part of the curve.
         facet_parts: Parts of edges, as fractions of the edge; `facet_of_part` has their local facets.
         clearance: Data is evaluated at least this far from the curve, so round-off never changes its side.
     """
 
-    def __init__(self, curves: CurveSet, corners: quads.CornersOf, crossings: Crossings, clearance: float) -> None:
+    def __init__(self, curves: CurveSet, corners: cell_maps.CornersOf, crossings: Crossings, clearance: float) -> None:
         first = run_starts(crossings.cell)
         self.curves, self.clearance = curves, clearance
         self.cells, self.curve, self.segment = crossings.cell[first], crossings.curve[first], crossings.segment[first]
         self.corners = corners(self.cells)
-        self.diameter = quads.diameters(self.corners)
-        self._normals = quads.outward_normals(self.corners)
+        self.diameter = cell_maps.diameters(self.corners)
+        self._normals, self._edge_starts = cell_maps.outward_normals(self.corners), cell_maps.edges(self.corners)[0]
 
         cell = np.searchsorted(self.cells, crossings.cell)
         t = curves.unwrap(crossings.curve, crossings.t, crossings.t[first][cell])
@@ -157,12 +170,21 @@ class CutCells:
         points = _frenet_points(strips.cell, strips.side, eta, xi, frame)._replace(per_line=len(across))
         return points, self.keep_clear(points, frame.point + eta * frame.normal), scale * (1 + eta * frame.curvature)
 
+    def parts_of_facets(self, cell: IntArray, facet: IntArray) -> tuple[IntArray, IntArray]:
+        """The rows of `facet_parts` on some local facets, and for each the position of its facet."""
+        size = self.corners.shape[1]
+        return rows_of(size * self.facet_parts.cell + self.facet_of_part, size * cell + facet)
+
     def depths(self) -> FloatArray:
         """About the greatest |η| on each side of each cell, shape (cells, 2)."""
         depth = np.array([-self.corner_eta.min(axis=0), self.corner_eta.max(axis=0)]).T
         # A bulge of the curve through one edge is deepest between the corners.
         np.maximum.at(depth, (self.strips.cell, self.strips.side), self._strip_depth)
         return depth
+
+    def lost_depths(self) -> BoolArray:
+        """Which of those are too small for round-off to place quadrature points."""
+        return self.depths() < self.clearance / 16
 
     def free_depth(self, fraction: float) -> FloatArray:
         """How far each side reaches from the curve, up to a fraction of the cell's diameter; shape (cells, 2).
@@ -193,7 +215,7 @@ class CutCells:
     def _extent(self, cell: IntArray, frame: Frame) -> FloatArray:
         """The least and the greatest η inside the cell on each normal line, shape (2, rows, points)."""
         normals = self._normals[:, :, cell, None]
-        room = dot(normals, self.corners[:, quads.EDGE_CORNERS[0]][:, :, cell, None] - frame.point[:, None])
+        room = dot(normals, self._edge_starts[:, :, cell, None] - frame.point[:, None])
         rate = dot(normals, frame.normal[:, None])
         with np.errstate(all="ignore"):
             exits = room / rate
@@ -204,7 +226,7 @@ class CutCells:
         return np.array([low, high])
 
     def _project_corners(self, middle: FloatArray) -> FloatArray:
-        """ξ of the corners, shape (4, cells)."""
+        """ξ of the corners, shape (corners, cells)."""
         reach = 2 * self.diameter / self.curves.frame(self.curve, middle).speed
         corner_xi = self.curves.project(self.curve, self.corners, middle, middle - reach, middle + reach)
         frame = self.curves.frame(self.curve, corner_xi)
@@ -238,10 +260,10 @@ class CutCells:
 
     def _make_strips(self, corner_xi: FloatArray) -> None:
         cell, start, end = gaps(
-            np.concatenate([np.tile(np.arange(len(self)), 4), self.crossings.cell]),
+            np.concatenate([np.tile(np.arange(len(self)), len(corner_xi)), self.crossings.cell]),
             np.concatenate([corner_xi.ravel(), np.clip(self.crossings.t, *self.interval[:, self.crossings.cell])]),
         )
-        area = np.abs(quads.signed_areas(self.corners))
+        area = np.abs(cell_maps.signed_areas(self.corners))
         speed = self._end_frames.speed.max(axis=1)
         # Positions carry the round-off of the coordinates and of the parameter.
         noise = 4 * EPS * (length(self.corners[:, 0]) + speed * np.abs(self.interval).max(axis=0) + self.diameter)
@@ -278,16 +300,19 @@ class CutCells:
 
     def _make_facet_parts(self) -> None:
         # The basis is singular at a centre of curvature, so Gauss rules need parts shorter than the distance to it.
-        parts = np.repeat(1 + (self._sharpness / 0.7).astype(int), 4)
+        size = self.corners.shape[1]
+        parts = np.repeat(1 + (self._sharpness / 0.7).astype(int), size)
         edges = np.repeat(np.arange(len(parts)), parts + 1)
         ticks = (np.arange(len(edges)) - np.searchsorted(edges, edges)) / parts[edges]
         edge, start, end = gaps(
-            np.concatenate([edges, 4 * self.crossings.cell + self.crossings.facet]),
+            np.concatenate([edges, size * self.crossings.cell + self.crossings.facet]),
             np.concatenate([ticks, self.crossings.fraction]),
         )
         edge, start, end = edge[end > start], start[end > start], end[end > start]
-        cell, self.facet_of_part = np.divmod(edge, 4)
-        middles = between(*quads.edge_ends(self.corners[:, :, cell], self.facet_of_part), (start + end)[:, None] / 2)
+        cell, self.facet_of_part = np.divmod(edge, size)
+        middles = between(
+            *cell_maps.edge_ends(self.corners[:, :, cell], self.facet_of_part), (start + end)[:, None] / 2
+        )
         self.facet_parts = Strips(cell, self.locate(cell, middles).side, start, end)
 
 

@@ -22,7 +22,8 @@ class Overlay:
     """Of shapes that overlap, the one that lies wholly inside more of the others shows; among equals, the later one.
 
     Args:
-        outlines: Shape k has material k.
+        outlines: Of the shapes.
+        materials: Of each, ascending from 0. The outside gets the next.
         box: Of the mesh, shape (2, 2). A shape without bounds has a meaning only in there.
         size: The largest cell diameter.
         tolerance: Curves this close to each other are taken to meet.
@@ -32,8 +33,11 @@ class Overlay:
         crossing_shapes, crossing_points: Where an outline crosses itself, which spoils the result around it.
     """
 
-    def __init__(self, outlines: Sequence[Outline], box: FloatArray, size: float, tolerance: float) -> None:
+    def __init__(
+        self, outlines: Sequence[Outline], materials: IntArray, box: FloatArray, size: float, tolerance: float
+    ) -> None:
         self._count, self._box, self._tolerance = len(outlines), box, tolerance
+        self._materials = np.append(materials, materials[-1] + 1)
         if len(outlines) > 1 and not all(outline.is_bounded for outline in outlines):
             # Cut along this frame, no run has one pair of sides in the mesh and a meaningless one outside it.
             low, high = box + 1e-3 * size * np.array([[-1], [1]])
@@ -51,13 +55,21 @@ class Overlay:
         self._shape = self._shape_of_curve[self._segments.curve]
         self._find_crossings(Ends.of(self._segments, run, tolerance))
 
-        materials, is_shared, is_visible = (values[run] for values in self._label(run))
+        shapes, is_shared, is_visible = (values[run] for values in self._label(run))
+        materials = self._materials[shapes]
+        is_visible &= materials[:, 0] != materials[:, 1]
         grain = np.array([outline.grain for outline in outlines])[self._shape]
         labels = Labels(*(values[is_visible] for values in (run, materials, is_shared, grain)))
         shows = (np.bincount(parent, is_visible, len(whole)) > 0)[contacts.necks.segments].all(axis=0)
         necks = Necks(*(values[..., shows] for values in contacts.necks))
         self.arrangement = Arrangement(
-            curves, self._segments.select(is_visible), labels, self._count + 1, necks, tolerance, self._material_at
+            curves,
+            self._segments.select(is_visible),
+            labels,
+            int(self._materials[-1]) + 1,
+            necks,
+            tolerance,
+            self._material_at,
         )
 
     def _find_crossings(self, ends: Ends) -> None:
@@ -101,17 +113,17 @@ class Overlay:
         return point[near], shape[near], distance[near], normal[:, near]
 
     def _winners(self, count: int, point: IntArray, shape: IntArray) -> IntArray:
-        """The material that shows at each of some points, given the shapes that cover them."""
+        """The shape that shows at each of some points, given the shapes that cover them."""
         material, best = np.full(count, self._count), least_of(point, -self._rank[shape])
         material[point[best]] = shape[best]
         return material
 
     def _material_at(self, x: FloatArray) -> IntArray:
         point, shape, distance, _ = self._covers(x, np.full(x.shape[1], -1))
-        return self._winners(x.shape[1], point[distance <= 0], shape[distance <= 0])
+        return self._materials[self._winners(x.shape[1], point[distance <= 0], shape[distance <= 0])]
 
     def _label(self, run: IntArray) -> tuple[IntArray, BoolArray, BoolArray]:
-        """For each run: its materials, whether it is shared, and whether it is visible."""
+        """For each run: the shapes on its sides, whether it is shared, and whether it is visible."""
         segments, first = self._segments, np.flatnonzero(is_new(run))
         way = np.concatenate([[0], np.cumsum(segments.lengths)])
         last = run_ends(first, len(run))

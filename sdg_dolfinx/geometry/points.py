@@ -1,13 +1,29 @@
 """A batch of points, in all the coordinates that elements ask for."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
-from ..arrays import FloatArray, IntArray
-from . import quads
+import numpy as np
+
+from ..arrays import BoolArray, FloatArray, IntArray
+from . import cell_maps
 from .cut_cells import FrenetPoints
 from .split_cells import PiecePoints
+
+
+class TracePoints(NamedTuple):
+    """Rows of points on a periodic side, as the trace between that side and its partner sees them.
+
+    Attributes:
+        number: Of the trace, shape (rows,).
+        s: From 0 to 1 along it, shape (rows, points).
+        owner: What has numbered them.
+    """
+
+    number: IntArray
+    s: FloatArray
+    owner: object
 
 
 class Points:
@@ -17,7 +33,7 @@ class Points:
 
     Args:
         cells: Numbers in the mesh, shape (rows,).
-        corners: Of those cells, shape (2, 4, rows).
+        corners: Of those cells, shape (2, corners, rows).
         material: Shape (rows,).
         x: Positions, shape (2, rows, points).
         reference: Reference coordinates, shape (2, rows, points), or (2, 1, points) if all rows share them.
@@ -30,6 +46,8 @@ class Points:
     Attributes:
         shapes: The corners of all cells, or of one if it stands for all.
         tables: What each space has tabulated here.
+        segments: On a seam of the interface, the one or two that it stands for; shape (2, rows).
+        trace: If set, a space that has these traces takes their basis in the place of the cell's.
     """
 
     def __init__(
@@ -50,6 +68,8 @@ class Points:
         self.frenet, self.piece, self.facet, self.normal = frenet, piece, facet, normal
         self.shapes = corners[:, :, :1] if congruent else corners
         self.tables: WeakKeyDictionary[Any, dict[Any, Any]] = WeakKeyDictionary()
+        self.segments: IntArray | None = None
+        self.trace: TracePoints | None = None
         if x is not None:
             self.x = x
         if reference is not None:
@@ -60,14 +80,37 @@ class Points:
     def are_regular(self) -> bool:
         return self.frenet is None and self.piece is None
 
+    def select(self, rows: BoolArray) -> "Points":
+        """Without the tables."""
+
+        def part(values: Any, axis: int = 0) -> Any:
+            return None if values is None else values.compress(rows, axis)
+
+        def parts(fields: Any) -> Any:
+            # Rows come first, or else just before the points.
+            return fields and type(fields)(*(part(f, -min(f.ndim, 2)) if np.ndim(f) else f for f in fields))
+
+        chosen = Points(
+            self.cells[rows],
+            self.corners[..., rows],
+            self.material[rows],
+            x=self.x[:, rows],
+            frenet=parts(self.frenet),
+            piece=parts(self.piece),
+            facet=part(self.facet),
+            normal=part(self.normal, 1),
+        )
+        chosen.segments, chosen.trace = part(self.segments, 1), parts(self.trace)
+        return chosen
+
     @cached_property
     def x(self) -> FloatArray:
-        return quads.push_forward(self.corners, self.reference)
+        return cell_maps.push_forward(self.corners, self.reference)
 
     @cached_property
     def reference(self) -> FloatArray:
-        return quads.pull_back(self.corners, self.x)
+        return cell_maps.pull_back(self.corners, self.x)
 
     @cached_property
     def jacobian_columns(self) -> tuple[FloatArray, FloatArray]:
-        return quads.jacobian_columns(self.corners, self.reference)
+        return cell_maps.jacobian_columns(self.corners, self.reference)

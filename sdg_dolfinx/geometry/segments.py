@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from ..arrays import EPS, BoolArray, FloatArray, IntArray, cross, dot, length
 from ..diagnostics import check_memory
-from . import quads
+from . import cell_maps
 from .curves import CurveSet
 from .roots import find_roots
 
@@ -128,15 +128,11 @@ def segment(curves: CurveSet, box: FloatArray, longest: float) -> Segments:
 
 
 def find_crossings(
-    curves: CurveSet, segments: Segments, corners: quads.CornersOf, pairs: tuple[IntArray, IntArray]
+    curves: CurveSet, segments: Segments, corners: cell_maps.CornersOf, pairs: tuple[IntArray, IntArray]
 ) -> Crossings:
     """Where the segments cross the edges of the cells that they are paired with."""
     cell, row = pairs
-    first, second = corners(cell)[:, quads.EDGE_CORNERS].swapaxes(0, 1)
-    # Both cells of an edge must do the same arithmetic, so the edge gets a direction of its own.
-    flipped = (first[0] > second[0]) | ((first[0] == second[0]) & (first[1] > second[1]))
-    origin = np.where(flipped, second, first)
-    edge = np.where(flipped, first, second) - origin
+    origin, edge, flipped = cell_maps.shared_edges(corners(cell))
     height = np.array([cross(edge, segments.x[:, end][:, None, row] - origin) for end in (0, 1)])
     slope = np.array([cross(edge, segments.velocity[:, end][:, None, row]) for end in (0, 1)])
 

@@ -22,7 +22,7 @@ from ..arrays import (
     rows_of,
     turn_right,
 )
-from . import quads
+from . import cell_maps
 from .arcs import Arcs
 from .arrangement import SAME_POINT, Arrangement
 from .curves import GeometryError
@@ -83,8 +83,8 @@ class _Stacks(NamedTuple):
 
 
 def _edges(leaves: Leaves, chosen: IntArray) -> Arcs:
-    """Of these leaves, four for each."""
-    first, second = leaves.corners[:, :, chosen][:, quads.EDGE_CORNERS].transpose(1, 0, 3, 2).reshape(2, 2, -1)
+    """Of these leaves, one leaf after the other."""
+    first, second = (ends.swapaxes(1, 2).reshape(2, -1) for ends in cell_maps.edges(leaves.corners[:, :, chosen]))
     return Arcs.straight(first, second)
 
 
@@ -144,9 +144,10 @@ def decompose(arrangement: Arrangement, leaves: Leaves, held: LeafArcs) -> Decom
     """A leaf without arcs is one piece and one trapezoid."""
     tolerance, is_cut = arrangement.tolerance, np.bincount(held.leaf, minlength=len(leaves.cell)) > 0
     cut, whole, count = np.flatnonzero(is_cut), np.flatnonzero(~is_cut), len(held.leaf)
-    leaf, arcs = np.append(held.leaf, cut.repeat(4)), Arcs.joined([held.arcs, _edges(leaves, cut)])
+    size = leaves.corners.shape[1]
+    leaf, arcs = np.append(held.leaf, cut.repeat(size)), Arcs.joined([held.arcs, _edges(leaves, cut)])
     is_backward = cross(arcs.chords, leaves.direction[:, leaf]) < 0
-    outward = quads.outward_normals(leaves.corners[:, :, cut]).swapaxes(1, 2).reshape(2, -1)
+    outward = cell_maps.outward_normals(leaves.corners[:, :, cut]).swapaxes(1, 2).reshape(2, -1)
     tier = np.append(np.zeros(count), np.sign(dot(outward, leaves.direction[:, leaf[count:]])))
     sides = np.full((len(leaf), 2), -1)
     sides[:count] = np.where(
@@ -167,7 +168,7 @@ def decompose(arrangement: Arrangement, leaves: Leaves, held: LeafArcs) -> Decom
 
     face_leaf = np.empty(int(is_kept.sum()), dtype=int)
     face_leaf[face] = leaf[source[gap]]
-    material = _voted(stacks, gap, face, sides, is_tied, quads.diameters(leaves.corners)[face_leaf])
+    material = _voted(stacks, gap, face, sides, is_tied, cell_maps.diameters(leaves.corners)[face_leaf])
 
     piece_leaf, material = np.append(face_leaf, whole), np.append(material, np.full(len(whole), -1))
     if len(unknown := np.flatnonzero(material < 0)):
@@ -180,8 +181,8 @@ def decompose(arrangement: Arrangement, leaves: Leaves, held: LeafArcs) -> Decom
     top = np.append(bottom[1:] - 1, len(gap) - 1)[: len(bottom)]
     on_edge = np.append(np.searchsorted(slab, slab[gap[bottom]]), np.searchsorted(slab, slab[gap[top]], "right") - 1)
     rims = Rims(
-        np.concatenate([face[bottom], face[top], plain.repeat(4)]),
-        np.append((source[on_edge] - count) % 4, np.tile(np.arange(4), len(whole))),
+        np.concatenate([face[bottom], face[top], plain.repeat(size)]),
+        np.append((source[on_edge] - count) % size, np.tile(np.arange(size), len(whole))),
         Arcs.joined([stacks.arcs.select(on_edge), edges]),
     )
     below = np.flatnonzero((slab[gap[1:]] == slab[gap[:-1]]) & (face[1:] != face[:-1]))
@@ -192,9 +193,8 @@ def decompose(arrangement: Arrangement, leaves: Leaves, held: LeafArcs) -> Decom
 
     piece = np.append(face, plain)
     rows = np.argsort(piece, kind="stable")
-    lower, upper = (
-        Arcs.joined([stacks.arcs.select(gap + k), edges.select(slice(3 * k, None, 4))]).select(rows) for k in (0, 1)
-    )
+    sides_of_whole = (Arcs.straight(*leaves.corners[:, ends][..., whole].swapaxes(0, 1)) for ends in ([0, 1], [2, -1]))
+    lower, upper = (Arcs.joined([stacks.arcs.select(gap + k), s]).select(rows) for k, s in enumerate(sides_of_whole))
     return Decomposition(piece_leaf[order], material[order], piece[rows], lower, upper, rims, borders)
 
 

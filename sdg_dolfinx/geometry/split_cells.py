@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import (
+    BoolArray,
     FloatArray,
     IntArray,
     between,
@@ -20,7 +21,7 @@ from ..arrays import (
     rows_of,
     turn_right,
 )
-from . import quads
+from . import cell_maps
 from .arcs import STRAIGHT, Arcs, halved, resolved
 from .arrangement import Arrangement
 from .curves import CurveSet
@@ -85,7 +86,7 @@ class SplitCells:
         self.curves, self.tolerance = curves, tolerance = arrangement.curves, arrangement.tolerance
         self.cells, self.leaves = cells, leaves
         self.leaf, self.material, self._piece, lower, upper, self.rims, borders = decompose(arrangement, leaves, held)
-        self.cell_of, self.size = cells[leaves.cell[self.leaf]], quads.diameters(leaves.corners)[self.leaf]
+        self.cell_of, self.size = cells[leaves.cell[self.leaf]], cell_maps.diameters(leaves.corners)[self.leaf]
         row, arcs = resolved(curves, borders.arcs, tolerance)
         self.borders = Borders(borders.pieces[:, row], borders.segments[:, row], arcs)
 
@@ -244,14 +245,14 @@ class SplitCells:
         self.frames.curve[piece], self.frames.t[piece], self.frames.reach[piece] = curve[fits], t[fits], reach[fits]
         box[..., piece] = self._boxes(rows_of(self.patch_piece, piece)[0])[..., piece]
 
-    def locate(self, cells: IntArray, x: FloatArray) -> IntArray:
-        """The piece that holds each point of x, shape (2, points), in its cell of the mesh."""
+    def locate(self, cells: IntArray, x: FloatArray, wanted: BoolArray | None = None) -> IntArray:
+        """The piece that holds each point of x, shape (2, points), in its cell. Wanted materials win on a curve."""
         leaves, margin = self.leaves, 1e3 * self.tolerance
         leaf, point = nearby_pairs(
-            leaves.corners.mean(axis=1), 0.75 * quads.diameters(leaves.corners), x, np.full(len(cells), margin)
+            leaves.corners.mean(axis=1), 0.75 * cell_maps.diameters(leaves.corners), x, np.full(len(cells), margin)
         )
         holds = self.cells[leaves.cell[leaf]] == cells[point]
-        holds &= quads.contain(leaves.corners[:, :, leaf], x[:, point], margin)
+        holds &= cell_maps.contain(leaves.corners[:, :, leaf], x[:, point], margin)
         rows, pair = rows_of(self.leaf[self._piece], leaf[holds])
         point, up = point[holds][pair], self._up[:, rows]
 
@@ -270,7 +271,8 @@ class SplitCells:
         miss = aside + np.maximum(np.maximum(np.minimum(near, far), -np.maximum(near, far)), 0)
         # The trapezoid of a whole leaf has no parallel sides, and needs no test but that of the leaf.
         is_whole = np.bincount(self.leaf[self._piece])[self.leaf[self._piece[rows]]] == 1
-        return self._piece[rows[least_of(point, np.where(is_whole, 0, miss))]]
+        handicap = 0 if wanted is None else margin * ~wanted[self.material[self._piece[rows]]]
+        return self._piece[rows[least_of(point, np.where(is_whole, 0, miss) + handicap)]]
 
 
 def _at_fraction(curves: CurveSet, arcs: Arcs, up: FloatArray, fraction: FloatArray) -> FloatArray:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import BoolArray, FloatArray, IntArray, chunks, cross, is_new, length, run_ends
 from ..diagnostics import check_memory
-from . import quads
+from . import cell_maps
 from .arcs import STRAIGHT, Arcs, cut_by_lines
 from .arrangement import Arrangement
 from .features import Features
@@ -14,6 +14,8 @@ from .proximity import nearby_pairs
 
 _ANGLES = np.pi * (np.arange(16) + 0.3183) / 16
 _DIRECTIONS = np.array([np.cos(_ANGLES), np.sin(_ANGLES)])
+
+_QUARTER_ORIGINS = cell_maps.QUADRILATERAL.corners / 2
 
 _SMALLEST = 1e5
 """Diameter of a leaf that is still subdivided, in tolerances."""
@@ -23,13 +25,13 @@ _BYTES_PER_ARC = 5000
 
 
 class Leaves(NamedTuple):
-    """Parts of cells that are squares on the reference cell.
+    """Parts of cells that are, in reference coordinates, scaled copies of the whole.
 
     Attributes:
         cell: Position among the subdivided cells, shape (leaves,).
         origin: The reference coordinates of the first corner, shape (2, leaves).
-        width: On the reference cell.
-        corners: Shape (2, 4, leaves).
+        width: The scale; negative for a triangle that is turned round.
+        corners: Shape (2, corners, leaves).
         direction: One to which no arc and no edge of the leaf is parallel anywhere, shape (2, leaves).
     """
 
@@ -78,7 +80,7 @@ def subdivide(
     Args:
         arrangement: The interface.
         features: Toward these.
-        corners: Of the cells, shape (2, 4, cells).
+        corners: Of the cells, shape (2, corners, cells).
         pairs: (cell, segment), which include all that meet.
         at_least: The cells that are subdivided once in any case.
     """
@@ -88,13 +90,13 @@ def subdivide(
     done: list[tuple[Leaves, LeafArcs]] = []
     total = 0
     while True:
-        diameters = quads.diameters(leaves.corners)
+        diameters = cell_maps.diameters(leaves.corners)
         direction, is_clear = _directions(arrangement, leaves.corners, held)
         again = ~is_clear | ((leaves.width == 1) & at_least[leaves.cell])
         again[calling_for_subdivision(leaves.corners.mean(axis=1), diameters, features)[0]] = True
         # One polynomial cannot follow a piece that winds through its leaf.
         is_crowded = np.bincount(held.leaf, length(held.arcs.chords), len(again)) > 2.1 * diameters
-        again = (again | (is_crowded & (leaves.width > 0.2))) & (diameters > _SMALLEST * arrangement.tolerance)
+        again = (again | (is_crowded & (np.abs(leaves.width) > 0.2))) & (diameters > _SMALLEST * arrangement.tolerance)
 
         final = held.select(~again[held.leaf])
         final = final._replace(leaf=total + (np.cumsum(~again) - 1)[final.leaf])
@@ -118,11 +120,7 @@ def subdivide(
 
 def _clipped(arrangement: Arrangement, corners: FloatArray, cell: IntArray, segment: IntArray) -> LeafArcs:
     """An arc that lies on an edge belongs to neither cell. The seam there finds two materials, and stands for it."""
-    first, second = corners[:, :, cell][:, quads.EDGE_CORNERS].swapaxes(0, 1)
-    # Both cells of an edge must do the same arithmetic, so the edge gets a direction of its own.
-    flipped = (first[0] > second[0]) | ((first[0] == second[0]) & (first[1] > second[1]))
-    origin = np.where(flipped, second, first)
-    edge = np.where(flipped, first, second) - origin
+    origin, edge, _ = cell_maps.shared_edges(corners[:, :, cell])
     arcs = Arcs.of(arrangement.curves, arrangement.segments.select(segment))
     row, parts, heights = cut_by_lines(arrangement.curves, arcs, origin, edge, arrangement.tolerance)
     inward = np.sign(cross(edge, corners.mean(axis=1)[:, None, cell] - origin))
@@ -132,31 +130,29 @@ def _clipped(arrangement: Arrangement, corners: FloatArray, cell: IntArray, segm
 
 
 def _children(arrangement: Arrangement, cells: FloatArray, parents: Leaves, held: LeafArcs) -> tuple[Leaves, LeafArcs]:
-    cell, width = parents.cell.repeat(4), parents.width.repeat(4) / 2
-    origin = parents.origin.repeat(4, axis=1) + width * np.tile(quads.REFERENCE_CORNERS, len(parents.cell))
-    corners = points_of(cells[:, :, cell], origin[:, None] + width * quads.REFERENCE_CORNERS[..., None])
-    # The first child's last corner is the centre. Its two edges there lie on the lines between all four.
-    first, last = corners[:, :, ::4], corners[:, :, 3::4]
-    direction = np.stack([first[:, 1] - last[:, 2], last[:, 1] - first[:, 2]], axis=1)
-    direction *= np.sign(quads.signed_areas(parents.corners))
-    centre = np.stack([first[:, 3]] * 2, axis=1)
+    kind, cell = cell_maps.type_of(cells), parents.cell.repeat(4)
+    origin = (parents.origin[..., None] + parents.width[:, None] * _QUARTER_ORIGINS[:, None]).reshape(2, -1)
+    width = np.outer(parents.width, kind.quarter_widths).ravel()
+    corners = points_of(cells[:, :, cell], origin[:, None] + width * kind.corners[..., None])
+    start, end = (points_of(parents.corners, kind.mid_lines[:, k, :, None]) for k in (0, 1))
+    direction = (end - start) * np.sign(cell_maps.signed_areas(parents.corners))
     row, parts, heights = cut_by_lines(
-        arrangement.curves, held.arcs, centre[..., held.leaf], direction[..., held.leaf], arrangement.tolerance
+        arrangement.curves, held.arcs, start[..., held.leaf], direction[..., held.leaf], arrangement.tolerance
     )
-    child = 4 * held.leaf[row] + (heights[0] > 0) + 2 * (heights[1] > 0)
+    child = 4 * held.leaf[row] + kind.quarter[2 ** np.arange(len(heights)) @ (heights > 0)]
     inside = (np.abs(heights) > arrangement.tolerance).all(axis=0)
     return Leaves(cell, origin, width, corners, origin), LeafArcs(child, held.segment[row], parts).select(inside)
 
 
 def points_of(corners: FloatArray, reference: FloatArray) -> FloatArray:
     """The positions of reference points of shape (2, points, cells), in that shape."""
-    origin, along_x, along_y, twist = quads.bilinear_terms(corners).swapaxes(2, 3)
+    origin, along_x, along_y, twist = cell_maps.bilinear_terms(corners).swapaxes(2, 3)
     return origin + along_x * reference[0] + along_y * reference[1] + twist * (reference[0] * reference[1])
 
 
 def _directions(arrangement: Arrangement, corners: FloatArray, held: LeafArcs) -> tuple[FloatArray, BoolArray]:
     """For each leaf the direction that is farthest from those of its arcs, and whether that is far enough."""
-    edges = quads.edge_vectors(corners)
+    edges = cell_maps.edge_vectors(corners)
     margins = np.abs(cross((edges / length(edges))[..., None], _DIRECTIONS[:, None, None])).min(axis=0) / 0.08
     for chunk in chunks(len(held.leaf), 20_000):
         arcs = held.arcs.select(chunk)

@@ -11,7 +11,7 @@ from dolfinx import fem
 
 from ..arrays import EPS, FloatArray, IntArray, chunks, place
 from ..diagnostics import check_memory
-from ..geometry import contours, quads
+from ..geometry import cell_maps, contours
 from ..geometry.contours import GRID, Links
 from ..geometry.curves import GeometryError
 from ..geometry.points import Points
@@ -77,16 +77,18 @@ class Sampler:
     def anywhere(self, x: FloatArray) -> FloatArray:
         """A formula's values at positions of shape (2, points), which need no cell."""
         none = np.zeros(1, dtype=int)
-        return self._at_points(Points(none, np.zeros((2, 4, 1)), none, x=x[:, None]))[0]
+        return self._at_points(Points(none, np.zeros((2, self.cells.type.size, 1)), none, x=x[:, None]))[0]
 
     def _sample(self, cells: IntArray, reference: FloatArray) -> FloatArray:
-        """Values at reference points of shape (2, cells or 1, points); shape (cells, points)."""
+        """Shape (cells, points), at points (2, cells or 1, points) of the unit square, which covers each cell."""
         values = np.empty((len(cells), reference.shape[2]))
         step = _CHUNK_POINTS // reference.shape[2]
         for rows in chunks(len(cells), step):
             part = cells[rows]
             here = reference if reference.shape[1] == 1 else reference[:, rows]
-            points = Points(part, self.cells.corners(part), np.zeros_like(part), reference=here)
+            points = Points(
+                part, self.cells.corners(part), np.zeros_like(part), reference=self.cells.type.from_square(here)
+            )
             if self.inputs is None:
                 # Two cells compute a common point with different round-off, and a mask may jump just there.
                 points.x = points.x + self._contraction * (self._middle - points.x)
@@ -163,9 +165,14 @@ class Sampler:
     def _entered(self, cells: IntArray, negative: FloatArray, squares: int) -> IntArray:
         """The owned cells into which the zero level passes from these. Collective."""
         mesh, signs = self.cells, negative.reshape(-1, squares + 1, squares + 1)
-        on_facets = np.stack([signs[:, :, 0], signs[:, 0], signs[:, -1], signs[:, :, -1]], axis=1)
+        on_facets = np.stack([signs[:, :, 0], signs[:, 0], signs[:, -1], signs[:, :, -1]], axis=1)[
+            :, mesh.type.square_sides
+        ]
         crossed = mesh.cell_facets[cells][on_facets.any(axis=2) & ~on_facets.all(axis=2)]
         return np.flatnonzero(marked(mesh.facet_map, crossed)[mesh.cell_facets[: mesh.num_owned]].any(axis=1))
+
+    def _positions(self, cells: IntArray, points: FloatArray) -> FloatArray:
+        return cell_maps.push_forward(self.cells.corners(cells), self.cells.type.from_square(points))
 
     def _links(self, cells: IntArray, negative: FloatArray, level: float) -> Links:
         row, inner, outer = contours.crossed_edges(negative)
@@ -181,10 +188,10 @@ class Sampler:
         count = len(owner)
         zeros = find_roots(residual, np.zeros(count), np.ones(count), np.full(count, 0.5), 1e-11).reshape(2, -1)
         x, gates = (
-            quads.push_forward(corners, (inner + (outer - inner) * s).transpose(0, 2, 1)).transpose(0, 2, 1)
+            self._positions(cells[row], (inner + (outer - inner) * s).transpose(0, 2, 1)).transpose(0, 2, 1)
             for s in (zeros, 0.5)
         )
-        mirrored = quads.signed_areas(corners) < 0
+        mirrored = cell_maps.signed_areas(corners) < 0
         x, gates = (np.where(mirrored, a[:, ::-1], a) for a in (x, gates))
         return Links(x, gates, self.cells.diameters[cells[row]])
 
@@ -200,9 +207,9 @@ class Sampler:
             margins = sign * self._sample(cells, trials) + 2 * abs(level)
             best, least = trials[:, rows, margins.argmin(axis=1)], margins.min(axis=1)
         hit = cells[least < 0]
-        x = quads.push_forward(self.cells.corners(hit), best[:, least < 0, None])[..., 0]
+        x = self._positions(hit, best[:, least < 0, None])[..., 0]
         return np.vstack([x, self.cells.diameters[hit]])
 
 
 def _grid(squares: int) -> FloatArray:
-    return quads.reference_grid(np.linspace(0, 1, squares + 1))
+    return cell_maps.square_grid(np.linspace(0, 1, squares + 1))

@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..arrays import BoolArray, IntArray, between, cross, dot, length
-from ..geometry import quads
+from ..geometry import cell_maps
 from ..geometry.arcs import parallel_points
 from ..geometry.curves import CurveSet
 from ..geometry.proximity import nearby_pairs
@@ -63,11 +63,11 @@ def _outward_sides(curves: CurveSet, segments: Segments, mesh: MeshCells, shift:
     found = np.zeros((4, len(curves)), dtype=np.int32)
     if len(cell):
         corners, curve = mesh.corners(cells[cell]), segments.curve[row, None]
-        x = between(*quads.edge_ends(corners, facet[cell]), np.linspace(0, 1, 9)) + shift * _NUDGE[:, None, None]
+        x = between(*cell_maps.edge_ends(corners, facet[cell]), np.linspace(0, 1, 9)) + shift * _NUDGE[:, None, None]
         low, high = segments.t[:, row, None]
         low, high = 2 * low - high, 2 * high - low
         frame = curves.frame(curve, curves.project(curve, x, (low + high) / 2, low, high))
-        outward = dot(frame.normal, quads.outward_normals(corners)[:, facet[cell], np.arange(len(cell)), None])
+        outward = dot(frame.normal, cell_maps.outward_normals(corners)[:, facet[cell], np.arange(len(cell)), None])
         # A curve that crosses or touches the boundary meets one of these points at most.
         is_on = np.abs(dot(x - frame.point, frame.normal)) <= 1.5 * shift
         is_on &= (length(x - frame.point) <= 1e-6 * mesh.diameters[cells[cell], None] + 2 * shift) & (

@@ -36,8 +36,8 @@ class Interface(NamedTuple):
     samplers: list[Sampler]
 
 
-def resolve(interface: InterfaceLike, mesh: MeshCells) -> Interface:
-    """Collective."""
+def resolve(interface: InterfaceLike, mesh: MeshCells, periods: Sequence[FloatArray] = ()) -> Interface:
+    """With the shapes repeated by the periods, if they `can_repeat`. Collective."""
     shapes = _checked_shapes(interface)
     samplers = {k: Sampler(shape, mesh) for k, shape in enumerate(shapes) if isinstance(shape, LevelSet)}
     if isinstance(image := shapes[0], Image):
@@ -45,7 +45,7 @@ def resolve(interface: InterfaceLike, mesh: MeshCells) -> Interface:
         with collectively(mesh.comm):
             arrangement = image._arrangement(mesh.box, mesh.widest, _tolerance(round_off, mesh))
     else:
-        arrangement, round_off = _overlaid(shapes, samplers, mesh)
+        arrangement, round_off = _overlaid(shapes, samplers, mesh, periods)
     _check_loose_ends(arrangement, mesh)
 
     def classify(cells: IntArray) -> IntArray:
@@ -77,7 +77,9 @@ def _checked_shapes(interface: InterfaceLike) -> list[Shape | LevelSet | Image]:
     return shapes  # type: ignore[return-value]
 
 
-def _overlaid(shapes: Sequence[object], samplers: dict[int, Sampler], mesh: MeshCells) -> tuple[Arrangement, float]:
+def _overlaid(
+    shapes: Sequence[object], samplers: dict[int, Sampler], mesh: MeshCells, periods: Sequence[FloatArray]
+) -> tuple[Arrangement, float]:
     outlines = [
         _extended(shape._outline(mesh.box), mesh, 0.01)
         if isinstance(shape, Shape)
@@ -86,11 +88,14 @@ def _overlaid(shapes: Sequence[object], samplers: dict[int, Sampler], mesh: Mesh
     ]
     points = [p for o in outlines for p in (*o.paths, *(curve.coefficients[0] for curve in o.curves))]
     round_off = EPS * max(np.abs(each).max() for each in (mesh.box, *points))
+    materials = np.arange(len(shapes))
+    if len(periods):
+        outlines, materials = _repeated(outlines, periods, mesh.box + mesh.widest * np.array([[-1], [1]]))
     rough: set[int] = set()
     while True:
         with collectively(mesh.comm):
-            overlay = Overlay(outlines, mesh.box, mesh.widest, _tolerance(round_off, mesh))
-        shape, x = overlay.crossing_shapes, overlay.crossing_points
+            overlay = Overlay(outlines, materials, mesh.box, mesh.widest, _tolerance(round_off, mesh))
+        shape, x = materials[overlay.crossing_shapes], overlay.crossing_points
         # A level set's continuations may cross outside the mesh, and its smooth fits within.
         matters = ~np.isin(shape, list(samplers)) | mesh.holds(x, overlay.arrangement.tolerance)
         for k in np.unique(shape[matters]).tolist():
@@ -104,6 +109,49 @@ def _overlaid(shapes: Sequence[object], samplers: dict[int, Sampler], mesh: Mesh
             outlines[k] = _traced(samplers[k], mesh, False)
         if not matters.any():
             return overlay.arrangement, round_off
+
+
+def can_repeat(interface: InterfaceLike, mesh: MeshCells) -> bool:
+    """Whether all shapes are bounded, and known also outside the mesh."""
+    return all(isinstance(shape, Shape) and shape._outline(mesh.box).is_bounded for shape in _checked_shapes(interface))
+
+
+def stray_points(
+    interface: InterfaceLike, arrangement: Arrangement, mesh: MeshCells, periods: FloatArray
+) -> FloatArray:
+    """Where a point of a shape that `can_repeat` lands in the mesh, and finds no copy of it there. Collective."""
+    x = np.array([_points(shape._outline(mesh.box))[:, 0] for shape in _checked_shapes(interface)])  # type: ignore[union-attr]
+    shifts = _homeward(x, periods, mesh.box)
+    x = (x + shifts)[shifts.any(axis=1)].T
+    x = x[:, mesh.holds(x, arrangement.tolerance)]
+    return x[:, arrangement.distances(x) > 1e-6 * mesh.widest]
+
+
+def _points(outline: Outline) -> FloatArray:
+    return np.hstack([*outline.paths, *(curve.coefficients[0] for curve in outline.curves)])
+
+
+def _homeward(x: FloatArray, periods: FloatArray, box: FloatArray) -> FloatArray:
+    """The whole periods that take points of shape (points, 2) nearest to the middle of the box."""
+    return np.round((box.mean(axis=0) - x) @ np.linalg.pinv(periods)) @ periods
+
+
+def _repeated(
+    outlines: list[Outline], periods: Sequence[FloatArray], box: FloatArray
+) -> tuple[list[Outline], IntArray]:
+    """The copies of each that reach into the box, and one at least; and whose copy each is."""
+    steps = (np.array(list(np.ndindex((5,) * len(periods)))) - 2) @ np.array(periods)
+    copies, originals = [], []
+    for k, outline in enumerate(outlines):
+        x = _points(outline)
+        shifts = steps + _homeward(x.mean(axis=1), np.array(periods), box)
+        margin = 0.1 * np.ptp(x, axis=1).max()
+        reaches = (x.min(axis=1) - margin + shifts < box[1]) & (x.max(axis=1) + margin + shifts > box[0])
+        for shift in shifts[reaches.all(axis=1) | ~steps.any(axis=1)]:
+            curves = [curve.mapped(np.eye(2), shift) for curve in outline.curves]
+            copies.append(outline._replace(curves=curves, paths=[path + shift[:, None] for path in outline.paths]))
+            originals.append(k)
+    return copies, np.array(originals)
 
 
 def _traced(sampler: Sampler, mesh: MeshCells, smoothly: bool) -> Outline:

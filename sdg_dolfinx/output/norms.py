@@ -16,7 +16,7 @@ NORMS = ("L2", "H1-semi", "energy")
 
 
 def errornorm(uh: Function, exact: Any, norm: str = "L2", *, penalty: float | None = None, alpha: float = 1) -> float:
-    """The norm of uh − exact over the whole mesh. Collective.
+    """The norm of uh − exact over the mesh, less any voids. Collective.
 
     Args:
         uh: An immersed function.

@@ -41,7 +41,9 @@ def plot(
     shown = ufl.sqrt(ufl.inner(field, field)) if field.ufl_shape else field
     picture = tessellate(layout, {"field": shown}, subdivisions)
     owned = layout.interface_cells[: layout.interface_map.size_local]
-    parts = layout.comm.gather((picture, _curves(layout), layout.cells.corners(owned)[:, [0, 1, 3, 2, 0]].T))
+    parts = layout.comm.gather(
+        (picture, _curves(layout), layout.cells.corners(owned)[:, [*layout.cells.type.ring, 0]].T)
+    )
     with collectively(layout.comm):
         if parts is None:
             return None

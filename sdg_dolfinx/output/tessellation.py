@@ -9,10 +9,9 @@ import ufl
 
 from ..arrays import FloatArray, IntArray, chunks
 from ..diagnostics import check_memory
-from ..geometry import quads
 from ..geometry.points import Points
 from ..parallel import collectively
-from ..pointwise.data import layout_of
+from ..pointwise.data import layout_of, materials_of
 from ..pointwise.program import Program
 from ..tagging.layout import Layout
 
@@ -53,7 +52,7 @@ def named_fields(fields: Any) -> tuple[Layout, dict[str, Any]]:
 
 
 def tessellate(layout: Layout, fields: Mapping[str, Any], subdivisions: int | None) -> Tessellation:
-    """Collective."""
+    """Where only some fields have a void, they are NaN; where all do, there is no picture. Collective."""
     if subdivisions is None:
         elements = [e for field in fields.values() for e in ufl.algorithms.extract_elements(field)]
         subdivisions = 2 * max([1, *(element.embedded_superdegree for element in elements)]) - 1
@@ -62,6 +61,8 @@ def tessellate(layout: Layout, fields: Mapping[str, Any], subdivisions: int | No
     programs = {name: Program.of_components(field) for name, field in fields.items()}
     x, corners, material = [np.empty((2, 0))], [np.empty((0, 4), dtype=int)], [np.empty(0, dtype=int)]
     values = {name: [np.empty((0, len(components)))] for name, components in programs.items()}
+    masks = {name: materials_of(ufl.algorithms.extract_coefficients(field)) for name, field in fields.items()}
+    filled = {name: np.ones(layout.num_materials, dtype=bool) if mask is None else mask for name, mask in masks.items()}
     count = 0
     with collectively(layout.comm):
         patches = len(layout.regular_cells) + len(layout.cut.strips.cell)
@@ -73,13 +74,19 @@ def tessellate(layout: Layout, fields: Mapping[str, Any], subdivisions: int | No
         )
     with collectively(layout.comm):
         for points, rows, columns in _grids(layout, subdivisions):
+            if not (is_shown := np.any(list(filled.values()), axis=0)[points.material]).all():
+                points = points.select(is_shown)
+            if not len(points.cells):
+                continue
             grid = count + np.arange(np.prod(points.shape)).reshape(-1, rows, columns)
             ring = grid[:, :-1, :-1], grid[:, 1:, :-1], grid[:, 1:, 1:], grid[:, :-1, 1:]
             corners.append(np.stack(ring, axis=-1).reshape(-1, 4))
             x.append(points.x.reshape(2, -1))
             material.append(np.repeat(points.material + 1, (rows - 1) * (columns - 1)))
             for name, components in programs.items():
-                values[name].append(np.stack([program.values(points).ravel() for program in components], axis=1))
+                found = np.stack([program.values(points) for program in components], axis=2)
+                found[~filled[name][points.material]] = np.nan
+                values[name].append(found.reshape(-1, len(components)))
             count += grid.size
     return Tessellation(
         np.pad(np.hstack(x).T, ((0, 0), (0, 1))),
@@ -94,7 +101,7 @@ def _grids(layout: Layout, subdivisions: int) -> Iterator[tuple[Points, int, int
     step = max(1, _CHUNK_POINTS // len(ticks) ** 2)
     for chunk in chunks(len(layout.regular_cells), step):
         cells = layout.regular_cells[chunk]
-        yield layout.points(cells, reference=quads.reference_grid(ticks)), len(ticks), len(ticks)
+        yield layout.points(cells, reference=layout.cells.type.grid(ticks)), len(ticks), len(ticks)
 
     strips = layout.cut.strips
     strips = strips.select(np.flatnonzero(strips.cell < layout.cut_map.size_local))

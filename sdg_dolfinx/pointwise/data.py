@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Number, Real
 from typing import TYPE_CHECKING, Any
 
@@ -50,6 +50,14 @@ def as_expression(layout: Layout, data: Any, name: str, shape: tuple[int, ...] =
     return expression
 
 
+def without_gaps(layout: Layout, data: Any, name: str) -> tuple[Any, BoolArray | None]:
+    """Data with zero for each None in its tuple; and the materials that have a value, unless all do."""
+    if not isinstance(data, tuple | list) or all(entry is not None for entry in data):
+        return data, None
+    is_given = np.array([entry is not None for entry in data])
+    return [0 if entry is None else entry for entry in data], is_given[entry_of_material(layout, len(data), name)]
+
+
 def as_conductivity(layout: Layout, data: Any, name: str) -> Expr:
     """UFL for data that is scalar or 2 × 2. Beside a tensor, a scalar is a multiple of the identity."""
     is_tuple = isinstance(data, tuple | list) and not _is_array(data, (2, 2))
@@ -72,7 +80,10 @@ def as_conductivity(layout: Layout, data: Any, name: str) -> Expr:
         raise ValueError(f"{name} must be scalar or 2 × 2, but has shape {shapes.pop()}.")
     if any(e.ufl_shape for e in distinct.values()):
         distinct = {key: e if e.ufl_shape else e * ufl.Identity(2) for key, e in distinct.items()}
-    return piecewise(layout, [distinct[id(entry)] for entry in entries], name) if is_tuple else distinct[id(data)]
+    beta = piecewise(layout, [distinct[id(entry)] for entry in entries], name) if is_tuple else distinct[id(data)]
+    if beta.ufl_shape and layout.mesh.geometry.dim == 3:
+        return ufl.as_matrix([[beta[0, 0], beta[0, 1], 0], [beta[1, 0], beta[1, 1], 0], [0, 0, 0]])
+    return beta
 
 
 def _is_array(data: Any, shape: tuple[int, ...]) -> bool:
@@ -175,6 +186,13 @@ def holds_solution(expression: Any) -> bool:
     return any(
         isinstance(c.ufl_function_space(), RuntimeSpace) for c in ufl.algorithms.extract_coefficients(expression)
     )
+
+
+def materials_of(functions: Iterable[Any]) -> BoolArray | None:
+    """Those on which all of these functions live, or None if none has a void."""
+    given = (getattr(function.ufl_function_space(), "_materials", None) for function in functions)
+    masks = [mask for mask in given if mask is not None]
+    return np.all(masks, axis=0) if masks else None
 
 
 def layout_of(expressions: Sequence[Any], name: str) -> Layout:

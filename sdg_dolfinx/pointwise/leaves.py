@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from ..arrays import FloatArray, IntArray, length
 from ..elements.stock import reference_table
-from ..geometry import quads
+from ..geometry import cell_maps
 from ..geometry.points import Points
 from .terminals import RuntimeCoefficient, RuntimeSpace
 
@@ -39,16 +39,16 @@ class Leaf(NamedTuple):
 
 def _facet_length(points: Points) -> FloatArray:
     assert points.facet is not None
-    start, end = quads.edge_ends(points.corners, points.facet)
+    start, end = cell_maps.edge_ends(points.corners, points.facet)
     # A seam within a cell has the number -1, and so takes the length of the cell's last facet.
     return length(end - start)
 
 
 CELL_MEASURES: dict[type, Callable[[Points], FloatArray]] = {
-    C.CellDiameter: lambda points: quads.diameters(points.corners),
-    C.CellVolume: lambda points: np.abs(quads.signed_areas(points.corners)),
-    C.MinCellEdgeLength: lambda points: length(quads.edge_vectors(points.corners)).min(axis=0),
-    C.MaxCellEdgeLength: lambda points: length(quads.edge_vectors(points.corners)).max(axis=0),
+    C.CellDiameter: lambda points: cell_maps.diameters(points.corners),
+    C.CellVolume: lambda points: np.abs(cell_maps.signed_areas(points.corners)),
+    C.MinCellEdgeLength: lambda points: length(cell_maps.edge_vectors(points.corners)).min(axis=0),
+    C.MaxCellEdgeLength: lambda points: length(cell_maps.edge_vectors(points.corners)).max(axis=0),
     C.FacetArea: _facet_length,
 }
 
@@ -114,4 +114,4 @@ def leaf_values(leaf: Leaf, points: Points) -> FloatArray | float:
         return points.x[component]
     if len(derivative) == 1:
         return points.jacobian_columns[derivative[0]][component]
-    return quads.bilinear_terms(points.corners)[3, component] if derivative == (0, 1) else 0.0
+    return cell_maps.bilinear_terms(points.corners)[3, component] if derivative == (0, 1) else 0.0

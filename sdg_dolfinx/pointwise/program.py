@@ -54,7 +54,7 @@ class Program:
     Args:
         expression: With derivatives already expanded.
         on_interface: Whether an unrestricted value of an immersed function means the mean of its two sides.
-        on_seams: Whether that mean has the weights of the space's mean flux, swapped, as it must where it jumps.
+        on_seams: Whether that is on seams, across which every space jumps.
 
     Attributes:
         leaves: Everything that it reads, test and trial functions included.
@@ -273,15 +273,17 @@ class Program:
                 self._lowered[expr] = apply_derivatives(apply_geometry_lowering(lowered))
             return self._expand(self._lowered[expr], component, {}, side)
         if self._on_interface and side is None and not order and is_immersed(terminal):
-            if self._on_seams and (w := terminal.ufl_function_space()._seam_weight) is not None:
-                return self._expand(
-                    (w("-") * expr[component]("+") + w("+") * expr[component]("-")) / (w("+") + w("-")), (), {}, None
-                )
+            if (mean := terminal.ufl_function_space()._on_interface(expr[component], self._on_seams)) is not None:
+                return self._expand(expand_derivatives(mean), (), {}, None)
             both = self._sum(*(self._terminal(expr, component, s) for s in "+-"))
             return self._product({(): self._step(0.5)}, both)
 
         rank = len(inner.ufl_shape)
         flat = int(np.ravel_multi_index(component[:rank], inner.ufl_shape)) if rank else 0
+        # A mesh with three coordinates lies in the plane z = 0.
+        is_position = isinstance(terminal, C.SpatialCoordinate | C.FacetNormal)
+        if (is_position and flat == 2) or (ours and 2 in component[rank:]):
+            return {}
         leaf = Leaf(terminal, side, flat, tuple(sorted(component[rank:])))
         return {(leaf,): self._one} if isinstance(terminal, C.Argument) else {(): self._step(leaf)}
 

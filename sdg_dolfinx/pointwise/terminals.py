@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import cache
 from typing import Any, NoReturn
+from weakref import proxy
 
 import basix.ufl
 import numpy as np
@@ -11,7 +12,7 @@ from dolfinx import fem
 
 from ..arrays import BoolArray, FloatArray, IntArray, length, place
 from ..elements.tensor import Direction
-from ..geometry import quads
+from ..geometry import cell_maps
 from ..geometry.points import Points
 
 
@@ -36,7 +37,19 @@ class RuntimeSpace(ufl.FunctionSpace):
 
     _layout: Any
 
-    _seam_weight: ufl.core.expr.Expr | None
+    _cut_dofs: IntArray
+    """Of each Frenet cell."""
+
+    _materials: BoolArray | None
+    """Those that it lives on, if it has voids."""
+
+    def _on_interface(self, value: ufl.core.expr.Expr, is_seam: bool) -> ufl.core.expr.Expr | None:
+        """What an unrestricted value of one of its functions means there; None for the plain mean."""
+        raise NotImplementedError
+
+    def _first_dofs(self, points: Points) -> IntArray:
+        """For each row one unknown of the functions that live there, or -1."""
+        raise NotImplementedError
 
     def _dofs_at(self, points: Points, rows: IntArray | slice = slice(None)) -> IntArray:
         """The unknowns of the scalar basis in some rows, shape (rows, dofs)."""
@@ -85,13 +98,13 @@ class RuntimeCoefficient(ufl.Coefficient):
 
 
 @cache
-def _element(degree: int) -> Any:
-    return basix.ufl.element("DG", "quadrilateral", degree)
+def _element(cell: str, degree: int) -> Any:
+    return basix.ufl.element("DG", cell, degree)
 
 
 def _nominal_space(layout: Any, degree: int) -> ufl.FunctionSpace:
     """Tells UFL which polynomial degree to assume."""
-    return ufl.FunctionSpace(layout.mesh.ufl_domain(), _element(degree))
+    return ufl.FunctionSpace(layout.mesh.ufl_domain(), _element(layout.cells.type.name, degree))
 
 
 class MaterialValues(RuntimeCoefficient):
@@ -104,13 +117,14 @@ class MaterialValues(RuntimeCoefficient):
         self._layout, self.values = layout, np.array(values, dtype=float)
         self.values.flags.writeable = False
         self._twin: fem.Function | None = None
+        self._twinned_material: IntArray | None = None
 
     def _evaluate(self, points: Points, direction: Direction, component: int = 0) -> FloatArray:
         return self.values[points.material, None]
 
     def _stock_twin(self) -> fem.Function:
-        if self._twin is None:
-            space = self._layout.cell_space
+        if self._twin is None or self._twinned_material is not self._layout.material:
+            space, self._twinned_material = self._layout.cell_space, self._layout.material
             self._twin = fem.Function(space)
             self._twin.x.array[space.dofmap.list[:, 0]] = self.values[self._layout.material]
         return self._twin
@@ -122,17 +136,28 @@ class FacetValues(RuntimeCoefficient):
     Args:
         layout: The cut mesh.
         cells: Sorted.
-        values: Shape (cells, 4, 2).
+        values: Shape (cells, facets, 2).
         of_pieces: One number for all seams of each piece, in the place of its cell's.
+        on_arcs: Returns those on the curve itself, shape (Frenet cells, 2).
     """
 
-    def __init__(self, layout: Any, cells: IntArray, values: FloatArray, of_pieces: FloatArray | None = None) -> None:
+    def __init__(
+        self,
+        layout: Any,
+        cells: IntArray,
+        values: FloatArray,
+        of_pieces: FloatArray | None = None,
+        on_arcs: Callable[[], FloatArray] | None = None,
+    ) -> None:
         super().__init__(_nominal_space(layout, 0))
-        self._layout, self._cells, self._values, self._of_pieces = layout, cells, values, of_pieces
+        self._layout, self._cells, self._values = layout, cells, values
+        self._of_pieces, self._on_arcs = of_pieces, on_arcs
 
     def _evaluate(self, points: Points, direction: Direction, component: int = 0) -> FloatArray:
         if points.piece is not None and self._of_pieces is not None:
             return self._of_pieces[points.piece.number, None]
+        if points.facet is None and points.frenet is not None and self._on_arcs is not None:
+            return self._on_arcs()[points.frenet.cell, points.frenet.side, None]
         side = 0 if points.frenet is None else points.frenet.side
         return self._values[np.searchsorted(self._cells, points.cells), points.facet, side, None]
 
@@ -146,6 +171,33 @@ class CellValues(RuntimeCoefficient):
 
     def _evaluate(self, points: Points, direction: Direction, component: int = 0) -> FloatArray:
         return self._values[points.cells, None]
+
+
+class SegmentValues(RuntimeCoefficient):
+    """One number for each segment of the interface. A seam that stands for two takes the larger."""
+
+    _two_valued = False
+
+    def __init__(self, layout: Any, values: FloatArray | BoolArray) -> None:
+        super().__init__(_nominal_space(layout, 0))
+        self._layout, self._values = layout, np.append(values, -np.inf)
+
+    def _evaluate(self, points: Points, direction: Direction, component: int = 0) -> FloatArray:
+        if points.segments is not None:
+            return self._values[points.segments].max(axis=0)[:, None]
+        assert points.frenet is not None
+        return self._values[self._layout.cut.segment[points.frenet.cell], None]
+
+
+class Presence(RuntimeCoefficient):
+    """1 where a space has functions; 0 in its voids, and on a side of a cell that is too small to have any."""
+
+    def __init__(self, space: RuntimeSpace) -> None:
+        super().__init__(_nominal_space(space._layout, 0))
+        self._layout, self._space = space._layout, proxy(space)
+
+    def _evaluate(self, points: Points, direction: Direction, component: int = 0) -> FloatArray:
+        return (self._space._first_dofs(points) >= 0)[:, None].astype(float)
 
 
 def call(function: Callable[[FloatArray], Any], x: FloatArray, name: str) -> FloatArray:
@@ -193,7 +245,7 @@ class PythonFunction(RuntimeCoefficient):
             values[rows] = call(self._function, x, self._name)
             return values
         # The steps are short enough to stay in the cell and on the point's own side.
-        step = 2e-3 * length(quads.edge_vectors(points.corners)).min(axis=0)[rows, None]
+        step = 2e-3 * length(cell_maps.edge_vectors(points.corners)).min(axis=0)[rows, None]
         if points.frenet is not None:
             step = np.minimum(step, np.maximum(np.abs(points.frenet.eta[rows]), self._layout.cut.clearance) / 3)
         if points.piece is not None:

@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 from petsc4py import PETSc
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
@@ -14,8 +16,9 @@ from ..assembly.blocks import Conditions
 from ..assembly.form import Form
 from ..assembly.stiffness import stiffness_of
 from ..diagnostics import USE_GENERAL
+from ..edges.contact import contact_terms
 from ..parallel import collectively, on_any_rank
-from ..pointwise.data import as_conductivity, as_expression
+from ..pointwise.data import as_conductivity, as_expression, without_gaps
 from ..pointwise.terminals import MaterialValues
 from ..quadrature.measures import measure_on
 from ..schemes.boundary import DIRICHLET, NEUMANN, ROBIN, BoundaryPart, boundary_parts
@@ -41,9 +44,11 @@ class InterfaceProblem:
     Args:
         V: A scalar space from `functionspace`.
         f: The source. It may jump across the interface.
-        dirichlet: u on the boundary, or None.
+        dirichlet: u on the boundary, or None. In a tuple, None leaves a material free. Periodic sides are left out.
         beta: On a general space, the coefficient: any data, scalar or 2 × 2. Other spaces have their own.
-        jump: u⁺ − u⁻, on a space with `beta`. With a list of curves it may be a tuple with one entry for each.
+        jump: u⁺ − u⁻, on a space with `beta` or with `continuous=False`. With a list of curves it may be a tuple with
+            one entry for each.
+        resistance: R in u⁺ − u⁻ = R β∂ₙu + jump, on a space with `continuous=False`. Given like `jump`.
         flux_jump: β⁺∂ₙu⁺ − β⁻∂ₙu⁻, where n points from minus to plus. Given like `jump`.
         neumann: β∂ₙu on the boundary, with the outward normal.
         robin: A pair (r, s) of data, for β∂ₙu + r u = s.
@@ -73,6 +78,7 @@ class InterfaceProblem:
         beta: Any = None,
         jump: Any = 0,
         flux_jump: Any = 0,
+        resistance: Any = 0,
         neumann: Any = None,
         robin: Any = None,
         boundary_tags: Any = None,
@@ -95,6 +101,7 @@ class InterfaceProblem:
         with collectively(layout.comm):
             f = as_expression(layout, f, "f")
             jump, flux_jump = interface_data(V, jump, "jump"), interface_data(V, flux_jump, "flux_jump")
+            self._resistance = _checked_resistance(V, resistance)
             self._beta = as_conductivity(layout, beta, "beta") if is_general else V.beta
 
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
@@ -111,12 +118,18 @@ class InterfaceProblem:
         # A literal zero would make UFL drop the test function, and L would be no linear form.
         source = fem.Constant(V.mesh, 0.0) if isinstance(f, ufl.classes.Zero) else f
         dx, dgamma = (measure(metadata=data_metadata(V)) for measure in (self._dx, V.cut.dgamma))
-        self.L = source * v * dx - flux_jump * v * dgamma
+        if V._is_continuous:
+            self.L = source * v * dx - flux_jump * v * dgamma
+        else:
+            left, right = contact_terms(V, self._beta, self._resistance, jump, flux_jump)
+            self.a, self.L = self.a + left, source * v * dx + right
         if self._scheme is not None and layout.has_pieces and not isinstance(jump, ufl.classes.Zero):
             self.L += self._scheme.jump_load(v, jump)
         self.bcs: list[Any] = list(jump_conditions(V, jump, flux_jump, f))
         self._robin_weight = 0
-        for part in boundary_parts(layout, boundary_tags, {DIRICHLET: dirichlet, NEUMANN: neumann, ROBIN: robin}):
+        periodic = V._periodicity.facets if V._periodicity else np.empty(0, dtype=int)
+        conditions = {DIRICHLET: dirichlet, NEUMANN: neumann, ROBIN: robin}
+        for part in boundary_parts(layout, boundary_tags, conditions, periodic):
             self._add_boundary(part, u, v)
         Conditions(bcs)
         self.bcs += bcs
@@ -128,13 +141,15 @@ class InterfaceProblem:
         with collectively(layout.comm):
             if condition == ROBIN and not (isinstance(data, tuple | list) and len(data) == 2):
                 raise ValueError("robin takes a pair (r, s), for β du/dn + r u = s, or a dict from tags to such pairs.")
+            data, materials = (data, None) if condition == ROBIN else without_gaps(layout, data, condition)
             *weight, g = (as_expression(layout, item, condition) for item in (data if condition == ROBIN else [data]))
         if condition == DIRICHLET:
             walls = facets[~layout.is_regular[layout.cells.facet_cells(facets)[0]]]
             nodes = nodes_on_facets(self._V, facets)
-            self.bcs.append(DirichletCondition(self._V, g, nodes, walls=None if self._scheme else walls))
+            self.bcs.append(DirichletCondition(self._V, g, nodes, None, None if self._scheme else walls, materials))
             if self._scheme is not None and on_any_rank(layout.comm, len(walls)):
-                left, right = self._scheme.nitsche(u, v, g, measure_on(layout, walls, self._scheme.metadata))
+                where = 1 if materials is None else MaterialValues(layout, materials)
+                left, right = self._scheme.nitsche(u, v, g, where, measure_on(layout, walls, self._scheme.metadata))
                 self.a, self.L = self.a + left, self.L + right
             return
         ds = measure_on(layout, facets, data_metadata(self._V))
@@ -145,7 +160,7 @@ class InterfaceProblem:
 
     def _floats(self) -> bool:
         """Whether, with the present forms and data, a constant may be added to the solution."""
-        if Conditions(self.bcs).dirichlet:
+        if (conditions := Conditions(self.bcs)).dirichlet and (self._V._materials is None or conditions.holds(self._V)):
             return False
         if self.a is not self._own_a:
             return self._level.is_free_in(self.a)
@@ -196,7 +211,7 @@ class InterfaceProblem:
         return self.u
 
     def outflow(self, measure: ufl.Measure) -> float:
-        """What leaves the mesh through `ds` or `ds(tag)`, for the last solution.
+        """What the last solution loses through `ds`, `ds(tag)`, or a `cut.dgamma(k)` that is an electrode or a wall.
 
         It is the flux that the scheme itself balances: all outflows add up to the sources, and each converges as the
         energy does, or at the rate m + 1 if it meets another Dirichlet part. A measure without tags of its own takes
@@ -205,6 +220,15 @@ class InterfaceProblem:
         if isinstance(measure, ufl.Measure) and measure.subdomain_data() is None:
             measure = measure(subdomain_data=self._tags) if self._tags is not None else measure
         return outflow(self.u, self._beta, self.a, self.L, Conditions(self.bcs), measure)
+
+
+def _checked_resistance(V: FunctionSpace, resistance: Any) -> Any:
+    entries = resistance if isinstance(resistance, tuple | list) else [resistance]
+    if any(isinstance(entry, Real) and entry < 0 for entry in entries):
+        raise ValueError(f"resistance must not be negative, but is {resistance}.")
+    if V._is_continuous and not all(isinstance(entry, Real) and entry == 0 for entry in entries):
+        raise ValueError("With a resistance u jumps. Make a space that can: functionspace(cut, m, continuous=False).")
+    return interface_data(V, resistance, "resistance")
 
 
 def _check_arguments(V: FunctionSpace, beta: Any, has_default_scheme: bool) -> None:

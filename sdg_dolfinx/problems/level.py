@@ -37,10 +37,10 @@ class FreeLevel:
 
         # Pinned in the stiffest material, whose level round-off disturbs the most. A cell's first unknown is a node or
         # the coefficient of the constant.
-        layout = V._layout
-        stiffness = np.where(layout.is_regular, beta[layout.material], 0)[: layout.cells.num_owned]
+        layout, first = V._layout, V.dofmap.list[: V._layout.cells.num_owned, 0]
+        stiffness = np.where(first < 0, -1, np.where(layout.is_regular, beta[layout.material], 0)[: len(first)])
         _, rank = comm.allreduce((stiffness.max(initial=-1), comm.rank), op=MPI.MAXLOC)
-        pinned = V.dofmap.list[[stiffness.argmax()] if comm.rank == rank else [], 0]
+        pinned = first[[stiffness.argmax()] if comm.rank == rank else []]
         dofs = np.flatnonzero(marked(V.dofmap.index_map, pinned)).astype(np.int32)
         self.pin = fem.dirichletbc(np.float64(0), dofs, V._stock)
 

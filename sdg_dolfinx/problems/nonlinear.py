@@ -17,12 +17,13 @@ from ..assembly.blocks import (
     is_sequence,
     renewed_matrices,
 )
-from ..assembly.form import Space, check_cuts, local_size, owned_units
+from ..assembly.form import Space, check_cuts, constrained, local_size, owned_units, stock_space
 from ..edges.terms import completed
 from ..lifetime import managed
 from ..schemes.limits import warn_of_foreign_terms
 from ..solvers.failures import ConvergenceError, forget_factorisations, reason_name, reporting_failure
 from ..solvers.gauge import Gauge
+from ..solvers.islands import report_islands
 from ..solvers.methods import direct_defaults, name_fields
 from ..solvers.options import Options
 from .unknowns import Definition, set_jumps, unknown_functions
@@ -139,6 +140,8 @@ class NonlinearProblem:
         system.conditions.update()
         self._jacobian.stiffness()
         self._jacobian.weigh_seams()
+        fixed = [constrained(stock_space(V), system.conditions.dirichlet) for V in self._layout.spaces]
+        report_islands(self._jacobian, fixed)
         start = [function.x.array.copy() for function in system.functions]
         try:
             self._iterate()

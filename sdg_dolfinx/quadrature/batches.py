@@ -2,26 +2,26 @@
 
 Entities are named as DOLFINx names them: (cell,), (cell, local facet), or that twice for an interior facet. The
 interface is (Frenet cell, the side of the curve that counts as minus), and a seam is (cell, seam, other cell, the side
-of the seam that has the first).
+of the seam that has the first). A point and a shore of a periodic side are (cell, their number).
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from .. import switches
 from ..arrays import BoolArray, FloatArray, IntArray, between, cross, gauss, length, rows_of
-from ..geometry import quads
+from ..geometry import cell_maps
 from ..geometry.cut_cells import MINUS, PLUS
 from ..geometry.points import Points
 from ..pointwise.leaves import Side
 from ..tagging.layout import Layout
 from . import pieces
-from .rules import Batch, Rule, check_room_for
+from .rules import Batch, Rule, cell_rule, check_room_for
 
 CELL, EXTERIOR_FACET, INTERIOR_FACET, INTERFACE = "cell", "exterior_facet", "interior_facet", "interface"
-POINT, SEAM, INTERFACE_SEAM = "point", "seam", "interface_seam"
+POINT, SEAM, INTERFACE_SEAM, TRACE = "point", "seam", "interface_seam", "trace"
 
 
 def touch_interface(layout: Layout, entities: IntArray) -> BoolArray:
@@ -29,18 +29,22 @@ def touch_interface(layout: Layout, entities: IntArray) -> BoolArray:
     return (~layout.is_regular[entities[:, ::2]]).any(axis=1)
 
 
-def batches(layout: Layout, kind: str, entities: IntArray, rule: Rule) -> Iterator[Batch]:
-    """All quadrature points of these entities. Those in interface cells are computed once for a mesh."""
+def batches(
+    layout: Layout, kind: str, entities: IntArray, rule: Rule, materials: BoolArray | None = None
+) -> Iterator[Batch]:
+    """The quadrature points of these entities, in all materials or in some. Those in interface cells are kept."""
     touching = touch_interface(layout, entities)
     if kind != INTERFACE and not touching.all():
         regular = _regular_cells if kind == CELL else _regular_facets
-        yield from regular(layout, entities, np.flatnonzero(~touching), rule)
+        counts = ~touching if materials is None else ~touching & materials[layout.material[entities[:, 0]]]
+        yield from regular(layout, entities, np.flatnonzero(counts), rule)
     which = np.flatnonzero(touching)
     if not len(which):
         return
-    key = kind, rule.along, rule.across, entities[which].astype(np.int32).tobytes()
+    some = None if materials is None else materials.tobytes()
+    key = kind, rule.along, rule.across, entities[which].astype(np.int32).tobytes(), some
     if key not in layout.batches:
-        layout.batches[key] = list(_in_interface_cells(layout, kind, entities[which], rule))
+        layout.batches[key] = list(within(_in_interface_cells(layout, kind, entities[which], rule), materials))
     keep_tables = sum(batch.weights.size for batch in layout.batches[key]) * rule.dofs <= switches.KEPT_ENTRIES
     for batch in layout.batches[key]:
         yield replace(batch, entity=which[batch.entity])
@@ -49,10 +53,15 @@ def batches(layout: Layout, kind: str, entities: IntArray, rule: Rule) -> Iterat
                 points.tables.clear()
 
 
-def point_batches(layout: Layout, entities: IntArray, x: FloatArray) -> Iterator[Batch]:
+def within(every: Iterable[Batch], materials: BoolArray | None) -> Iterable[Batch]:
+    """The rows in some materials, or all."""
+    return every if materials is None else (part for batch in every for part in batch.within(materials))
+
+
+def point_batches(layout: Layout, entities: IntArray, x: FloatArray, materials: BoolArray | None) -> Iterable[Batch]:
     """For entities (cell, point), and the positions of all points."""
-    for rows, points in layout.points_at(entities[:, 0], x[:, entities[:, 1], None]):
-        yield Batch({None: points}, np.ones(points.shape), rows)
+    found = layout.points_at(entities[:, 0], x[:, entities[:, 1], None], materials)
+    return within((Batch({None: points}, np.ones(points.shape), rows) for rows, points in found), materials)
 
 
 def _in_interface_cells(layout: Layout, kind: str, entities: IntArray, rule: Rule) -> Iterator[Batch]:
@@ -69,11 +78,10 @@ def _in_interface_cells(layout: Layout, kind: str, entities: IntArray, rule: Rul
 
 
 def _regular_cells(layout: Layout, entities: IntArray, which: IntArray, rule: Rule) -> Iterator[Batch]:
-    nodes, weights = gauss(rule.regular)
-    reference, products = quads.reference_grid(nodes), np.outer(weights, weights).ravel()
-    for chunk in rule.chunks(len(which), rule.regular**2):
+    reference, products = cell_rule(layout.cells.type.name, rule.regular)
+    for chunk in rule.chunks(len(which), len(products)):
         points = layout.points(entities[which[chunk], 0], reference=reference)
-        area = np.abs(cross(*quads.jacobian_columns(points.shapes, reference)))
+        area = np.abs(cross(*cell_maps.jacobian_columns(points.shapes, reference)))
         yield Batch(
             {None: points}, np.broadcast_to(area * products, points.shape), which[chunk], is_uniform=len(area) == 1
         )
@@ -130,10 +138,10 @@ def _cut_facets(layout: Layout, entities: IntArray, rule: Rule) -> Iterator[Batc
     for pattern in np.unique(is_cut, axis=0):
         # The facet is split as the first of its interface cells splits it.
         alike, lead = np.flatnonzero((is_cut == pattern).all(axis=1)), int(pattern.argmax())
-        edges = 4 * layout.position[entities[alike, 2 * lead]] + entities[alike, 2 * lead + 1]
+        cell, facet = layout.position[entities[alike, 2 * lead]], entities[alike, 2 * lead + 1]
         # A batch holds whole facets.
-        for chunk in rule.chunks(len(edges), 4 * rule.along):
-            rows, owner = rows_of(4 * cut.facet_parts.cell + cut.facet_of_part, edges[chunk])
+        for chunk in rule.chunks(len(cell), 4 * rule.along):
+            rows, owner = cut.parts_of_facets(cell[chunk], facet[chunk])
             strips, entity = cut.facet_parts.select(rows), alike[chunk][owner]
             material = layout.side_materials[strips.cell, strips.side]
             yield _facet_batch(layout, entities[entity], entity, lead, (strips.start, strips.end), material, rule.along)
@@ -150,16 +158,16 @@ def _facet_batch(
 ) -> Batch:
     """A Gauss rule on one part of each facet; the span is in fractions of the edge of cell number `lead`."""
     nodes, weights = gauss(count)
-    start, end = quads.edge_ends(layout.cells.corners(facets[:, 2 * lead]), facets[:, 2 * lead + 1])
+    start, end = cell_maps.edge_ends(layout.cells.corners(facets[:, 2 * lead]), facets[:, 2 * lead + 1])
     fractions = between(*span, nodes)
     x = between(start, end, fractions)
     seen = []
     for cells, facet in zip(facets[:, ::2].T, facets[:, 1::2].T):
         corners, position = layout.cells.corners(cells), layout.position[cells]
-        same_way = (quads.edge_ends(corners, facet)[0] == start).all(axis=0)
-        ends = quads.REFERENCE_CORNERS[:, quads.EDGE_CORNERS[:, facet]]
+        same_way = (cell_maps.edge_ends(corners, facet)[0] == start).all(axis=0)
+        ends = layout.cells.type.corners[:, layout.cells.type.edge_corners[:, facet]]
         reference = between(ends[:, 0], ends[:, 1], np.where(same_way[:, None], fractions, 1 - fractions))
-        normal = quads.outward_normals(corners)[:, facet, np.arange(len(cells)), None]
+        normal = cell_maps.outward_normals(corners)[:, facet, np.arange(len(cells)), None]
         if layout.is_regular[cells[0]]:
             seen.append(layout.points(cells, x=x, reference=reference, facet=facet, normal=normal))
         else:

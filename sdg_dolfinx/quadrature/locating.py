@@ -5,20 +5,23 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import FloatArray, IntArray, place
+from ..arrays import BoolArray, FloatArray, IntArray, place
 from ..parallel import collectively
 from ..tagging.layout import Layout
 
 
-def locate(layout: Layout, points: ArrayLike) -> tuple[FloatArray, IntArray, IntArray]:
-    """The points, shape (2, n), and the (cell, point) that this rank answers for. Collective."""
+def locate(layout: Layout, points: ArrayLike, wanted: BoolArray | None = None) -> tuple[FloatArray, IntArray, IntArray]:
+    """The points, shape (2, n), and the (cell, point) that this rank answers for. Collective.
+
+    Of the cells at a point, one with a wanted material is preferred.
+    """
     with collectively(layout.comm):
         x = _checked_points(points)
     first = layout.comm.bcast(x)
     with collectively(layout.comm):
         if not np.array_equal(first, x):
             raise ValueError("Points are collective: pass the same points on every rank.")
-    return x, *_owners(layout, x)
+    return x, *_owners(layout, x, wanted)
 
 
 def _checked_points(points: ArrayLike) -> FloatArray:
@@ -30,11 +33,13 @@ def _checked_points(points: ArrayLike) -> FloatArray:
     return array[:, :2].T
 
 
-def _owners(layout: Layout, x: FloatArray) -> tuple[IntArray, IntArray]:
+def _owners(layout: Layout, x: FloatArray, wanted: BoolArray | None) -> tuple[IntArray, IntArray]:
     """On an edge the choice does not depend on the partition."""
     cells, found = layout.cells.cells_holding(x, tolerance=layout.cut.clearance)
     cells, found = (rows[cells < layout.cells.num_owned] for rows in (cells, found))
     order = np.asarray(layout.mesh.topology.original_cell_index)[cells]
+    if wanted is not None:
+        order = order + layout.cells.cell_map.size_global * ~layout.cells_with(wanted)[cells]
     nobody = np.iinfo(np.int64).max
     winner = np.full(x.shape[1], nobody)
     np.minimum.at(winner, found, order)

@@ -1,5 +1,6 @@
 """The entities that a UFL measure stands for on a cut mesh."""
 
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..arrays import BoolArray, IntArray
 from ..geometry.cut_cells import PLUS
 from ..pointwise.terminals import refuse_stock_use
 from ..tagging.layout import Layout
+from ..tagging.periodic import Periodicity
 from ..tagging.seams import NONE
 from .batches import CELL, EXTERIOR_FACET, INTERIOR_FACET
 from .locating import locate
@@ -34,11 +36,22 @@ class _Domain:
 
 
 class InterfaceDomain(_Domain):
-    """By this a measure stands for the interface, or for just that part of it which is seams of pieces."""
+    """By this a measure stands for the interface.
 
-    def __init__(self, layout: Layout, seams_only: bool = False) -> None:
+    Args:
+        layout: The cut mesh.
+        seams_only: Just that part of it which is seams of pieces.
+        once: A seam that stands for two curves counts once, as it must in edge terms.
+    """
+
+    def __init__(self, layout: Layout, seams_only: bool = False, once: bool = False) -> None:
         super().__init__(layout)
-        self.seams_only = seams_only
+        self.seams_only, self._once = seams_only, once
+
+    def segments(self, tags: Sequence[Any]) -> BoolArray:
+        """Whether each of the arrangement's lies on the curves with these numbers."""
+        every = np.arange(len(self._layout.arrangement.segments))
+        return np.isin(every, self._chosen(every, tags)[0])
 
     def arcs(self, tags: list[Any]) -> IntArray:
         """The owned Frenet cells that hold the curves with these numbers, as entities."""
@@ -49,7 +62,7 @@ class InterfaceDomain(_Domain):
     def seams(self, tags: list[Any]) -> IntArray:
         """The owned seams on the curves with these numbers, as entities."""
         seams, labels = self._layout.seams, self._layout.arrangement.labels
-        which, on = np.nonzero(owned_seams(self._layout) & (seams.segments != NONE))
+        which, on = np.nonzero(owned_seams(self._layout) & (seams.segments[: 2 - self._once] != NONE))
         chosen, inner = self._chosen(seams.segments[which, on], tags)
         rows, segment = on[chosen], seams.segments[which, on][chosen]
         minus, plus = (labels.materials[segment, side] for side in (inner, 1 - inner))
@@ -57,7 +70,7 @@ class InterfaceDomain(_Domain):
             self._layout, rows, (seams.materials[1, rows] == minus) | (seams.materials[0, rows] == plus)
         )
 
-    def _chosen(self, segment: IntArray, tags: list[Any]) -> tuple[IntArray, IntArray]:
+    def _chosen(self, segment: IntArray, tags: Sequence[Any]) -> tuple[IntArray, IntArray]:
         """The positions of the segments that the tags name, and the side of each that is inside the named shape."""
         labels, found = self._layout.arrangement.labels, [np.empty((0, 2), dtype=int)]
         for tag in tags:
@@ -102,6 +115,20 @@ class PointDomain(_Domain):
         super().__init__(layout)
         self.x, cells, found = locate(layout, points)
         self.entities = np.stack([cells, found], axis=1)
+
+
+class TraceDomain(_Domain):
+    """By this a measure stands for the periodic sides, with the cells as its "+" side and the traces as "-"."""
+
+    def __init__(self, layout: Layout, periodicity: Periodicity) -> None:
+        super().__init__(layout)
+        self.periodicity = periodicity
+        self.entities = np.stack([periodicity.shores.cell, np.arange(len(periodicity.trace))], axis=1)
+
+
+def measure_of_domain(domain: _Domain, metadata: dict[str, Any]) -> ufl.Measure:
+    """dS over it."""
+    return ufl.Measure("dS", domain=domain._layout.mesh, subdomain_data=domain, metadata=metadata)
 
 
 def tags_of(integral: ufl.Integral | ufl.Measure) -> tuple[Any, ...]:

@@ -1,14 +1,16 @@
-"""Quadrature in the pieces of split cells, and on their seams."""
+"""Quadrature in the pieces of split cells, on their seams, and on periodic sides."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from ..arrays import FloatArray, IntArray, gauss, is_new, length, rows_of, turn_right
+from ..arrays import BoolArray, FloatArray, IntArray, between, gauss, is_new, length, rows_of, turn_right
+from ..geometry import cell_maps
 from ..geometry.arcs import STRAIGHT
-from ..geometry.points import Points
+from ..geometry.points import Points, TracePoints
 from ..pointwise.leaves import Side
 from ..tagging.layout import Layout
+from ..tagging.periodic import Periodicity
 from ..tagging.seams import NONE
 from .rules import Batch, Rule, check_room_for
 
@@ -60,10 +62,39 @@ def _batches(
 
 
 def _seen_from(layout: Layout, rows: IntArray, side: IntArray, x: FloatArray, normal: FloatArray) -> Points:
-    """Data is evaluated a little way into the side, where round-off cannot take it for the other's."""
     seams = layout.seams
     cells, part, facet = (values[side, rows] for values in (seams.cells, seams.parts, seams.local_facets))
-    clearance = 4 * layout.arrangement.tolerance * (seams.segments[0, rows, None] != NONE)
+    points = _in_part(layout, cells, part, facet, x, normal, seams.segments[0, rows, None] != NONE)
+    points.segments = seams.segments[:, rows]
+    return points
+
+
+def on_traces(layout: Layout, periodicity: Periodicity, rows: IntArray, count: int) -> Iterator[Batch]:
+    """A Gauss rule on some shores. "+" is the cell, and "-" the trace."""
+    nodes, weights = gauss(count)
+    cells = periodicity.shores.cell[rows]
+    kinds = 2 * layout.is_split[cells] + layout.is_regular[cells]
+    for alike in (np.flatnonzero(kinds == kind) for kind in np.unique(kinds)):
+        cell, facet, part, _, x = periodicity.shores.select(rows[alike])
+        start, end = x.swapaxes(0, 1)
+        normal = cell_maps.outward_normals(layout.cells.corners(cell))[:, facet, np.arange(len(cell)), None]
+        inside, trace = (_in_part(layout, cell, part, facet, between(start, end, nodes), normal) for _ in range(2))
+        low, high = periodicity.span[:, rows[alike]]
+        trace.trace = TracePoints(periodicity.trace[rows[alike]], between(low, high, nodes), periodicity)
+        yield Batch({None: inside, "+": inside, "-": trace}, np.outer(length(end - start), weights), alike, ("+", "-"))
+
+
+def _in_part(
+    layout: Layout,
+    cells: IntArray,
+    part: IntArray,
+    facet: IntArray,
+    x: FloatArray,
+    normal: FloatArray,
+    is_interface: BoolArray | bool = False,
+) -> Points:
+    """On the interface, data is evaluated a little way inside, where round-off cannot take it for the other side's."""
+    clearance = 4 * layout.arrangement.tolerance * is_interface
     if layout.is_regular[cells[0]]:
         points = layout.points(cells, x=x, facet=facet, normal=normal)
     elif layout.is_split[cells[0]]:

@@ -1,12 +1,15 @@
 """Gauss rules, and the batches of points that they give."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
+import basix
 import numpy as np
 
 from .. import switches
-from ..arrays import FloatArray, IntArray, chunks, is_new
+from ..arrays import BoolArray, FloatArray, IntArray, chunks, is_new
 from ..diagnostics import check_memory
 from ..geometry.cut_cells import STRIP_POINTS
 from ..geometry.points import Points
@@ -73,6 +76,23 @@ class Batch:
     def __post_init__(self) -> None:
         pieces = (points.piece.number for points in self.sides.values() if points.piece is not None)
         self.starts = np.flatnonzero(is_new(self.entity, *pieces))
+
+    def within(self, materials: BoolArray) -> Iterator["Batch"]:
+        """The rows that have one of these on some side, if there are any."""
+        rows = np.any([materials[points.material] for points in self.sides.values()], axis=0)
+        if rows.all():
+            yield self
+        elif rows.any():
+            chosen = {id(points): points.select(rows) for points in self.sides.values()}
+            sides = {side: chosen[id(points)] for side, points in self.sides.items()}
+            yield Batch(sides, self.weights[rows], self.entity[rows], self.cell_sides)
+
+
+@cache
+def cell_rule(name: str, count: int) -> tuple[FloatArray, FloatArray]:
+    """FFCx's on a reference cell, as exact as this many Gauss points: shape (2, 1, points), and the weights."""
+    points, weights = basix.make_quadrature(basix.CellType[name], 2 * count - 1)
+    return np.ascontiguousarray(np.transpose(points))[:, None], np.asarray(weights)
 
 
 def check_room_for(layout: Layout, points: int) -> None:

@@ -23,15 +23,18 @@ class BoundaryPart(NamedTuple):
     facets: IntArray
 
 
-def boundary_parts(layout: Layout, tags: Any, conditions: Mapping[str, Any]) -> Iterator[BoundaryPart]:
+def boundary_parts(
+    layout: Layout, tags: Any, conditions: Mapping[str, Any], periodic: IntArray
+) -> Iterator[BoundaryPart]:
     """Split the boundary. Collective.
 
     Args:
         layout: The cut mesh.
         tags: The user's facet tags, if any.
         conditions: For each kind None, a dict from tags to data, or data for all the facets that no dict names.
+        periodic: The owned facets that take no condition.
     """
-    remaining = layout.cells.boundary_facets
+    remaining = np.setdiff1d(layout.cells.boundary_facets, periodic)
     named: set[int] = set()
     by_tag = {name: given for name, given in conditions.items() if isinstance(given, Mapping)}
     for condition, given in by_tag.items():
@@ -48,6 +51,8 @@ def boundary_parts(layout: Layout, tags: Any, conditions: Mapping[str, Any]) -> 
             facets = np.intersect1d(tags.find(tag), layout.cells.boundary_facets)
             if not on_any_rank(layout.comm, len(facets)):
                 raise ValueError(f"{condition} names the tag {tag}, which no boundary facet has. Check boundary_tags.")
+            if on_any_rank(layout.comm, np.isin(facets, periodic).any()):
+                raise ValueError(f"{condition} names the tag {tag}, which lies on a periodic side. Leave it out.")
             remaining = np.setdiff1d(remaining, facets)
             yield BoundaryPart(condition, data, facets)
 

@@ -62,11 +62,11 @@ class Scheme:
         )
         return jump * (self.epsilon * self._flux(v) + self.penalty.interior * ufl.jump(v)) * seams
 
-    def nitsche(self, u: Any, v: Any, g: Any, ds: ufl.Measure) -> tuple[ufl.Form, ufl.Form]:
-        """The terms that impose u = g on ds, for the left and the right side."""
+    def nitsche(self, u: Any, v: Any, g: Any, where: Any, ds: ufl.Measure) -> tuple[ufl.Form, ufl.Form]:
+        """The terms that impose u = g on ds where a factor is 1, for the left and the right side."""
         flux_u, flux_v = (self.beta * ufl.dot(ufl.grad(w), self.n) for w in (u, v))
         test = self.epsilon * flux_v + self.penalty.boundary * v
-        return (-flux_u * v + u * test) * ds, g * test * ds
+        return where * (-flux_u * v + u * test) * ds, where * g * test * ds
 
 
 def sdg_form(u: Any, v: Any, scheme: str = "symmetric", penalty: float | None = None, alpha: float = 1) -> ufl.Form:

@@ -1,6 +1,8 @@
-"""Warnings for what the paper's space cannot do. Its basis builds in −∇·(β∇u) = f, for its own β and nothing else."""
+"""Warnings for what a space cannot do. The paper's builds in −∇·(β∇u) = f, for its own β and nothing else."""
 
-from collections.abc import Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 from mpi4py import MPI
 
@@ -10,8 +12,8 @@ from ..arrays import length, place
 from ..assembly.form import Form
 from ..assembly.kernels import BatchedIntegral
 from ..diagnostics import USE_GENERAL, warn
-from ..geometry import quads
 from ..geometry.points import Points
+from ..parallel import collectively, on_any_rank
 from ..pointwise.terminals import MaterialValues, PythonFunction
 from ..quadrature.batches import CELL, INTERFACE, INTERFACE_SEAM, POINT, interface_sides
 from ..spaces.function import Function
@@ -46,13 +48,42 @@ def _foreign_terms(form: Form, integral: BatchedIntegral) -> Iterator[str]:
             yield "convection, or a reaction or capacity that jumps, which limits the rate of convergence to 2.5"
 
 
-def warn_of_foreign_terms(forms: Iterable[Form]) -> None:
-    """For the first term that a space with β answers wrongly or at low order."""
+def warn_of_foreign_terms(forms: Sequence[Form]) -> None:
+    """For the first term that a space with β answers wrongly or at low order, or that does nothing. Collective."""
+    _warn_of_idle_jumps(forms)
     for form in (form for form in forms if _has_beta(form.spaces[0])):
         for integral in form.users_integrals:
             for reason in _foreign_terms(form, integral):
                 warn(f"The form has {reason}. On a space with beta the result is wrong or poor: {USE_GENERAL}.")
                 return
+
+
+def _warn_of_idle_jumps(forms: Iterable[Form]) -> None:
+    """For a term on the interface that tests with the jump of a continuous space, and so does nothing. Collective."""
+    for form in forms:
+        V = form.spaces[0]
+        if not isinstance(V, FunctionSpace) or not V._is_continuous or V._materials is not None:
+            continue
+        on_curves = [i for i in form.users_integrals if i.domain is V.cut.dgamma.subdomain_data()]
+        with collectively(form.comm):
+            is_idle = any(map(_only_tests_jumps, on_curves))
+        if on_curves and on_any_rank(form.comm, is_idle):
+            warn(
+                "A term on dgamma holds the jump of the test function, but this space is continuous, so the term has "
+                "no effect. For imperfect contact, make the space with continuous=False."
+            )
+            return
+
+
+def _only_tests_jumps(integral: BatchedIntegral) -> bool:
+    """Whether some term's factors of the test function's two values cancel, on the first batch."""
+    if (batch := next(iter(integral.batches()), None)) is None:
+        return False
+    sums: dict[Any, Any] = defaultdict(float)
+    for (test, *trial), factor in integral.program.coefficients(batch.sides).items():
+        if not test.derivative:
+            sums[test.component, *trial] += np.array([factor * batch.weights, np.abs(factor) * batch.weights])
+    return any(size.any() and (np.abs(net) <= 1e-12 * size).all() for net, size in sums.values())
 
 
 def warn_of_steep_solution(u: object, has_reaction: bool) -> None:
@@ -79,7 +110,7 @@ def warn_of_steep_solution(u: object, has_reaction: bool) -> None:
         on_curve = np.maximum(slopes(sides["+"]), slopes(sides["-"]))
         found[0], where = on_curve.max(), sides[None].x[:, on_curve.argmax(), 0]
     if len(beside := layout.band_cells[layout.is_regular[layout.band_cells]]):
-        points = layout.points(beside, reference=quads.REFERENCE_CORNERS[:, None])
+        points = layout.points(beside, reference=layout.cells.type.corners[:, None])
         found[1:] = slopes(points).max(), np.abs(u._evaluate(points, None)).max()
     steepest, where = max(layout.comm.allgather((found[0], tuple(where))))
     layout.comm.Allreduce(MPI.IN_PLACE, found, op=MPI.MAX)

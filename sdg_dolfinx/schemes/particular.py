@@ -110,9 +110,9 @@ def may_jump(V: FunctionSpace, f: Any) -> bool:
 
 def jump_conditions(V: FunctionSpace, jump: Any, flux_jump: Any, f: Any) -> list[Jumps]:
     """The condition that these data need, if they need one."""
-    if V._derives_edges and not _is_zero(jump):
+    if V._derives_edges and V._is_continuous and not _is_zero(jump):
         raise ValueError(
-            "A general space is continuous across the interface. For a jump of u, make the space with beta."
+            "This space is continuous across the interface. For a jump of u, make it with continuous=False or beta."
         )
     if V._derives_edges or (_is_zero(jump) and _is_zero(flux_jump) and not may_jump(V, f)):
         return []

@@ -12,9 +12,9 @@ import ufl
 from dolfinx import fem
 from dolfinx.common import Timer
 
-from ..arrays import BoolArray, FloatArray, IntArray, dot, largest_eigenvalues, length
+from ..arrays import BoolArray, FloatArray, IntArray, largest_eigenvalues, length
 from ..assembly.kernels import BatchedIntegral
-from ..geometry import quads
+from ..geometry import cell_maps
 from ..geometry.points import Points
 from ..parallel import collectively
 from ..pointwise.program import Program
@@ -104,10 +104,9 @@ def trace_constants(V: FunctionSpace) -> FacetValues:
 
 def _of_rectangles(V: FunctionSpace, cells: IntArray) -> tuple[FloatArray, BoolArray]:
     """λ = m² / width, since ∂ₙv has degree m - 1 in the normal direction; and the cells on which that holds."""
-    edges = quads.edge_vectors(V._layout.cells.corners(cells))
-    sides = length(edges)
-    skew = np.abs(dot(edges[:, [0, 0, 3]], edges[:, [1, 2, 1]])).max(axis=0, initial=0) / (sides[0] * sides[1])
-    return (V.degree**2 / sides[[1, 0, 0, 1]]).T, (V._layout.is_regular[cells]) & (skew <= 1e-9)
+    corners = V._layout.cells.corners(cells)
+    values = V.degree**2 * length(cell_maps.edge_vectors(corners)) / np.abs(cell_maps.signed_areas(corners))
+    return values.T, V._layout.is_regular[cells] & cell_maps.are_rectangles(corners)
 
 
 def _normal_fluxes(V: FunctionSpace, points: Points, weights: FloatArray) -> FloatArray:
@@ -115,13 +114,13 @@ def _normal_fluxes(V: FunctionSpace, points: Points, weights: FloatArray) -> Flo
     assert points.normal is not None
     scaled = points.normal * np.sqrt(weights * V.beta.values[points.material, None])
     # Constants have no gradient; without the first basis function the rest spans a complement of them.
-    table = sum(V._tabulate(points, k, keep=True)[:, 1:] * scaled[k, :, None] for k in (0, 1))
+    table = np.asarray(sum(V._tabulate(points, k, keep=True)[:, 1:] * scaled[k, :, None] for k in (0, 1)))
     if not V._element.is_nodal and points.frenet is not None:
-        return np.asarray(table)
+        return table
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     program = Program(ufl.algorithms.expand_derivatives(V.beta * ufl.dot(ufl.grad(u), ufl.grad(v))))
     cells, row_cell = np.unique(points.cells, return_inverse=True)
-    energy = np.zeros((len(cells), *[(V.degree + 1) ** 2] * 2))
+    energy = np.zeros((len(cells), *[table.shape[1] + 1] * 2))
     for rows, _, tensors in BatchedIntegral(V._layout, CELL, cells[:, None], program, V._rule, [V] * 2).tensors():
         energy[rows] += tensors
     return np.linalg.solve(np.linalg.cholesky(energy[:, 1:, 1:])[row_cell], table)

@@ -9,11 +9,12 @@ from .. import switches
 from ..arrays import BoolArray, FloatArray, IntArray
 from ..assembly.partial import PartialMatrix
 from ..assembly.sparsity import sparse_matrix
+from ..geometry.cell_maps import QUADRILATERAL
 from ..lifetime import managed
 from ..parallel import first_index, from_owners, marked, on_any_rank
 from ..spaces.space import FunctionSpace
 from .grids import Coarsening, Grid
-from .hats import bilinear_hats, projected_hats
+from .hats import projected_hats
 from .interpolations import Interpolation, from_corners
 
 LOW_CONTRAST = 30
@@ -30,9 +31,12 @@ def prolongations(V: FunctionSpace, beta: FloatArray, fixed: BoolArray, kept: Bo
         kept: Which of them the system has.
     """
     comm, topology = V.mesh.comm, V.mesh.topology
-    vertices, owned = topology.connectivity(2, 0).array.reshape(-1, 4), topology.index_map(0).size_local
+    vertices, owned = (
+        topology.connectivity(2, 0).array.reshape(-1, V._layout.cells.type.size),
+        topology.index_map(0).size_local,
+    )
     first, free = _from_vertices(V, beta, vertices, fixed, kept)
-    if V._layout.cells.grid is None or V._layout.has_pieces:
+    if V._layout.cells.grid is None or V._has_blocks:
         return [first.distributed(comm)]
     # At degree 1, Q₁ on the mesh itself is no smaller than the fine space, and is passed over.
     passes_over = V.degree == 1 and V.method != "dg"
@@ -53,7 +57,10 @@ def vector_prolongation(
 ) -> tuple[PETSc.Mat, PETSc.NullSpace | None]:
     """From vectors in Q₁ at all vertices into a vector space; and their rigid-body modes, for algebraic multigrid."""
     comm, cells, topology = V.mesh.comm, V._layout.cells, V.mesh.topology
-    vertices, owned = topology.connectivity(2, 0).array.reshape(-1, 4), topology.index_map(0).size_local
+    vertices, owned = (
+        topology.connectivity(2, 0).array.reshape(-1, V._layout.cells.type.size),
+        topology.index_map(0).size_local,
+    )
     nothing = np.zeros(len(fixed) // 2, dtype=bool)
     scalar = _from_vertices(V, beta, vertices, nothing, ~nothing)[0]
     local = sparse.csr_array(sparse.kron(scalar.local, sparse.identity(2), format="csr"))
@@ -63,7 +70,7 @@ def vector_prolongation(
     local.eliminate_zeros()
     prolongation = Interpolation(local, (2 * scalar.ghosts[:, None] + np.arange(2)).ravel()).distributed(comm)
     prolongation.setBlockSizes(2, 2)
-    if V._layout.has_pieces:
+    if V._has_blocks:
         return prolongation, None
 
     node = np.empty(vertices.max(initial=-1) + 1, dtype=np.int32)
@@ -87,7 +94,7 @@ def galerkin_with_shared_cells(galerkin: PETSc.Mat, shared: PartialMatrix, prolo
     # The unknown at a vertex of a shared cell takes that vertex's value, and both are this rank's.
     coarse.array_w[:] = np.arange(owned)
     prolongation.mult(coarse, numbers)
-    vertex, hats = np.rint(numbers.array_r).astype(PETSc.IntType), bilinear_hats(*shared.nodes)
+    vertex, hats = np.rint(numbers.array_r).astype(PETSc.IntType), QUADRILATERAL.hat_values(*shared.nodes)
 
     # Shared cells are shifted copies of each other, so they add a 3 × 3 stencil to each row. PETSc skips column -1.
     corner = np.array([0, 1, 3, 4])
@@ -115,46 +122,51 @@ def _from_vertices(
 ) -> tuple[Interpolation, BoolArray]:
     """Interpolation on regular cells and projection on Frenet cells, from the free vertices; and which those are.
 
-    No function of the vertices could follow what goes on in a split cell, so each piece has linear ones of its own.
+    No function of the vertices could follow a part that has polynomials of its own, so it gets its linear ones.
     """
     layout, dofs, vertex_map = V._layout, V.dofmap.list, V.mesh.topology.index_map(0)
-    hats = bilinear_hats(*V._lagrange.nodes)
+    hats = layout.cells.type.hat_values(*V._lagrange.nodes)
     hats[hats < 1e-14] = 0
+    is_joined = V._element.is_joined()
+    cut = np.flatnonzero(is_joined[: 0 if V._element.is_nodal else layout.cut_map.size_local])
     # Any cell of a node will do. If its regular cells are all on other ranks, an interface cell here touches it.
-    cell_of, local_of = np.zeros(len(fixed), dtype=np.int32), np.zeros(len(fixed), dtype=np.int8)
-    if V._beside_cut is not None:
-        cell, local = np.nonzero(V._beside_cut >= 0)
-        cell_of[V._beside_cut[cell, local]], local_of[V._beside_cut[cell, local]] = layout.interface_cells[cell], local
+    cell_of, local_of = np.zeros(len(fixed) + 1, dtype=np.int32), np.zeros(len(fixed) + 1, dtype=np.int8)
+    cell_of[V._beside_cut], local_of[V._beside_cut] = layout.interface_cells[:, None], np.arange(len(hats))
     cell_of[dofs], local_of[dofs] = np.arange(len(dofs), dtype=np.int32)[:, None], np.arange(len(hats), dtype=np.int8)
+    held = np.flatnonzero(fixed & ~marked(V.dofmap.index_map, dofs[~V._is_nodal]))
 
-    free = ~marked(vertex_map, vertices[cell_of[fixed]][hats[local_of[fixed]] > 1 - 1e-12])
-    pieces = V._piece_dofs[: layout.piece_map.size_local] if layout.has_pieces else V._piece_dofs
-    if layout.has_pieces:
-        free &= marked(vertex_map, vertices[~layout.is_split])
-    owned = int(free[: vertex_map.size_local].sum())
+    free = ~marked(vertex_map, vertices[cell_of[held]][hats[local_of[held]] > 1 - 1e-12])
+    if V._has_blocks:
+        free &= marked(vertex_map, vertices[V._is_nodal], vertices[layout.cut.cells[is_joined]])
+    blocks = V._own_blocks()
+    owned, added = int(free[: vertex_map.size_local].sum()), sum(len(table) * f.shape[1] for table, f in blocks)
     column = np.where(free, np.cumsum(free, dtype=np.int32) - 1, -1)
-    numbers = from_owners(vertex_map, column + np.int64(first_index(layout.comm, owned + 3 * len(pieces))))
+    numbers = from_owners(vertex_map, column + np.int64(first_index(layout.comm, owned + added)))
     ghosts = numbers[vertex_map.size_local :][free[vertex_map.size_local :]]
-    column[column >= owned] += 3 * len(pieces)
+    column[column >= owned] += added
 
+    # The rows that are no interpolation, as their unknowns, their columns and their values.
+    size, cells = vertices.shape[1], layout.cut.cells[cut]
+    others = [(V._cut_dofs[cut], column[vertices[cells, None]], projected_hats(V, cells, beta))]
+    for table, functions in blocks:
+        count, padding = functions.shape[1], ((0, 0), (0, size - functions.shape[1]))
+        own = np.pad(owned + np.arange(count * len(table)).reshape(-1, count), padding, constant_values=-1)
+        others.append((table, own[:, None], np.pad(functions, padding)))
+        owned += count * len(table)
+    other_columns, other_values = (
+        np.vstack([np.broadcast_to(each[k], (*each[0].shape, size)).reshape(-1, size) for each in others])
+        for k in (1, 2)
+    )
+    other_row = np.full(len(fixed), -1, dtype=np.int32)
+    other_row[np.concatenate([each[0].ravel() for each in others])] = np.arange(len(other_values))
     rows = np.flatnonzero(kept[: V.dofmap.index_map.size_local])
-    cut = layout.cut.cells[: 0 if V._element.is_nodal else layout.cut_map.size_local]
-    projected, is_projected = projected_hats(V, cut, beta), np.zeros(len(fixed), dtype=bool)
-    is_projected[dofs[cut]] = True
-    in_piece = np.full(len(fixed) * layout.has_pieces, -1, dtype=np.int32)
-    in_piece[pieces.ravel()] = np.arange(pieces.size)
 
     def entries(chunk: slice) -> tuple[IntArray, FloatArray]:
-        cell, local = cell_of.take(rows[chunk]), local_of.take(rows[chunk])
-        values, inside = hats.take(local, axis=0), np.flatnonzero(is_projected.take(rows[chunk]))
-        values[inside] = projected[layout.position[cell[inside]], local[inside]]
-        columns = column.take(vertices.take(cell, axis=0))
-        if len(pieces):
-            inside = np.flatnonzero(in_piece[rows[chunk]] >= 0)
-            piece, mode = np.divmod(in_piece[rows[chunk][inside]], pieces.shape[1])
-            columns[inside], columns[inside, 3] = owned + 3 * piece[:, None] + np.arange(4), -1
-            values[inside, :3] = V._pieces.linear[mode]
+        columns = column.take(vertices.take(cell_of.take(rows[chunk]), axis=0))
+        values, other = hats.take(local_of.take(rows[chunk]), axis=0), other_row.take(rows[chunk])
+        inside = np.flatnonzero(other >= 0)
+        columns[inside], values[inside] = other_columns[other[inside]], other_values[other[inside]]
         values[np.flatnonzero(fixed.take(rows[chunk]))] = 0
         return columns, values
 
-    return Interpolation(from_corners((len(rows), int(free.sum()) + 3 * len(pieces)), entries), ghosts), free
+    return Interpolation(from_corners((len(rows), int(free.sum()) + added), entries), ghosts), free

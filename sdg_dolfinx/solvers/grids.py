@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import BoolArray, FloatArray, IntArray
+from ..geometry.cell_maps import QUADRILATERAL
 from ..parallel import first_index, look_up
 from ..tagging.layout import Layout
-from .hats import bilinear_hats, harmonic_mean
+from .hats import harmonic_mean
 from .interpolations import Interpolation, from_corners
 
 _THINNEST = 0.1
@@ -121,7 +122,9 @@ class Coarsening:
         fine, rows = self._fine, self._rows[chunk]
         cell = self._cell.take(rows)
         corners = np.stack([cell + corner for corner in self._corners], axis=1)
-        hats = bilinear_hats(self._shares[0].take(fine.i.take(rows)), self._shares[1].take(fine.j.take(rows)))
+        hats = QUADRILATERAL.hat_values(
+            self._shares[0].take(fine.i.take(rows)), self._shares[1].take(fine.j.take(rows))
+        )
         mixed = np.flatnonzero(self._cell_material.take(cell) != fine.material.take(rows))
         if len(mixed):
             hats[mixed] = self._bent(hats[mixed], rows[mixed], corners[mixed])

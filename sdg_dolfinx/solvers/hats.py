@@ -1,19 +1,14 @@
-"""The coarse basis functions of a cell: bilinear hats, which an interface cell bends where β jumps."""
+"""The coarse basis functions of a cell: the hats of its corners, which an interface cell bends where β jumps."""
 
 import numpy as np
 
 from ..arrays import FloatArray, IntArray
-from ..geometry import quads
+from ..geometry import cell_maps
 from ..geometry.cut_cells import PLUS
 from ..geometry.points import Points
 from ..quadrature.batches import CELL, batches
 from ..spaces.space import FunctionSpace
 from ..tagging.layout import Layout
-
-
-def bilinear_hats(x: FloatArray, y: FloatArray) -> FloatArray:
-    """At points of the reference cell; shape (rows, 4, ...) for coordinates of shape (rows, ...)."""
-    return np.stack([(1 - x) * (1 - y), x * (1 - y), (1 - x) * y, x * y], axis=1)
 
 
 def harmonic_mean(near: FloatArray, far: FloatArray, ratio: FloatArray) -> FloatArray:
@@ -22,9 +17,9 @@ def harmonic_mean(near: FloatArray, far: FloatArray, ratio: FloatArray) -> Float
 
 
 def projected_hats(V: FunctionSpace, cells: IntArray, beta: FloatArray) -> FloatArray:
-    """The β-weighted H¹ projections of the four bent hats on each interface cell, shape (cells, dofs, 4)."""
-    layout = V._layout
-    moments, integrals = np.zeros((len(cells), (V.degree + 1) ** 2, 4)), np.zeros((len(cells), 4))
+    """The β-weighted H¹ projections of the bent hats on each Frenet cell, shape (cells, dofs, corners)."""
+    layout, size = V._layout, V._layout.cells.type.size
+    moments, integrals = np.zeros((len(cells), V._cut_dofs.shape[1], size)), np.zeros((len(cells), size))
     for batch in batches(layout, CELL, cells[:, None], V._rule):
         points = batch.sides[None]
         assert points.frenet is not None
@@ -42,9 +37,9 @@ def projected_hats(V: FunctionSpace, cells: IntArray, beta: FloatArray) -> Float
 
 
 def _bent_hats(layout: Layout, points: Points, beta: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Values of shape (rows, 4, points), and gradients of shape (2, rows, 4, points).
+    """Values of shape (rows, corners, points), and gradients of shape (2, rows, corners, points).
 
-    Each hat is weighted by the harmonic mean of β on the way to its corner, and the four are scaled to sum to one.
+    Each hat is weighted by the harmonic mean of β on the way to its corner, and all are scaled to sum to one.
     Along a straight edge they then carry a constant flux, so a corner in a soft material leaves a stiff one at rest.
     """
     frenet = points.frenet
@@ -56,10 +51,9 @@ def _bent_hats(layout: Layout, points: Points, beta: FloatArray) -> tuple[FloatA
     slope = (1 - mean) * mean / (near + far)
     away = frenet.grad_eta * np.where(frenet.side == PLUS, 1, -1)[:, None]
 
-    x, y = points.reference
-    along_x, along_y = np.stack([y - 1, 1 - y, -y, y], axis=1), np.stack([x - 1, -x, 1 - x, x], axis=1)
-    grad_x, grad_y = (g[:, :, None] for g in quads.reference_gradients(points.shapes, points.reference))
-    hats = bilinear_hats(x, y)
+    along_x, along_y = layout.cells.type.hat_derivatives(*points.reference)
+    grad_x, grad_y = (g[:, :, None] for g in cell_maps.reference_gradients(points.shapes, points.reference))
+    hats = layout.cells.type.hat_values(*points.reference)
     gradients = (along_x * grad_x + along_y * grad_y) * mean + hats * slope * away[:, :, None]
     hats *= mean
     total = hats.sum(axis=1, keepdims=True)

@@ -40,14 +40,14 @@ def _sorted_arrays(block: sparse.csr_array) -> tuple[IntArray, IntArray, FloatAr
 
 
 def from_corners(shape: tuple[int, int], entries: Callable[[slice], tuple[IntArray, FloatArray]]) -> sparse.csr_array:
-    """The matrix whose rows have these columns and values, each of shape (rows, 4). Column -1 is left out."""
+    """The matrix whose rows have these columns and values, each of shape (rows, at most 4). Column -1 is left out."""
     # Memory that is never written costs nothing.
     data, indices = np.empty(4 * shape[0]), np.empty(4 * shape[0], dtype=np.int32)
     offsets = np.zeros(shape[0] + 1, dtype=np.int32)
     for chunk in chunks(shape[0], 10_000):
         columns, values = entries(chunk)
-        fours = np.arange(0, values.size + 1, 4, dtype=np.int32)
-        part = sparse.csr_array(((values * (columns >= 0)).ravel(), columns.ravel(), fours), (len(values), shape[1]))
+        starts = np.arange(0, values.size + 1, values.shape[1], dtype=np.int32)
+        part = sparse.csr_array(((values * (columns >= 0)).ravel(), columns.ravel(), starts), (len(values), shape[1]))
         part.eliminate_zeros()
         start = offsets[chunk.start]
         data[start : start + part.nnz], indices[start : start + part.nnz] = part.data, part.indices

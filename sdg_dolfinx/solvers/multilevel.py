@@ -73,7 +73,7 @@ class Multilevel:
         self.with_options: Callable[[], AbstractContextManager[None]] = nullcontext
         self._steps = (1.0,) if V.degree < 4 and stiffness.anisotropy < 2 else _TWO_STEPS
         self._low_contrast = stiffness.contrast <= LOW_CONTRAST
-        self._rigid_modes, self._grids, self._has_pieces = None, [], V._layout.has_pieces
+        self._rigid_modes, self._grids, self._has_blocks = None, [], V._has_blocks
         if V.value_shape:
             self._prolongation, self._rigid_modes = vector_prolongation(V, stiffness.beta, fixed)
         else:
@@ -87,8 +87,8 @@ class Multilevel:
         """Options of the inner solvers, given those of a direct solver."""
         size = [self._prolongation, *self._grids][-1].getSize()[1]
         coarse = direct
-        # Algebraic multigrid cannot coarsen the functions of pieces.
-        if size > switches.FACTORISE_COARSEST_UP_TO and not self._has_pieces:
+        # Algebraic multigrid cannot coarsen the functions of pieces and their like.
+        if size > switches.FACTORISE_COARSEST_UP_TO and not self._has_blocks:
             # Deep aggregation merges stiff inclusions with their neighbours, so at a high contrast it stops early.
             limit = min(size // 3, 2_000 if self._low_contrast else 200_000)
             coarse = _multigrid(coarse) | _GAMG | {"pc_gamg_coarse_eq_limit": limit}

@@ -21,6 +21,7 @@ from ..pointwise.snapshot import Snapshot
 from ..spaces.space import FunctionSpace
 from .failures import ConvergenceError
 from .gauge import probe, product
+from .islands import Islands, report_islands
 from .linear import LinearSolver, Operators
 from .methods import is_iterative, is_large
 from .multilevel import Multilevel
@@ -53,6 +54,11 @@ def _needs_refinement(V: Space, contrast: float) -> bool:
     return EPS * contrast * V.dofmap.index_map.size_global > switches.REFINE_FROM * resolution(V)
 
 
+def _balanced(integrated: Residual, islands: Islands, x: PETSc.Vec, residual: PETSc.Vec) -> None:
+    integrated(x, residual)
+    islands.balance(residual)
+
+
 class System:
     """The left side of a linear problem. All methods are collective.
 
@@ -81,6 +87,7 @@ class System:
         self._fixed: list[FloatArray] = []
         self._matrices: list[PETSc.Mat] = []
         self._condensed: CondensedSystem | None = None
+        self._islands: Islands | None = None
         self._as_assembled: list[Any] = []
         self._as_solved: list[Any] = []
         self._to_repeat: tuple[PETSc.Vec, PETSc.Vec] | None = None
@@ -191,6 +198,7 @@ class System:
             _needs_refinement(V, s.contrast) for V, s in zip(self._blocks[0].row_spaces, stiffness)
         )
         operators = self._assemble_condensed() or self._assemble_whole()
+        self._hold_islands()
         if self._space is not None:
             kept = np.ones(len(self._fixed[0]), dtype=bool) if self._condensed is None else self._condensed.kept
             operators = operators._replace(
@@ -202,6 +210,15 @@ class System:
         self._is_assembled = True
         self._data.save()
         return True
+
+    def _hold_islands(self) -> None:
+        blocks, condensed = self._blocks[0], self._condensed
+        if blocks.is_block:
+            report_islands(blocks, self._fixed)
+        elif islands := Islands(blocks.forms[0][0], self._fixed[0]):
+            islands.report("Its level is arbitrary.")
+            islands.hold(*((self._matrices[0], None) if condensed is None else (condensed.assembled, condensed.kept)))
+        self._islands = None if blocks.is_block else islands
 
     def _assemble_whole(self) -> Operators:
         self._matrices = self._matrices or renewed_matrices(self._blocks, self._kind, [])
@@ -246,6 +263,9 @@ class System:
                 "your changes to its entries are lost. Put them into the form, or make them after the data's.",
                 UserWarning,
             )
+        if self._islands:
+            self._islands.balance(b, check=True)
+            integrated = partial(_balanced, integrated, self._islands)
         try:
             while True:
                 try:

@@ -1,6 +1,5 @@
 """Essential conditions on an immersed space."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,13 +9,14 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
-from ..arrays import BoolArray, FloatArray, IntArray, place, where_true
+from ..arrays import BoolArray, FloatArray, IntArray, at_dofs, place, where_true
 from ..diagnostics import USE_GENERAL
 from ..parallel import collectively, marked, on_any_rank
-from ..pointwise.data import as_expression
+from ..pointwise.data import as_expression, without_gaps
 from ..pointwise.program import Program
 from ..pointwise.snapshot import Snapshot, inputs
-from ..quadrature.measures import measure_on
+from ..pointwise.terminals import MaterialValues, SegmentValues
+from ..quadrature.measures import InterfaceDomain, measure_of_domain, measure_on, tags_of
 from .function import Function
 from .interpolation import Nodes
 from .space import Component, FunctionSpace
@@ -31,6 +31,8 @@ class DirichletCondition:
         chosen: The nodes.
         component: That one, if so.
         walls: Owned boundary facets of interface cells. They have no nodes, and get Nitsche's terms.
+        materials: Those in which it holds, if not in all.
+        curves: The segments of the interface that get Nitsche's terms.
     """
 
     def __init__(
@@ -40,8 +42,17 @@ class DirichletCondition:
         chosen: BoolArray,
         component: int | None = None,
         walls: IntArray | None = None,
+        materials: BoolArray | None = None,
+        curves: BoolArray | None = None,
     ) -> None:
-        self.function_space, size = space, space.dofmap.bs
+        self.function_space, size, layout = space, space.dofmap.bs, space._layout
+        self._materials = np.ones(layout.num_materials, dtype=bool) if materials is None else materials
+        if materials is not None:
+            cells = np.flatnonzero(layout.is_regular & materials[layout.material])
+            chosen = chosen & marked(space.dofmap.index_map, space.dofmap.list[cells])
+        if space._periodicity is not None and walls is not None:
+            walls = np.setdiff1d(walls, space._periodicity.facets)
+        self._curves = curves
         self._programs, self._nodes = Program.of_components(expression), Nodes(space, chosen)
         self._snapshot = Snapshot(space.mesh.comm, inputs(expression))
         self._values, nodes = fem.Function(space._stock), np.flatnonzero(chosen).astype(np.int32)
@@ -52,6 +63,18 @@ class DirichletCondition:
             self._data, dofs = {component: expression}, size * nodes + np.int32(component)
             self._stock = fem.dirichletbc(self._values, [dofs, dofs], space._stock)
         self._walls = walls if walls is not None and on_any_rank(space.mesh.comm, len(walls)) else None
+
+    @property
+    def _is_weak(self) -> bool:
+        return self._walls is not None or self._curves is not None
+
+    def _touches_space(self) -> bool:
+        """Whether Nitsche's terms may find some function, on this rank."""
+        layout, filled = self.function_space._layout, self.function_space._is_filled
+        if self._curves is not None:
+            return bool(filled[layout.arrangement.labels.materials[self._curves]].any())
+        cells = layout.cells.facet_cells(np.empty(0, dtype=int) if self._walls is None else self._walls)[0]
+        return bool(layout.cells_with(filled & self._materials)[cells].any())
 
     def _update(self) -> None:
         if self._snapshot.is_stale():
@@ -71,26 +94,51 @@ class DirichletCondition:
 
 
 class WeakPart(NamedTuple):
-    """The facets on which Nitsche's terms give one component of an unknown its data."""
+    """Where Nitsche's terms give one component of an unknown its data.
+
+    Attributes:
+        ds: Over some boundary facets, or else over the whole interface.
+        where: 1 on the part of that measure that is meant, and 0 elsewhere.
+    """
 
     space: FunctionSpace
     component: int
     data: Expr
     ds: ufl.Measure
+    where: Expr | int
+
+    @property
+    def is_on_curves(self) -> bool:
+        return isinstance(self.ds.subdomain_data(), InterfaceDomain)
 
 
 def weak_parts(conditions: Sequence[DirichletCondition]) -> list[WeakPart]:
-    """Of conditions that overlap, the later one holds, as in DOLFINx."""
+    """Of conditions that overlap, the later one holds, as in DOLFINx. Collective."""
     parts = []
-    taken: dict[tuple[FunctionSpace, int], IntArray] = defaultdict(lambda: np.empty(0, dtype=int))
-    for bc in reversed(conditions):
-        if bc._walls is None:
-            continue
+    for position, bc in enumerate(conditions):
+        V, layout = bc.function_space, bc.function_space._layout
         for k, data in bc._data.items():
-            key = bc.function_space, k
-            facets, taken[key] = np.setdiff1d(bc._walls, taken[key]), np.union1d(bc._walls, taken[key])
-            parts.append(WeakPart(*key, data, measure_on(bc.function_space._layout, facets)))
+            later = [other for other in conditions[position + 1 :] if other.function_space is V and k in other._data]
+            if bc._curves is not None:
+                taken = np.any([other._curves for other in later if other._curves is not None], axis=0)
+                dgamma = measure_of_domain(InterfaceDomain(layout, once=True), {})
+                parts.append(WeakPart(V, k, data, dgamma, SegmentValues(layout, bc._curves & ~taken)))
+            for facets, materials in _left_by(later, bc):
+                where = 1 if materials.all() else MaterialValues(layout, materials)
+                parts.append(WeakPart(V, k, data, measure_on(layout, facets), where))
     return parts
+
+
+def _left_by(later: Sequence[DirichletCondition], bc: DirichletCondition) -> list[tuple[IntArray, BoolArray]]:
+    """Groups of its facets, each with the materials in which no later condition holds."""
+    groups = [] if bc._walls is None else [(bc._walls, bc._materials)]
+    for other in later:
+        if (walls := other._walls) is not None:
+            outside = [(np.setdiff1d(facets, walls), materials) for facets, materials in groups]
+            inside = [(np.intersect1d(facets, walls), materials & ~other._materials) for facets, materials in groups]
+            comm = bc.function_space.mesh.comm
+            groups = [group for group in outside + inside if group[1].any() and on_any_rank(comm, len(group[0]))]
+    return groups
 
 
 class InterfaceCondition:
@@ -172,12 +220,13 @@ def locate_dofs_topological(V: Any, entity_dim: int, entities: ArrayLike, remote
     return dofs if component is None else space.dofmap.bs * dofs + np.int32(component)
 
 
-def dirichletbc(value: Any, dofs: ArrayLike, V: Any = None) -> Any:
+def dirichletbc(value: Any, dofs: ArrayLike | ufl.Measure, V: Any = None) -> Any:
     """A Dirichlet condition, as DOLFINx's function of this name, to which other spaces are passed on. Collective.
 
     Args:
-        value: Any kind of data. It is evaluated anew when it has changed.
-        dofs: From `locate_dofs_topological`.
+        value: Any kind of data. It is evaluated anew when it has changed. In a tuple, None leaves a material free.
+        dofs: From `locate_dofs_topological`. On a general space also `cut.dgamma` or `cut.dgamma(k)`, for an electrode
+            or the wall of a void.
         V: The space, or one component of it; needless if the value is a function in it.
     """
     space, component = _space_and_component(value.function_space if V is None and isinstance(value, Function) else V)
@@ -186,7 +235,12 @@ def dirichletbc(value: Any, dofs: ArrayLike, V: Any = None) -> Any:
     index_map, layout = space.dofmap.index_map, space._layout
     count, size = index_map.size_local + index_map.num_ghosts, 1 if component is None else space.dofmap.bs
     with collectively(layout.comm):
+        value, materials = without_gaps(layout, value, "the Dirichlet data")
         expression = as_expression(layout, value, "the Dirichlet data", space.value_shape if component is None else ())
+    if isinstance(dofs, ufl.Measure):
+        curves = _curves_of(space, dofs, materials)
+        return DirichletCondition(space, expression, np.zeros(count, dtype=bool), component, curves=curves)
+    with collectively(layout.comm):
         nodes, components = np.divmod(_local_numbers(dofs, size * count, "dofs", "unknowns"), size)
         if (components != (component or 0)).any():
             raise ValueError("dofs belong to another component. Locate them in the same V.sub(k).")
@@ -195,11 +249,25 @@ def dirichletbc(value: Any, dofs: ArrayLike, V: Any = None) -> Any:
     is_wall = layout.cells.on_boundary[facets] & space._derives_edges
     cell, local = np.nonzero(is_wall)
     stand_ins = space.dofmap.list[layout.interface_cells[cell], np.cumsum(is_wall, axis=1)[cell, local] - 1]
-    walls, chosen[stand_ins] = facets[cell, local][chosen[stand_ins]], False
+    walls, chosen[stand_ins[stand_ins >= 0]] = facets[cell, local][at_dofs(chosen, stand_ins)], False
     with collectively(layout.comm):
-        if chosen[space.dofmap.list[~space._is_nodal]].any() or chosen[space._piece_dofs].any():
+        tables = space.dofmap.list[~space._is_nodal], space._piece_dofs, space._trace_dofs
+        if any(at_dofs(chosen, table).any() for table in tables):
             raise ValueError(
                 "The unknowns of interface cells are not nodal values and cannot be constrained. Get `dofs` from "
                 "sdg_dolfinx.locate_dofs_topological."
             )
-    return DirichletCondition(space, expression, chosen, component, walls[walls < layout.cells.facet_map.size_local])
+    return DirichletCondition(
+        space, expression, chosen, component, walls[walls < layout.cells.facet_map.size_local], materials
+    )
+
+
+def _curves_of(space: FunctionSpace, measure: ufl.Measure, materials: BoolArray | None) -> BoolArray:
+    domain = measure.subdomain_data()
+    if not isinstance(domain, InterfaceDomain) or domain._layout is not space._layout:
+        raise ValueError("dofs must come from locate_dofs_topological, or be dgamma or dgamma(k) of the space's cut.")
+    if not space._derives_edges:
+        raise ValueError(f"A space with beta takes no Dirichlet condition on a curve: {USE_GENERAL}.")
+    if materials is not None:
+        raise ValueError("On a curve, the Dirichlet data holds on both sides, so none of its entries may be None.")
+    return domain.segments(tags_of(measure))

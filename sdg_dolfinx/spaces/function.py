@@ -8,7 +8,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
-from ..arrays import FloatArray
+from ..arrays import FloatArray, at_dofs
 from ..elements.tensor import Direction
 from ..geometry.points import Points
 from ..pointwise.terminals import RuntimeCoefficient, refuse_stock_use
@@ -86,7 +86,9 @@ class Function(RuntimeCoefficient):
 
     def _evaluate(self, points: Points, direction: Direction, component: int = 0) -> FloatArray:
         space = self.function_space
-        unknowns = self.x._unknowns[component :: self.x.block_size][space._dofs_at(points)]
+        unknowns = at_dofs(self.x._unknowns, self.x.block_size * space._dofs_at(points) + component)
+        if space._trace_at(points) is not None:
+            return (unknowns[:, None] @ space._tabulate(points, direction))[:, 0]
         if points.are_regular:
             return space._products(points).field(unknowns[:, np.argsort(space._lagrange.product_of_dof)], direction)
         if points.frenet is None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray, IntArray, chunks, where_true
+from ..arrays import BoolArray, FloatArray, IntArray, at_dofs, chunks, where_true
 from ..elements.gram import project_on_partition
 from ..geometry.points import Points
 from ..parallel import collectively, from_owners
@@ -13,6 +13,7 @@ from ..pointwise.data import as_expression, holds_solution
 from ..pointwise.program import Program
 from ..pointwise.terminals import check_finite
 from ..quadrature.batches import CELL, batches
+from ..quadrature.pieces import on_traces
 from .space import FunctionSpace
 
 _CHUNK, _NAME = 50_000, "the interpolated data"
@@ -24,7 +25,7 @@ class Nodes:
     def __init__(self, space: FunctionSpace, chosen: BoolArray) -> None:
         layout, self._index_map, self._size = space._layout, space.dofmap.index_map, len(chosen)
         dofs = space.dofmap.list[: layout.cells.num_owned]
-        cells, local = where_true(chosen[dofs])
+        cells, local = where_true(at_dofs(chosen, dofs))
         nodal = space._is_nodal[cells]
         cells, local = cells[nodal], local[nodal]
         self._dofs, first = np.unique(dofs[cells, local], return_index=True)
@@ -60,16 +61,22 @@ def interpolant(space: FunctionSpace, data: Any) -> FloatArray:
     layout.origin.check(level_set=not holds_solution(expression))
     programs = Program.of_components(expression)
     unknowns = Nodes(space, np.ones(index_map.size_local + index_map.num_ghosts, dtype=bool)).values(programs, _NAME)
+    # The last row takes what belongs to no unknown.
+    unknowns = np.pad(unknowns, ((0, 1), (0, 0)))
     with collectively(layout.comm):
         if not space._element.is_nodal:
-            cells = layout.cut.cells[: layout.cut_map.size_local]
-            mass, load = _moments(space, cells, programs, len(cells), (space.degree + 1) ** 2)
-            unknowns[space.dofmap.list[cells]] = space._element.from_values(mass, load)
+            dofs, cells = space._cut_dofs[: layout.cut_map.size_local], layout.cut.cells[: layout.cut_map.size_local]
+            unknowns[dofs] = space._element.from_values(*_moments(space, cells, programs, *dofs.shape))
         if layout.has_pieces:
             dofs = space._piece_dofs[: layout.piece_map.size_local]
             cells = np.flatnonzero(layout.is_split[: layout.cells.num_owned])
             unknowns[dofs] = project_on_partition(*_moments(space, cells, programs, *dofs.shape))
-    return from_owners(index_map, unknowns).ravel()
+        if (periodicity := space._periodicity) is not None:
+            rows = np.flatnonzero(periodicity.is_first & (space._trace_dofs[periodicity.trace, 0] >= 0))
+            for batch in on_traces(layout, periodicity, rows, space.degree + 1):
+                values = [check_finite(p.values(batch.sides[None]), batch.sides[None], _NAME) for p in programs]
+                unknowns[space._dofs_at(batch.sides["-"])] = np.stack(values, axis=2)
+    return from_owners(index_map, unknowns[:-1]).ravel()
 
 
 def _moments(
@@ -77,7 +84,7 @@ def _moments(
 ) -> tuple[FloatArray, FloatArray]:
     """The mass matrices and the loads of some Frenet cells, or of the pieces of some split cells."""
     mass, load = np.zeros((count, size, size)), np.zeros((count, size, len(programs)))
-    for batch in batches(space._layout, CELL, cells[:, None], space._rule):
+    for batch in batches(space._layout, CELL, cells[:, None], space._rule, space._materials):
         points = batch.sides[None]
         rows, table = batch.entity if points.piece is None else points.piece.number, space._tabulate(points, None)
         weighted = table * batch.weights[:, None]

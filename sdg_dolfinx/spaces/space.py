@@ -1,40 +1,51 @@
 """The hybrid immersed finite element space."""
 
-from collections.abc import Sequence
 from functools import cached_property
-from numbers import Integral, Real
 from typing import Any, NamedTuple, NoReturn
 
 import basix.ufl
 import numpy as np
+import ufl
 from dolfinx import fem
-from dolfinx.common import Timer
 from ufl.core.expr import Expr
 
 from ..arrays import BoolArray, FloatArray, IntArray
-from ..diagnostics import USE_GENERAL
 from ..elements.base import CutElement
 from ..elements.bilinear import BilinearElement
 from ..elements.continuous import ContinuousFrenetElement
 from ..elements.frenet import FrenetElement
-from ..elements.pieces import PieceElement
-from ..elements.tensor import Direction, LagrangeElement, TensorTable
-from ..geometry.points import Points
+from ..elements.lagrange import LagrangeElement
+from ..elements.pieces import PieceElement, by_total_degree, linear_functions
+from ..elements.sided import SidedFrenetElement
+from ..elements.tensor import Direction
+from ..elements.traces import linear_traces, trace_basis
+from ..geometry.points import Points, TracePoints
 from ..parallel import collectively, from_owners, marked
-from ..pointwise.data import entry_of_material
-from ..pointwise.terminals import FacetValues, MaterialValues, RuntimeSpace, refuse_stock_use
+from ..pointwise.terminals import FacetValues, MaterialValues, Presence, RuntimeSpace, refuse_stock_use
 from ..quadrature.rules import Rule
 from ..tagging.cut_mesh import CutMesh
+from ..tagging.periodic import Periodicity
 from .dofmap import hybrid_numbering
 from .scales import Scales
 
-MAX_DEGREE = 8
-MAX_CONTRAST = 1e10
-METHODS = ("sdg", "dg", "ppife")
+
+class Extent(NamedTuple):
+    """Where a general space lives, and what it joins.
+
+    Attributes:
+        materials: Those that are no voids; None if all are.
+    """
+
+    materials: BoolArray | None = None
+    is_continuous: bool = True
+    periodicity: Periodicity | None = None
+
+
+EVERYWHERE = Extent()
 
 
 class FunctionSpace(RuntimeSpace):
-    """Q_m on regular cells and an immersed element on interface cells. `functionspace` creates one.
+    """Q_m or P_m on regular cells and an immersed element on interface cells. `functionspace` creates one.
 
     Attributes:
         cut: The `CutMesh`.
@@ -45,23 +56,33 @@ class FunctionSpace(RuntimeSpace):
     """
 
     def __init__(
-        self, cut: CutMesh, degree: int, beta: FloatArray | None, method: str, shape: tuple[int, ...] = ()
+        self,
+        cut: CutMesh,
+        degree: int,
+        beta: FloatArray | None,
+        method: str,
+        shape: tuple[int, ...] = (),
+        extent: Extent = EVERYWHERE,
     ) -> None:
         self.cut, self.mesh, self.degree, self.method = cut, cut.mesh, degree, method
         self._layout = layout = cut._layout
+        self._materials, self._is_continuous, self._periodicity = extent
+        layout.is_relied_on = True
         self._beta = None if beta is None else MaterialValues(layout, beta)
         self._derives_edges = beta is None
         """Whether this is a general space, whose edge terms come from each form."""
-        scalar = basix.ufl.element(
-            "Lagrange", "quadrilateral", degree, basix.LagrangeVariant.gll_warped, discontinuous=method == "dg"
-        )
+        self._is_sided = self._materials is not None or not self._is_continuous
+        """Whether it ends or jumps at some curve."""
+        variant = basix.LagrangeVariant.gll_warped
+        scalar = basix.ufl.element("Lagrange", layout.cells.type.name, degree, variant, discontinuous=method == "dg")
         element = basix.ufl.blocked_element(scalar, shape) if shape else scalar
         super().__init__(cut.mesh.ufl_domain(), element)
-        self._lagrange = LagrangeElement(degree, scalar.basix_element.points.T)
+        self._lagrange = LagrangeElement.of(scalar.basix_element)
 
         # The built-in forms all use this degree, and so share their points.
         self._quadrature_degree = 2 * degree + 1
         self._rule = Rule.of(self._quadrature_degree)
+        self._is_filled = np.ones(layout.num_materials, dtype=bool) if self._materials is None else self._materials
         with collectively(layout.comm):
             self._element = self._choose_element(beta)
         # Round-off in the QR factors must not give a ghost another basis than its owner has.
@@ -70,30 +91,72 @@ class FunctionSpace(RuntimeSpace):
             with collectively(layout.comm):
                 self._pieces = PieceElement(layout.split, degree, self._rule[1:])
             self._pieces.coefficients = from_owners(layout.piece_map, self._pieces.coefficients)
-
-        self._is_nodal = ~layout.is_split if self._element.is_nodal else layout.is_regular
-        """Whether the unknowns of each local cell are values at its nodes."""
-        self._stock, self._piece_dofs = fem.functionspace(cut.mesh, element), np.empty((0, 0), dtype=np.int32)
-        self._beside_cut: IntArray | None = None
-        if method == "sdg" or layout.has_pieces:
-            numbering = hybrid_numbering(layout, self._stock, (degree + 1) * (degree + 2) // 2, self._is_nodal)
-            self._stock, self._beside_cut, self._piece_dofs = numbering
-        self.dofmap = self._stock.dofmap
+            self._pieces.coefficients[~self._is_filled[layout.split.material]] = 0
+        self._number(fem.functionspace(cut.mesh, element))
 
         self._jump_sides: IntArray | None = None
         """Once functions of this space may carry a particular function, the side of each cell on which that lives."""
         self._trace_constants: FacetValues | None = None
-        self._scales = Scales(layout)
+        self._scales, self._presence = Scales(layout), Presence(self)
         self._seam_weight: Expr | None = None
         """Once a form has edge terms, what a side's share of the mean flux through a seam is in proportion to."""
 
     def _choose_element(self, beta: FloatArray | None) -> CutElement:
-        cut = self._layout.cut
+        cut, sides, rule = self._layout.cut, self._layout.side_materials, self._rule[1:]
+        if self._is_sided:
+            return SidedFrenetElement(cut, self.degree, rule, self._is_filled[sides], self._is_continuous)
         if beta is None:
-            return ContinuousFrenetElement(cut, self.degree, self._rule[1:])
+            return ContinuousFrenetElement(cut, self.degree, rule)
         if self.method == "ppife":
-            return BilinearElement(cut, self._lagrange, beta[self._layout.side_materials])
-        return FrenetElement(cut, self.degree, beta[self._layout.side_materials], self._rule[1:])
+            return BilinearElement(cut, self._lagrange, beta[sides])
+        return FrenetElement(cut, self.degree, beta[sides], rule)
+
+    def _number(self, lagrange: fem.FunctionSpace) -> None:
+        layout, element, periodicity = self._layout, self._element, self._periodicity
+        self._is_nodal = (~layout.is_split if element.is_nodal else layout.is_regular) & self._is_filled[
+            layout.material
+        ]
+        """Whether the unknowns of each local cell are values at its nodes."""
+        pieces = self._is_filled[layout.split.material] if layout.has_pieces else np.empty(0, dtype=bool)
+        traces = self._is_filled[periodicity.materials].all(axis=1) if periodicity else np.empty(0, dtype=bool)
+        exist = [
+            (layout.cut_map, element.has_functions() & (not element.is_nodal)),
+            (layout.piece_map if layout.has_pieces else None, np.outer(pieces, by_total_degree(self.degree) >= 0)),
+            (periodicity and periodicity.trace_map, traces[:, None].repeat(self.degree + 1, axis=1)),
+        ]
+        numbering = hybrid_numbering(layout, lagrange, self._is_nodal, exist)
+        self._stock, self._beside_cut, self._cut_dofs, self._piece_dofs, self._trace_dofs = numbering
+        self.dofmap = self._stock.dofmap
+        self._has_blocks = layout.has_pieces or self._is_sided or periodicity is not None
+        """Whether some parts have polynomials of their own, which no function of the vertices could follow."""
+        self._fits_dofmap = not self._has_blocks and element.coefficients.shape[2] == self.dofmap.list.shape[1]
+        """Whether the dofmap lists all unknowns of every cell."""
+
+    def _own_blocks(self) -> list[tuple[IntArray, FloatArray]]:
+        """Tables of the unknowns of the owned parts that have polynomials of their own, and their linear functions."""
+        first, linear = self._element.own_blocks(), linear_functions(self.degree)
+        cell, side = np.nonzero(first >= 0)
+        sides = self._cut_dofs[cell[:, None], first[cell, side, None] + np.arange(len(linear))]
+        tables = (np.vstack([sides, self._piece_dofs]), linear), (self._trace_dofs, linear_traces(self.degree))
+        owned = self.dofmap.index_map.size_local
+        return [(dofs[(dofs[:, 0] >= 0) & (dofs[:, 0] < owned)], functions) for dofs, functions in tables]
+
+    def _on_interface(self, value: Expr, is_seam: bool) -> Expr | None:
+        if not self._is_continuous and self._has_contacts:
+            raise ValueError(
+                f"'{value}' has two values on the interface, since its space is not continuous. Choose a side with "
+                "('+') or ('-'), or use ufl.avg or ufl.jump."
+            )
+        if self._seam_weight is None or not (is_seam or self._is_sided):
+            return None
+        # Swapped, the weights of the mean flux are those that a source on the curve needs. A void has no share.
+        share = self._presence / self._seam_weight if self._is_sided else 1 / self._seam_weight
+        return ufl.avg(share * value) / ufl.max_value(ufl.avg(share), 1e-300)
+
+    @cached_property
+    def _has_contacts(self) -> bool:
+        """Whether it lives on both sides of some curve."""
+        return bool(self._is_filled[self._layout.arrangement.labels.materials].all(axis=1).any())
 
     @property
     def beta(self) -> MaterialValues:
@@ -128,9 +191,16 @@ class FunctionSpace(RuntimeSpace):
     element = dofmaps = tabulate_dof_coordinates = _cpp_object
 
     @cached_property
+    def _band_cells(self) -> IntArray:
+        """The local cells that have edge terms on some facet."""
+        layout, periodicity = self._layout, self._periodicity
+        return layout.band_cells if periodicity is None else np.union1d(layout.band_cells, periodicity.shores.cell)
+
+    @cached_property
     def _in_band(self) -> BoolArray:
-        """Which local unknowns belong to an interface cell or to a neighbour of one. Collective."""
-        return marked(self.dofmap.index_map, self.dofmap.list[self._layout.band_cells], self._piece_dofs)
+        """Which local unknowns belong to those cells or to a trace. Collective."""
+        tables = self.dofmap.list[self._band_cells], self._cut_dofs, self._piece_dofs, self._trace_dofs
+        return marked(self.dofmap.index_map, *tables)
 
     def _units(self) -> FloatArray:
         """About the size of the basis function of each local unknown, and never much more."""
@@ -141,14 +211,32 @@ class FunctionSpace(RuntimeSpace):
         return self._ones_except(self._element.one())
 
     def _ones_except(self, on_interface_cells: FloatArray | float) -> FloatArray:
-        values = np.ones(self.dofmap.index_map.size_local + self.dofmap.index_map.num_ghosts)
-        values[self.dofmap.list[self._layout.cut.cells]] = on_interface_cells
-        return values.repeat(self.dofmap.index_map_bs)
+        values = np.ones(self.dofmap.index_map.size_local + self.dofmap.index_map.num_ghosts + 1)
+        values[self._cut_dofs] = on_interface_cells
+        return values[:-1].repeat(self.dofmap.index_map_bs)
+
+    def _trace_at(self, points: Points) -> TracePoints | None:
+        return points.trace if points.trace is not None and points.trace.owner is self._periodicity else None
 
     def _dofs_at(self, points: Points, rows: IntArray | slice = slice(None)) -> IntArray:
-        if points.piece is None:
-            return self.dofmap.list.take(points.cells[rows], axis=0)
-        return self._piece_dofs[points.piece.number[rows]]
+        if (trace := self._trace_at(points)) is not None:
+            return self._trace_dofs[trace.number[rows]]
+        if points.piece is not None:
+            return self._piece_dofs[points.piece.number[rows]]
+        if points.frenet is not None:
+            return self._cut_dofs[points.frenet.cell[rows]]
+        return self.dofmap.list.take(points.cells[rows], axis=0)
+
+    def _first_dofs(self, points: Points) -> IntArray:
+        """For each row one unknown of the functions that live there, or -1."""
+        if points.frenet is None or self._trace_at(points) is not None:
+            return self._dofs_at(points)[:, 0]
+        return self._first_of_sides[points.frenet.cell, points.frenet.side]
+
+    @cached_property
+    def _first_of_sides(self) -> IntArray:
+        first = np.take_along_axis(self._cut_dofs, np.maximum(self._element.own_blocks(), 0), axis=1)
+        return np.where(self._element.has_sides(), first, -1)
 
     def _coefficients_at(self, points: Points) -> FloatArray:
         """From the products to the basis, in interface cells; shape (rows, dofs, products)."""
@@ -157,7 +245,7 @@ class FunctionSpace(RuntimeSpace):
         assert points.frenet is not None
         return self._element.coefficients[points.frenet.cell, points.frenet.side]
 
-    def _products(self, points: Points) -> TensorTable:
+    def _products(self, points: Points) -> Any:
         known = points.tables.setdefault(self, {})
         if "products" not in known:
             element = self._lagrange if points.are_regular else self._element if points.piece is None else self._pieces
@@ -168,11 +256,14 @@ class FunctionSpace(RuntimeSpace):
         known = points.tables.setdefault(self, {})
         if known.get(direction) is not None:
             return known[direction]
-        products = self._products(points)
-        if points.are_regular:
-            table = products.basis(direction)[:, self._lagrange.product_of_dof]
+        if (trace := self._trace_at(points)) is not None:
+            table = trace_basis(self.degree, trace.s, direction) * self._presence._evaluate(points, None)[:, None]
+        elif points.are_regular:
+            table = self._products(points).basis(direction)[:, self._lagrange.product_of_dof]
+            if self._materials is not None and not self._materials[points.material].all():
+                table = table * self._materials[points.material, None, None]
         else:
-            table = products.combinations(self._coefficients_at(points), direction)
+            table = self._products(points).combinations(self._coefficients_at(points), direction)
         # Most tables are needed once. One that is asked for again is likely to be needed at every step.
         known[direction] = table if keep or direction in known else None
         return table
@@ -196,62 +287,3 @@ class Component(NamedTuple):
     @property
     def _cpp_object(self) -> NoReturn:
         refuse_stock_use("an immersed space")
-
-
-def functionspace(
-    cut: CutMesh, degree: int, beta: Sequence[float] | None = None, method: str = "sdg", *, shape: tuple[int, ...] = ()
-) -> FunctionSpace:
-    """The immersed space of one degree. Collective.
-
-    Without `beta` it is the *general space*, which takes any weak form of second order as a Lagrange space on a fitted
-    mesh would. With `beta` it is the paper's space, whose basis is built for that one diffusion problem.
-
-    Args:
-        cut: The mesh and its interface.
-        degree: From 1 to 8.
-        beta: Positive numbers: `(minus, plus)`, or one for each curve of a list and a last one for the outside.
-        method: `"sdg"` is continuous away from the interface. With `beta`, `"dg"` is discontinuous everywhere, and
-            `"ppife"` is the bilinear immersed space with one unknown per vertex.
-        shape: `(2,)` for a vector unknown, in a general space.
-    """
-    if not isinstance(cut, CutMesh):
-        raise TypeError(f"cut must be a CutMesh, not {type(cut).__name__}. Create one with CutMesh(mesh, interface).")
-    with collectively(cut.mesh.comm):
-        if not isinstance(degree, Integral) or isinstance(degree, bool):
-            raise TypeError(f"degree must be an integer from 1 to {MAX_DEGREE}, not {degree!r}.")
-        if not 1 <= degree <= MAX_DEGREE:
-            raise ValueError(f"degree must be from 1 to {MAX_DEGREE}, not {degree}.")
-        if method not in METHODS:
-            raise ValueError(f"method must be one of {METHODS}, not {method!r}.")
-        if method == "ppife" and degree != 1:
-            raise ValueError(f"method='ppife' has degree 1 only. Use method='sdg' for degree {degree}.")
-        if not isinstance(shape, tuple | list) or tuple(shape) not in ((), (2,)):
-            raise ValueError(f"shape must be () or (2,), not {shape!r}.")
-        if beta is None and method != "sdg":
-            raise ValueError(f"method={method!r} is one of the paper's comparisons, and needs beta.")
-        if beta is not None and shape:
-            raise ValueError(f"A space with beta is scalar. For a vector unknown, {USE_GENERAL}.")
-        values = None
-        if beta is not None:
-            values = _checked_beta(beta)
-            values = values[entry_of_material(cut._layout, len(values), "beta")]
-    cut._layout.origin.check()
-    with Timer("SDG: space"):
-        return FunctionSpace(cut, int(degree), values, method, tuple(shape))
-
-
-def _checked_beta(beta: Any) -> FloatArray:
-    if not (isinstance(beta, tuple | list) or (isinstance(beta, np.ndarray) and beta.ndim == 1)):
-        raise TypeError(f"beta must be a tuple of positive numbers, such as (1, 10), not {type(beta).__name__}.")
-    for entry in beta:
-        if not isinstance(entry, Real):
-            raise TypeError(
-                f"beta must hold plain real numbers, not a {type(entry).__name__}: the basis is built from its values, "
-                f"so it is constant in each material. For any other, {USE_GENERAL}, and give beta to the problem."
-            )
-    values = np.array(beta, dtype=float)
-    if not (np.isfinite(values) & (values > 0)).all():
-        raise ValueError(f"beta must be positive and finite, but is {tuple(values.tolist())}.")
-    if len(values) and values.max() > MAX_CONTRAST * values.min():
-        raise ValueError(f"The contrast in beta is {values.max() / values.min():.1e}. The limit is {MAX_CONTRAST:.0e}.")
-    return values

@@ -16,19 +16,16 @@ from .layout import BOUNDARY_FACET, CUT_FACET, INNER_SEAMS, UNCUT_FACET, Layout
 
 
 class CutMesh:
-    """A quadrilateral mesh, and the interface that cuts through it. Creating one is collective.
+    """A plane mesh, and the interface that cuts through it. Creating one is collective.
 
     Args:
-        mesh: Convex, straight-sided quadrilaterals; on several ranks, with `GhostMode.shared_facet`.
+        mesh: Straight-sided triangles, or convex quadrilaterals; on several ranks, with `GhostMode.shared_facet`.
         interface: A curve, a `LevelSet`, an `Image`, or a list of curves and level sets. Each in a list stands for
             its minus side. Where they overlap, the one that lies wholly inside more of the others wins; among equals,
             the later one.
 
     Attributes:
         mesh: The DOLFINx mesh.
-        facet_tags: `MeshTags` on the facets of interface cells: `CUT_FACET` (1) on interior ones that the curve
-            crosses, `UNCUT_FACET` (2) on the other interior ones, `BOUNDARY_FACET` (3) on the boundary.
-        dS: The measure of the interior facets of interface cells, and of the seams between the pieces within them.
         dgamma: The measure of the interface. `("-")` and `("+")` choose a side, and an unrestricted `FacetNormal`
             points from minus to plus. `dgamma(k)` is curve k of a list.
 
@@ -41,13 +38,25 @@ class CutMesh:
 
     def __init__(self, mesh: dolfinx.mesh.Mesh, interface: InterfaceLike) -> None:
         with Timer("SDG: tagging"):
-            self._layout = layout = Layout(mesh, interface)
+            self._layout = Layout(mesh, interface)
         self.mesh = mesh
+        self.dgamma = ufl.Measure("dS", domain=mesh, subdomain_data=InterfaceDomain(self._layout))
 
-        self.facet_tags = layout.facet_tags
-        interior = (CUT_FACET, UNCUT_FACET, INNER_SEAMS)[: 2 + layout.has_pieces]
-        self.dS = ufl.Measure("dS", domain=mesh, subdomain_data=self.facet_tags, subdomain_id=interior)
-        self.dgamma = ufl.Measure("dS", domain=mesh, subdomain_data=InterfaceDomain(layout))
+    @cached_property
+    def facet_tags(self) -> dolfinx.mesh.MeshTags:
+        """`MeshTags` on the facets of interface cells.
+
+        They are `CUT_FACET` (1) on interior ones that the curve crosses, `UNCUT_FACET` (2) on the other interior ones,
+        and `BOUNDARY_FACET` (3) on the boundary.
+        """
+        self._layout.is_relied_on = True
+        return self._layout.facet_tags
+
+    @cached_property
+    def dS(self) -> ufl.Measure:
+        """The measure of the interior facets of interface cells, and of the seams between the pieces within them."""
+        interior = (CUT_FACET, UNCUT_FACET, INNER_SEAMS)[: 2 + self._layout.has_pieces]
+        return ufl.Measure("dS", domain=self.mesh, subdomain_data=self.facet_tags, subdomain_id=interior)
 
     @cached_property
     def cell_tags(self) -> dolfinx.mesh.MeshTags:
@@ -56,7 +65,7 @@ class CutMesh:
         With a list of n curves, the cells inside curve k have k + 1 and those outside have n + 1. Around a
         corner or a neck, some cells that no curve cuts are interface cells too.
         """
-        material = self._layout.material
+        material, self._layout.is_relied_on = self._layout.material, True
         return dolfinx.mesh.meshtags(self.mesh, 2, np.arange(len(material), dtype=np.int32), material + np.int32(1))
 
     def dpoint(self, points: ArrayLike) -> ufl.Measure:

@@ -1,6 +1,6 @@
 """Which cells the interface cuts, and which material fills each of the others."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property, reduce
 from typing import Any
@@ -11,7 +11,7 @@ from dolfinx import fem
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ..arrays import EPS, FloatArray, IntArray, keep_temporaries_mapped, place, where_true
+from ..arrays import EPS, BoolArray, FloatArray, IntArray, keep_temporaries_mapped, place, where_true
 from ..diagnostics import warn
 from ..geometry.curves import GeometryError
 from ..geometry.cut_cells import FrenetPoints
@@ -48,24 +48,33 @@ class Layout:
         cut, cut_map: The Frenet cells, and their index map.
         position: Of each local cell among the Frenet cells, or -1.
         side_materials: Of each Frenet cell, shape (cells, 2).
-        corner_materials: Shape (Frenet cells, 4).
+        corner_materials: Shape (Frenet cells, corners).
         material: Of each local cell.
         has_pieces: Whether any rank has a split cell. Only then do the next three exist.
         split, piece_map, seams: The split cells, the index map of their pieces, and the seams of those.
         facet_tags: Of the facets of interface cells.
-        batches: Quadrature on the interface cells, kept by the assembly layer.
+        batches, periodicities: Quadrature on the interface cells, and matched sides; kept by those who make them.
+        is_relied_on: Whether a space or the user holds anything that laying it out anew would outdate.
         origin: Notices when the mesh or a level set has changed.
     """
 
     def __init__(self, mesh: dolfinx.mesh.Mesh, interface: InterfaceLike) -> None:
         keep_temporaries_mapped()
         self.cells = MeshCells(mesh)
-        self.mesh, self.comm = mesh, mesh.comm
-        resolved = resolve(interface, self.cells)
+        self.mesh, self.comm, self.interface = mesh, mesh.comm, interface
+        self.is_relied_on = False
+        self.lay_out()
+
+    def lay_out(self, periods: Sequence[FloatArray] = ()) -> None:
+        """With the shapes repeated by these vectors. Collective."""
+        for name in ("regular_cells", "band_cells"):
+            self.__dict__.pop(name, None)
+        resolved = resolve(self.interface, self.cells, periods)
         self.arrangement, self.num_materials = resolved.arrangement, resolved.arrangement.num_materials
         with _blaming_round_off(resolved.round_off, self.cells):
             self._cut_by(resolved)
         self.batches: dict[Any, Any] = {}
+        self.periodicities: dict[bytes, Any] = {}
         with collectively(self.comm):
             self.origin = Origin(self.cells, resolved.samplers, self.interface_cells)
 
@@ -100,7 +109,10 @@ class Layout:
             self.split = SplitCells(arrangement, cells, *held)
             self.seams = find_seams(mesh, arrangement, self.split, self.cut, self.side_materials, self.material)
         self.interface_map = subset_map(mesh.cell_map, self.interface_cells)
-        self.piece_map = expanded_map(self.interface_map, self.piece_counts)
+        counts = np.bincount(
+            np.searchsorted(self.interface_cells, self.piece_cells), minlength=len(self.interface_cells)
+        )
+        self.piece_map = expanded_map(self.interface_map, counts)
 
     def _tag_facets(self, crossings: Crossings) -> dolfinx.mesh.MeshTags:
         tagged = np.unique(self.cells.cell_facets[self.interface_cells])
@@ -109,11 +121,10 @@ class Layout:
         values[self.cells.on_boundary[tagged]] = BOUNDARY_FACET
         return dolfinx.mesh.meshtags(self.mesh, 1, tagged, values)
 
-    @cached_property
-    def piece_counts(self) -> IntArray:
-        """Of each interface cell."""
-        cell_of = self.split.cell_of if self.has_pieces else np.empty(0, dtype=int)
-        return np.bincount(np.searchsorted(self.interface_cells, cell_of), minlength=len(self.interface_cells))
+    @property
+    def piece_cells(self) -> IntArray:
+        """The cell of each piece, if there are any."""
+        return self.split.cell_of if self.has_pieces else np.empty(0, dtype=int)
 
     @cached_property
     def cell_space(self) -> fem.FunctionSpace:
@@ -130,7 +141,7 @@ class Layout:
         """The local interface cells and their neighbours across facets."""
         tagged = np.zeros(len(self.cells.on_boundary), dtype=bool)
         tagged[self.facet_tags.indices] = True
-        return np.unique(np.flatnonzero(tagged[self.cells.cell_facets.ravel()]) // 4)
+        return np.unique(np.flatnonzero(tagged[self.cells.cell_facets.ravel()]) // self.cells.type.size)
 
     def points(self, cells: IntArray, **coordinates: Any) -> Points:
         """Points in regular cells."""
@@ -147,14 +158,30 @@ class Layout:
         cells, local = self.split.cell_of[piece], self.split.points(piece, x, room)
         return Points(cells, self.cells.corners(cells), self.split.material[piece], x=x, piece=local, **more)
 
-    def points_at(self, cells: IntArray, x: FloatArray) -> Iterator[tuple[IntArray, Points]]:
-        """Some rows, and their points, for positions of shape (2, cells, 1) in cells of any kind."""
+    def points_at(
+        self, cells: IntArray, x: FloatArray, wanted: BoolArray | None = None
+    ) -> Iterator[tuple[IntArray, Points]]:
+        """Some rows, and their points, for positions of shape (2, cells, 1). Wanted materials win on a curve."""
         if len(rows := np.flatnonzero(self.is_regular[cells])):
             yield rows, self.points(cells[rows], x=x[:, rows])
         if len(rows := np.flatnonzero(self.position[cells] >= 0)):
-            yield rows, self.cut_points(self.cut.locate(self.position[cells[rows]], x[:, rows]), x[:, rows])
+            frenet = self.cut.locate(self.position[cells[rows]], x[:, rows])
+            if wanted is not None:
+                is_on_curve = np.abs(frenet.eta[:, 0]) < 1e3 * self.arrangement.tolerance
+                flips = is_on_curve & ~wanted[self.side_materials[frenet.cell, frenet.side]]
+                frenet = frenet._replace(side=frenet.side ^ flips)
+            yield rows, self.cut_points(frenet, x[:, rows])
         if len(rows := np.flatnonzero(self.is_split[cells])):
-            yield rows, self.piece_points(self.split.locate(cells[rows], x[:, rows, 0]), x[:, rows])
+            yield rows, self.piece_points(self.split.locate(cells[rows], x[:, rows, 0], wanted), x[:, rows])
+
+    def cells_with(self, materials: BoolArray) -> BoolArray:
+        """Whether each local cell has a part in one of these."""
+        found = materials[self.material]
+        found[self.cut.cells] = materials[self.side_materials].any(axis=1)
+        if self.has_pieces:
+            found[self.split.cells] = False
+            found[self.split.cell_of[materials[self.split.material]]] = True
+        return found
 
     def _flood(self, interface: Interface) -> IntArray:
         """Regular cells that share a node have one material, which the corners of the Frenet cells reveal."""

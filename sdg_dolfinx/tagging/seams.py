@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray, IntArray, is_new, length, ranges, rows_of, run_ends
-from ..geometry import quads
+from ..arrays import BoolArray, FloatArray, IntArray, dot, is_new, length, ranges, run_ends
+from ..geometry import cell_maps
 from ..geometry.arcs import Arcs
 from ..geometry.arrangement import Arrangement
 from ..geometry.cut_cells import CutCells
@@ -15,9 +15,6 @@ from ..geometry.subdivision import points_of
 from ..mesh_cells import MeshCells
 
 NONE = -1
-
-_ALONG = np.array([0, 1, 1, 0])
-"""The reference coordinate that runs along each local facet."""
 
 
 class Seams(NamedTuple):
@@ -44,19 +41,40 @@ class Seams(NamedTuple):
         return Seams(*(values[..., rows] for values in self[:-1]), self.arcs.select(rows))  # type: ignore[call-arg, arg-type]
 
 
+class _Lines(NamedTuple):
+    """For each local facet, the lines of the reference cell that are parallel to it.
+
+    Attributes:
+        normal: Its product with the reference coordinates is a line's level, and is 0 or 1 on the facet.
+        base: That level.
+        along: The reference coordinate that runs from 0 to 1 along the facet.
+    """
+
+    normal: IntArray
+    base: FloatArray
+    along: IntArray
+
+    @classmethod
+    def of(cls, kind: cell_maps.CellType) -> "_Lines":
+        first, second = cell_maps.edges(kind.corners)
+        normal = np.abs(second - first)[::-1].astype(int)
+        return cls(normal, dot(normal, first), (second - first).argmax(axis=0))
+
+
 class _Shores(NamedTuple):
-    """Intervals of the lines on which a reference coordinate is constant, with what lies at one side.
+    """Intervals of those lines, with what lies at one side.
 
     Attributes:
         edge: Which edge of its leaf or cell the interval is a part of.
-        level: The constant coordinate.
-        span: Of the other one, shape (2, shores).
+        is_turned: Whether that leaf is a triangle that is turned round.
+        span: Of the coordinate along the line, shape (2, shores).
     """
 
     cell: IntArray
     part: IntArray
     material: IntArray
     edge: IntArray
+    is_turned: BoolArray
     level: FloatArray
     span: FloatArray
 
@@ -78,8 +96,9 @@ def find_seams(
         borders.segments,
         borders.arcs,
     )
-    parts = _of_pieces(split), *_of_neighbours(mesh, split, cut, sides, material)
-    straight = _matched(mesh, _Shores(*(np.concatenate(v, axis=-1) for v in zip(*parts))), arrangement.tolerance)
+    lines = _Lines.of(mesh.type)
+    parts = _of_pieces(split, lines), *_of_neighbours(mesh, split, cut, sides, material, lines)
+    straight = _matched(mesh, _Shores(*(np.concatenate(v, axis=-1) for v in zip(*parts))), lines, arrangement.tolerance)
     # Where a curve lies on the edge of a leaf, that edge is the interface.
     differ = (straight.materials[0] != straight.materials[1]) & (straight.cells[1] != NONE)
     if differ.any():
@@ -98,43 +117,43 @@ def find_seams(
     return seams.select(np.lexsort((*seams.parts[::-1], seams.facet)))
 
 
-def _of_pieces(split: SplitCells) -> _Shores:
+def _of_pieces(split: SplitCells, lines: _Lines) -> _Shores:
     piece, edge, arcs = split.rims
-    leaf = split.leaf[piece]
-    origin, width = split.leaves.origin, split.leaves.width[leaf]
-    level = origin[1 - _ALONG[edge], leaf] + width * (edge >= 2)
-    span = origin[_ALONG[edge], leaf] + width * np.sort(arcs.t, axis=0)
-    return _Shores(split.cell_of[piece], piece, split.material[piece], edge, level, span)
+    origin, width = split.leaves.origin[:, split.leaf[piece]], split.leaves.width[split.leaf[piece]]
+    level = dot(lines.normal[:, edge], origin) + width * lines.base[edge]
+    span = np.sort(origin[lines.along[edge], np.arange(len(edge))] + width * arcs.t, axis=0)
+    return _Shores(split.cell_of[piece], piece, split.material[piece], edge, width < 0, level, span)
 
 
 def _of_neighbours(
-    mesh: MeshCells, split: SplitCells, cut: CutCells, sides: IntArray, material: IntArray
+    mesh: MeshCells, split: SplitCells, cut: CutCells, sides: IntArray, material: IntArray, lines: _Lines
 ) -> tuple[_Shores, _Shores]:
     """Of the regular and of the Frenet cells beside the split ones."""
     facets = np.unique(mesh.cell_facets[split.cells])
     cell, edge = mesh.facet_entities(facets[mesh.is_shared(facets)], two_sided=True).reshape(-1, 2).T
     own, e = cell[material[cell] >= 0], edge[material[cell] >= 0]
-    regular = _Shores(own, 0 * own, material[own], e, 1.0 * (e >= 2), np.outer([0.0, 1.0], np.ones(len(own))))
-    parts = cut.facet_parts
-    rows = rows_of(4 * cut.cells[parts.cell] + cut.facet_of_part, 4 * cell + edge)[0]
-    (position, side, *span), e = parts.select(rows), cut.facet_of_part[rows]
-    return regular, _Shores(cut.cells[position], side, sides[position, side], e, 1.0 * (e >= 2), np.array(span))
+    regular = _Shores(own, 0 * own, material[own], e, e < 0, lines.base[e], np.outer([0.0, 1.0], np.ones(len(own))))
+    is_frenet = np.isin(cell, cut.cells)
+    rows = cut.parts_of_facets(np.searchsorted(cut.cells, cell[is_frenet]), edge[is_frenet])[0]
+    (position, side, *span), e = cut.facet_parts.select(rows), cut.facet_of_part[rows]
+    return regular, _Shores(cut.cells[position], side, sides[position, side], e, e < 0, lines.base[e], np.array(span))
 
 
-def _matched(mesh: MeshCells, shores: _Shores, tolerance: float) -> Seams:
+def _matched(mesh: MeshCells, shores: _Shores, lines: _Lines, tolerance: float) -> Seams:
     """Lay the shores on the two sides of each line over each other."""
-    cell, _, _, edge, level, span = shores
-    facet = np.where(level == (edge >= 2), mesh.cell_facets[cell, edge], NONE)
+    cell, _, _, edge, is_turned, level, span = shores
+    facet = np.where(level == lines.base[edge], mesh.cell_facets[cell, edge], NONE)
     # A facet is measured as its first cell measures it.
-    side, on = (edge < 2).astype(int), np.flatnonzero(facet != NONE)
+    side, on = ((lines.base[edge] == 0) != is_turned).astype(int), np.flatnonzero(facet != NONE)
     first, first_edge = mesh.facet_cells(facet[on])
     side[on] = cell[on] != first
     start, first_start = (
-        mesh.nodes[c, quads.EDGE_CORNERS[0, e]] for c, e in ((cell[on], edge[on]), (first, first_edge))
+        mesh.nodes[c, mesh.type.edge_corners[0, e]] for c, e in ((cell[on], edge[on]), (first, first_edge))
     )
     span[:, on] = np.where(start == first_start, span[:, on], 1 - span[::-1, on])
 
-    keys = [np.tile(key, 2) for key in (facet, *(np.where(facet == NONE, k, 0) for k in (cell, _ALONG[edge], level)))]
+    family = np.array([1, 2]) @ lines.normal[:, edge]
+    keys = [np.tile(key, 2) for key in (facet, *(np.where(facet == NONE, k, 0) for k in (cell, family, level)))]
     order = np.lexsort((span.ravel(), *keys))
     ticks, rank = span.ravel()[order], np.argsort(order).reshape(2, -1)
     interval, shore = ranges(*rank)
@@ -146,7 +165,8 @@ def _matched(mesh: MeshCells, shores: _Shores, tolerance: float) -> Seams:
     beside, span = beside[:, rows], np.array([ticks[rows], ticks[rows + 1]])
 
     near = shores.select(beside[0])
-    reference = np.where(_ALONG[near.edge] == np.arange(2)[:, None, None], span, near.level)
+    along = lines.along[near.edge]
+    reference = np.where(along == np.arange(2)[:, None, None], span, near.level - lines.normal[along, near.edge] * span)
     corners = mesh.corners(near.cell)
     x = points_of(corners, reference)
     # The two sides of a line find the same crossing up to round-off, and what lies between the two is no seam.
@@ -158,7 +178,7 @@ def _matched(mesh: MeshCells, shores: _Shores, tolerance: float) -> Seams:
     first = np.flatnonzero(begins)
     arcs = Arcs.straight(x[:, 0, first], x[:, 1, run_ends(first, len(keep))])
 
-    beside, is_mirrored = beside[:, first], quads.signed_areas(corners[..., keep[first]]) < 0
+    beside, is_mirrored = beside[:, first], cell_maps.signed_areas(corners[..., keep[first]]) < 0
     return Seams(
         facet[beside[0]],
         cells[:, first],
@@ -166,5 +186,5 @@ def _matched(mesh: MeshCells, shores: _Shores, tolerance: float) -> Seams:
         parts[:, first],
         shores.material[beside],
         np.full((2, len(first)), NONE),
-        arcs.reversed_where((edge[beside[0]] % 2 == 1) != is_mirrored),
+        arcs.reversed_where((mesh.type.anticlockwise[edge[beside[0]]] < 0) ^ is_turned[beside[0]] ^ is_mirrored),
     )

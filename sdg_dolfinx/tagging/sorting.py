@@ -65,7 +65,7 @@ def _frenet_cells(
         except UnfitCellsError as error:
             is_split[error.cells] = True
             continue
-        if not len(unfit := _reach_past_their_arc(cut, arrangement)):
+        if not len(unfit := np.append(_reach_past_their_arc(cut, arrangement), _lose_a_long_side(cut))):
             return cut
         is_split[unfit] = True
 
@@ -76,6 +76,13 @@ def _reach_past_their_arc(cut: CutCells, arrangement: Arrangement) -> IntArray:
     middle, half = cut.interval.mean(axis=0), (cut.interval[1] - cut.interval[0]) / 2
     is_past = (np.abs(cut.curves.unwrap(cut.curve, ends, middle) - middle) < half).any(axis=0)
     return cut.cells[is_past & ~cut.curves.is_straight[cut.curve]]
+
+
+def _lose_a_long_side(cut: CutCells) -> IntArray:
+    """The nudge barely moves a curve off an edge that is about parallel to it, and leaves that side no functions."""
+    arcs = cut.arcs
+    spans = np.bincount(arcs.cell, arcs.end - arcs.start, minlength=len(cut))
+    return cut.cells[cut.lost_depths().any(axis=1) & (spans > 1e-4 * (cut.interval[1] - cut.interval[0]))]
 
 
 def _grazed_beside(mesh: MeshCells, cut: CutCells, is_split: BoolArray, arrangement: Arrangement) -> IntArray:

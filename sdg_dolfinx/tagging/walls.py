@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import FloatArray, cross, dot
-from ..geometry import quads
+from ..geometry import cell_maps
 from ..geometry.arcs import parallel_points
 from ..geometry.arrangement import Arrangement
 from ..geometry.features import WIDEST_NECK, Features, Scale, corner_features, keeping_slivers, neck_features
@@ -29,7 +29,7 @@ def _corners(mesh: MeshCells, arrangement: Arrangement, crossings: Crossings) ->
     """Rows of x, y, the angle and the grain, for the owned cells."""
     is_wall = mesh.on_boundary[mesh.cell_facets[crossings.cell, crossings.facet]]
     cell, facet, _, curve, t, segment = crossings.select(is_wall & (crossings.cell < mesh.num_owned))
-    frame, (start, end) = arrangement.curves.frame(curve, t), quads.edge_ends(mesh.corners(cell), facet)
+    frame, (start, end) = arrangement.curves.frame(curve, t), cell_maps.edge_ends(mesh.corners(cell), facet)
     slant = np.arctan2(np.abs(dot(frame.tangent, end - start)), np.abs(cross(frame.tangent, end - start)))
     return np.vstack([frame.point, 2 * slant, arrangement.labels.grain[segment]])
 
@@ -41,9 +41,9 @@ def _necks(mesh: MeshCells, arrangement: Arrangement) -> FloatArray:
     reach = segments.lengths + widest
     wall, row = nearby_pairs(mesh.centres[:, cells], 0.75 * mesh.diameters[cells], segments.middles, reach)
     corners = mesh.corners(cells[wall])
-    start, end = quads.edge_ends(corners, facets[wall])
+    start, end = cell_maps.edge_ends(corners, facets[wall])
     rows, apex, way = parallel_points(curves, segments.select(row), start, end - start)
-    inward = -quads.outward_normals(corners)[:, facets[wall[rows]], rows]
+    inward = -cell_maps.outward_normals(corners)[:, facets[wall[rows]], rows]
     gap, bend = dot(way, inward), -apex.curvature * dot(apex.normal, inward)
     is_neck = (gap > -arrangement.tolerance) & (2 * gap <= widest) & (bend > 0)
     return np.vstack([apex.point[:, is_neck], 2 * np.abs(gap[is_neck]), 1 / bend[is_neck]])

@@ -1,0 +1,127 @@
+"""Nitsche's terms, where a Dirichlet condition has no nodes: on the facets of interface cells, and on curves."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
+
+from ..arrays import IntArray
+from ..parallel import on_any_rank
+from ..quadrature.batches import EXTERIOR_FACET
+from ..quadrature.measures import InterfaceDomain, entities_under, measure_of_domain, measure_on
+from ..spaces.conditions import DirichletCondition, WeakPart, weak_parts
+from .reach import reach
+from .symbolic import (
+    a_general_space,
+    along_normal,
+    cell_integrand,
+    components,
+    edge_metadata,
+    form_of,
+    has_gradient,
+    only_where,
+    put,
+    units,
+    variation_of,
+)
+from .terms import SHOWN, is_joined, mean_flux, seam_terms
+
+Term = tuple[Expr, ufl.Measure]
+
+
+class Walls:
+    """Those of one form. They are the terms of a seam with one side, and a curve has them on both.
+
+    All methods are collective.
+    """
+
+    def __init__(self, form: ufl.Form | None, conditions: Sequence[DirichletCondition]) -> None:
+        V = a_general_space(form)
+        self._parts = [] if V is None else weak_parts(conditions)
+        if self._parts and form is not None and V is not None:
+            self._form = form
+            self._integrand, (self._test, *trial) = cell_integrand(form, V, open_only=False), form.arguments()
+            spaces = {part.space for part in self._parts}
+            functions = [f for f in trial if f.ufl_function_space() in spaces]
+            self._variations = [variation_of(self._integrand, self._test, function) for function in functions]
+
+    def flux(self) -> ufl.Form:
+        """−σ·n v, in the place of the form's own terms there: on a fitted mesh, v = 0 would void them."""
+
+        def terms() -> Iterator[Term]:
+            for part in (part for part in self._parts if part.space is self._test.ufl_function_space()):
+                yield from self._voided_on_curves(part) if part.is_on_curves else self._voided_on_facets(part)
+                if has_gradient(self._integrand, self._test):
+                    flux, test = along_normal(self._integrand, self._test)[part.component], components(self._test)
+                    yield _over(part, -flux * test[part.component])
+                    yield from _unjoined(part, flux, test[part.component])
+
+        return form_of(terms())
+
+    def _component(self, part: WeakPart) -> Expr:
+        return units(self._test)[part.component] * components(self._test)[part.component]
+
+    def _voided_on_facets(self, part: WeakPart) -> Iterator[Term]:
+        layout = part.space._layout
+
+        def facets(integral: ufl.Integral | ufl.Measure) -> IntArray:
+            return layout.cells.cell_facets[tuple(entities_under(layout, integral).T)]
+
+        for integral in self._form.integrals_by_type(EXTERIOR_FACET):
+            overlap = np.intersect1d(facets(integral), facets(part.ds))
+            if on_any_rank(layout.comm, len(overlap)):
+                term = put(expand_derivatives(integral.integrand()), self._test, value=self._component(part))
+                yield -part.where * term, measure_on(layout, overlap, integral.metadata())
+
+    def _voided_on_curves(self, part: WeakPart) -> Iterator[Term]:
+        for integral in self._form.integrals():
+            if isinstance(domain := integral.subdomain_data(), InterfaceDomain):
+                term = ufl.replace(integral.integrand(), {self._test: self._component(part)})
+                yield -part.where * term, measure_of_domain(domain, integral.metadata())(integral.subdomain_id())
+
+    def mismatch(self, of_unknown: bool = True, of_data: bool = True, start: Expr | None = None) -> ufl.Form:
+        """The terms that multiply u − g; or u or −g alone; or, for a known `start`, that less g."""
+
+        def terms() -> Iterator[Term]:
+            for part in self._parts:
+                V, k, data, *_ = part
+                for function, adjoint, stiffness, drift, hold in self._variations:
+                    if function.ufl_function_space() is V:
+                        factor = -adjoint[k]
+                        if stiffness is not None:
+                            factor += (2 * stiffness / reach(V) + drift + hold) * components(self._test)[k]
+                        value = components(function if start is None else start)[k] if of_unknown else 0
+                        yield _over(part, factor * (value - (data if of_data else 0)))
+                        yield from _unjoined(part, adjoint[k], value) if of_unknown else ()
+
+        return form_of(terms())
+
+
+def _over(part: WeakPart, integrand: Expr) -> Term:
+    """For an integrand that sees one side."""
+    V, ds = part.space, part.ds(metadata=edge_metadata(part.space))
+    integrand = ufl.as_ufl(only_where(part.where, only_where(V._presence if V._is_sided else 1, integrand)))
+    return (2 * ufl.avg(integrand) if part.is_on_curves else integrand), ds
+
+
+def _unjoined(part: WeakPart, flux: Expr, value: Expr) -> Iterator[Term]:
+    """Where pieces meet on an electrode, the flux of their seam is taken back."""
+    V = part.space
+    if part.is_on_curves and V._layout.has_pieces:
+        seams = measure_of_domain(InterfaceDomain(V._layout, seams_only=True, once=True), edge_metadata(V))
+        yield only_where(part.where * is_joined(V), mean_flux(V, flux) * ufl.jump(value)), seams
+
+
+def edge_terms(form: ufl.Form, bcs: Sequence[object] | None = None) -> ufl.Form:
+    """The terms that every problem and assemble function adds to a form on a general space, for you to print.
+
+    They are integrals over `cut.dS` and any periodic sides. With `bcs` they include Nitsche's terms on interface
+    cells and on curves, less the part that holds its data. Collective.
+    """
+    if not isinstance(form, ufl.Form) or a_general_space(form) is None:
+        raise TypeError("edge_terms takes a UFL form with a test or trial function of a general space.")
+    walls = Walls(form, [bc for bc in bcs or () if isinstance(bc, DirichletCondition)])
+    parts = seam_terms(form), walls.flux(), walls.mismatch(of_data=False)
+    return ufl.Form([i.reconstruct(metadata=i.metadata() | {SHOWN: 1}) for part in parts for i in part.integrals()])

@@ -1,0 +1,119 @@
+"""DOLFINx's Lagrange elements, as they serve on regular cells."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cache, partial
+from typing import NamedTuple
+
+import basix
+import numpy as np
+
+from .. import compat
+from ..arrays import FloatArray, IntArray, cross, length
+from ..geometry import cell_maps
+from ..geometry.points import Points
+from .tensor import Direction, TensorTable
+
+
+class PlainTable(NamedTuple):
+    """Functions of the reference coordinates at a batch of points, with the methods of a `TensorTable`.
+
+    Attributes:
+        values: With the derivatives by X and by Y, shape (3, rows or 1, dofs, points).
+        gradients: Returns those of X and Y.
+    """
+
+    values: FloatArray
+    gradients: Callable[[], FloatArray]
+
+    def basis(self, direction: Direction) -> FloatArray:
+        if direction is None:
+            return self.values[0]
+        grad_x, grad_y = self.gradients()[:, direction, :, None]
+        return self.values[1] * grad_x + self.values[2] * grad_y
+
+    def field(self, coefficients: FloatArray, direction: Direction) -> FloatArray:
+        def combine(table: FloatArray) -> FloatArray:
+            return coefficients @ table[0] if len(table) == 1 else (coefficients[:, None] @ table)[:, 0]
+
+        if direction is None:
+            return combine(self.values[0])
+        grad_x, grad_y = self.gradients()[:, direction]
+        return combine(self.values[1]) * grad_x + combine(self.values[2]) * grad_y
+
+
+class LagrangeElement(ABC):
+    """With its nodes at the Gauss-Lobatto points.
+
+    Attributes:
+        nodes: Reference coordinates, shape (2, dofs).
+        product_of_dof: The number in a table of each basis function.
+        facet_dofs: The nodes on each local facet, shape (facets, m + 1).
+    """
+
+    product_of_dof: IntArray
+
+    def __init__(self, element: basix.finite_element.FiniteElement) -> None:
+        self._element, self._degree, self.nodes = element, element.degree, element.points.T
+        first, second = cell_maps.edges(cell_maps.CELL_TYPES[len(element.entity_dofs[0])].corners)
+        is_on = np.abs(cross((second - first)[..., None], self.nodes[:, None] - first[..., None])) < 1e-12
+        self.facet_dofs = np.nonzero(is_on)[1].reshape(len(is_on), -1)
+
+    @staticmethod
+    def of(element: basix.finite_element.FiniteElement) -> "LagrangeElement":
+        return (_OnTriangles if element.cell_type == basix.CellType.triangle else _OnQuadrilaterals)(element)
+
+    @abstractmethod
+    def products(self, points: Points) -> TensorTable | PlainTable:
+        """The table at some points."""
+
+    @abstractmethod
+    def reaches(self, corners: FloatArray) -> FloatArray:
+        """1 / max ‖w‖²_facet / ‖w‖²_cell over the components w of gradients; shape (facets, cells)."""
+
+
+class _OnQuadrilaterals(LagrangeElement):
+    def __init__(self, element: basix.finite_element.FiniteElement) -> None:
+        super().__init__(element)
+        self._line = nodal_line(self._degree)
+        i, j = np.abs(self.nodes[..., None] - self._line.points[:, 0]).argmin(axis=-1)
+        self.product_of_dof = i * (self._degree + 1) + j
+
+    def products(self, points: Points) -> TensorTable:
+        reference = points.reference
+        table = self._line.tabulate(1, compat.line_points(reference))[:, : reference.size, :, 0].transpose(0, 2, 1)
+        table = np.ascontiguousarray(table).reshape(*table.shape[:2], *reference.shape)
+        return TensorTable(table[:, :, 0], table[:, :, 1], _gradients(points))
+
+    def reaches(self, corners: FloatArray) -> FloatArray:
+        # By the least determinant of the Jacobian.
+        area = np.abs(cross(*cell_maps.jacobian_columns(corners, cell_maps.QUADRILATERAL.corners[:, None]))).min(axis=1)
+        return area / length(cell_maps.edge_vectors(corners)) / (self._degree + 1) ** 2
+
+
+class _OnTriangles(LagrangeElement):
+    def __init__(self, element: basix.finite_element.FiniteElement) -> None:
+        super().__init__(element)
+        self.product_of_dof = np.arange(element.dim)
+
+    def products(self, points: Points) -> PlainTable:
+        reference, count = points.reference, points.reference[0].size
+        # Basix aborts on no points.
+        flat = np.vstack([reference.reshape(2, -1).T, [0, 0]])
+        table = self._element.tabulate(1, flat)[:, :count, :, 0].reshape(3, *reference.shape[1:], self._element.dim)
+        return PlainTable(table.swapaxes(2, 3), _gradients(points))
+
+    def reaches(self, corners: FloatArray) -> FloatArray:
+        area = np.abs(cell_maps.signed_areas(corners))
+        return area / length(cell_maps.edge_vectors(corners)) * 2 / (self._degree * (self._degree + 1))
+
+
+def _gradients(points: Points) -> Callable[[], FloatArray]:
+    return cache(partial(cell_maps.reference_gradients, points.shapes, points.reference))
+
+
+@cache
+def nodal_line(degree: int) -> basix.finite_element.FiniteElement:
+    """On the interval."""
+    variant = basix.LagrangeVariant.gll_warped
+    return basix.create_element(basix.ElementFamily.P, basix.CellType.interval, degree, variant)

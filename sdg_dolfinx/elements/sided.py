@@ -1,0 +1,55 @@
+"""The general space's Frenet element where a side is a void, or where the sides are not joined."""
+
+import numpy as np
+
+from ..arrays import BoolArray, FloatArray, IntArray
+from ..geometry.cut_cells import CutCells
+from .continuous import ContinuousFrenetElement
+from .gram import gram_root, solve_scaled
+from .pieces import by_total_degree, partition_of_unity
+
+
+class SidedFrenetElement(ContinuousFrenetElement):
+    """Each side that stands by itself has the polynomials of total degree m in (η, ξ), with a basis like a piece's.
+
+    Args:
+        cut: The interface cells.
+        degree: m.
+        rule: Gauss points along and across a strip.
+        is_filled: Whether each side is no void, shape (cells, 2).
+        joins: Whether two such sides have one trace on the curve.
+    """
+
+    def __init__(self, cut: CutCells, degree: int, rule: tuple[int, int], is_filled: BoolArray, joins: bool) -> None:
+        self._is_filled, self._is_joined = is_filled, joins & is_filled.all(axis=1)
+        self._kept = by_total_degree(degree)
+        self._offsets = np.array([0, 0 if joins else len(self._kept)])
+        super().__init__(cut, degree, rule, 0 if joins else 2 * len(self._kept))
+
+    def has_sides(self) -> BoolArray:
+        return self._is_joined[:, None] | (self._is_filled & ~self._is_lost)
+
+    def own_blocks(self) -> IntArray:
+        return np.where(self.has_sides() & ~self._is_joined[:, None], self._offsets, -1)
+
+    def has_functions(self) -> BoolArray:
+        first, slots = self.own_blocks()[..., None], np.arange(self.coefficients.shape[2])
+        in_block = (first >= 0) & (slots >= first) & (slots < first + len(self._kept))
+        return self._is_joined[:, None] | in_block.any(axis=1)
+
+    def from_values(self, mass: FloatArray, load: FloatArray) -> FloatArray:
+        is_joined, unknowns = self._is_joined[: len(mass)], solve_scaled(mass, load)
+        unknowns[is_joined] = super().from_values(mass[is_joined], load[is_joined])
+        return unknowns
+
+    def _fill(self, basis: FloatArray, cells: slice, root: FloatArray, integrals: FloatArray) -> None:
+        if (is_joined := self._is_joined[cells]).any():
+            super()._fill(basis, cells, root, integrals)
+            basis[~is_joined] = 0
+        cell, side = np.nonzero(self._is_filled[cells] & ~self._is_lost[cells] & ~is_joined[:, None])
+        rows, kept = root[cell, side][:, self._kept[1:] - 1], self._kept
+        # The products have a mean square of about one on their side, which keeps a sliver's functions small.
+        inverse_root = np.linalg.inv(gram_root(rows @ rows.swapaxes(1, 2) + np.eye(len(kept) - 1)))
+        means = integrals[cell, side][:, kept[1:], None] / integrals[cell, side, :1, None]
+        slots = self._offsets[side, None, None] + np.arange(len(kept))[:, None]
+        basis[cell[:, None, None], side[:, None, None], slots, kept] = partition_of_unity(inverse_root, means)

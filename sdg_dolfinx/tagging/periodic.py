@@ -1,0 +1,221 @@
+"""Opposite sides of a periodic mesh, and the traces that join them.
+
+The two cells of a periodic facet are far apart, and often on different ranks. So they never meet: each is joined, as
+across a seam, to a *trace*, an interval of that facet with a polynomial of its own.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .. import compat
+from ..arrays import BoolArray, FloatArray, IntArray, dot, is_new, length, mix, place, ranges, turn_right
+from ..geometry import cell_maps
+from ..geometry.curves import GeometryError
+from ..geometry.slabs import THINNEST
+from ..interfaces.resolution import can_repeat, stray_points
+from .layout import Layout
+from .seams import NONE
+
+
+class Shores(NamedTuple):
+    """Parts of boundary facets, each in one regular cell, one side of a Frenet cell, or one piece.
+
+    Attributes:
+        cell, facet, part, material: The facet is a local one. The part is the side or the piece.
+        x: The ends, shape (2, 2, shores): coordinate, end, shore.
+    """
+
+    cell: IntArray
+    facet: IntArray
+    part: IntArray
+    material: IntArray
+    x: FloatArray
+
+    def select(self, rows: IntArray | BoolArray) -> "Shores":
+        return Shores(*(values[..., rows] for values in self))
+
+
+class Periodicity:
+    """Creating one is collective.
+
+    Attributes:
+        facets: The owned ones that have a partner, sorted.
+        shores: Those of these facets, cut to their traces; sorted by trace.
+        trace, span: Of each shore: the local number of its trace, and its ends from 0 to 1 on that.
+        is_first: Whether each is on the side whose rank owns the trace.
+        trace_map: The index map of the traces.
+        materials: On the two sides of each local trace, shape (traces, 2).
+        mismatch: A place where a shape leaves through one side but does not enter through the other, or None.
+        border: A place where a shape ends on one side and faces the outside on the other, or None.
+    """
+
+    def __init__(self, layout: Layout, periods: FloatArray) -> None:
+        mesh, comm = layout.cells, layout.comm
+        cells, local = mesh.facet_cells(mesh.boundary_facets)
+        corners = mesh.corners(cells)
+        normals = cell_maps.outward_normals(corners)[:, local, np.arange(len(cells))]
+        gathered = comm.allgather((np.stack(cell_maps.edge_ends(corners, local), axis=1), normals))
+        ends, normals = (np.concatenate(each, axis=-1) for each in zip(*gathered))
+        rank = np.repeat(np.arange(comm.size), [each.shape[1] for _, each in gathered])
+        leader, period = _partners(ends, normals, periods)
+
+        own = np.flatnonzero(rank == comm.rank)
+        self.facets = mesh.boundary_facets[leader[own] != NONE]
+        shores = _shores(layout, self.facets)
+        facet = own[np.searchsorted(mesh.boundary_facets, mesh.cell_facets[shores.cell, shores.facet])]
+        pair, side = leader[facet], (leader[facet] != facet).astype(int)
+        start, edge = ends[:, 0], ends[:, 1] - ends[:, 0]
+        moved = shores.x - (side * periods[period[facet]].T + start[:, pair])[:, None]
+        t = dot(moved, edge[:, None, pair]) / dot(edge, edge)[pair]
+        shores, t = shores._replace(x=np.where(t[0] > t[1], shores.x[:, ::-1], shores.x)), np.sort(t, axis=0)
+
+        gathered = comm.allgather((pair, side, shores.material, t))
+        pairs, sides, materials, every_t = (np.concatenate(each, axis=-1) for each in zip(*gathered))
+        least = 8 * THINNEST * layout.arrangement.tolerance / length(edge)
+        tick_pair, ticks, first, last = _ticks(pairs, every_t, least)
+        interval, shore = ranges(first, last)
+        beside = np.full((len(ticks), 2), NONE)
+        beside[interval, sides[shore]] = materials[shore]
+        # The leaders ascend with their ranks, and so do the traces.
+        traces = np.flatnonzero((beside != NONE).all(axis=1))
+        on = tick_pair[traces]
+        x = start[:, None, on] + ticks[traces + np.array([[0], [1]])] * edge[:, None, on]
+        allowed = 0.05 * length(edge[:, on])
+        self.mismatch = _mismatch(x, allowed, periods, period[on], beside[traces])
+        is_outside = beside[traces] == layout.num_materials - 1
+        rows = np.flatnonzero((is_outside.sum(axis=1) == 1) & (length(x[:, 1] - x[:, 0]) > allowed))
+        self.border = x[..., rows[0]].mean(axis=1) if len(rows) else None
+        if self.mismatch is None and len(rows) and can_repeat(layout.interface, mesh):
+            # A layer along a side has no crossing to tell that it reaches past it.
+            inner, way = is_outside[rows].argmin(axis=1), periods[period[on[rows]]].T
+            step = (2 * inner - 1) * 8 * THINNEST * layout.arrangement.tolerance / length(way)
+            past = x[..., rows].mean(axis=1) + way * (inner + step)
+            reaches = layout.arrangement.material_at(past) != layout.num_materials - 1
+            self.mismatch = past[:, reaches.argmax()] if reaches.any() else None
+
+        offset = sum(len(each[0]) for each in gathered[: comm.rank])
+        is_here = (shore >= offset) & (shore < offset + len(pair)) & np.isin(interval, traces)
+        interval, shore = interval[is_here], shore[is_here] - offset
+        number, owner = np.searchsorted(traces, interval), rank[tick_pair[traces]]
+        owned = np.flatnonzero(owner == comm.rank)
+        ghosts = np.setdiff1d(number, owned)
+        self.trace_map = compat.index_map(comm, len(owned), ghosts, owner[ghosts])
+        self.materials = beside[traces[np.append(owned, ghosts)]]
+        position = np.empty(len(traces), dtype=int)
+        position[np.append(owned, ghosts)] = np.arange(len(self.materials))
+
+        order = np.lexsort((side[shore], position[number]))
+        interval, shore, self.trace = interval[order], shore[order], position[number[order]]
+        (low, high), (begin, end) = t[:, shore], (ticks[interval], ticks[interval + 1])
+        common, shores = np.array([np.maximum(low, begin), np.minimum(high, end)]), shores.select(shore)
+        self.shores = shores._replace(x=mix(shores.x[:, :1], shores.x[:, 1:], (common - low) / (high - low)))
+        self.span, self.is_first = (common - begin) / (end - begin), side[shore] == 0
+
+    @classmethod
+    def of(cls, layout: Layout, periods: FloatArray) -> "Periodicity":
+        """The one for these vectors. Shapes that cross a side are repeated beyond its partner. Collective."""
+        if (key := periods.tobytes()) in layout.periodicities:
+            return layout.periodicities[key]
+        found, arrangement = cls(layout, periods), layout.arrangement
+        repeats = can_repeat(layout.interface, layout.cells)
+        strays = stray_points(layout.interface, arrangement, layout.cells, periods) if repeats else np.empty((2, 0))
+        if layout.is_relied_on or not repeats:
+            first = "Make the periodic space before any other use of the CutMesh, which then repeats its shapes"
+            remedy = f"{first}, or list their copies yourself" if repeats else "Make it repeat with the mesh"
+            if found.mismatch is not None:
+                where = place(found.mismatch)
+                raise GeometryError(
+                    f"The interface meets a periodic side at {where}, but not the opposite side there. {remedy}."
+                )
+            if strays.size and (is_bare := arrangement.material_at(strays) == layout.num_materials - 1).any():
+                where = place(strays[:, is_bare.argmax()])
+                raise GeometryError(f"A shape outside the periodic cell has no copy at {where}. {remedy}.")
+        elif found.mismatch is not None or strays.size:
+            layout.lay_out(list(periods))
+            found = cls(layout, periods)
+        layout.periodicities[key] = found
+        return found
+
+
+def checked_periods(given: Any) -> FloatArray:
+    """Shape (0 to 2, 2)."""
+    try:
+        periods = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        periods = np.full(1, np.nan)
+    periods = np.atleast_2d(periods) if periods.size else np.empty((0, 2))
+    is_pairs = periods.ndim == 2 and len(periods) <= 2 and periods.shape[1] in (2, 3) and not periods[:, 2:].any()
+    if (
+        not is_pairs
+        or not np.isfinite(periods).all()
+        or (len(periods) and np.linalg.matrix_rank(periods) < len(periods))
+    ):
+        raise ValueError(f"periodic must be one or two independent vectors, such as [(1, 0), (0, 1)], not {given!r}.")
+    return np.ascontiguousarray(periods[:, :2])
+
+
+def _partners(ends: FloatArray, normals: FloatArray, periods: FloatArray) -> tuple[IntArray, IntArray]:
+    """For all boundary facets, or NONE: the one of its pair that the period moves onto the other; and that period."""
+    middles, lengths = ends.mean(axis=1), length(ends[:, 1] - ends[:, 0])
+    tree, (leader, period) = KDTree(middles.T), np.full((2, len(lengths)), NONE)
+    for k, vector in enumerate(periods):
+        distance, other = tree.query(middles.T + vector)
+        misfit = distance + np.abs(lengths - lengths[other]) + lengths * length(normals + normals[:, other])
+        first = np.flatnonzero(misfit <= 1e-6 * lengths)
+        paired = np.append(first, other[first])
+        leader[paired], period[paired] = np.tile(first, 2), k
+
+        # A side is periodic as a whole.
+        is_lone = np.zeros(len(lengths), dtype=bool)
+        for row in paired[np.unique(normals[:, paired].round(5) + 0.0, axis=1, return_index=True)[1]]:
+            height = dot(middles - middles[:, row, None], normals[:, row, None])
+            is_lone |= (np.abs(height) < 1e-3 * lengths) & (normals[:, row] @ normals > 0.999) & (period != k)
+        if is_lone.any() or not len(first):
+            where = middles[:, is_lone.argmax() if len(first) else (vector @ middles).argmin()]
+            raise GeometryError(
+                f"The boundary facet at {place(where)} has no partner at the distance {place(vector)}. Opposite sides "
+                "of a periodic mesh need the same vertices; Gmsh has setPeriodic for that."
+            )
+    return leader, period
+
+
+def _shores(layout: Layout, facets: IntArray) -> Shores:
+    mesh, cut = layout.cells, layout.cut
+    cell, local = mesh.facet_cells(facets)
+    x, is_frenet = np.stack(cell_maps.edge_ends(mesh.corners(cell), local), axis=1), layout.position[cell] >= 0
+    whole = Shores(cell, local, 0 * cell, layout.material[cell], x)
+    rows, owner = cut.parts_of_facets(layout.position[cell[is_frenet]], local[is_frenet])
+    (position, side, *span), frenet = cut.facet_parts.select(rows), whole.select(is_frenet).select(owner)
+    x = mix(frenet.x[:, :1], frenet.x[:, 1:], np.array(span))
+    parts = [whole.select(layout.is_regular[cell]), Shores(*frenet[:2], side, layout.side_materials[position, side], x)]
+    if layout.has_pieces:
+        seams = layout.seams.select(np.isin(layout.seams.facet, facets))
+        parts.append(Shores(seams.cells[0], seams.local_facets[0], seams.parts[0], seams.materials[0], seams.arcs.x))
+    return Shores(*(np.concatenate(values, axis=-1) for values in zip(*parts)))
+
+
+def _ticks(pair: IntArray, t: FloatArray, least: FloatArray) -> tuple[IntArray, FloatArray, IntArray, IntArray]:
+    """The distinct ends of all shores, as their pairs and their t, sorted; and the first and last of each shore."""
+    order = np.lexsort((t.ravel(), np.tile(pair, 2)))
+    pairs, ticks = np.tile(pair, 2)[order], t.ravel()[order]
+    begins = is_new(pairs) | (np.diff(ticks, prepend=0) > least[pairs])
+    first, last = (np.cumsum(begins) - 1)[np.argsort(order)].reshape(2, -1)
+    return pairs[begins], ticks[begins], first, last
+
+
+def _mismatch(
+    x: FloatArray, allowed: FloatArray, periods: FloatArray, period: IntArray, materials: IntArray
+) -> FloatArray | None:
+    """For traces with these ends. Copies of a shape may be different materials, so only the changes must agree."""
+    for k, vector in enumerate(periods):
+        rows = np.flatnonzero(period == k)
+        way = dot(x[..., rows], turn_right(vector)[:, None, None])
+        rows, starts = (values[..., np.argsort(way.sum(axis=0))] for values in (rows, x[:, way.argmin(axis=0), rows]))
+        changes = [1 + np.flatnonzero(np.diff(materials[rows, side])) for side in (0, 1)]
+        for side, (own, other) in enumerate((changes, changes[::-1])):
+            distance = KDTree(starts[:, other].T).query(starts[:, own].T)[0]
+            if len(lone := own[distance > allowed[rows[own]]]):
+                return starts[:, lone[0]] + side * vector
+    return None

@@ -1,0 +1,123 @@
+"""Imperfect contact, against exact solutions."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from scipy import optimize
+from ufl import dot, dx, grad, jump
+
+import sdg_dolfinx as sdg
+
+from helpers import (
+    assert_optimal,
+    conductance,
+    degrees_to,
+    errors,
+    manufactured,
+    side_tags,
+    square,
+    two_waves,
+    unit_square,
+)
+
+APART = {"continuous": False}
+RADIUS, BETA = 0.53, (5, 1)
+
+
+@pytest.mark.parametrize("n", [7, 20], ids=["inside cells", "on a mesh line"])
+def test_a_slab(n, cells):
+    cut = sdg.CutMesh(unit_square(n), sdg.Line((0.45, 0), (1, 0)))
+    assert conductance(cut, (2, 1), 2, space=APART, resistance=2)[0] == pytest.approx(1 / 2.775, rel=1e-9)
+
+
+def test_each_curve_has_its_own_resistance():
+    """Both lines cut the same cells."""
+    cut = sdg.CutMesh(unit_square(10), [sdg.Line((0.43, 0), (1, 0)), sdg.Line((0.47, 0), (1, 0))])
+    found = conductance(cut, (5, 0.1, 1), 1, space=APART, resistance=(2, 0.5))[0]
+    assert found == pytest.approx(1 / (0.086 + 0.4 + 0.53 + 2.5), rel=1e-9)
+
+
+def slab_with(term, continuous):
+    """The residual for the slab on (-1, 1)², with u = 1 on the left and 0 on the right."""
+    cut = sdg.CutMesh(square(7), sdg.Line((-0.1, 0), (1, 0)))
+    V, tags = sdg.functionspace(cut, 2, continuous=continuous), side_tags(cut.mesh)
+    u, v = sdg.Function(V), ufl.TestFunction(V)
+    bcs = [sdg.dirichletbc(2.0 - tag, sdg.locate_dofs_topological(V, 1, tags.find(tag)), V) for tag in (1, 2)]
+    sdg.NonlinearProblem(cut.piecewise(2, 1) * dot(grad(u), grad(v)) * dx + term(u, v) * cut.dgamma, u, bcs=bcs).solve()
+    return -sdg.evaluate(grad(u)[0], [(0.7, 0.2)])[0]
+
+
+def test_butler_volmer_kinetics():
+    current = optimize.brentq(lambda i: 1.55 * i + np.arcsinh(i / 0.1) / 4 - 1, 0, 1)
+    assert slab_with(lambda u, v: 0.1 * ufl.sinh(4 * jump(u)) * jump(v), False) == pytest.approx(current, rel=1e-8)
+
+
+def test_a_jump_term_on_a_continuous_space_is_reported():
+    with pytest.warns(sdg.AccuracyWarning, match="continuous=False"):
+        assert slab_with(lambda u, v: jump(u) * jump(v), True) == pytest.approx(1 / 1.55)
+
+
+def test_a_value_needs_a_side():
+    with pytest.raises(ValueError, match="two values on the interface"):
+        slab_with(lambda u, v: u * v, False)
+
+
+def disc_in_a_field(resistance):
+    inner = 2 / (1 + BETA[0] * (1 + resistance / RADIUS))
+    dipole = RADIUS**2 * (1 - BETA[0] * inner)
+    return lambda x: inner * x[0], lambda x: x[0] * (1 + dipole / (x[0] ** 2 + x[1] ** 2))
+
+
+@degrees_to(4)
+@pytest.mark.parametrize("cells", ["quadrilateral", pytest.param("triangle", marks=pytest.mark.long)], indirect=True)
+def test_one_constant_for_every_resistance(degree, cells):
+    spaces = [sdg.functionspace(sdg.CutMesh(square(n), sdg.Circle((0, 0), RADIUS)), degree, **APART) for n in (16, 32)]
+    for resistance in (0, 1e-6, 1, 1e8):
+        exact = disc_in_a_field(resistance)
+        found = (sdg.InterfaceProblem(V, 0, exact, beta=BETA, resistance=resistance).solve() for V in spaces)
+        assert_optimal(*(errors(uh, exact) for uh in found), degree, 0.08 * 0.05**degree)
+
+
+@degrees_to(3)
+@pytest.mark.parametrize("shape", [sdg.Circle((0, 0), RADIUS), sdg.Polygon([(-0.6, -0.4), (0.5, -0.3), (0.1, 0.7)])])
+def test_both_jumps_with_a_resistance(degree, shape):
+    def solve(n):
+        cut, exact = sdg.CutMesh(square(n), shape), two_waves(BETA)
+        data, x = manufactured(cut, exact, BETA), ufl.SpatialCoordinate(cut.mesh)
+        flux = [cut.piecewise(*(u.derivative(k, b) for u, b in zip(exact, BETA))) for k in (0, 1)]
+        resistance = 1 + x[0]
+        data["jump"] -= resistance * dot(ufl.avg(ufl.as_vector(flux)), ufl.FacetNormal(cut.mesh))
+        V = sdg.functionspace(cut, degree, **APART)
+        return errors(sdg.InterfaceProblem(V, beta=BETA, resistance=resistance, **data).solve(), exact)
+
+    assert_optimal(solve(16), solve(32), degree, 0.2 * 0.04**degree)
+
+
+def test_a_resistance_may_change(path):
+    cut = sdg.CutMesh(unit_square(12), sdg.Line((0.45, 0), (1, 0)))
+    resistance = fem.Constant(cut.mesh, 1e8)
+    problem = conductance(cut, (2, 1), space=APART, resistance=resistance)[1]
+    resistance.value = 2
+    problem.solve()
+    assert problem.outflow(ufl.ds(2)) == pytest.approx(1 / 2.775, rel=1e-7)
+    assert problem.solver.getIterationNumber() <= 25
+
+
+def test_a_side_that_no_term_joins_is_an_island():
+    V = sdg.functionspace(sdg.CutMesh(square(8), sdg.Circle((0, 0), RADIUS)), 1, **APART)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    with pytest.warns(sdg.AccuracyWarning, match="Nothing holds the island"):
+        sdg.LinearProblem(dot(grad(u), grad(v)) * dx + u * v * ufl.ds, v * ufl.ds).solve()
+
+
+def test_refusals():
+    cut = sdg.CutMesh(square(6), sdg.Circle((0, 0), RADIUS))
+    for options, data, message in [
+        ({}, {"resistance": 1}, "continuous=False"),
+        ({}, {"jump": 1}, "continuous=False"),
+        (APART, {"resistance": -1}, "must not be negative"),
+        (APART, {"resistance": (1, 2)}, "one for each of the 1 curves"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            sdg.InterfaceProblem(sdg.functionspace(cut, 1, **options), beta=1, **data)

@@ -1,0 +1,141 @@
+"""Periodic cells, against known effective conductivities and exact solutions."""
+
+import numpy as np
+import pytest
+import ufl
+from ufl import dot, dx, grad
+
+import sdg_dolfinx as sdg
+
+from helpers import assert_optimal, degrees_to, errors, grid_arrays, mesh_from_arrays, side_tags, square, unit_square
+
+BOTH = [(1, 0), (0, 1)]
+RADIUS = np.sqrt(0.3 / np.pi)
+
+
+def effective(cut, beta, degree=3, periods=BOTH, resistance=0, **space):
+    """The conductivity along x, and the problem."""
+    V = sdg.functionspace(cut, degree, periodic=periods, **space)
+    problem, beta = sdg.InterfaceProblem(V, beta=beta, resistance=resistance), cut.piecewise(*beta)
+    problem.L -= beta * ufl.TestFunction(V).dx(0) * dx
+    flux = sdg.assemble_scalar(beta * dx) - problem.solve().x.petsc_vec.dot(problem.b)
+    return flux / sdg.assemble_scalar(cut.piecewise(1, 1) * dx), problem
+
+
+@pytest.mark.parametrize("centre", [(0.5, 0.5), (0.93, 0.41), (0, 0), (7.5, -3.4), (0.5, 1 - RADIUS)])
+def test_a_disc_anywhere(centre, cells):
+    found = effective(sdg.CutMesh(unit_square(16), sdg.Circle(centre, RADIUS)), (50, 1))[0]
+    assert found == pytest.approx(1.81252896, abs=1e-6)
+
+
+def test_copies_and_level_sets_that_repeat_by_themselves(path):
+    copies = [sdg.Circle((0.9 - i, 0.8 - j), RADIUS) for i, j in np.ndindex(2, 2)]
+    level_set = sdg.LevelSet(lambda x: np.hypot((x[0] - 0.4) % 1 - 0.5, (x[1] - 0.3) % 1 - 0.5) - RADIUS)
+    for interface in (copies, level_set):
+        cut = sdg.CutMesh(unit_square(16), interface)
+        sdg.functionspace(cut, 1)  # So the package cannot add copies of its own.
+        found, problem = effective(cut, (50, 1), periods=[(-1, 0), (0, 1)])
+        assert found == pytest.approx(1.81252896, abs=1e-6)
+        assert problem.solver.getIterationNumber() <= 25
+
+
+def test_the_hexagonal_array(cells):
+    periods, (x, quads) = np.array([(1, 0), (0.5, np.sqrt(0.75))]), grid_arrays(24)
+    msh = mesh_from_arrays((x + 1) / 2 @ periods, quads, seed=0)
+    cut = sdg.CutMesh(msh, sdg.Circle((0.1, 0.05), np.sqrt(0.8 * np.sqrt(0.75) / np.pi)))
+    assert effective(cut, (101, 1), periods=periods)[0] == pytest.approx(9.0367, abs=1e-4)
+
+
+def test_a_square_across_the_corner():
+    cut = sdg.CutMesh(unit_square(11), sdg.Polygon(np.array([(0, 0), (1, 0), (1, 1), (0, 1)]) / 2 + (0.7, 0.83)))
+    area = cut.piecewise(1, 0) * dx
+    assert sdg.assemble_scalar(area) == pytest.approx(0.3 * 0.17)
+    assert effective(cut, (10, 1))[0] == pytest.approx(np.sqrt(31 / 13), rel=1e-5)
+    assert sdg.assemble_scalar(area) == pytest.approx(0.25)
+
+
+@pytest.mark.parametrize(
+    "layer", [sdg.Line((0.3, 0), (1, 0)), sdg.Polygon([(0.7, -1), (1, -1), (1, 2), (0.7, 2)])], ids=["open", "closed"]
+)
+def test_a_layer_that_ends_on_a_side(layer):
+    assert effective(sdg.CutMesh(unit_square(7), layer), (10, 1), 1)[0] == pytest.approx(1 / 0.73, rel=1e-9)
+
+
+def test_a_void_across_the_sides():
+    cut = sdg.CutMesh(unit_square(16), sdg.Circle((0.87, 0.96), RADIUS))
+    expected = 1 / (1 + 0.6 / (0.7 - 0.305827 * 0.3**4 - 0.013362 * 0.3**8))
+    assert effective(cut, (0, 1), materials=(False, True))[0] == pytest.approx(expected, abs=1e-6)
+
+
+def test_a_resistance_across_the_sides():
+    """Two layers, whose source and sink balance."""
+    cut = sdg.CutMesh(unit_square(9), sdg.Polygon([(0.8, -1), (1.3, -1), (1.3, 2), (0.8, 2)]))
+    V = sdg.functionspace(cut, 2, continuous=False, periodic=BOTH)
+    uh = sdg.InterfaceProblem(V, (1, -1), beta=(2, 1), resistance=3).solve()
+    # A quarter leaves through each contact.
+    assert np.subtract(*uh.at([(0.05, 0.4), (0.55, 0.7)])) == pytest.approx(0.25 * 3 + 0.25**2 * (1 / 4 + 1 / 2))
+
+
+@degrees_to(4)
+def test_one_period_with_walls_and_convection(degree):
+    def solve(n):
+        cut = sdg.CutMesh(square(n), sdg.LevelSet(lambda x: x[1] - 0.2 * np.sin(np.pi * x[0]) - 0.13))
+        V, (x, y) = sdg.functionspace(cut, degree, periodic=(2, 0)), ufl.SpatialCoordinate(cut.mesh)
+        psi, wind = y - 0.2 * ufl.sin(np.pi * x) - 0.13, ufl.as_vector([3, 1])
+        exact, f = tuple(psi * ufl.cos(np.pi * x) / beta for beta in (1, 10)), -ufl.div(grad(psi * ufl.cos(np.pi * x)))
+        problem = sdg.InterfaceProblem(V, tuple(f + dot(wind, grad(u)) for u in exact), exact, beta=(1, 10))
+        problem.a += dot(wind, grad(ufl.TrialFunction(V))) * ufl.TestFunction(V) * dx
+        return errors(problem.solve(), exact)
+
+    assert_optimal(solve(20), solve(40), degree, 0.2 * 0.04**degree)
+
+
+def test_projection_time_steps_and_outflow():
+    cut = sdg.CutMesh(square(12), sdg.Line((0, 0.13), (0, 1)))
+    V, (x, _) = sdg.functionspace(cut, 3, periodic=[(2, 0)]), ufl.SpatialCoordinate(cut.mesh)
+    wave, u, v = ufl.sin(np.pi * x), ufl.TrialFunction(V), ufl.TestFunction(V)
+    old, same = sdg.project(wave, V), sdg.Function(V)
+    same.interpolate(wave)
+    assert np.abs(old.x.array - same.x.array).max(initial=0) < 0.05
+    step = sdg.LinearProblem((u * v + 0.1 * dot(grad(u), grad(v))) * dx, old * v * dx).solve()
+    assert sdg.errornorm(step, wave / (1 + 0.1 * np.pi**2)) < 1e-4
+
+    problem = sdg.InterfaceProblem(V, np.pi**2 * wave, None, beta=1, boundary_tags=side_tags(cut.mesh))
+    problem.solve()
+    assert [problem.outflow(ufl.ds(tag)) for tag in (1, 2)] == pytest.approx([-2 * np.pi, 2 * np.pi], rel=1e-6)
+
+
+def test_a_laminates_stiffness():
+    cut = sdg.CutMesh(unit_square(5), sdg.Polygon([(0.9, -1), (1.27, -1), (1.27, 2), (0.9, 2)]))
+    V, mu = sdg.functionspace(cut, 1, shape=(2,), periodic=BOTH), cut.piecewise(10, 1)
+    u, v, shear = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.as_matrix([[0, 0.5], [0.5, 0]])
+    a = (2 * mu * ufl.inner(ufl.sym(grad(u)), grad(v)) + 1e-8 * dot(u, v)) * dx
+    uh = sdg.LinearProblem(a, -2 * mu * ufl.inner(shear, grad(v)) * dx).solve()
+    found = sdg.assemble_scalar(2 * mu * (ufl.sym(grad(uh)) + shear)[0, 1] * dx)
+    assert found == pytest.approx(1 / (0.037 + 0.63), rel=1e-6)
+
+
+def test_refusals():
+    x, quads = grid_arrays(4)
+    x[9, 1] += 0.1
+    disc, line = sdg.Circle((0.9, 0), 0.5), sdg.Line((0, 0), (1, 3))
+    used, far = sdg.CutMesh(square(8), disc), sdg.CutMesh(square(8), sdg.Circle((4, 0), 0.5))
+    for cut in (used, far):
+        sdg.functionspace(cut, 1)
+    cases = [
+        (sdg.CutMesh(mesh_from_arrays(x, quads), disc), (2, 0), r"facet at \(-?1, -0.\d+\) has no partner"),
+        (used, (1.5, 0), "has no partner"),
+        (used, (2, 0), r"meets a periodic side at \(1, -?0.4899\).*before any other use"),
+        (sdg.CutMesh(square(8), line), (2, 0), r"side at \(-1, 0.333\d*\), but not the opposite"),
+        (far, (2, 0), r"has no copy at \(0.5, 0\)"),
+        (used, [(2, 0), (4, 0)], "independent vectors"),
+        (used, True, "independent vectors"),
+    ]
+    for cut, periods, message in cases:
+        with pytest.raises(ValueError, match=message):
+            sdg.functionspace(cut, 1, periodic=periods)
+    with pytest.raises(ValueError, match=r"lies on a periodic side at \(-1, .*Shift"):
+        sdg.functionspace(sdg.CutMesh(square(8), sdg.Line((0.1, 0), (1, 0))), 1, continuous=False, periodic=(2, 0))
+    V = sdg.functionspace(used, 1, periodic=(0, 2))
+    with pytest.raises(ValueError, match="on a periodic side"):
+        sdg.InterfaceProblem(V, 0, {3: 1}, beta=1, boundary_tags=side_tags(used.mesh))

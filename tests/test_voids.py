@@ -1,0 +1,220 @@
+"""Holes and electrodes that the mesh ignores, against exact solutions."""
+
+import meshio
+import numpy as np
+import pytest
+import ufl
+from ufl import dot, dx, grad
+
+import sdg_dolfinx as sdg
+
+import helpers
+from helpers import COMM, assert_optimal, conductance, degrees_to, errors, side_tags, square, unit_square
+
+RADIUS, OUTSIDE = 0.43, (False, True)
+HOLE = sdg.Circle((0, 0), RADIUS)
+DIAMOND = sdg.Polygon([(0.5, 0), (0, 0.5), (-0.5, 0), (0, -0.5)])
+
+
+def around_hole(x):
+    """It is not finite at the centre, where nothing may ask for it."""
+    return x[0] * (1 + RADIUS**2 / (x[0] ** 2 + x[1] ** 2))
+
+
+@degrees_to(4)
+def test_an_insulating_hole(degree, cells):
+    def solve(n):
+        V = sdg.functionspace(sdg.CutMesh(square(n), HOLE), degree, materials=OUTSIDE)
+        return errors(sdg.InterfaceProblem(V, 0, around_hole, beta=1).solve(), around_hole)
+
+    coarse = 40 if helpers.CELLS == "triangle" else 20
+    assert_optimal(solve(coarse), solve(2 * coarse), degree, 0.06 * 0.05**degree)
+
+
+@degrees_to(4)
+@pytest.mark.parametrize("materials", [(False, True, False), pytest.param(None, marks=pytest.mark.long_in_parallel)])
+def test_concentric_electrodes(degree, materials):
+    """With or without a void behind them."""
+
+    def solve(n):
+        cut = sdg.CutMesh(square(n), [HOLE, sdg.Circle((0, 0), 0.9)])
+        V = sdg.functionspace(cut, degree, materials=materials)
+        bcs = [sdg.dirichletbc(5, cut.dgamma, V), *(sdg.dirichletbc(1 - k, cut.dgamma(k), V) for k in (0, 1))]
+        problem = sdg.InterfaceProblem(V, beta=1, bcs=bcs)
+        exact = 1, lambda x: np.log(np.hypot(x[0], x[1]) / 0.9) / np.log(RADIUS / 0.9), 0
+        return errors(problem.solve(), exact), [problem.outflow(cut.dgamma(k)) for k in (0, 1)]
+
+    (coarse, _), (fine, flows) = solve(20), solve(40)
+    assert_optimal(coarse, fine, degree, 0.06 * 0.05**degree)
+    assert flows == pytest.approx(np.array([-1, 1]) * 2 * np.pi / np.log(0.9 / RADIUS), rel=0.01**degree)
+
+
+@pytest.mark.parametrize("options", [{}, {"materials": OUTSIDE}, {"continuous": False}], ids=str)
+def test_an_electrode_with_corners(options, path):
+    """The condition voids the user's own terms there, as on a fitted mesh."""
+    cut = sdg.CutMesh(square(8), DIAMOND)
+    V, x = sdg.functionspace(cut, 2, **options), ufl.SpatialCoordinate(cut.mesh)
+    exact = x[0] ** 2 - x[1] ** 2 + x[0]
+    bcs = [sdg.dirichletbc(exact, cut.dgamma, V)]
+    problem = sdg.InterfaceProblem(V, 0, exact, beta=(7, 1), flux_jump=3, bcs=bcs)
+    assert sdg.errornorm(problem.solve(), exact, "H1-semi") < 1e-7
+
+
+@pytest.mark.parametrize(
+    "shape", [HOLE, DIAMOND, sdg.Line((0, 0.25), (0, 1))], ids=["disc", "corners", "on a mesh line"]
+)
+def test_a_wall_takes_the_users_terms(shape, cells):
+    cut = sdg.CutMesh(square(16), shape)
+    V, x = sdg.functionspace(cut, 3, materials=OUTSIDE), ufl.SpatialCoordinate(cut.mesh)
+    u, v, exact, n = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.exp(x[0]) * ufl.sin(x[1]), ufl.FacetNormal(cut.mesh)
+    a = dot(grad(u), grad(v)) * dx + 2 * u * v * cut.dgamma
+    L = (2 * exact - dot(grad(exact), n)) * v * cut.dgamma + dot(grad(exact), n) * v * ufl.ds
+    assert sdg.errornorm(sdg.LinearProblem(a, L).solve(), exact) < 1e-5
+
+
+def test_kirschs_plate(cells):
+    cut = sdg.CutMesh(square(24), sdg.Circle((0, 0), 0.4))
+    V, (x, y) = sdg.functionspace(cut, 3, shape=(2,), materials=OUTSIDE), ufl.SpatialCoordinate(cut.mesh)
+    u, v, q, angle = ufl.TrialFunction(V), ufl.TestFunction(V), 0.16 / (x * x + y * y), ufl.atan2(y, x)
+    # For a unit tension along x, with μ = λ = 1 in plane strain, so that κ = 2.
+    exact = ufl.as_vector(
+        [
+            (3 + 6 * q) * ufl.cos(angle) + 2 * (q - q * q) * ufl.cos(3 * angle),
+            (-1 - 2 * q) * ufl.sin(angle) + 2 * (q - q * q) * ufl.sin(3 * angle),
+        ]
+    ) * (ufl.sqrt(x * x + y * y) / 8)
+
+    def stress(w):
+        return 2 * ufl.sym(grad(w)) + ufl.div(w) * ufl.Identity(2)
+
+    bc = sdg.dirichletbc(exact, sdg.locate_dofs_topological(V, 1, side_tags(cut.mesh).indices), V)
+    uh = sdg.LinearProblem(ufl.inner(stress(u), grad(v)) * dx, 1e-30 * v[0] * dx, bcs=[bc]).solve()
+    found = sdg.evaluate(stress(uh), [(0, 0.4), (0.4, 0)])
+    assert (found[0, 0, 0], found[1, 1, 1]) == pytest.approx((3, -1), abs=0.02)
+    assert sdg.errornorm(uh, exact) < 2e-5
+
+
+def test_one_component_is_held_on_a_wall():
+    cut = sdg.CutMesh(square(8), sdg.Line((0, -0.3), (0, 1)))
+    V, x = sdg.functionspace(cut, 1, shape=(2,), materials=OUTSIDE), ufl.SpatialCoordinate(cut.mesh)
+    u, v, left = ufl.TrialFunction(V), ufl.TestFunction(V), side_tags(cut.mesh).find(1)
+    rollers = (
+        sdg.dirichletbc(0, cut.dgamma, V.sub(1)),
+        sdg.dirichletbc(0, sdg.locate_dofs_topological(V.sub(0), 1, left), V.sub(0)),
+    )
+    a = ufl.inner(2 * ufl.sym(grad(u)) + ufl.div(u) * ufl.Identity(2), grad(v)) * dx
+    uh = sdg.LinearProblem(a, 8 * v[1] * ufl.ds(4, subdomain_data=side_tags(cut.mesh)), bcs=rollers).solve()
+    assert sdg.errornorm(uh, ufl.as_vector([-x[0] - 1, 3 * (x[1] + 0.3)])) < 1e-9
+
+
+@pytest.mark.parametrize("shape", [HOLE, DIAMOND], ids=["disc", "corners"])
+def test_a_void_is_absent(shape, folder):
+    cut, area = sdg.CutMesh(square(12), shape), 4 - (np.pi * RADIUS**2 if shape is HOLE else 0.5)
+    V, W = (sdg.functionspace(cut, 2, materials=materials) for materials in (OUTSIDE, None))
+    u, w = sdg.Function(V, "u"), sdg.Function(W, "w")
+    u.x.array[:], w.x.array[:] = 1, 2
+    assert V.dofmap.index_map.size_global < W.dofmap.index_map.size_global
+    assert sdg.assemble_scalar((u + 1) * dx + w * dx) == pytest.approx(2 * area + 8, abs=1e-9)
+    assert sdg.errornorm(u, 0) ** 2 == pytest.approx(area, abs=1e-9)
+    # Beside a test function that lives there, it counts as zero.
+    assert sdg.assemble_vector((u + 1) * ufl.TestFunction(W) * dx).sum() == pytest.approx(area + 4, abs=1e-9)
+    wall = (0.6 * RADIUS, 0.8 * RADIUS) if shape is HOLE else (0.2, 0.3)
+    np.testing.assert_allclose(u.at([(0, 0), (0.2, 0.29), wall, (0.9, 0)]), [np.nan, np.nan, 1, 1])
+    for make in (lambda: sdg.project(around_hole, V), lambda: u.interpolate(around_hole) or u):
+        assert sdg.errornorm(make(), around_hole) < 5e-3
+
+    for name, fields, expected in (("alone", u, {2}), ("both", [u, w], {1, 2})):
+        sdg.write(folder / f"{name}.pvd", fields)
+        COMM.barrier()
+        parts = [meshio.read(file) for file in folder.rglob("*.vtu") if name in str(file.relative_to(folder))]
+        assert set(np.concatenate([part.cell_data["material"][0] for part in parts])) == expected
+        for part in parts:
+            is_void = part.cell_data["material"][0] == 1
+            assert (np.isnan(part.point_data["u"].ravel()[part.cells[0].data]) == is_void[:, None]).all()
+
+
+def test_a_field_in_the_solid_is_coupled_to_one_everywhere():
+    """The flux of w is ∇w + ∇u in the solid, so w = x − u/2 there makes it the same as in the hole."""
+    cut = sdg.CutMesh(square(8), DIAMOND)
+    V, W = sdg.functionspace(cut, 1, materials=OUTSIDE), sdg.functionspace(cut, 1)
+    (u, w), (v, z) = ([make(S) for S in (V, W)] for make in (ufl.TrialFunction, ufl.TestFunction))
+    x, beta = ufl.SpatialCoordinate(cut.mesh), cut.piecewise(3, 1)
+    a = [[u * v * dx, None], [dot(grad(u), grad(z)) * dx, beta * dot(grad(w), grad(z)) * dx]]
+    bc = sdg.dirichletbc(x[0], sdg.locate_dofs_topological(W, 1, side_tags(cut.mesh).indices), W)
+    wh = sdg.LinearProblem(a, [2 * x[0] * v * dx, 1e-30 * z * dx], bcs=[bc]).solve()[1]
+    assert sdg.errornorm(wh, x[0]) < 1e-9
+
+
+@pytest.mark.parametrize("beta", [None, (2, 1)], ids=["general", "paper"])
+def test_dirichlet_data_on_one_materials_part(beta):
+    cut = sdg.CutMesh(square(10), sdg.Line((0.13, 0), (1, 0)))
+    V = sdg.functionspace(cut, 2, beta)
+    data = {"beta": None if beta else (2, 1)}
+    assert sdg.errornorm(sdg.InterfaceProblem(V, 0, (1, None), **data).solve(), 1) < 1e-9
+    problem = sdg.InterfaceProblem(V, (0, 1), (1, None), **data)
+    assert problem.solve().at([(0.9, 1)]) > 1.3
+    assert problem.outflow(ufl.ds) == pytest.approx(2 * 0.87, rel=1e-9)
+
+
+def test_two_conditions_share_a_side():
+    cut = sdg.CutMesh(square(10), sdg.Line((0.13, 0), (1, 0)))
+    V, x = sdg.functionspace(cut, 1), ufl.SpatialCoordinate(cut.mesh)
+    dofs = sdg.locate_dofs_topological(V, 1, side_tags(cut.mesh).indices)
+    bcs = [sdg.dirichletbc(data, dofs, V) for data in ((9, x[1]), (x[1], None))]
+    assert sdg.errornorm(sdg.InterfaceProblem(V, 0, None, beta=(2, 1), bcs=bcs).solve(), x[1]) < 1e-9
+
+
+def test_an_island_is_reported(path):
+    moat = [sdg.Circle((0.5, 0.5), np.sqrt(0.3 / np.pi)), sdg.Circle((0.55, 0.5), 0.15)]
+    cut, space = sdg.CutMesh(unit_square(20), moat), {"materials": (False, True, True)}
+    with pytest.warns(sdg.AccuracyWarning, match=r"Nothing holds the island near \(0\.[34]"):
+        found, problem = conductance(cut, 1, 2, space=space)
+    # By Keller's theorem, the inverse of Rayleigh's value for perfect conductors.
+    assert found == pytest.approx(1 / (1 + 0.6 / (0.7 - 0.305827 * 0.3**4)), rel=1e-4)
+    V = problem.u.function_space
+    with pytest.warns(sdg.AccuracyWarning), pytest.raises(sdg.ConvergenceError, match=r"island near \(0\.[34].*source"):
+        sdg.InterfaceProblem(V, 1, beta=1).solve()
+    # A reaction holds it, as does a condition on its wall.
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    assert sdg.errornorm(sdg.LinearProblem((dot(grad(u), grad(v)) + u * v) * dx, v * dx).solve(), 1) < 1e-8
+    held = sdg.InterfaceProblem(V, 0, 2, beta=1, bcs=[sdg.dirichletbc(2, cut.dgamma(1), V)])
+    assert sdg.errornorm(held.solve(), 2) < 1e-7
+
+
+def test_a_loose_grain_expands_freely():
+    cut = sdg.CutMesh(square(12), [sdg.Circle((0, 0), 0.8), DIAMOND])
+    V = sdg.functionspace(cut, 1, shape=(2,), materials=(False, True, True))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    bc = sdg.dirichletbc(0, sdg.locate_dofs_topological(V, 1, side_tags(cut.mesh).indices), V)
+    a, L = ufl.inner(ufl.sym(grad(u)), grad(v)) * dx, cut.piecewise(0, 1, 0) * ufl.div(v) * dx
+    with pytest.warns(sdg.AccuracyWarning, match="island"):
+        uh = sdg.LinearProblem(a, L, bcs=[bc]).solve()
+    np.testing.assert_allclose(sdg.evaluate(ufl.sym(grad(uh)), [(0.1, 0.2)])[0], np.eye(2), atol=1e-5)
+
+
+@pytest.mark.parametrize("path", ["iterative", "partial"], indirect=True)
+def test_iterations_with_a_hole(path, cells):
+    V = sdg.functionspace(sdg.CutMesh(square(32), HOLE), 3, materials=OUTSIDE)
+    problem = sdg.InterfaceProblem(V, 0, around_hole, beta=1)
+    assert sdg.errornorm(problem.solve(), around_hole) < 1e-5
+    assert 1 < problem.solver.getIterationNumber() <= 25
+
+
+def test_refusals():
+    cut = sdg.CutMesh(square(6), HOLE)
+    for options, message in [
+        ({"materials": (0, 1)}, "must be booleans"),
+        ({"materials": (True, False, True)}, "has 3 entries"),
+        ({"materials": (False, False)}, "every material in the mesh is a void"),
+        ({"materials": OUTSIDE, "beta": (1, 1)}, "general space"),
+        ({"continuous": "no"}, "True or False"),
+    ]:
+        with pytest.raises((ValueError, TypeError), match=message):
+            sdg.functionspace(cut, 1, **options)
+    with pytest.raises(ValueError, match="no Dirichlet condition on a curve"):
+        sdg.dirichletbc(1, cut.dgamma, sdg.functionspace(cut, 1, (1, 1)))
+    V = sdg.functionspace(cut, 1)
+    with pytest.raises(ValueError, match="dgamma or dgamma"):
+        sdg.dirichletbc(1, ufl.ds, V)
+    with pytest.raises(ValueError, match="only if it has a Dirichlet condition"):
+        sdg.InterfaceProblem(V, beta=1).outflow(cut.dgamma)
