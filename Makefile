@@ -40,8 +40,9 @@ test: $(READY)
 		else mpirun -n $$ranks $(RUN) -m mpi4py -m pytest -q -x $(TEST_FLAGS); fi; \
 	done
 
-test-all: TEST_FLAGS = --everything
-test-all: test
+test-all:
+	$(MAKE) test TEST_FLAGS=--everything
+	$(MAKE) test TEST_FLAGS="--everything --triangles"
 
 lint: $(READY)
 	$(RUN) -m pip install --quiet --editable '.[lint]'

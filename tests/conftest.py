@@ -20,10 +20,12 @@ ON_TWO_RANKS = {"parallel", "released"}
 NOT_ON_THREE_RANKS = FIRST_HALF | {"composing", "random_forms", "random_problems"}
 """The quick run leaves these to `make test-all`."""
 
+ON_TRIANGLES = {"any_geometry", "general", "images", "pieces", "random_forms"}
+
 
 def pytest_addoption(parser):
     parser.addoption("--everything", action="store_true", help="also the long tests, and all files on several ranks")
-    parser.addoption("--triangles", action="store_true", help="with triangles wherever the helpers make the mesh")
+    parser.addoption("--triangles", action="store_true", help="the forms and geometries, on triangles")
     parser.addoption("--half", type=int, choices=(1, 2), help="about half of the files")
 
 
@@ -40,6 +42,8 @@ def pytest_collection_modifyitems(config, items):
     def is_left_out(item):
         file, marks = item.path.stem.removeprefix("test_"), {mark.name for mark in item.iter_markers()}
         if (half and (file in FIRST_HALF) != (half == 1)) or (COMM.size > 1 and "serial" in marks):
+            return True
+        if config.getoption("triangles") and file not in ON_TRIANGLES:
             return True
         if COMM.size == 1:
             return is_quick and "long" in marks

@@ -61,6 +61,14 @@ def test_a_layer_that_ends_on_a_side(layer):
     assert effective(sdg.CutMesh(unit_square(7), layer), (10, 1), 1)[0] == pytest.approx(1 / 0.73, rel=1e-9)
 
 
+@pytest.mark.parametrize("contrast", [1, 1e9])
+def test_a_load_that_cancels(contrast):
+    """Along layers the corrector is zero, and its right side is round-off."""
+    found, problem = effective(sdg.CutMesh(unit_square(7), sdg.Line((0, 0.3), (0, 1))), (contrast, 1))
+    assert found == pytest.approx(0.3 * contrast + 0.7, rel=1e-10)
+    assert sdg.errornorm(problem.u, 0) < 1e-5
+
+
 def test_a_void_across_the_sides():
     cut = sdg.CutMesh(unit_square(16), sdg.Circle((0.87, 0.96), RADIUS))
     expected = 1 / (1 + 0.6 / (0.7 - 0.305827 * 0.3**4 - 0.013362 * 0.3**8))

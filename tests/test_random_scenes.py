@@ -8,9 +8,12 @@ import warnings
 from contextlib import contextmanager, nullcontext
 from unittest import mock
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
@@ -19,7 +22,7 @@ from sdg_dolfinx.geometry.split_cells import SplitCells
 from sdg_dolfinx.tagging import sorting
 
 import scenes
-from helpers import COMM, conductance, grid_arrays, mesh_from_arrays, on_triangles
+from helpers import conductance, grid_arrays, mesh_from_arrays, on_triangles
 
 
 def random_figures(rng, n):
@@ -74,7 +77,7 @@ def random_figures(rng, n):
 def is_positive_definite(matrix):
     offsets, columns, values = matrix.getValuesCSR()
     rows = sparse.csr_array((values, columns, offsets), shape=(len(offsets) - 1, matrix.getSize()[1]))
-    whole = sparse.vstack(COMM.allgather(rows), format="csc")
+    whole = sparse.vstack(MPI.COMM_WORLD.allgather(rows), format="csc")
     factors = splu(whole, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
     return (factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all()
 
@@ -114,7 +117,8 @@ class Scene:
         return sdg.CutMesh(msh, [figure.make(place, self.scale) for figure in figures or self.figures])
 
     def linear(self, cut):
-        x = (ufl.SpatialCoordinate(cut.mesh) - ufl.as_vector(self.origin)) / self.scale
+        origin, scale = (fem.Constant(cut.mesh, value) for value in (self.origin, self.scale))
+        x = (ufl.SpatialCoordinate(cut.mesh) - origin) / scale
         return 2 * x[0] - x[1]
 
     def assert_reproduced(self, uh, exact, name):
@@ -140,7 +144,7 @@ def check_voids(scene, cut, areas):
     is_filled[areas.argmax()] = True
     V, exact = sdg.functionspace(cut, 1, materials=is_filled), scene.linear(cut)
     u, v, filled = ufl.TrialFunction(V), ufl.TestFunction(V), cut.piecewise(*is_filled.astype(float))
-    flux, rate = ufl.dot(ufl.grad(exact), ufl.FacetNormal(cut.mesh)) * v, 10 / scene.scale**2
+    flux, rate = ufl.dot(ufl.grad(exact), ufl.FacetNormal(cut.mesh)) * v, fem.Constant(cut.mesh, 10 / scene.scale**2)
     a, L = (ufl.dot(ufl.grad(u), ufl.grad(v)) + rate * u * v) * ufl.dx, rate * exact * v * ufl.dx + flux * ufl.ds
     if scene.rng.random() < 0.5:
         bcs, L = [], L + (1 - filled("+") * filled("-")) * (flux("+") + flux("-")) * cut.dgamma
@@ -196,7 +200,7 @@ def check_scene(seed):
         (check_voids, check_resistance)[seed % 3](scene, cut, areas)
 
 
-@pytest.mark.parametrize("seed", range(6) if COMM.size == 1 else range(6, 9))
+@pytest.mark.parametrize("seed", range(6) if MPI.COMM_WORLD.size == 1 else range(6, 9))
 def test_random_scene(seed):
     check_scene(seed)
 

@@ -263,6 +263,12 @@ class Form:
             value += sum(tensors.sum() for integral in self.batched for *_, tensors in integral.tensors())
         return float(self.comm.allreduce(value))
 
+    def round_off(self) -> float:
+        """The 1-norm below which a linear form's vector is what is left when its cells' parts cancel. Collective."""
+        with collectively(self.comm):
+            gross = sum(np.abs(tensors).sum() for integral in self.integrals for *_, tensors in integral.tensors())
+        return 1e-11 * self.comm.allreduce(gross)
+
     def add_to_vector(self, array: FloatArray) -> None:
         """Add a linear form to a local vector, ghosts included."""
         compiled = self.current()

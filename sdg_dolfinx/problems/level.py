@@ -64,7 +64,7 @@ class FreeLevel:
             load = assemble_vector(L)
         load.pointwiseMult(load, self._one.x.petsc_vec)
         net, size = load.sum(), load.norm(PETSc.NormType.NORM_1)
-        if abs(net) > _MAX_IMBALANCE * size:
+        if abs(net) > _MAX_IMBALANCE * size and size > Form.of(L).round_off():
             raise ValueError(
                 f"With Neumann conditions alone, what enters must leave, but ∫f + ∮neumann − ∫flux_jump is {net:.3g}. "
                 "Balance the data, or give a Dirichlet or Robin condition on part of the boundary."

@@ -14,6 +14,7 @@ from ..assembly.form import check_cuts
 from ..diagnostics import USE_GENERAL, warn
 from ..parallel import on_any_rank
 from ..schemes.limits import warn_of_foreign_terms, warn_of_steep_solution
+from ..solvers.failures import ConvergenceError
 from ..solvers.handle import create_ksp, listen
 from ..solvers.options import Options
 from ..solvers.system import System
@@ -161,7 +162,13 @@ class LinearProblem:
                 UserWarning,
             )
         self._assemble_vector()
-        self._system.solve(self._b, self.x, self._residual)
+        try:
+            self._system.solve(self._b, self.x, self._residual)
+        except ConvergenceError:
+            # The load of a corrector along layers cancels, and no check can be relative to what is left of it.
+            if not self._b.norm(PETSc.NormType.NORM_1) < sum(L.round_off() for L in filter(None, self._load.forms)):
+                raise
+            self.x.set(0)
         self._has_been_solved = True
         self._columns.read(self.x, [function.x for function in self._functions])
         set_jumps(self._functions, self._conditions)
