@@ -28,6 +28,7 @@ from .spaces.factory import functionspace
 from .spaces.function import Function
 from .spaces.probes import evaluate
 from .spaces.space import FunctionSpace
+from .storage.checkpoint import load, save
 from .tagging.cut_mesh import CutMesh
 
 __version__ = "0.1.0"
@@ -59,9 +60,11 @@ __all__ = [
     "errornorm",
     "evaluate",
     "functionspace",
+    "load",
     "locate_dofs_topological",
     "plot",
     "project",
+    "save",
     "sdg_form",
     "vtk_mesh",
     "write",

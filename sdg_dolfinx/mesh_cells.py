@@ -2,12 +2,14 @@
 
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary, ref
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
 import dolfinx
 import numpy as np
+from dolfinx import fem
 from scipy.spatial import KDTree
 
 from . import compat
@@ -17,6 +19,8 @@ from .geometry.proximity import nearby_pairs
 from .parallel import collectively, from_owners, on_any_rank
 
 _CHUNK = 8192
+
+_of_mesh: "WeakKeyDictionary[Any, MeshCells]" = WeakKeyDictionary()
 
 
 class MeshCells:
@@ -37,8 +41,8 @@ class MeshCells:
     """
 
     def __init__(self, mesh: Any) -> None:
-        _check_kind(mesh)
-        self.mesh, self.comm = mesh, mesh.comm
+        self._mesh, self.comm = ref(mesh), mesh.comm
+        self._spaces: dict[Any, Any] = {}
         self.ranks_here = self.comm.allgather(MPI.Get_processor_name()).count(MPI.Get_processor_name())
         topology = mesh.topology
         self.cell_map = topology.index_map(2)
@@ -73,6 +77,26 @@ class MeshCells:
                     "with ghost_mode=GhostMode.shared_facet; create_mesh and the Gmsh reader take "
                     "partitioner=dolfinx.mesh.create_cell_partitioner(...) with that mode."
                 )
+
+    @classmethod
+    def of(cls, mesh: Any) -> "MeshCells":
+        """The one of this mesh, which serves all its cuts until its nodes move. Collective."""
+        _check_kind(mesh)
+        known = _of_mesh.get(mesh)
+        if on_any_rank(mesh.comm, known is None or not np.array_equal(mesh.geometry.x[:, :2].T, known.x)):
+            _of_mesh[mesh] = cls(mesh)
+        return _of_mesh[mesh]
+
+    @property
+    def mesh(self) -> Any:
+        return self._mesh()
+
+    def stock_space(self, element: Any) -> fem.FunctionSpace:
+        """DOLFINx's space of an element. The first use is collective."""
+        if element not in self._spaces:
+            # The Python object would keep the mesh alive.
+            self._spaces[element] = fem.functionspace(self.mesh, element)._cpp_object
+        return fem.FunctionSpace(self.mesh, element, self._spaces[element])
 
     @cached_property
     def interior_facets(self) -> IntArray:

@@ -9,12 +9,12 @@ from petsc4py import PETSc
 import numpy as np
 import ufl
 from dolfinx import cpp, fem, la
-from dolfinx.common import Timer
 
 from .. import compat
 from ..arrays import FloatArray
 from ..lifetime import managed
 from ..parallel import on_any_rank
+from ..progress import phase
 from ..spaces.conditions import DirichletCondition, InterfaceCondition
 from .form import Form, conditions_on, constrained, stock_space
 from .lifting import DirichletLifting, JumpLifting, WallLifting
@@ -161,7 +161,7 @@ class BilinearBlocks:
         table = a if self.is_block else [[a]]
         if not all(is_sequence(row) and len(row) == len(table[0]) for row in table):
             raise ValueError("A block form must be a list of rows of equal length, with None for an empty block.")
-        with Timer("SDG: forms"):
+        with phase("forms"):
             self.forms = [[_compile(form, options, 2, conditions) for form in row] for row in table]
         self.row_spaces = [_common_space(row, 0) for row in self.forms]
         self.column_spaces = [_common_space(column, 1) for column in zip(*self.forms)]
@@ -184,7 +184,7 @@ class BilinearBlocks:
         """An empty matrix with the right sparsity."""
         patterns = [[None if form is None else form.pattern() for form in row] for row in self.forms]
         kinds = [] if kind in (None, NEST, "mpi") else [kind]
-        with Timer("SDG: sparsity"):
+        with phase("sparsity"):
             if not self.is_block:
                 matrix = compat.create_matrix(patterns[0][0], *kinds)
             elif kind == NEST or is_sequence(kind):
@@ -232,7 +232,7 @@ class BilinearBlocks:
                     "Two unknowns of the block system share one space, so its conditions would hold for both. Call "
                     "functionspace once for each unknown."
                 )
-        with Timer("SDG: matrix"):
+        with phase("matrix"):
             try:
                 for form, block, is_view in self._blocks_of(matrix):
                     form.add_to_matrix(block, bcs, is_view)
@@ -307,7 +307,7 @@ class LinearBlocks:
         conditions: Conditions | None = None,
     ) -> None:
         self.is_block = is_sequence(L)
-        with Timer("SDG: forms"):
+        with phase("forms"):
             self.forms = [_compile(form, options, 1, conditions) for form in (L if self.is_block else [L])]
         self.spaces = list(spaces or (_common_space([form], 0) for form in self.forms))
         if len(self.forms) != len(self.spaces) or any(
@@ -331,7 +331,7 @@ class LinearBlocks:
         With both, this is the right-hand side of the constrained system; with x0 too, its residual.
         """
         arrays, alpha = [vector.array for vector in self._work], 1.0 if x0 is None else -1.0
-        with Timer("SDG: vector"):
+        with phase("vector"):
             for form, array in zip(self._adders, arrays):
                 array[:] = 0
                 if form is not None:

@@ -8,13 +8,13 @@ from petsc4py import PETSc
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from dolfinx.common import Timer
 
 from .. import switches
 from ..arrays import BoolArray, FloatArray, IntArray, at_dofs, chunks, where_true
 from ..lifetime import managed
 from ..parallel import collectively, first_index, from_owners, marked, on_any_rank
 from ..pointwise.terminals import MaterialValues
+from ..progress import phase
 from ..quadrature.batches import CELL, INTERIOR_FACET
 from .form import Form
 from .kernels import add_tensors
@@ -90,7 +90,7 @@ class CondensedSystem:
     def allocate(self, partial: bool) -> None:
         """Create the matrix. A partial one may be a `PartialMatrix`, which only an iterative solver can use."""
         V, comm = self._form.spaces[0], self._layout.comm
-        with Timer("SDG: sparsity"):
+        with phase("sparsity"):
             patches = self._patches(np.flatnonzero(self._shareable() & partial))
             inserted = np.ones(len(self._cells), dtype=bool)
             inserted[patches.cells] = False
@@ -170,7 +170,7 @@ class CondensedSystem:
             SingularCellError: If some cell cannot be condensed.
         """
         comm, matrix, fixed = self._layout.comm, self.assembled, self._fixed
-        with Timer("SDG: matrix"):
+        with phase("matrix"):
             with collectively(comm):
                 schur = self._eliminate()
             if matrix.assembled:

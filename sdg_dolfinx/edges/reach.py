@@ -8,7 +8,6 @@ tiny on a sliver, and it depends on no coefficient. A piece has one reach, 1 / C
 from functools import cache
 
 import numpy as np
-from dolfinx.common import Timer
 from ufl.algorithms import extract_arguments, extract_coefficients
 from ufl.core.expr import Expr
 
@@ -17,6 +16,7 @@ from ..elements.gram import gram_root
 from ..geometry.points import Points
 from ..parallel import collectively, from_owners
 from ..pointwise.terminals import FacetValues
+from ..progress import phase
 from ..quadrature.batches import CELL, EXTERIOR_FACET, INTERFACE, INTERIOR_FACET, batches
 from ..quadrature.rules import Batch
 from ..spaces.scales import Scales
@@ -27,7 +27,7 @@ def reach(V: FunctionSpace) -> FacetValues:
     """On both sides of the owned facets that have edge terms, and of the curves. Collective at first."""
     if V._trace_constants is None:
         layout = V._layout
-        with Timer("SDG: penalty"):
+        with phase("penalty"):
             is_seam = np.zeros(len(layout.cells.on_boundary), dtype=bool)
             is_seam[layout.facet_tags.indices] = True
             is_seam[V._periodicity.facets if V._periodicity else []] = True

@@ -142,14 +142,18 @@ class Arrangement:
     def _beside_nearest(self, x: FloatArray) -> IntArray:
         if not len(self.segments):
             return np.full(x.shape[1], self.num_materials - 1)
-        segment, distance, _ = self._nearest(x, np.zeros(x.shape[1], dtype=int))
+        segment, distance, _ = self.nearest(x)
         return self.labels.materials[segment, (distance > 0).astype(int)]
+
+    def nearest(self, x: FloatArray) -> tuple[IntArray, FloatArray, FloatArray]:
+        """For points of shape (2, points): the segment, the distance, which is negative on its left, and the normal."""
+        return self._nearest(x, np.zeros(x.shape[1], dtype=int))
 
     def distances(self, x: FloatArray) -> FloatArray:
         """From points of shape (2, points) to the interface."""
         if not len(self.segments) or not x.size:
             return np.full(x.shape[1], np.inf)
-        return np.abs(self._nearest(x, np.zeros(x.shape[1], dtype=int))[1])
+        return np.abs(self.nearest(x)[1])
 
     def nearest_of(self, material: IntArray, x: FloatArray) -> IntArray:
         """For each point, the nearest segment of its material's outline."""

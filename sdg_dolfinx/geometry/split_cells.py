@@ -34,6 +34,9 @@ BENT_BELOW = 0.1
 
 _CHUNK = 4000
 
+Preference = Callable[[IntArray, IntArray], BoolArray]
+"""Whether some points, by their numbers, are meant to lie in these materials."""
+
 
 class PiecePoints(NamedTuple):
     """Rows of points, each row in one piece.
@@ -245,7 +248,7 @@ class SplitCells:
         self.frames.curve[piece], self.frames.t[piece], self.frames.reach[piece] = curve[fits], t[fits], reach[fits]
         box[..., piece] = self._boxes(rows_of(self.patch_piece, piece)[0])[..., piece]
 
-    def locate(self, cells: IntArray, x: FloatArray, wanted: BoolArray | None = None) -> IntArray:
+    def locate(self, cells: IntArray, x: FloatArray, is_wanted: Preference) -> IntArray:
         """The piece that holds each point of x, shape (2, points), in its cell. Wanted materials win on a curve."""
         leaves, margin = self.leaves, 1e3 * self.tolerance
         leaf, point = nearby_pairs(
@@ -271,7 +274,7 @@ class SplitCells:
         miss = aside + np.maximum(np.maximum(np.minimum(near, far), -np.maximum(near, far)), 0)
         # The trapezoid of a whole leaf has no parallel sides, and needs no test but that of the leaf.
         is_whole = np.bincount(self.leaf[self._piece])[self.leaf[self._piece[rows]]] == 1
-        handicap = 0 if wanted is None else margin * ~wanted[self.material[self._piece[rows]]]
+        handicap = margin * ~is_wanted(point, self.material[self._piece[rows]])
         return self._piece[rows[least_of(point, np.where(is_whole, 0, miss) + handicap)]]
 
 

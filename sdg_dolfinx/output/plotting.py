@@ -5,14 +5,20 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import ufl
 
-from ..arrays import FloatArray, between
+from ..arrays import FloatArray, IntArray, between, least_of, length
 from ..parallel import collectively
+from ..pointwise.terminals import MaterialValues
 from ..quadrature.measures import owned_seams
+from ..tagging.cut_mesh import CutMesh
 from ..tagging.layout import Layout
 from ..tagging.seams import NONE
 from .tessellation import named_fields, tessellate
+
+_TICKS = np.linspace(0, 1, 5)
+
+_ARROWS = 22
+"""Along the longer side of the mesh."""
 
 
 def plot(
@@ -21,29 +27,36 @@ def plot(
     *,
     ax: Any = None,
     cells: bool = False,
+    arrows: bool = True,
     subdivisions: int | None = None,
     **style: Any,
 ) -> Any:
-    """Draw a field and the interface. Collective; the picture is gathered on rank 0.
+    """Draw a field or a cut mesh, and the interface. Collective; the picture is gathered on rank 0.
 
     Args:
-        field: A function or UFL expression. Of a vector or tensor, the magnitude is drawn.
+        field: A function or UFL expression; of a vector or tensor, the colour is the magnitude. Or a `CutMesh`, for its
+            materials, cells and pieces.
         path: Where to save the figure, if anywhere.
         ax: The matplotlib axes to draw in, on rank 0; by default those of a new figure.
         cells: Whether to outline the interface cells.
+        arrows: Whether a vector gets them.
         subdivisions: As for `write`.
         style: For matplotlib's `tripcolor`, such as `cmap`, `vmin` and `vmax`.
 
     Returns:
         The axes on rank 0, and None on the other ranks.
     """
-    layout, _ = named_fields({"field": field})
-    shown = ufl.sqrt(ufl.inner(field, field)) if field.ufl_shape else field
-    picture = tessellate(layout, {"field": shown}, subdivisions)
+    if is_cut := isinstance(field, CutMesh):
+        field = MaterialValues(field._layout, np.arange(field._layout.num_materials) % 8)
+        style = {"cmap": "Pastel2", "vmin": -0.5, "vmax": 7.5, "shading": "flat"} | style
+    layout, fields = named_fields({"field": field})
+    picture = tessellate(layout, fields, subdivisions)
     owned = layout.interface_cells[: layout.interface_map.size_local]
-    parts = layout.comm.gather(
-        (picture, _curves(layout), layout.cells.corners(owned)[:, [*layout.cells.type.ring, 0]].T)
-    )
+    lines = [(_outlines(layout, owned), "white", 0.5)] if cells else []
+    if is_cut:
+        lines = [(_outlines(layout, layout.regular_cells), "0.6", 0.3), (_outlines(layout, owned), "0.2", 0.6)]
+        lines.append((_seams(layout, on_interface=False), "royalblue", 0.4))
+    parts = layout.comm.gather((picture, [*lines, (_curves(layout), "crimson", 1)]))
     with collectively(layout.comm):
         if parts is None:
             return None
@@ -51,20 +64,24 @@ def plot(
             from matplotlib import collections, pyplot
         except ImportError:
             raise ImportError("plot needs matplotlib. Install it, or use write for ParaView.") from None
-        pictures, curves, outlines = zip(*parts)
+        pictures, lines_of_ranks = zip(*parts)
         offsets = np.cumsum([0, *(len(p.points) for p in pictures)])
         quads = np.vstack([p.quads + offset for p, offset in zip(pictures, offsets)])
-        x, y, _ = np.vstack([p.points for p in pictures]).T
+        x = np.vstack([p.points for p in pictures])[:, :2]
         values = np.concatenate([p.fields["field"] for p in pictures])
+        colours = np.linalg.norm(values.reshape(len(x), -1), axis=1) if field.ufl_shape else values
 
         is_new = ax is None
         ax = pyplot.subplots(figsize=(6, 5), layout="compressed")[1] if is_new else ax
         triangles = quads[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)
-        image = ax.tripcolor(x, y, values, triangles=triangles, **{"shading": "gouraud", "rasterized": True, **style})
-        ax.figure.colorbar(image, ax=ax, label=getattr(field, "name", None))
-        if cells:
-            ax.add_collection(collections.LineCollection(list(np.vstack(outlines)), colors="white", linewidths=0.5))
-        ax.add_collection(collections.LineCollection(list(np.vstack(curves)), colors="crimson", linewidths=1))
+        image = ax.tripcolor(*x.T, colours, triangles=triangles, **{"shading": "gouraud", "rasterized": True, **style})
+        if not is_cut:
+            ax.figure.colorbar(image, ax=ax, label=getattr(field, "name", None))
+        for kind in zip(*lines_of_ranks):
+            paths = list(np.vstack([each[0] for each in kind]))
+            ax.add_collection(collections.LineCollection(paths, colors=kind[0][1], linewidths=kind[0][2]))
+        if arrows and field.ufl_shape in ((2,), (3,)):
+            _draw_arrows(ax, x[quads], values[quads, :2].mean(axis=1))
         ax.set(aspect="equal", xlim=layout.cells.box[:, 0], ylim=layout.cells.box[:, 1])
         if path is not None:
             Path(path).parent.mkdir(parents=True, exist_ok=True)
@@ -74,12 +91,35 @@ def plot(
     return ax
 
 
+def _draw_arrows(ax: Any, corners: FloatArray, vectors: FloatArray) -> None:
+    """One in each square of a lattice, at the small quadrilateral that is nearest to its middle."""
+    x = corners.mean(axis=1)
+    spacing = np.ptp(corners, axis=(0, 1)).max() / _ARROWS
+    square, within = np.divmod((x - corners.min(axis=(0, 1))) / spacing, 1)
+    rows = least_of(square @ [_ARROWS + 1, 1], length(within.T - 0.5))
+    sizes = length(vectors[rows].T)
+    # The few that a singularity makes long are cut short.
+    if (longest := np.percentile(sizes, 90)) > 0:
+        shown = vectors[rows] * (0.8 * spacing / np.maximum(sizes, longest))[:, None]
+        ax.quiver(*x[rows].T, *shown.T, angles="xy", scale_units="xy", scale=1, pivot="mid", color="white", width=0.003)
+
+
+def _outlines(layout: Layout, cells: IntArray) -> FloatArray:
+    return layout.cells.corners(cells)[:, [*layout.cells.type.ring, 0]].T
+
+
+def _seams(layout: Layout, on_interface: bool) -> FloatArray:
+    if not layout.has_pieces:
+        return np.empty((0, len(_TICKS), 2))
+    seams = layout.seams
+    is_chosen = seams.segments[0] != NONE if on_interface else (seams.segments[0] == NONE) & (seams.facet == NONE)
+    arcs = seams.arcs.select(owned_seams(layout) & is_chosen)
+    return arcs.at(layout.arrangement.curves, _TICKS, 0)[0].transpose(1, 2, 0)
+
+
 def _curves(layout: Layout) -> FloatArray:
     """This rank's part of the interface, shape (arcs, points, 2)."""
-    cut, ticks = layout.cut, np.linspace(0, 1, 5)
+    cut = layout.cut
     arcs = cut.arcs.select(np.flatnonzero(cut.arcs.cell < layout.cut_map.size_local))
-    x = cut.frame(arcs.cell, between(arcs.start, arcs.end, ticks)).point
-    if layout.has_pieces:
-        seams = layout.seams.arcs.select(owned_seams(layout) & (layout.seams.segments[0] != NONE))
-        x = np.concatenate([x, seams.at(layout.arrangement.curves, ticks, 0)[0]], axis=1)
-    return x.transpose(1, 2, 0)
+    x = cut.frame(arcs.cell, between(arcs.start, arcs.end, _TICKS)).point
+    return np.vstack([x.transpose(1, 2, 0), _seams(layout, on_interface=True)])

@@ -10,9 +10,9 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
-from dolfinx.common import Timer
 
 from ..parallel import collectively
+from ..progress import phase
 from .tessellation import VTK_QUAD, Tessellation, named_fields, tessellate
 
 _TYPES = {"f": ("Float64", "<f8"), "i": ("Int64", "<i8"), "u": ("UInt8", "u1")}
@@ -42,7 +42,7 @@ def write(path: str | os.PathLike[str], fields: Any, t: float | None = None, sub
             raise ValueError(f"t must be finite, but is {t}.")
         if bad := [name for name in named if not name or not name.isprintable()]:
             raise ValueError(f"A field's name must be printable text, not {bad[0]!r}.")
-    with Timer("SDG: output"):
+    with phase("output"):
         picture = tessellate(layout, named, subdivisions)
         folder = path.with_name(f"{path.stem}_data")
         with collectively(comm):

@@ -219,6 +219,6 @@ def check_same_mesh(layout: Layout, expression: Any, name: str) -> None:
         if any(domain is not layout.mesh.ufl_domain() for domain in terminal.ufl_domains()):
             raise ValueError(f"Part of {name} lives on another mesh. Interpolate it onto the mesh of the CutMesh.")
         if _owner(terminal) not in (None, layout):
-            raise ValueError(f"Part of {name} belongs to another CutMesh. Project it into a stock space first.")
+            raise ValueError(f"Part of {name} belongs to another CutMesh. Carry its functions over with interpolate.")
         if isinstance(terminal, fem.Function | fem.Constant) and terminal.dtype != np.float64:
             raise TypeError(f"Part of {name} has {terminal.dtype} values. Only float64 is supported.")

@@ -84,16 +84,16 @@ class Program:
                 space.mesh.topology.create_entity_permutations()
 
     @classmethod
-    def of(cls, expression: Any) -> "Program":
+    def of(cls, expression: Any, has_normal: bool = False) -> "Program":
         """The program of any scalar expression."""
         program = cls(expand_derivatives(ufl.as_ufl(expression)))
-        program.check_measure(has_facet=False, has_normal=False)
+        program.check_measure(has_facet=False, has_normal=has_normal)
         return program
 
     @classmethod
-    def of_components(cls, expression: Any) -> list["Program"]:
+    def of_components(cls, expression: Any, has_normal: bool = False) -> list["Program"]:
         """One program for each component of an expression."""
-        return [cls.of(expression[index] if index else expression) for index in np.ndindex(expression.ufl_shape)]
+        return [cls.of(expression[at] if at else expression, has_normal) for at in np.ndindex(expression.ufl_shape)]
 
     def check_measure(self, has_facet: bool, has_normal: bool, two_sided: bool = False) -> None:
         """Refuse leaves that mean nothing, or two things, at the kind of points that this program is for."""

@@ -102,7 +102,7 @@ def _element(cell: str, degree: int) -> Any:
     return basix.ufl.element("DG", cell, degree)
 
 
-def _nominal_space(layout: Any, degree: int) -> ufl.FunctionSpace:
+def nominal_space(layout: Any, degree: int) -> ufl.FunctionSpace:
     """Tells UFL which polynomial degree to assume."""
     return ufl.FunctionSpace(layout.mesh.ufl_domain(), _element(layout.cells.type.name, degree))
 
@@ -113,7 +113,7 @@ class MaterialValues(RuntimeCoefficient):
     _compilable = True
 
     def __init__(self, layout: Any, values: FloatArray | IntArray) -> None:
-        super().__init__(_nominal_space(layout, 0))
+        super().__init__(nominal_space(layout, 0))
         self._layout, self.values = layout, np.array(values, dtype=float)
         self.values.flags.writeable = False
         self._twin: fem.Function | None = None
@@ -149,7 +149,7 @@ class FacetValues(RuntimeCoefficient):
         of_pieces: FloatArray | None = None,
         on_arcs: Callable[[], FloatArray] | None = None,
     ) -> None:
-        super().__init__(_nominal_space(layout, 0))
+        super().__init__(nominal_space(layout, 0))
         self._layout, self._cells, self._values = layout, cells, values
         self._of_pieces, self._on_arcs = of_pieces, on_arcs
 
@@ -166,7 +166,7 @@ class CellValues(RuntimeCoefficient):
     """One number for each local cell."""
 
     def __init__(self, layout: Any, values: FloatArray) -> None:
-        super().__init__(_nominal_space(layout, 0))
+        super().__init__(nominal_space(layout, 0))
         self._layout, self._values = layout, values
 
     def _evaluate(self, points: Points, direction: Direction, component: int = 0) -> FloatArray:
@@ -179,7 +179,7 @@ class SegmentValues(RuntimeCoefficient):
     _two_valued = False
 
     def __init__(self, layout: Any, values: FloatArray | BoolArray) -> None:
-        super().__init__(_nominal_space(layout, 0))
+        super().__init__(nominal_space(layout, 0))
         self._layout, self._values = layout, np.append(values, -np.inf)
 
     def _evaluate(self, points: Points, direction: Direction, component: int = 0) -> FloatArray:
@@ -193,7 +193,7 @@ class Presence(RuntimeCoefficient):
     """1 where a space has functions; 0 in its voids, and on a side of a cell that is too small to have any."""
 
     def __init__(self, space: RuntimeSpace) -> None:
-        super().__init__(_nominal_space(space._layout, 0))
+        super().__init__(nominal_space(space._layout, 0))
         self._layout, self._space = space._layout, proxy(space)
 
     def _evaluate(self, points: Points, direction: Direction, component: int = 0) -> FloatArray:
@@ -232,7 +232,7 @@ class PythonFunction(RuntimeCoefficient):
     _DIFFERENCES = ((-2, 1 / 12), (-1, -8 / 12), (1, 8 / 12), (2, -1 / 12))
 
     def __init__(self, layout: Any, function: Callable[[FloatArray], Any], materials: BoolArray, name: str) -> None:
-        super().__init__(_nominal_space(layout, 3))
+        super().__init__(nominal_space(layout, 3))
         self._layout, self._function, self._materials, self._name = layout, function, materials, name
         self._two_valued = not materials.all()
 

@@ -20,6 +20,7 @@ from ..assembly.blocks import (
 from ..assembly.form import Space, check_cuts, constrained, local_size, owned_units, stock_space
 from ..edges.terms import completed
 from ..lifetime import managed
+from ..progress import log_iterations
 from ..schemes.limits import warn_of_foreign_terms
 from ..solvers.failures import ConvergenceError, forget_factorisations, reason_name, reporting_failure
 from ..solvers.gauge import Gauge
@@ -193,6 +194,7 @@ class NonlinearProblem:
     def _run(self, x: PETSc.Vec) -> None:
         system, snes = self._system, self.solver
         system.error = None
+        log_iterations(snes)
         try:
             with self._options.applied(self._defaults), reporting_failure(snes):
                 snes.solve(None, x)

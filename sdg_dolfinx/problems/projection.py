@@ -10,6 +10,7 @@ from dolfinx import fem
 from ..assembly.splitting import estimated_degree
 from ..pointwise.data import as_expression
 from ..spaces.space import FunctionSpace
+from ..spaces.transfer import carried
 from .linear import LinearProblem
 
 
@@ -28,7 +29,7 @@ def project(
         A `Function` of this package or of DOLFINx, as V is.
     """
     if isinstance(V, FunctionSpace):
-        data = as_expression(V._layout, data, "the projected data", V.value_shape)
+        data = as_expression(V._layout, carried(data, V._layout), "the projected data", V.value_shape)
     elif not isinstance(V, fem.FunctionSpace) or not isinstance(data, ufl.core.expr.Expr):
         raise TypeError("project takes a UFL expression and a space of DOLFINx or of sdg_dolfinx.")
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)

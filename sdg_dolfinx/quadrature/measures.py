@@ -1,6 +1,6 @@
 """The entities that a UFL measure stands for on a cut mesh."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -14,8 +14,9 @@ from ..pointwise.terminals import refuse_stock_use
 from ..tagging.layout import Layout
 from ..tagging.periodic import Periodicity
 from ..tagging.seams import NONE
-from .batches import CELL, EXTERIOR_FACET, INTERIOR_FACET
+from .batches import CELL, EXTERIOR_FACET, INTERFACE, INTERFACE_SEAM, INTERIOR_FACET, batches
 from .locating import locate
+from .rules import Batch, Rule
 
 WIDTHS = {CELL: 1, EXTERIOR_FACET: 2, INTERIOR_FACET: 4}
 """The numbers that name one entity."""
@@ -83,6 +84,14 @@ class InterfaceDomain(_Domain):
             found.append(np.argwhere(is_own))
         rows, inner = np.vstack(found).T
         return rows, inner
+
+
+def on_interface(layout: Layout, rule: Rule) -> Iterator[Batch]:
+    """Quadrature on this rank's share of the whole interface."""
+    domain = InterfaceDomain(layout, once=True)
+    yield from batches(layout, INTERFACE, domain.arcs(["everywhere"]), rule)
+    if layout.has_pieces:
+        yield from batches(layout, INTERFACE_SEAM, domain.seams(["everywhere"]), rule)
 
 
 def owned_seams(layout: Layout) -> BoolArray:

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.common import Timer
 
 from ..arrays import BoolArray, FloatArray, IntArray, largest_eigenvalues, length
 from ..assembly.kernels import BatchedIntegral
@@ -19,6 +18,7 @@ from ..geometry.points import Points
 from ..parallel import collectively
 from ..pointwise.program import Program
 from ..pointwise.terminals import CellValues, FacetValues
+from ..progress import phase
 from ..quadrature.batches import CELL, EXTERIOR_FACET, INTERIOR_FACET, batches
 from ..spaces.space import FunctionSpace
 
@@ -75,7 +75,7 @@ def trace_constants(V: FunctionSpace) -> FacetValues:
     """λ on both sides of the owned facets that have a penalty. Collective."""
     if V._trace_constants is None:
         layout = V._layout
-        with Timer("SDG: penalty"), collectively(layout.comm):
+        with phase("penalty"), collectively(layout.comm):
             cells = np.arange(len(layout.cells.nodes)) if V.method == "dg" else layout.band_cells
             values, is_known = _of_rectangles(V, cells)
             is_known |= layout.is_split[cells]

@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 
 from petsc4py import PETSc
 
-from dolfinx.common import Timer
-
 from .. import switches
 from ..arrays import FloatArray
 from ..lifetime import managed
 from ..parallel import on_any_rank
+from ..progress import log_iterations, phase
 from .failures import check_converged, forget_factorisations, reporting_failure
 from .gauge import Gauge
 from .methods import FACTORISATIONS, direct_defaults, is_iterative, is_large, name_fields
@@ -149,7 +148,7 @@ class LinearSolver:
                 defaults["mat_mumps_icntl_8"] = 7
         if iterative and operators.multilevel is not None:
             if self._cycle is None or not self._defaults:
-                with Timer("SDG: solver setup"):
+                with phase("solver setup"):
                     self._cycle = operators.multilevel()
             inner = self._cycle.defaults(defaults | {"ksp_type": "preonly"}, self._symmetric)
             self._cycle.with_options = partial(self._options.applied, inner)
@@ -207,7 +206,7 @@ class LinearSolver:
 
     def set_up(self) -> None:
         """Factorise, or build the preconditioner."""
-        with self._options.applied(self._defaults), Timer("SDG: solver setup"), reporting_failure(self.ksp):
+        with self._options.applied(self._defaults), phase("solver setup"), reporting_failure(self.ksp):
             self.ksp.setUp()
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> bool:
@@ -250,9 +249,10 @@ class LinearSolver:
 
     def _run(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         ksp, cycle = self.ksp, self._cycle
+        log_iterations(ksp)
         wants_guess, method = ksp.getInitialGuessNonzero(), ksp.getType()
         try:
-            with Timer("SDG: solver"), reporting_failure(ksp):
+            with phase("solver"), reporting_failure(ksp):
                 if cycle is not None and method == "cg":
                     cycle.skips_solved_band = True
                     cycle.start(b, x)
@@ -278,6 +278,6 @@ class LinearSolver:
         # Only the multilevel method's preconditioned residual is known to have the unit of x.
         absolute = rtol * size if self._cycle is not None and ksp.getType() in ("cg", "gmres") else 0
         ksp.setTolerances(rtol=max(rtol, 1e-8), atol=absolute, divtol=1e30, max_it=most)
-        with self._options.applied(self._defaults), Timer("SDG: solver"), reporting_failure(ksp):
+        with self._options.applied(self._defaults), phase("solver"), reporting_failure(ksp):
             ksp.solve(residual, correction)
         check_converged(ksp)

@@ -5,7 +5,6 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-from dolfinx.common import Timer
 from numpy.typing import ArrayLike
 
 from ..arrays import BoolArray, FloatArray, place
@@ -13,6 +12,7 @@ from ..diagnostics import USE_GENERAL
 from ..geometry.curves import GeometryError
 from ..parallel import collectively
 from ..pointwise.data import entry_of_material
+from ..progress import phase
 from ..tagging.cut_mesh import CutMesh
 from ..tagging.layout import Layout
 from ..tagging.periodic import Periodicity, checked_periods
@@ -77,7 +77,7 @@ def functionspace(
             values = _checked_beta(beta)
             values = values[entry_of_material(cut._layout, len(values), "beta")]
     cut._layout.origin.check()
-    with Timer("SDG: space"):
+    with phase("space"):
         periodicity = Periodicity.of(cut._layout, periods) if len(periods) else None
         if not continuous and periodicity is not None and periodicity.border is not None:
             raise GeometryError(

@@ -1,6 +1,6 @@
 """Data as coefficients of an immersed space."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from ..pointwise.terminals import check_finite
 from ..quadrature.batches import CELL, batches
 from ..quadrature.pieces import on_traces
 from .space import FunctionSpace
+from .transfer import carried
 
 _CHUNK, _NAME = 50_000, "the interpolated data"
 
@@ -56,6 +57,7 @@ class Nodes:
 def interpolant(space: FunctionSpace, data: Any) -> FloatArray:
     """The local unknowns of the projection (4.1) of the paper. Collective."""
     layout, index_map = space._layout, space.dofmap.index_map
+    data = carried(data, layout)
     with collectively(layout.comm):
         expression = as_expression(layout, data, _NAME, space.value_shape)
     layout.origin.check(level_set=not holds_solution(expression))
@@ -71,12 +73,17 @@ def interpolant(space: FunctionSpace, data: Any) -> FloatArray:
             dofs = space._piece_dofs[: layout.piece_map.size_local]
             cells = np.flatnonzero(layout.is_split[: layout.cells.num_owned])
             unknowns[dofs] = project_on_partition(*_moments(space, cells, programs, *dofs.shape))
-        if (periodicity := space._periodicity) is not None:
-            rows = np.flatnonzero(periodicity.is_first & (space._trace_dofs[periodicity.trace, 0] >= 0))
-            for batch in on_traces(layout, periodicity, rows, space.degree + 1):
-                values = [check_finite(p.values(batch.sides[None]), batch.sides[None], _NAME) for p in programs]
-                unknowns[space._dofs_at(batch.sides["-"])] = np.stack(values, axis=2)
+        for points, dofs in trace_nodes(space):
+            unknowns[dofs] = np.stack([check_finite(p.values(points), points, _NAME) for p in programs], axis=2)
     return from_owners(index_map, unknowns[:-1]).ravel()
+
+
+def trace_nodes(space: FunctionSpace) -> Iterator[tuple[Points, IntArray]]:
+    """Those of the owned traces of periodic sides, and their unknowns."""
+    if (periodicity := space._periodicity) is not None:
+        rows = np.flatnonzero(periodicity.is_first & (space._trace_dofs[periodicity.trace, 0] >= 0))
+        for batch in on_traces(space._layout, periodicity, rows, space.degree + 1):
+            yield batch.sides[None], space._dofs_at(batch.sides["-"])
 
 
 def _moments(

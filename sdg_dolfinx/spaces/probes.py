@@ -1,5 +1,6 @@
 """Values of expressions at points."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from mpi4py import MPI
@@ -8,14 +9,17 @@ import numpy as np
 import ufl
 from numpy.typing import ArrayLike
 
-from ..arrays import FloatArray
+from ..arrays import FloatArray, IntArray
+from ..geometry.points import Points
 from ..parallel import collectively
 from ..pointwise.data import layout_of, materials_of
 from ..pointwise.program import Program
 from ..quadrature.locating import locate
+from ..tagging.layout import Layout
+from .transfer import continued
 
 
-def evaluate(expression: Any, points: ArrayLike) -> FloatArray:
+def evaluate(expression: Any, points: ArrayLike, side: str | None = None) -> FloatArray:
     """The values of a UFL expression, such as `ufl.grad(uh)` or `uh.flux`, at points.
 
     Collective: every rank passes the same points and gets all values. A point on the interface takes the value of
@@ -24,23 +28,40 @@ def evaluate(expression: Any, points: ArrayLike) -> FloatArray:
     Args:
         expression: Holds an immersed function or `cut.piecewise`.
         points: Shape (n, 2), or (n, 3) with a last column of zeros.
+        side: `"-"` or `"+"`, for points on or near a curve: the values of that side of the nearest one, continued
+            across it if need be. `FacetNormal` is then that curve's normal, from minus to plus.
 
     Returns:
         Shape (n, *expression.ufl_shape).
 
     Raises:
-        ValueError: If a point lies outside the mesh.
+        ValueError: If a point lies outside the mesh, or far from the side that is asked for.
     """
     layout = layout_of([expression], "the expression")
     comm = layout.comm
     filled = materials_of(ufl.algorithms.extract_coefficients(expression))
     x, cells, found = locate(layout, points, filled)
-    programs = Program.of_components(expression)
-    values = np.zeros((x.shape[1], len(programs)))
+    values = np.zeros((x.shape[1], int(np.prod(ufl.shape(expression)))))
+    if side is None:
+        programs, groups = Program.of_components(expression), layout.points_at(cells, x[:, found, None], filled)
+    else:
+        programs = Program.of_components(continued(expression, layout), has_normal=True)
+        groups = _on_side(layout, cells, x[:, found], side)
     with collectively(comm):
-        for rows, group in layout.points_at(cells, x[:, found, None], filled):
+        for rows, group in groups:
             values[found[rows]] = np.hstack([program.values(group) for program in programs])
             if filled is not None:
                 values[found[rows[~filled[group.material]]]] = np.nan
     comm.Allreduce(MPI.IN_PLACE, values)
     return values.reshape(x.shape[1], *ufl.shape(expression))
+
+
+def _on_side(layout: Layout, cells: IntArray, x: FloatArray, side: str) -> Iterator[tuple[IntArray, Points]]:
+    if side not in ("-", "+"):
+        raise ValueError(f"side must be '-', '+' or None, not {side!r}.")
+    if not len(layout.arrangement.segments):
+        raise ValueError("The mesh has no interface, so a point has no side.")
+    if len(cells):
+        segment, _, normal = layout.arrangement.nearest(x)
+        material, corners = layout.arrangement.labels.materials[segment, int(side == "+")], layout.cells.corners(cells)
+        yield np.arange(len(cells)), Points(cells, corners, material, x=x[..., None], normal=normal[..., None])

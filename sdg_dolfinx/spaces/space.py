@@ -92,7 +92,7 @@ class FunctionSpace(RuntimeSpace):
                 self._pieces = PieceElement(layout.split, degree, self._rule[1:])
             self._pieces.coefficients = from_owners(layout.piece_map, self._pieces.coefficients)
             self._pieces.coefficients[~self._is_filled[layout.split.material]] = 0
-        self._number(fem.functionspace(cut.mesh, element))
+        self._number(layout.cells.stock_space(element))
 
         self._jump_sides: IntArray | None = None
         """Once functions of this space may carry a particular function, the side of each cell on which that lives."""

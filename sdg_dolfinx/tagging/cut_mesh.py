@@ -6,11 +6,11 @@ from typing import Any
 import dolfinx
 import numpy as np
 import ufl
-from dolfinx.common import Timer
 from numpy.typing import ArrayLike
 
 from ..interfaces.resolution import InterfaceLike
 from ..pointwise.data import piecewise
+from ..progress import phase
 from ..quadrature.measures import InterfaceDomain, PointDomain
 from .layout import BOUNDARY_FACET, CUT_FACET, INNER_SEAMS, UNCUT_FACET, Layout
 
@@ -37,7 +37,7 @@ class CutMesh:
     CUT_FACET, UNCUT_FACET, BOUNDARY_FACET = CUT_FACET, UNCUT_FACET, BOUNDARY_FACET
 
     def __init__(self, mesh: dolfinx.mesh.Mesh, interface: InterfaceLike) -> None:
-        with Timer("SDG: tagging"):
+        with phase("tagging"):
             self._layout = Layout(mesh, interface)
         self.mesh = mesh
         self.dgamma = ufl.Measure("dS", domain=mesh, subdomain_data=InterfaceDomain(self._layout))

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from functools import cached_property, reduce
 from typing import Any
 
+import basix.ufl
 import dolfinx
 import numpy as np
 from dolfinx import fem
@@ -18,7 +19,7 @@ from ..geometry.cut_cells import FrenetPoints
 from ..geometry.points import Points
 from ..geometry.proximity import nearby_pairs
 from ..geometry.segments import Crossings, find_crossings
-from ..geometry.split_cells import SplitCells
+from ..geometry.split_cells import Preference, SplitCells
 from ..geometry.subdivision import subdivide
 from ..interfaces.nudging import nudge
 from ..interfaces.origin import Origin
@@ -60,7 +61,7 @@ class Layout:
 
     def __init__(self, mesh: dolfinx.mesh.Mesh, interface: InterfaceLike) -> None:
         keep_temporaries_mapped()
-        self.cells = MeshCells(mesh)
+        self.cells = MeshCells.of(mesh)
         self.mesh, self.comm, self.interface = mesh, mesh.comm, interface
         self.is_relied_on = False
         self.lay_out()
@@ -129,7 +130,7 @@ class Layout:
     @cached_property
     def cell_space(self) -> fem.FunctionSpace:
         """Piecewise constants. The first use is collective."""
-        return fem.functionspace(self.mesh, ("DG", 0))
+        return self.cells.stock_space(basix.ufl.element("DG", self.cells.type.name, 0))
 
     @cached_property
     def regular_cells(self) -> IntArray:
@@ -159,20 +160,30 @@ class Layout:
         return Points(cells, self.cells.corners(cells), self.split.material[piece], x=x, piece=local, **more)
 
     def points_at(
-        self, cells: IntArray, x: FloatArray, wanted: BoolArray | None = None
+        self, cells: IntArray, x: FloatArray, wanted: BoolArray | Preference | None = None, slack: float = 0
     ) -> Iterator[tuple[IntArray, Points]]:
-        """Some rows, and their points, for positions of shape (2, cells, 1). Wanted materials win on a curve."""
+        """Some rows, and their points, for positions of shape (2, cells, 1). Wanted materials win on a curve.
+
+        A side of a Frenet cell wins also beyond the curve, by `slack` times its own depth.
+        """
+
+        def is_wanted(some: IntArray | slice, material: IntArray) -> BoolArray:
+            if callable(wanted):
+                return wanted(rows[some], material)
+            return np.ones(len(material), dtype=bool) if wanted is None else wanted[material]
+
         if len(rows := np.flatnonzero(self.is_regular[cells])):
             yield rows, self.points(cells[rows], x=x[:, rows])
         if len(rows := np.flatnonzero(self.position[cells] >= 0)):
             frenet = self.cut.locate(self.position[cells[rows]], x[:, rows])
-            if wanted is not None:
-                is_on_curve = np.abs(frenet.eta[:, 0]) < 1e3 * self.arrangement.tolerance
-                flips = is_on_curve & ~wanted[self.side_materials[frenet.cell, frenet.side]]
-                frenet = frenet._replace(side=frenet.side ^ flips)
+            beyond = slack * self.cut.depths()[frenet.cell, 1 - frenet.side] if slack else 0
+            is_on_curve = np.abs(frenet.eta[:, 0]) < 1e3 * self.arrangement.tolerance + beyond
+            flips = is_on_curve & is_wanted(slice(None), self.side_materials[frenet.cell, 1 - frenet.side])
+            flips &= ~is_wanted(slice(None), self.side_materials[frenet.cell, frenet.side])
+            frenet = frenet._replace(side=frenet.side ^ flips)
             yield rows, self.cut_points(frenet, x[:, rows])
         if len(rows := np.flatnonzero(self.is_split[cells])):
-            yield rows, self.piece_points(self.split.locate(cells[rows], x[:, rows, 0], wanted), x[:, rows])
+            yield rows, self.piece_points(self.split.locate(cells[rows], x[:, rows, 0], is_wanted), x[:, rows])
 
     def cells_with(self, materials: BoolArray) -> BoolArray:
         """Whether each local cell has a part in one of these."""

@@ -41,6 +41,7 @@ class Periodicity:
     """Creating one is collective.
 
     Attributes:
+        periods: Shape (1 or 2, 2).
         facets: The owned ones that have a partner, sorted.
         shores: Those of these facets, cut to their traces; sorted by trace.
         trace, span: Of each shore: the local number of its trace, and its ends from 0 to 1 on that.
@@ -52,7 +53,7 @@ class Periodicity:
     """
 
     def __init__(self, layout: Layout, periods: FloatArray) -> None:
-        mesh, comm = layout.cells, layout.comm
+        self.periods, mesh, comm = periods, layout.cells, layout.comm
         cells, local = mesh.facet_cells(mesh.boundary_facets)
         corners = mesh.corners(cells)
         normals = cell_maps.outward_normals(corners)[:, local, np.arange(len(cells))]

@@ -1,0 +1,1 @@
+"""Functions in files, for runs that stop and resume."""
