@@ -40,7 +40,7 @@ def conduct(axis: int) -> tuple[float, sdg.Function]:
 
 
 (across, uh), (upward, _) = conduct(0), conduct(1)
-sdg.plot(uh.flux, "results/polycrystal.png", vmax=2)
+sdg.plot(uh.flux, "results/polycrystal.png", arrows=False, vmax=2)
 
 if msh.comm.rank == 0:
     print(f"Conductances: {across:.5f} along x and {upward:.5f} along y. Their product is {across * upward:.5f}.")

@@ -36,7 +36,7 @@ def conduct(axis: int, beta: float) -> tuple[float, sdg.Function]:
 
 
 (across, uh), (upward, _) = conduct(0, contrast), conduct(1, 1 / contrast)
-sdg.plot(uh.flux, "results/random_composite.png", vmax=8)
+sdg.plot(uh.flux, "results/random_composite.png", arrows=False, vmax=8)
 
 if msh.comm.rank == 0:
     print(f"Conductance: {across:.5f}, and {1 / upward:.5f} by Keller's theorem")

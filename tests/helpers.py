@@ -15,6 +15,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from tqdm import tqdm
 
 import sdg_dolfinx as sdg
 from sdg_dolfinx import compat, switches
@@ -41,6 +42,11 @@ def degrees_to(highest):
 
 beyond_the_papers_space = pytest.mark.filterwarnings("ignore:.*general space:sdg_dolfinx.AccuracyWarning")
 """For tests that give a space with β what it warns of, on purpose."""
+
+
+def progress(items):
+    """With a bar, on a terminal."""
+    return tqdm(items, disable=COMM.rank > 0 or None)
 
 
 def square(n, comm=COMM, box=((-1, -1), (1, 1)), **options):

@@ -9,6 +9,7 @@ import ufl
 
 import sdg_dolfinx as sdg
 
+import helpers
 import layouts
 from helpers import ROOT, area_and_length, assert_optimal, conductance, degrees_to, errors, forced, square, unit_square
 
@@ -172,7 +173,9 @@ def coat_errors(thickness, beta, degree, n):
     ],
 )
 def test_a_thin_coat(thickness, beta, degree):
-    coarse, fine = (coat_errors(thickness, beta, degree, n) for n in (16, 48))
+    # P_m reaches its rate on finer meshes than Q_m does.
+    n = 48 if helpers.CELLS == "triangle" else 16
+    coarse, fine = (coat_errors(thickness, beta, degree, k * n) for k in (1, 3))
     if thickness == 1e-2 and beta < 1:
         # Until the cells are as small as such a coat, it adds √thickness hᵐ to the error in L², which keeps its bound.
         coarse[0] *= 3

@@ -116,3 +116,25 @@ def test_plot(step, folder):
         assert ax.collections[0].get_clim() == pytest.approx((0, 1), abs=1e-9)
         image = pyplot.imread(folder / "step.png")
         assert image[len(image) // 2, int(0.45 * image.shape[1]), :3].max() < 0.01
+
+
+def test_a_time_series_follows_a_moving_interface(folder):
+    msh = square(10)
+    for radius in (0.3, 0.5):
+        sdg.write(folder / "front.pvd", sdg.CutMesh(msh, sdg.Circle((0, 0), radius)).piecewise(1, 0), t=radius)
+    steps = read(folder / "front.pvd")
+    assert list(steps) == [0.3, 0.5]
+    for radius, pieces in steps.items():
+        inside = np.vstack([piece.points for piece in pieces])[joined(pieces, "f").ravel() == 1]
+        assert np.linalg.norm(inside, axis=1).max() == pytest.approx(radius)
+
+
+def test_pictures_of_a_vector_and_of_a_cut():
+    cut = sdg.CutMesh(square(6), sdg.Polygon([(-0.5, -0.5), (0.6, -0.3), (0, 0.7)]))
+    of_vector, of_cut = sdg.plot(ufl.as_vector([cut.piecewise(3, 3), 4])), sdg.plot(cut)
+    if COMM.rank == 0:
+        colours, *_, arrows = of_vector.collections
+        np.testing.assert_allclose(colours.get_array(), 5)
+        np.testing.assert_allclose(arrows.V / arrows.U, 4 / 3)
+        _, regular, interface, seams, _ = of_cut.collections
+        assert len(regular.get_segments()) + len(interface.get_segments()) == 36 and len(seams.get_segments()) > 100

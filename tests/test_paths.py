@@ -29,6 +29,7 @@ from helpers import (
     grid_arrays,
     mesh_from_arrays,
     private_matrix,
+    progress,
     side_tags,
     square,
 )
@@ -195,6 +196,6 @@ def test_the_switches_force_their_path(path, is_condensed, matrix, method):
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", ".*general space")
     seeds = range(*map(int, sys.argv[1:]))
-    worst = max(worst_difference(seed, PATHS) for seed in seeds)
+    worst = max(worst_difference(seed, PATHS) for seed in progress(seeds))
     if COMM.rank == 0:
         print(f"{len(seeds)} problems on {len(PATHS)} paths and {COMM.size} rank(s): at most {worst:.1e} from LU.")

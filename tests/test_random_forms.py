@@ -15,7 +15,7 @@ from ufl import div, dot, grad, inner, sym
 
 import sdg_dolfinx as sdg
 
-from helpers import errors, grid_arrays, mesh_from_arrays, side_tags
+from helpers import errors, grid_arrays, mesh_from_arrays, progress, side_tags
 from test_general import arguments, load_of, on_sides
 
 SIZES = np.array([12, 18, 27, 40])
@@ -82,7 +82,7 @@ def test_random_form(seed):
 
 
 if __name__ == "__main__":
-    found = {seed: shortfall(seed) for seed in range(*map(int, sys.argv[1:]))}
+    found = {seed: shortfall(seed) for seed in progress(range(*map(int, sys.argv[1:])))}
     if MPI.COMM_WORLD.rank == 0:
         print(f"{len(found)} problems. The rates fall short by at most {max(found.values()):.2f}.")
     assert not (missed := {seed: round(value, 2) for seed, value in found.items() if value >= 0.4}), missed

@@ -10,7 +10,7 @@ import pytest
 
 import sdg_dolfinx as sdg
 
-from helpers import COMM, grid_arrays, manufactured, mesh_from_arrays, two_waves
+from helpers import COMM, grid_arrays, manufactured, mesh_from_arrays, progress, two_waves
 
 
 def random_interface(rng, n):
@@ -67,5 +67,5 @@ def test_accurate(seed):
 
 
 if __name__ == "__main__":
-    for seed in range(int(sys.argv[1])):
+    for seed in progress(range(int(sys.argv[1]))):
         check(seed)

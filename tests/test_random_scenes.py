@@ -22,7 +22,7 @@ from sdg_dolfinx.geometry.split_cells import SplitCells
 from sdg_dolfinx.tagging import sorting
 
 import scenes
-from helpers import conductance, grid_arrays, mesh_from_arrays, on_triangles
+from helpers import conductance, grid_arrays, mesh_from_arrays, on_triangles, progress
 
 
 def random_figures(rng, n):
@@ -208,7 +208,7 @@ def test_random_scene(seed):
 if __name__ == "__main__":
     warnings.simplefilter("error", sdg.AccuracyWarning)
     failures = 0
-    for seed in range(*map(int, sys.argv[1:])):
+    for seed in progress(range(*map(int, sys.argv[1:]))):
         try:
             check_scene(seed)
         except (AssertionError, ValueError, sdg.ConvergenceError, sdg.AccuracyWarning) as error:

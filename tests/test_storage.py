@@ -1,6 +1,7 @@
 """Functions that are saved, and loaded on other ranks and other orderings of the mesh."""
 
 import json
+from functools import reduce
 from unittest import mock
 
 from mpi4py import MPI
@@ -13,7 +14,8 @@ from dolfinx import fem
 import sdg_dolfinx as sdg
 from sdg_dolfinx.storage import checkpoint
 
-from helpers import COMM, ROOT, grid_arrays, mesh_from_arrays, square, two_waves
+import resumable
+from helpers import COMM, ROOT, grid_arrays, mesh_from_arrays, run, square, two_waves
 
 DISC = sdg.Circle((0.1, 0), 0.53)
 COAT = [sdg.Circle((0.1, 0), 0.53), sdg.Circle((0.1, 0), 0.55)]
@@ -143,3 +145,36 @@ def test_a_failed_save_leaves_the_old_file(folder):
     with pytest.raises(ValueError, match="finite"):
         sdg.save(path, u)
     assert path.read_bytes() == before and list(folder.iterdir()) == [path]
+
+
+def killed_run(path, last, moment, ranks):
+    with pytest.raises(AssertionError, match=r"(?i)killed|signal 9"):
+        run(resumable.__file__, path, last, moment, ranks=ranks)
+
+
+def unbroken(msh, last):
+    return reduce(lambda old, step: resumable.advance(msh, old, step), range(1, last + 1), 0)
+
+
+@pytest.mark.serial
+def test_a_killed_run_resumes_on_other_ranks(folder):
+    msh, path = square(12), folder / "run.npz"
+    killed_run(path, 3, 0.9, ranks=3)
+    assert resumable.stored(path, msh)[0] == 2
+    run(resumable.__file__, path, 5, ranks=2)
+    step, u = resumable.stored(path, msh)
+    assert step == 5 and list(folder.iterdir()) == [path]
+    np.testing.assert_allclose(fingerprint(u), fingerprint(unbroken(msh, 5)), rtol=0, atol=1e-10)
+
+
+@pytest.mark.serial
+@pytest.mark.long
+def test_a_kill_never_loses_the_last_file(folder):
+    msh, steps = square(12), set()
+    # Most lines pack arrays. The last ones touch the disk.
+    for number, moment in enumerate(1 - np.linspace(0, 1, 20) ** 2):
+        killed_run(path := folder / f"{number}.npz", 2, moment, ranks=2)
+        step, u = resumable.stored(path, msh)
+        np.testing.assert_allclose(fingerprint(u), fingerprint(unbroken(msh, step)), rtol=0, atol=1e-10)
+        steps.add(step)
+    assert steps == {1, 2}

@@ -19,7 +19,7 @@ sys.path.append(str(HERE.parent / "scaling"))
 
 from launch import MEASURE, launch, medians, write_table  # noqa: E402
 
-PARTS, STOCK = HERE / "parts.py", HERE / "stock.py"
+PARTS, MOVING, STOCK = HERE / "parts.py", HERE / "moving.py", HERE / "stock.py"
 MILLION = [(1, 1000), (2, 500), (4, 250)]
 
 
@@ -156,6 +156,32 @@ def forms():
         yield {"m": m, "N": n} | launch(PARTS, "forms", m, n)
 
 
+def contacts():
+    """Iterations with resistances from 0 to 1e8, a hole, electrodes and a periodic cell."""
+    for m, n in [(1, 16)] if args.quick else [(m, n) for m in (1, 2, 3) for n in (64, 128, 256)]:
+        yield {"m": m, "N": n} | launch(MOVING, "contacts", m, n)
+
+
+def voids():
+    """The time that a void of half the domain saves."""
+    for m, n in [(2, 20)] if args.quick else [(1, 640), (2, 320), (4, 160)]:
+        found = medians({k: partial(launch, MOVING, "void", m, n, k) for k in (0, 1)}, args.repeats)
+        filled, void = (found[k]["seconds"] for k in (0, 1))
+        yield {"m": m, "N": n, "filled s": filled, "void s": void, "saved": 1 - void / filled}
+
+
+def moves():
+    """A step with a new cut beside the first solve, and memory over 500 of them."""
+    yield medians({"moves": partial(launch, MOVING, "moves", 2, size(128), 5)}, args.repeats)["moves"]
+    yield launch(MOVING, "moves", 2, 32, 5 if args.quick else 500)
+
+
+def files():
+    """Saving and loading 4 million unknowns, beside solving for them."""
+    for m in (2,) if args.quick else (1, 2, 4):
+        yield launch(MOVING, "files", m, size(2000 // m))
+
+
 RUNS = (
     peer,
     general,
@@ -170,6 +196,10 @@ RUNS = (
     steps,
     iterations,
     forms,
+    contacts,
+    voids,
+    moves,
+    files,
 )
 BENCHMARKS = {run.__name__: run for run in RUNS}
 

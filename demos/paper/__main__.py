@@ -10,10 +10,11 @@ import argparse
 import time
 from pathlib import Path
 
+import claims
 import convergence
 import robustness
 import unknowns
-from report import Report
+from report import Report, say
 
 STUDIES = {
     "unknowns": unknowns.counts,
@@ -41,9 +42,13 @@ args = parser.parse_args()
 if unknown := [name for name in args.studies if name not in STUDIES]:
     parser.error(f"no study is called {unknown[0]!r}; choose from {', '.join(STUDIES)}")
 
-chosen, start = args.studies or list(STUDIES), time.perf_counter()
+chosen, start, results = args.studies or list(STUDIES), time.perf_counter(), {}
 for number, name in enumerate(chosen, 1):
-    report = Report(args.output, name, args.quick)
-    report.say(f"[{number}/{len(chosen)}] {name}: {STUDIES[name].__doc__.splitlines()[0]}")
-    STUDIES[name](report)
-report.say(f"Wrote {args.output} in {time.perf_counter() - start:.0f} s")
+    say(f"[{number}/{len(chosen)}] {name}: {STUDIES[name].__doc__.splitlines()[0]}")
+    with Report(args.output, name, args.quick) as report:
+        STUDIES[name](report)
+    results[name] = report.rows
+say(f"Wrote {args.output} in {time.perf_counter() - start:.1f} s.")
+say(claims.table(results))
+if args.quick:
+    say("These meshes are too coarse to judge a rate.")

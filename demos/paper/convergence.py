@@ -108,8 +108,10 @@ def star(report):
 
 
 def bessel(report):
-    """The Bessel eigenfunction, at the paper's penalty, at the automatic one, and in the general space."""
-    for m, beta, (scheme, factor) in product((1, 2), BETAS, [("S", 1), ("N", 1), ("S", AUTOMATIC)]):
+    """The Bessel eigenfunction, at σ = max β and m² max β, at the automatic penalty, and in the general space."""
+    for m, beta, (scheme, factor) in product((1, 2), BETAS, [("S", 1), ("N", 1), ("S", 4), ("S", AUTOMATIC)]):
+        if (m, factor) == (1, 4):
+            continue
         # At β = (1, 1000) the paper's space rightly warns of its own error, which is what this study shows.
         with warnings.catch_warnings(action="ignore", category=sdg.AccuracyWarning):
             converge_scheme(report, examples.bessel(beta), sizes(report, 10, 320 // m), scheme, "sdg", m, factor)

@@ -6,9 +6,15 @@ from collections import defaultdict
 from mpi4py import MPI
 
 from matplotlib.figure import Figure
+from tqdm import tqdm
 
 COMM = MPI.COMM_WORLD
 MARKERS = "osv^Dx+*"
+
+
+def say(line):
+    if COMM.rank == 0:
+        print(line, flush=True)
 
 
 class Report:
@@ -16,14 +22,17 @@ class Report:
         self.folder, self.name, self.quick, self.rows = folder, name, quick, []
         folder.mkdir(parents=True, exist_ok=True)
 
-    def say(self, line):
-        if COMM.rank == 0:
-            print(line, flush=True)
+    def __enter__(self):
+        self._bar = tqdm(unit=" runs", leave=False, disable=COMM.rank > 0 or None)
+        return self
+
+    def __exit__(self, *_):
+        self._bar.close()
 
     def add(self, **row):
-        """Show a row, and keep the table on disk up to date."""
+        """Count a row, and keep the table on disk up to date."""
         self.rows.append(row)
-        self.say("    " + "  ".join(f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v}" for k, v in row.items()))
+        self._bar.update()
         if COMM.rank == 0:
             with (self.folder / f"{self.name}.csv").open("w", newline="") as file:
                 writer = csv.DictWriter(file, list(row))
@@ -34,7 +43,7 @@ class Report:
         if COMM.rank == 0:
             figure.savefig(self.folder / f"{self.name}{suffix}.png", dpi=110)
 
-    def plot(self, x, columns, label, title="", scale="log"):
+    def plot(self, x, columns, label, title="", scale="log", rows=None):
         """A row of panels for each title, with one panel for each column and one line for each label.
 
         `label` and `title` are formats that the rows fill in.
@@ -42,13 +51,13 @@ class Report:
         if COMM.rank > 0:
             return
         panels = defaultdict(lambda: defaultdict(list))
-        for row in self.rows:
+        for row in rows or self.rows:
             panels[title.format(**row)][label.format(**row)].append(row)
         figure = Figure(figsize=(4.4 * len(columns) + 1.6, 3.5 * len(panels)), layout="constrained")
         for axes, (heading, lines) in zip(figure.subplots(len(panels), len(columns), squeeze=False), panels.items()):
             for ax, column in zip(axes, columns):
-                for k, (name, rows) in enumerate(lines.items()):
-                    values = [row[x] for row in rows], [row[column] for row in rows]
+                for k, (name, line) in enumerate(lines.items()):
+                    values = [row[x] for row in line], [row[column] for row in line]
                     ax.plot(*values, marker=MARKERS[k % len(MARKERS)], fillstyle="none", label=name)
                 ax.set(
                     xscale=scale,

@@ -37,9 +37,9 @@ def counts(report):
                 DG_over_SDG=dg / selective,
                 CG_over_SDG=cg / selective,
             )
-    report.rows = [row | {"method": name, "unknowns": row[name]} for row in report.rows for name in ("DG", "SDG", "CG")]
-    report.rows = [row | {"relative_to_SDG": row["unknowns"] / row["SDG"]} for row in report.rows if row["m"] <= 2]
-    report.plot("N", ["unknowns", "relative_to_SDG"], "{method}", "m = {m}")
+    rows = [row | {"method": name, "unknowns": row[name]} for row in report.rows for name in ("DG", "SDG", "CG")]
+    rows = [row | {"relative_to_SDG": row["unknowns"] / row["SDG"]} for row in rows if row["m"] <= 2]
+    report.plot("N", ["unknowns", "relative_to_SDG"], "{method}", "m = {m}", rows=rows)
 
 
 def layout(report):

@@ -5,7 +5,9 @@ cell carries a polynomial that is fitted to its material over the cells behind i
 """
 
 from collections.abc import Iterable
+from hashlib import blake2b
 from typing import Any, NamedTuple
+from weakref import proxy
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -15,7 +17,7 @@ from ..elements.pieces import by_total_degree
 from ..elements.tensor import Direction, TensorTable, legendre
 from ..geometry.points import Points
 from ..geometry.proximity import nearby_pairs
-from ..parallel import collectively
+from ..parallel import collectively, on_any_rank
 from ..quadrature.measures import on_interface
 from ..quadrature.rules import cell_rule
 
@@ -113,6 +115,14 @@ class Continuation:
         self._anchor, self._shift = np.tile(anchor, shifts.shape[1]), shifts.repeat(len(anchor), axis=1)
         self._marks = np.tile(x, shifts.shape[1]) + self._shift
         self._tree = KDTree(self._lifted(self._marks, group[self._anchors.material[self._anchor]]))
+
+    @classmethod
+    def of(cls, function: Any, group: IntArray) -> "Continuation":
+        """It is kept while the function's values stay. Collective."""
+        key = blake2b(function.x._storage).digest(), group.tobytes()
+        if on_any_rank(function._layout.comm, function._continuation[0] != key):
+            function._continuation = key, cls(proxy(function), group)
+        return function._continuation[1]
 
     def _lifted(self, x: FloatArray, group: IntArray) -> FloatArray:
         """A third coordinate keeps the groups apart."""

@@ -42,6 +42,7 @@ class Function(RuntimeCoefficient):
         self.function_space, self._layout = V, V._layout
         self.x, self.name = Vector(V), name
         self._beta: Expr | None = V._beta
+        self._continuation: tuple[Any, Any] = None, None
 
     def __call__(self, side: Any, *unused: Any) -> Any:
         if not isinstance(side, str):

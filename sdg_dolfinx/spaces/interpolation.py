@@ -21,18 +21,25 @@ _CHUNK, _NAME = 50_000, "the interpolated data"
 
 
 class Nodes:
-    """The nodes of some unknowns, each as seen from one owned cell. Creating them is collective."""
+    """The nodes of some unknowns, as seen from owned cells. Creating them is collective.
 
-    def __init__(self, space: FunctionSpace, chosen: BoolArray) -> None:
+    Args:
+        space: Theirs.
+        chosen: Among its local unknowns.
+        averages: Whether to take the mean over all cells at a node, which no partition changes, or any one.
+    """
+
+    def __init__(self, space: FunctionSpace, chosen: BoolArray, averages: bool = False) -> None:
         layout, self._index_map, self._size = space._layout, space.dofmap.index_map, len(chosen)
         dofs = space.dofmap.list[: layout.cells.num_owned]
         cells, local = where_true(at_dofs(chosen, dofs))
         nodal = space._is_nodal[cells]
         cells, local = cells[nodal], local[nodal]
-        self._dofs, first = np.unique(dofs[cells, local], return_index=True)
-        cells, local = cells[first], local[first]
-        seen = np.zeros(self._size, dtype=np.int32)
-        seen[self._dofs] = 1
+        if not averages:
+            first = np.unique(dofs[cells, local], return_index=True)[1]
+            cells, local = cells[first], local[first]
+        self._dofs = dofs[cells, local]
+        seen = np.bincount(self._dofs, minlength=self._size)
         self._sharers = from_owners(self._index_map, seen, add_ghosts=True)[self._dofs]
 
         material, position = layout.material[cells], layout.position[cells]
@@ -50,19 +57,21 @@ class Nodes:
         with collectively(self._index_map.comm):
             for k, program in enumerate(programs):
                 values = [check_finite(program.values(points), points, name)[:, 0] for points in self._points]
-                sums[self._dofs, k] = np.concatenate([np.empty(0), *values]) / self._sharers
+                sums[:, k] = np.bincount(self._dofs, np.concatenate([np.empty(0), *values]) / self._sharers, self._size)
         return from_owners(self._index_map, sums, add_ghosts=True)
 
 
 def interpolant(space: FunctionSpace, data: Any) -> FloatArray:
     """The local unknowns of the projection (4.1) of the paper. Collective."""
     layout, index_map = space._layout, space.dofmap.index_map
-    data = carried(data, layout)
+    data, given = carried(data, layout), data
     with collectively(layout.comm):
         expression = as_expression(layout, data, _NAME, space.value_shape)
     layout.origin.check(level_set=not holds_solution(expression))
     programs = Program.of_components(expression)
-    unknowns = Nodes(space, np.ones(index_map.size_local + index_map.num_ghosts, dtype=bool)).values(programs, _NAME)
+    # A function of another cut has jumps at some of these nodes.
+    nodes = Nodes(space, np.ones(index_map.size_local + index_map.num_ghosts, dtype=bool), averages=data is not given)
+    unknowns = nodes.values(programs, _NAME)
     # The last row takes what belongs to no unknown.
     unknowns = np.pad(unknowns, ((0, 1), (0, 0)))
     with collectively(layout.comm):

@@ -1,6 +1,7 @@
 """Functions of one cut, as terminals that can be evaluated on another cut of the same mesh."""
 
 from collections.abc import Callable
+from operator import is_
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,8 @@ _SLACK = 0.3
 def carried(data: Any, layout: Layout) -> Any:
     """Data, with the functions of other cuts of this mesh brought onto this one. Collective."""
     if isinstance(data, tuple | list):
-        return [carried(entry, layout) for entry in data]
+        entries = [carried(entry, layout) for entry in data]
+        return data if all(map(is_, entries, data)) else entries
     return _replaced(data, layout, lambda old: old is not layout and old.mesh is layout.mesh, False)
 
 
@@ -64,7 +66,7 @@ class _Source:
             np.arange(count) if counts[0] == counts[1] else (np.arange(count) == count - 1).astype(int)
             for count in counts
         )
-        self._continuation = Continuation(function, self._old_group)
+        self._continuation = Continuation.of(function, self._old_group)
 
     def evaluate(self, points: Points, direction: Direction, component: int) -> FloatArray:
         old, group, values = self._old, self._new_group[points.material], np.empty(points.shape)
