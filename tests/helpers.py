@@ -32,6 +32,11 @@ def on_triangles():
     return mock.patch(f"{__name__}.CELLS", "triangle")
 
 
+def fine_enough(n):
+    """P_m reaches its rate on finer meshes than Q_m does."""
+    return 3 * n if CELLS == "triangle" else n
+
+
 def degrees_to(highest):
     """The quick run has degree 2 on one rank, and on any number 3, from which an edge's orientation matters."""
     marks = {2: pytest.mark.long_in_parallel, 3: ()}

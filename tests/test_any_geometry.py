@@ -9,9 +9,19 @@ import ufl
 
 import sdg_dolfinx as sdg
 
-import helpers
 import layouts
-from helpers import ROOT, area_and_length, assert_optimal, conductance, degrees_to, errors, forced, square, unit_square
+from helpers import (
+    ROOT,
+    area_and_length,
+    assert_optimal,
+    conductance,
+    degrees_to,
+    errors,
+    fine_enough,
+    forced,
+    square,
+    unit_square,
+)
 
 FITTED = json.loads((ROOT / "tests" / "data" / "fitted.json").read_text())
 SQUARE = np.array([(0.25, 0.25), (0.75, 0.25), (0.75, 0.75), (0.25, 0.75)])
@@ -173,9 +183,7 @@ def coat_errors(thickness, beta, degree, n):
     ],
 )
 def test_a_thin_coat(thickness, beta, degree):
-    # P_m reaches its rate on finer meshes than Q_m does.
-    n = 48 if helpers.CELLS == "triangle" else 16
-    coarse, fine = (coat_errors(thickness, beta, degree, k * n) for k in (1, 3))
+    coarse, fine = (coat_errors(thickness, beta, degree, fine_enough(n)) for n in (16, 48))
     if thickness == 1e-2 and beta < 1:
         # Until the cells are as small as such a coat, it adds √thickness hᵐ to the error in L², which keeps its bound.
         coarse[0] *= 3
@@ -240,7 +248,7 @@ def flower_level(x):
     ids=["speck", "flower"],
 )
 def test_unresolved_curves_converge(interface, sizes, degree):
-    assert_optimal(*(wave_errors(interface, n, degree) for n in sizes), degree, 0.2 * 0.1**degree)
+    assert_optimal(*(wave_errors(interface, fine_enough(n), degree) for n in sizes), degree, 0.2 * 0.1**degree)
 
 
 @long

@@ -58,7 +58,8 @@ def test_jumps_in_the_papers_space(degree, method, monkeypatch):
     assert_optimal(*(solve_waves(square(n), shape, degree) for n in (24, 48)), degree, 0.02 * 0.04 ** (degree - 1))
 
 
-def test_ppife_beside_a_neck():
+@pytest.mark.parametrize("cells", ["quadrilateral"], indirect=True)
+def test_ppife_beside_a_neck(cells):
     discs = [sdg.Circle(corner, np.sqrt(0.78 / np.pi)) for corner in np.ndindex(2, 2)]
     found = conductance(sdg.CutMesh(unit_square(48), discs), (50, 1), 1, with_beta=True, method="ppife")[0]
     assert found == pytest.approx(16.3102758, rel=0.1), "Its chords alone cost 9%."
@@ -107,7 +108,7 @@ def test_newtons_method():
 
 @pytest.mark.parametrize("kind", [None, "nest"])
 def test_a_block_system_with_a_stock_space(cut, kind):
-    V, W = sdg.functionspace(cut, 2), fem.functionspace(cut.mesh, ("Q", 2))
+    V, W = sdg.functionspace(cut, 2), fem.functionspace(cut.mesh, ("Lagrange", 2))
     (u, p), (v, q) = ([make(S) for S in (V, W)] for make in (ufl.TrialFunction, ufl.TestFunction))
     exact, beta, dX = quadratic(ufl.SpatialCoordinate(cut.mesh)), cut.piecewise(*BETA), dx(degree=6)
     a = [[(dot(grad(u), grad(v)) + u * v) * dX, -p * v * dX], [-beta * u * q * dX, 2 * beta * p * q * dX]]

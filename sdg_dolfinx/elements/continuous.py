@@ -84,6 +84,9 @@ class ContinuousFrenetElement(CutElement):
         nodes, weights = gauss(size)
         first, last = self._cut.interval[:, cells, None, None]
         traces = legendre(self._degree, (between(low, high, nodes) - first) / (last - first))[0]
+        # They vanish amid the arc. Where that clips a corner, they would otherwise be mostly a large constant.
+        middle = (low.max(axis=1) + high.min(axis=1))[:, None, None] / 2
+        traces -= legendre(self._degree, (middle - first) / (last - first))[0]
         traces = np.tril(np.moveaxis(traces, 0, 2) * weights @ legendre(self._degree, nodes)[0].T)
         basis[:, :, 0, 0, 0], basis[:, :, 1 + 2 * len(i) :, 0] = 1, traces[:, :, 1:]
         return np.where(
@@ -102,6 +105,9 @@ class ContinuousFrenetElement(CutElement):
         change[~self._is_whole[cells], own : 2 * own, :own] = 0
 
         basis[:, :, 1:] = change[:, None] @ start[:, :, 1:]
+        if len(whole := np.flatnonzero(self._is_whole[cells])):
+            total = integrals[whole].sum(axis=1)[:, None, :, None]
+            basis[whole, :, 1:, :1] -= basis[whole, :, 1:] @ total / total[:, :, :1]
         basis[:, :, 0] = start[:, :, 0] - basis[:, :, 1:].sum(axis=2)
 
 

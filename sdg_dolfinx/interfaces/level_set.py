@@ -202,8 +202,9 @@ class Sampler:
         sign, rows = np.where(values[:, :1] < level, -1, 1), np.arange(len(cells))
         best = _grid(GRID)[:, 0, (sign * values).argmin(axis=1)]
         least: FloatArray = np.ones(len(cells))
-        for halvings in range(12):
-            trials = np.clip(best[..., None] + (_grid(2) - 0.5) / (GRID * 2**halvings), 0, 1)
+        # Steps that halve could stall where the grid is skewed.
+        for step in 0.7 ** np.arange(22) / GRID:
+            trials = np.clip(best[..., None] + (_grid(2) - 0.5) * step, 0, 1)
             margins = sign * self._sample(cells, trials) + 2 * abs(level)
             best, least = trials[:, rows, margins.argmin(axis=1)], margins.min(axis=1)
         hit = cells[least < 0]
