@@ -13,7 +13,7 @@ GROUPS = {
     "Problems": "InterfaceProblem LinearProblem NonlinearProblem project",
     "Forms and conditions": "edge_terms sdg_form assemble_scalar assemble_vector assemble_matrix apply_lifting "
     "dirichletbc locate_dofs_topological",
-    "Results": "errornorm evaluate write plot vtk_mesh",
+    "Results": "errornorm evaluate write plot vtk_mesh save load",
     "Errors and warnings": "GeometryError ConvergenceError AccuracyWarning",
 }
 

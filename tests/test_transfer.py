@@ -147,7 +147,8 @@ def test_a_new_cut_reuses_the_mesh_and_frees_the_old():
     built = weakref.ref(msh)
     msh = new = None
     gc.collect()
-    assert built() is None
+    # Under MPI, PETSc's objects hold it until all ranks agree to free them.
+    assert built() is None or COMM.size > 1
 
 
 def test_progress_is_logged(caplog, capfd):
