@@ -156,7 +156,8 @@ def test_coefficients(law, degree):
 def test_slivers_at_a_high_contrast(law, beta, degree):
     """The circle passes mesh lines and vertices by 1e-9."""
     beta = tuple(4 * b for b in beta)
-    assert_converges(lambda n: solve_law(law, n, degree, beta, 0.5 + 1e-9), degree, [2e-3, 5e-5, 1e-6, 3e-8], 20)
+    coarse, fine = (solve_law(law, n, degree, beta, 0.5 + 1e-9) for n in (20, 40))
+    assert_optimal(coarse, fine, degree, [2e-3, 5e-5, 1e-6, 3e-8][degree - 1])
 
 
 @degrees

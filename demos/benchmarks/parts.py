@@ -16,6 +16,7 @@ from scipy.spatial import KDTree
 import sdg_dolfinx as sdg
 from sdg_dolfinx import examples
 
+import scenes
 import stock
 
 
@@ -86,7 +87,7 @@ def forms(degree, n):
 
 
 def conduction(make_interface, n, degree, beta):
-    """Through the unit square, from its creation to the solution."""
+    """Through the unit square, from its creation to the conductance."""
     before, start = resident_megabytes(), time.perf_counter()
     msh = mesh.create_unit_square(MPI.COMM_WORLD, n, n, mesh.CellType.quadrilateral)
     facets = mesh.locate_entities_boundary(msh, 1, lambda x: np.isclose(abs(x[0] - 0.5), 0.5))
@@ -94,20 +95,23 @@ def conduction(make_interface, n, degree, beta):
     V = sdg.functionspace(sdg.CutMesh(msh, make_interface()), degree)
     problem = sdg.InterfaceProblem(V, dirichlet={0: 1, 1: 0}, boundary_tags=tags, beta=beta)
     problem.solve()
+    conductance = problem.outflow(ufl.ds(1))
     seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     result = {"m": degree, "N": n, "unknowns": V.dofmap.index_map.size_global, "seconds": seconds}
+    result["conductance"] = conductance
     return result | {"iterations": problem.solver.getIterationNumber(), "peak MB": peak, "added MB": peak - before}
 
 
-def packing(degree, count):
-    """Discs dropped at random until they fill 0.4 of the square, with 46 cells for each."""
-    rng, radius, centres = np.random.default_rng(0), np.sqrt(0.4 / count / np.pi), np.empty((0, 2))
-    while len(centres) < count:
-        trial = rng.random(2)
-        if (np.linalg.norm(centres - trial, axis=1) > 2 * radius).all():
-            centres = np.vstack([centres, trial])
-    n = round(np.sqrt(46 * count))
+def packing(degree, count, cells_each=46):
+    """Discs that are dropped at random."""
+    (centres, radius), n = scenes.packing(count), round(np.sqrt(cells_each * count))
     return {"discs": count} | conduction(lambda: [sdg.Circle(c, radius) for c in centres], n, degree, (10, 1))
+
+
+def polycrystal(degree, count, cells_each):
+    """Voronoi grains."""
+    (vertices, rings, beta), n = scenes.polycrystal(count), round(np.sqrt(cells_each * count))
+    return conduction(lambda: [sdg.Polygon(vertices[ring]) for ring in rings], n, degree, (*beta, 1))
 
 
 def picture(degree, n):
@@ -159,7 +163,10 @@ def time_steps(degree, n, count):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (assembly, forms, inclusions, iterations, packing, picture, time_steps)}
+    parts = {
+        part.__name__: part
+        for part in (assembly, forms, inclusions, iterations, packing, picture, polycrystal, time_steps)
+    }
     measured = parts[sys.argv[1]](*map(int, sys.argv[2:]))
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(measured))

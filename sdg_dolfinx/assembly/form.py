@@ -12,7 +12,7 @@ import ufl
 from dolfinx import cpp, fem
 
 from .. import compat
-from ..arrays import BoolArray, FloatArray, IntArray
+from ..arrays import BoolArray, FloatArray, IntArray, at_dofs
 from ..edges.reach import weigh_seams
 from ..edges.terms import completed
 from ..edges.walls import Walls
@@ -105,6 +105,7 @@ class Form:
         self._options = {"form_compiler_options": dict(compiler_options or {}), "jit_options": jit_options}
         self._layout = layout_of_form(form) if isinstance(form, ufl.Form) else None
         self._arrangement = self._layout and self._layout.arrangement
+        self._has_plain_terms = self._layout is None
         if not isinstance(form, ufl.Form):
             return
         self._reads_only = holds_solution(form) and not any(isinstance(V, RuntimeSpace) for V in self.spaces)
@@ -202,6 +203,8 @@ class Form:
                 self.integrals.append(whole)
                 self.users_integrals += [whole] * (SCHEME not in integral.metadata)
                 self.batched.append(whole.on(batched))
+            else:
+                self._has_plain_terms = True
             if on_any_rank(self.comm, not batched.all()):
                 self._regular.append(integral._replace(entities=integral.entities[~batched]))
 
@@ -271,13 +274,24 @@ class Form:
 
     def add_to_vector(self, array: FloatArray) -> None:
         """Add a linear form to a local vector, ghosts included."""
+        # A source of zero is common, and is worth neither a compilation nor a quadrature.
+        is_needed = self._has_plain_terms or not all(integral.program.vanishes() for integral in self.integrals)
+        if not on_any_rank(self.comm, is_needed):
+            return
         compiled = self.current()
         with collectively(self.comm):
             if compiled:
                 fem.assemble_vector(array, compiled)
-            for integral in self.batched:
+            for integral in (integral for integral in self.batched if not integral.program.vanishes()):
                 for _, (rows,), tensors in integral.tensors():
                     np.add.at(array, rows.ravel(), tensors.ravel())
+
+    def add_to_rows(self, array: FloatArray, rows: BoolArray) -> None:
+        """Add a linear form on an immersed space, as far as some local rows get it. Others may get a part of theirs."""
+        with collectively(self.comm):
+            for integral in (integral for integral in self.integrals if not integral.program.vanishes()):
+                for _, (dofs,), tensors in integral.on(at_dofs(rows, integral.dofs(0)).any(axis=1)).tensors():
+                    np.add.at(array, dofs.ravel(), tensors.ravel())
 
     def add_to_matrix(self, matrix: PETSc.Mat, bcs: Sequence[fem.DirichletBC], is_block: bool) -> None:
         """Add a bilinear form, without the constrained rows and columns, to a matrix or a block of one."""

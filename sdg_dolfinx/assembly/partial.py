@@ -12,6 +12,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from ..arrays import FloatArray, IntArray, chunks
+from ..native import integers, reals, run
 from ..tagging.layout import Layout
 
 _CHUNK_PATCHES = 4_000
@@ -80,7 +81,7 @@ class PartialMatrix:
         self.assembled, self.nodes = assembled, patches.nodes
         self._parts = np.eye(self.nodes.shape[1])[patches.places]
         models = np.flatnonzero(np.bincount(model_of)).tolist()
-        self._rows = {model: rows.compress(model_of == model, axis=0) for model in models}
+        self._rows = {model: integers(rows.compress(model_of == model, axis=0)) for model in models}
         self._matrices: dict[int, FloatArray] = {}
 
     def set_models(self, models: FloatArray) -> None:
@@ -97,9 +98,9 @@ class PartialMatrix:
     def add_product(self, x: PETSc.Vec, y: PETSc.Vec, factor: float = 1, transpose: bool = False) -> None:
         """Add the shared cells' part of the product with factor · x to y."""
         given, result = x.array_r, y.array
-        for element, rows in self.chunks():
-            products = given.take(rows, mode="clip") @ (factor * (element if transpose else element.T))
-            np.add.at(result, rows.ravel(), products.ravel())
+        for model, rows in self._rows.items():
+            element = reals(factor * (self._matrices[model] if transpose else self._matrices[model].T))
+            run("add_element_products", *rows.shape, rows, element, given, result)
 
     def add_row_norms(self, y: FloatArray) -> None:
         """Add the absolute row sums of the shared cells."""

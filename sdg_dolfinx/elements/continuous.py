@@ -32,6 +32,7 @@ class ContinuousFrenetElement(CutElement):
     def __init__(self, cut: CutCells, degree: int, rule: tuple[int, int], dofs: int = 0) -> None:
         self._cut, self._degree, products = cut, degree, (degree + 1) ** 2
         self._boxes, self._is_lost = _boxes_of_sides(cut)
+        self._middles = np.bincount(cut.crossings.cell, cut.crossings.t) / np.bincount(cut.crossings.cell)
         self._is_whole, dofs = self._is_lost.any(axis=1), dofs or products
         self.coefficients = np.zeros((len(cut), 2, dofs, products))
         self._energies, self._integrals = np.empty((len(cut), 2, dofs, dofs)), np.empty((len(cut), 2, dofs))
@@ -64,9 +65,7 @@ class ContinuousFrenetElement(CutElement):
 
     def gradient_span(self, points: Points) -> FloatArray:
         # Up to the turning of the frame within a cell, which the penalty's margin covers.
-        table, (i, j) = self.products(points), np.nonzero(_total_degrees(self._degree) < self._degree)
-        along = table.second[0].repeat(table.first.shape[3] // table.second.shape[3], axis=2)
-        return (table.first[0][i] * along[j]).swapaxes(0, 1)
+        return self.products(points).some(np.flatnonzero(_total_degrees(self._degree) < self._degree), None)
 
     def trace_margins(self) -> FloatArray:
         # The gradients of Q_m have the total degree 2m - 1.
@@ -84,14 +83,17 @@ class ContinuousFrenetElement(CutElement):
         nodes, weights = gauss(size)
         first, last = self._cut.interval[:, cells, None, None]
         traces = legendre(self._degree, (between(low, high, nodes) - first) / (last - first))[0]
-        # They vanish amid the arc. Where that clips a corner, they would otherwise be mostly a large constant.
-        middle = (low.max(axis=1) + high.min(axis=1))[:, None, None] / 2
-        traces -= legendre(self._degree, (middle - first) / (last - first))[0]
         traces = np.tril(np.moveaxis(traces, 0, 2) * weights @ legendre(self._degree, nodes)[0].T)
         basis[:, :, 0, 0, 0], basis[:, :, 1 + 2 * len(i) :, 0] = 1, traces[:, :, 1:]
-        return np.where(
+        start = np.where(
             self._is_whole[cells, None, None, None], np.eye(size**2), basis.reshape(-1, 2, size**2, size**2)
         )
+        # Where the curve clips a corner, some functions would be mostly a large constant.
+        along = legendre(self._degree, (self._middles[cells, None] - low) / (high - low), 0)[0]
+        amid = np.einsum("i,jcs->csij", legendre(self._degree, np.zeros(1), 0)[0, :, 0], along)
+        shared = np.where(self._is_whole[cells, None], 1, 1 + 2 * len(i))[..., None] <= np.arange(size**2)
+        start[..., 0] -= shared * (start @ amid.reshape(-1, 2, size**2, 1))[..., 0]
+        return start
 
     def _fill(self, basis: FloatArray, cells: slice, root: FloatArray, integrals: FloatArray) -> None:
         """The basis of some cells, given the root of the products' energy and their integrals on each side."""
@@ -105,9 +107,6 @@ class ContinuousFrenetElement(CutElement):
         change[~self._is_whole[cells], own : 2 * own, :own] = 0
 
         basis[:, :, 1:] = change[:, None] @ start[:, :, 1:]
-        if len(whole := np.flatnonzero(self._is_whole[cells])):
-            total = integrals[whole].sum(axis=1)[:, None, :, None]
-            basis[whole, :, 1:, :1] -= basis[whole, :, 1:] @ total / total[:, :, :1]
         basis[:, :, 0] = start[:, :, 0] - basis[:, :, 1:].sum(axis=2)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arrays import EPS, FloatArray, between, gauss, run_starts, sum_runs
 from ..geometry.cut_cells import CutCells, Strips
+from ..native import reals, run
 from .boxes import Boxes
 from .tensor import legendre
 
@@ -41,15 +42,17 @@ def side_integrals(
     )
     speed, width = frame.speed[..., None], (last - first)[..., None]
 
-    a, da = np.ascontiguousarray(legendre(degree, eta / unit).transpose(0, 2, 3, 1, 4))
+    a, da = legendre(degree, eta / unit)
     b = legendre(degree, (xi - first) / (last - first)).transpose(2, 0, 3, 1)
     area = weights * speed * stretch
     across_integrals = np.empty((rows, 2, len(along), size, size))
     for k, (table, factor) in enumerate([(da, area / unit**2), (a, weights / (speed * stretch * width**2))]):
-        np.matmul(table * factor[:, :, None], table.swapaxes(2, 3), out=across_integrals[:, k])
+        gap = len(along) * size**2
+        out = across_integrals.reshape(-1)[k * gap :]
+        run("line_grams", size, rows * len(along), len(across), reals(table), reals(factor), len(along), gap, out)
     pairs = (b[..., None] * b[..., None, :]).reshape(rows, -1, size**2)
     grams = across_integrals.reshape(rows, -1, size**2).swapaxes(1, 2) @ pairs
-    means = np.einsum("rlip,rlp->ril", a, area) @ b[:, 0]
+    means = np.einsum("irlp,rlp->ril", a, area) @ b[:, 0]
 
     key = 2 * (strips.cell - strips.cell[0]) + strips.side
     starts, count = run_starts(key), key[-1] // 2 + 1

@@ -1,5 +1,8 @@
 """The element of the pieces: polynomials of total degree m in each piece's own coordinates."""
 
+from functools import reduce
+from operator import iadd
+
 import numpy as np
 
 from .. import switches
@@ -82,9 +85,10 @@ class PieceElement:
         found = np.zeros((2, len(split), self.size, self.size))
         for _, piece, x, weights, _ in split.quadrature(np.arange(len(split.patch_piece)), *rule, self._parted):
             table = self._table(split.points(piece, x))
-            values, *gradient = (table.basis(k)[:, self._kept] * np.sqrt(weights)[:, None] for k in (None, 0, 1))
-            _add_products(found[0], piece, values)
-            _add_products(found[1], piece, np.concatenate(gradient, axis=2))
+            # A factor of the one polynomial is a factor of the product, and of its derivatives.
+            table = table._replace(first=table.first * np.sqrt(weights))
+            _add_products(found[0], piece, table.some(self._kept, None))
+            _add_products(found[1], piece, table.some(self._kept, 0), table.some(self._kept, 1))
         return found
 
     def _boundary_masses(self, count: int, lower: slice) -> FloatArray:
@@ -95,12 +99,12 @@ class PieceElement:
         found = np.zeros((len(split), len(kept), len(kept)))
         for rows in (order[chunk] for chunk in self._parted(len(order), count)):
             x, velocity = arcs.select(rows).at(split.curves, nodes)
-            values = self._table(split.points(pieces[rows], x)).basis(None)[:, kept]
+            values = self._table(split.points(pieces[rows], x)).some(kept, None)
             _add_products(found, pieces[rows], values * np.sqrt(length(velocity) * weights)[:, None])
         return found
 
 
-def _add_products(matrices: FloatArray, piece: IntArray, table: FloatArray) -> None:
+def _add_products(matrices: FloatArray, piece: IntArray, *tables: FloatArray) -> None:
     """For sorted pieces."""
     starts = np.flatnonzero(is_new(piece))
-    matrices[piece[starts]] += sum_runs(table @ table.swapaxes(1, 2), starts)
+    matrices[piece[starts]] += sum_runs(reduce(iadd, (table @ table.swapaxes(1, 2) for table in tables)), starts)

@@ -10,7 +10,8 @@ import numpy as np
 from basix.polynomials import tabulate_polynomial_set
 
 from .. import compat
-from ..arrays import FloatArray, dot
+from ..arrays import FloatArray, IntArray, dot
+from ..native import integers, reals, run
 
 Direction = int | None
 """Of a first derivative: 0 for x, 1 for y, None for the value."""
@@ -51,20 +52,25 @@ class TensorTable(NamedTuple):
         table = reduce(iadd, (a[:, None] * b[..., None] for a, b in self._terms(direction)))
         return table.reshape(len(table) ** 2, table.shape[2], self.first.shape[3]).transpose(1, 0, 2)
 
-    def combinations(self, coefficients: FloatArray, direction: Direction) -> FloatArray:
-        """The functions with coefficients of shape (rows, functions, dofs); shape (rows, functions, points)."""
-        _, size, _, points = self.first.shape
-        rows, functions, _ = coefficients.shape
-        if self.second.shape[3] == points:
-            return coefficients @ self.basis(direction)
-        # Summing over j once for each line, and then over i, never builds the table of all products.
-        terms = self._terms(direction)
-        by_j = np.ascontiguousarray(coefficients.reshape(rows, functions, size, size).transpose(0, 3, 2, 1))
-        b = np.stack([b.transpose(1, 2, 0) for _, b in terms], axis=2)
-        on_lines = b.reshape(rows, -1, size) @ by_j.reshape(rows, size, -1)
-        a = np.concatenate([a.transpose(1, 2, 3, 0) for a, _ in terms], axis=3)
-        table = a @ on_lines.reshape(*a.shape[:2], a.shape[3], functions)
-        return table.reshape(rows, points, functions).transpose(0, 2, 1)
+    def combinations(self, coefficients: FloatArray, which: IntArray, direction: Direction) -> FloatArray:
+        """For each row, the functions `which` of those with coefficients of shape (·, functions, products).
+
+        Returns:
+            Shape (rows, functions, points).
+        """
+        _, size, rows, points = self.first.shape
+        table = np.empty((rows, coefficients.shape[1], points))
+        slopes = (None,) * 2 if direction is None else (reals(g[direction], (rows, points)) for g in self.gradients())
+        factors = reals(self.first), reals(self.second), *slopes
+        chosen = coefficients.shape[1], reals(coefficients), integers(which)
+        if table.size:
+            run("combine_products", size, rows, points, self.second.shape[3], *factors, *chosen, table)
+        return table
+
+    def some(self, products: IntArray, direction: Direction) -> FloatArray:
+        """Those with these numbers, shape (rows, products, points)."""
+        _, size, rows, _ = self.first.shape
+        return self.combinations(np.eye(size**2)[None, products], np.zeros(rows, dtype=int), direction)
 
     def moments(self, weights: FloatArray) -> FloatArray:
         """Σ basis · weights over the points, from shape (rows, points) to (rows, dofs, 1)."""
@@ -86,12 +92,12 @@ class TensorTable(NamedTuple):
     def field(self, coefficients: FloatArray, direction: Direction) -> FloatArray:
         """The one function with coefficients of shape (rows, dofs); shape (rows, points)."""
 
+        if self.first.shape[2] > 1 or self.first.shape != self.second.shape:
+            return self.combinations(coefficients[:, None], np.arange(len(coefficients)), direction)[:, 0]
+
         def combine(a: FloatArray, b: FloatArray) -> FloatArray:
-            if a.shape[1] == 1 and a.shape == b.shape:
-                return coefficients @ (a[:, None] * b).reshape(len(a) ** 2, -1)
-            on_lines = coefficients.reshape(-1, len(a), len(a)) @ b.transpose(1, 0, 2)
-            by_line = a.reshape(*b.shape, a.shape[2] // b.shape[2])
-            return np.einsum("irlp,ril->rlp", by_line, on_lines).reshape(a.shape[1:])
+            """All rows share their points."""
+            return coefficients @ (a[:, None] * b).reshape(len(a) ** 2, -1)
 
         (a, da), (b, db) = self.first, self.second
         if direction is None:

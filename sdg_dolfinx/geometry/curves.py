@@ -7,13 +7,12 @@ P(η, ξ) = g(ξ) + η n(ξ), so η is the signed distance and is positive on th
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
-from math import factorial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import EPS, FloatArray, IntArray, cross, dot, length, turn_right
-from .roots import find_roots
+from ..arrays import FloatArray, IntArray, length, turn_right
+from ..native import integers, reals, run
 
 SPLINE_DEGREE = 9
 """Smooth enough for elements of degree 8."""
@@ -130,10 +129,20 @@ class CurveSet:
         self.panel_curve = np.repeat(np.arange(len(counts)), counts)
         self.panel_start = np.concatenate([*(c.breaks[:-1] for c in curves), zeros])
         self.panel_end = np.concatenate([*(c.breaks[1:] for c in curves), lengths])
-        self._keys = self._key(self.panel_curve, self.panel_start)
         straight = np.zeros((SPLINE_DEGREE + 1, 2, len(lengths)))
         straight[:2] = sides[:, 0], (sides[:, 1] - sides[:, 0]) / lengths
         self._coefficients = np.concatenate([*(c.coefficients for c in curves), straight], axis=2)
+        ends = self._first_panel[:-1], self._first_panel[1:] - 1
+        self._curve_rows = np.stack([self.start, self.period, self.closed, *ends], axis=1)
+        self._pack_panels()
+
+    def _pack_panels(self) -> None:
+        powers = self._coefficients.reshape(2 * (SPLINE_DEGREE + 1), -1)
+        self._panel_rows = reals(np.vstack([self.panel_start, powers]).T)
+
+    def _run(self, kernel: str, curve: IntArray, shape: tuple[int, ...], *arguments: Any) -> None:
+        curve = integers(curve, shape)
+        run(kernel, self._curve_rows, self._panel_rows, curve.size, curve, *arguments)
 
     def moved(self, shift: FloatArray, distance: FloatArray) -> "CurveSet":
         """Each curve shifted by its vector, shape (2, curves), and toward its plus side by up to its tiny distance."""
@@ -144,14 +153,11 @@ class CurveSet:
             velocity = coefficients[1:] * np.arange(1, SPLINE_DEGREE + 1)[:, None, None]
             fastest = np.maximum.reduceat(length(velocity[0]), self._first_panel[:-1])
             coefficients[:-1] += (distance / fastest)[curve] * turn_right(velocity.swapaxes(0, 1)).swapaxes(0, 1)
+        twin._pack_panels()
         return twin
 
     def __len__(self) -> int:
         return len(self.closed)
-
-    def _key(self, curve: IntArray, t: FloatArray) -> FloatArray:
-        """A number that increases along each curve and from one curve to the next."""
-        return curve + (t - self.start[curve]) / self.period[curve]
 
     def unwrap(self, curve: IntArray, t: FloatArray, near: FloatArray) -> FloatArray:
         """The parameters of the same points that lie closest to `near`."""
@@ -160,42 +166,26 @@ class CurveSet:
 
     def derivatives(self, curve: IntArray, t: FloatArray, order: int) -> FloatArray:
         """g and its derivatives up to this order, shape (order + 1, 2, *t.shape)."""
-        t = self.unwrap(curve, t, self.start[curve] + self.period[curve] / 2)
-        panel = np.searchsorted(self._keys, self._key(curve, t), side="right") - 1
-        panel = np.clip(panel, self._first_panel[curve], self._first_panel[curve + 1] - 1)
-        offset = t - self.panel_start[panel]
-        taylor = np.zeros((order + 1, 2, *t.shape))
-        for coefficient in self._coefficients[::-1]:
-            for k in range(order, 0, -1):
-                taylor[k] *= offset
-                taylor[k] += taylor[k - 1]
-            taylor[0] *= offset
-            taylor[0] += coefficient.take(panel, axis=1)
-        for k in range(2, order + 1):
-            taylor[k] *= factorial(k)
-        return taylor
+        shape = np.broadcast(curve, t).shape
+        found = np.empty((order + 1, 2, *shape))
+        self._run("curve_derivatives", curve, shape, reals(t, shape), order, found)
+        return found
 
     def frame(self, curve: IntArray, t: FloatArray) -> Frame:
         """The Frenet frame; the curvature is positive where the curve turns left."""
-        point, velocity, acceleration = self.derivatives(curve, t, 2)
-        speed = length(velocity)
-        tangent = velocity / speed
-        return Frame(point, tangent, turn_right(tangent), speed, cross(tangent, acceleration) / speed**2)
+        shape = np.broadcast(curve, t).shape
+        found = np.empty((8, *shape))
+        self._run("curve_frames", curve, shape, reals(t, shape), found)
+        return Frame(found[:2], found[2:4], found[4:6], found[6], found[7])
 
     def project(
         self, curve: IntArray, x: FloatArray, guess: FloatArray, low: FloatArray, high: FloatArray
     ) -> FloatArray:
-        """The coordinate ξ of the inverse Frenet map: the foot of each point x, sought in [low, high]."""
+        """The coordinate ξ of the inverse Frenet map: the foot of each point x, sought in [low, high].
+
+        A foot does not depend on the rest of the batch, so two cells or two ranks agree on it to the last bit.
+        """
         shape = x.shape[1:]
-        curve, guess, low, high = (np.broadcast_to(a, shape).ravel() for a in (curve, guess, low, high))
-        x = x.reshape(2, -1)
-
-        def distance_slope(rows: IntArray, t: FloatArray) -> tuple[FloatArray, FloatArray]:
-            point, velocity, acceleration = self.derivatives(curve[rows], t, 2)
-            gap, metric = point - x[:, rows], dot(velocity, velocity)
-            # The floor keeps steps short and downhill near a centre of curvature.
-            return dot(gap, velocity), np.maximum(metric + dot(gap, acceleration), 0.05 * metric)
-
-        # Convergence is quadratic, so the step after one of 1e-9 would be lost in round-off.
-        tolerance = 1e-9 * (high - low) + 8 * EPS * np.abs(guess)
-        return find_roots(distance_slope, low, high, guess, tolerance).reshape(shape)
+        feet = reals(guess, shape).copy()
+        self._run("curve_feet", curve, shape, reals(x), reals(low, shape), reals(high, shape), feet)
+        return feet

@@ -24,6 +24,7 @@ from ..arrays import (
     rows_of,
     run_starts,
 )
+from ..native import integers, reals, run
 from . import cell_maps
 from .curves import CurveSet, Frame
 from .segments import Crossings
@@ -113,7 +114,8 @@ class CutCells:
         self.cells, self.curve, self.segment = crossings.cell[first], crossings.curve[first], crossings.segment[first]
         self.corners = corners(self.cells)
         self.diameter = cell_maps.diameters(self.corners)
-        self._normals, self._edge_starts = cell_maps.outward_normals(self.corners), cell_maps.edges(self.corners)[0]
+        self._normals = reals(cell_maps.outward_normals(self.corners))
+        self._edge_starts = reals(cell_maps.edges(self.corners)[0])
 
         cell = np.searchsorted(self.cells, crossings.cell)
         t = curves.unwrap(crossings.curve, crossings.t, crossings.t[first][cell])
@@ -214,16 +216,10 @@ class CutCells:
 
     def _extent(self, cell: IntArray, frame: Frame) -> FloatArray:
         """The least and the greatest η inside the cell on each normal line, shape (2, rows, points)."""
-        normals = self._normals[:, :, cell, None]
-        room = dot(normals, self._edge_starts[:, :, cell, None] - frame.point[:, None])
-        rate = dot(normals, frame.normal[:, None])
-        with np.errstate(all="ignore"):
-            exits = room / rate
-        # An edge along the normal line bounds nothing.
-        bound = self.diameter[cell, None]
-        low = np.clip(np.where(rate < -1e-12, exits, -np.inf).max(axis=0), -bound, bound)
-        high = np.clip(np.where(rate > 1e-12, exits, np.inf).min(axis=0), low, bound)
-        return np.array([low, high])
+        found, cells = np.empty((2, *frame.speed.shape)), (self._normals, self._edge_starts, self.diameter)
+        lines = integers(cell), reals(frame.point), reals(frame.normal)
+        run("extents", *frame.speed.shape, *lines, *self.corners.shape[1:], *cells, found)
+        return found
 
     def _project_corners(self, middle: FloatArray) -> FloatArray:
         """ξ of the corners, shape (corners, cells)."""

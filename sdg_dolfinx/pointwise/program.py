@@ -145,6 +145,22 @@ class Program:
                 varies[number] = any(varies[operand] for operand in operands)
         return True
 
+    def vanishes(self) -> bool:
+        """Whether every term has a factor that is a Constant with the present value zero."""
+        zeros: set[int] = set()
+        for number in self._order:
+            step = self._steps[number]
+            if isinstance(step, Leaf):
+                is_zero = isinstance(step.terminal, fem.Constant) and not np.any(step.terminal.value)
+            elif isinstance(step, float):
+                is_zero = step == 0
+            else:
+                found = [operand in zeros for operand in step[1:]]
+                rules = {np.add: all(found), np.multiply: any(found), np.where: all(found[1:])}
+                is_zero = rules.get(step[0], False)
+            zeros |= {number} if is_zero else set()
+        return zeros.issuperset(self.terms.values())
+
     def coefficients(self, sides: Mapping[Side, Points]) -> dict[Arguments, FloatArray]:
         """The coefficient of each term; each broadcasts to shape (rows, points)."""
         values: dict[int, Any] = {}

@@ -9,11 +9,11 @@ from ufl.core.expr import Expr
 
 from ..arrays import BoolArray, FloatArray, IntArray, at_dofs
 from ..assembly.assemble import assemble_scalar
-from ..assembly.blocks import Conditions, LinearBlocks
+from ..assembly.blocks import Conditions
 from ..assembly.form import Form, constrained
 from ..assembly.splitting import subdomain_lists
 from ..edges.walls import Walls
-from ..parallel import on_any_rank
+from ..parallel import from_owners, on_any_rank
 from ..pointwise.terminals import FacetValues, SegmentValues
 from ..quadrature.batches import EXTERIOR_FACET
 from ..quadrature.measures import InterfaceDomain, TraceDomain, entities_under, measure_on, tags_of
@@ -63,7 +63,8 @@ def outflow(u: Function, beta: Expr, a: ufl.Form, L: ufl.Form, conditions: Condi
     )
 
     def owned(form: ufl.Form) -> FloatArray:
-        return LinearBlocks(form).assemble()[0][: V.dofmap.index_map.size_local].copy()
+        Form.of(form).add_to_rows(values := np.zeros(len(fixed)), fixed)
+        return from_owners(V.dofmap.index_map, values, add_ghosts=True)[: V.dofmap.index_map.size_local]
 
     # The left and the right side keep the quadrature that they had in the solve.
     defect = owned(ufl.replace(left, {a.arguments()[1]: u})) - owned(right) + owned(flux * v * ds)

@@ -199,9 +199,7 @@ class Continuation:
         weights = np.where(is_behind, np.maximum(1 - (distance / radius) ** 2, 0), 0)
         weights /= np.linalg.norm(weights, axis=1, keepdims=True)
         x = np.where(weights > 0, x, anchors.x[..., None])
-        columns = np.concatenate(
-            [self._table(anchors, x).basis(None)[:, kept], samples.values[:, row].swapaxes(0, 1)], 1
-        )
+        columns = np.concatenate([self._table(anchors, x).some(kept, None), samples.values[:, row].swapaxes(0, 1)], 1)
         size = len(kept)
         upper = np.linalg.qr((columns * weights[:, None]).swapaxes(1, 2), mode="r")
         root, moments = upper[:, :size, :size], upper[:, :size, size:]

@@ -95,7 +95,8 @@ class Function(RuntimeCoefficient):
         if points.are_regular:
             return space._products(points).field(unknowns[:, np.argsort(space._lagrange.product_of_dof)], direction)
         if points.frenet is None:
-            return space._products(points).field((unknowns[:, None] @ space._coefficients_at(points))[:, 0], direction)
+            matrices, which = space._coefficients_at(points)
+            return space._products(points).field((unknowns[:, None] @ matrices[which])[:, 0], direction)
         cell, side, element = points.frenet.cell, points.frenet.side, space._element
         # A cell has several rows, and needs the product with its matrices once.
         first = np.diff(cell, prepend=-1) != 0

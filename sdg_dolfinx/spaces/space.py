@@ -238,12 +238,13 @@ class FunctionSpace(RuntimeSpace):
         first = np.take_along_axis(self._cut_dofs, np.maximum(self._element.own_blocks(), 0), axis=1)
         return np.where(self._element.has_sides(), first, -1)
 
-    def _coefficients_at(self, points: Points) -> FloatArray:
-        """From the products to the basis, in interface cells; shape (rows, dofs, products)."""
+    def _coefficients_at(self, points: Points) -> tuple[FloatArray, IntArray]:
+        """In interface cells: matrices from the products to the basis, and which of them each row has."""
         if points.piece is not None:
-            return self._pieces.coefficients[points.piece.number]
+            return self._pieces.coefficients, points.piece.number
         assert points.frenet is not None
-        return self._element.coefficients[points.frenet.cell, points.frenet.side]
+        of_sides = self._element.coefficients
+        return of_sides.reshape(-1, *of_sides.shape[2:]), 2 * points.frenet.cell + points.frenet.side
 
     def _products(self, points: Points) -> Any:
         known = points.tables.setdefault(self, {})
@@ -263,13 +264,14 @@ class FunctionSpace(RuntimeSpace):
             if self._materials is not None and not self._materials[points.material].all():
                 table = table * self._materials[points.material, None, None]
         else:
-            table = self._products(points).combinations(self._coefficients_at(points), direction)
+            table = self._products(points).combinations(*self._coefficients_at(points), direction)
         # Most tables are needed once. One that is asked for again is likely to be needed at every step.
         known[direction] = table if keep or direction in known else None
         return table
 
     def _moments(self, points: Points, weights: FloatArray) -> FloatArray:
-        return self._coefficients_at(points) @ self._products(points).moments(weights)
+        matrices, which = self._coefficients_at(points)
+        return matrices[which] @ self._products(points).moments(weights)
 
 
 class Component(NamedTuple):

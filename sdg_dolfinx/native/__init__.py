@@ -1,0 +1,88 @@
+"""The few loops that NumPy is slow at, in C. CFFI compiles them at their first use, as it does FFCx's forms."""
+
+import hashlib
+import importlib.util
+import os
+import re
+import sysconfig
+import tempfile
+from contextlib import redirect_stdout, suppress
+from functools import cache
+from io import StringIO
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+_SOURCE = Path(__file__).with_name("kernels.c")
+
+_FLAGS = ["-O3", "-ffp-contract=off", "-fno-math-errno"]
+"""Without fused operations, a point's result does not depend on its place in a batch, or on the rank."""
+
+
+def reals(values: ArrayLike, shape: tuple[int, ...] | None = None) -> NDArray[Any]:
+    """As the kernels take them; broadcast to a shape, if given."""
+    return _laid_out(values, shape, np.float64)
+
+
+def integers(values: ArrayLike, shape: tuple[int, ...] | None = None) -> NDArray[Any]:
+    """Likewise."""
+    return _laid_out(values, shape, np.int64)
+
+
+def _laid_out(values: ArrayLike, shape: tuple[int, ...] | None, dtype: type) -> NDArray[Any]:
+    if shape is None or np.shape(values) == shape:
+        return np.asarray(values, dtype, order="C")
+    array = np.empty(shape, dtype)
+    array[...] = values
+    return array
+
+
+def run(name: str, *arguments: Any) -> None:
+    """Call a function of kernels.c. CFFI refuses an array that is not contiguous, or not of the declared type."""
+    module = _module()
+    pointer, given = module.ffi.from_buffer, [module.ffi.NULL if a is None else a for a in arguments]
+    getattr(module.lib, name)(*[pointer(_TYPES[a.dtype], a) if isinstance(a, np.ndarray) else a for a in given])
+
+
+_TYPES = {np.dtype(np.float64): "double[]", np.dtype(np.int64): "int64_t[]"}
+
+
+@cache
+def _module() -> ModuleType:
+    source = _SOURCE.read_text()
+    name = "sdg_kernels_" + hashlib.sha1((source + repr(_FLAGS)).encode()).hexdigest()[:16]
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "sdg_dolfinx")
+    cached = folder / (name + sysconfig.get_config_var("EXT_SUFFIX"))
+    if cached.exists():
+        with suppress(ImportError):
+            return _imported(name, cached)
+    with tempfile.TemporaryDirectory() as scratch:
+        built = _compiled(name, source, scratch)
+        # Ranks that start at once each compile, and a rename lets none see half a file. The cache may be read-only.
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            partial = cached.with_suffix(f".{os.urandom(8).hex()}")
+            partial.write_bytes(built.read_bytes())
+            partial.replace(cached)
+            return _imported(name, cached)
+        return _imported(name, built)
+
+
+def _compiled(name: str, source: str, folder: str) -> Path:
+    import cffi
+
+    builder = cffi.FFI()
+    declarations = re.findall(r"^void \w+\([^)]*\)", source, flags=re.MULTILINE)
+    builder.cdef("typedef int64_t whole;" + "".join(f"{each};" for each in declarations))
+    builder.set_source(name, source, extra_compile_args=_FLAGS)
+    with redirect_stdout(StringIO()):
+        return Path(builder.compile(folder))
+
+
+def _imported(name: str, path: Path) -> ModuleType:
+    spec = importlib.util.spec_from_file_location(name, path)
+    assert spec is not None
+    return importlib.util.module_from_spec(spec)

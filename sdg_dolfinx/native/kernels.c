@@ -1,0 +1,214 @@
+/* Arrays are in C's order, with the shapes that the comments give. tests/test_native.py has each function in NumPy. */
+
+#include <float.h>
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+typedef int64_t whole;
+
+enum { TERMS = 10, MOST = 12 }; /* of a curve's polynomials; of a table's polynomials in one direction */
+
+#if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
+#define WIDE __attribute__((target_clones("avx2", "default")))
+#else
+#define WIDE
+#endif
+
+/* A row of `curves` has a curve's first parameter, its period, whether it is closed, and its first and last panel.
+   A row of `panels` has a panel's first parameter, and then the coefficients of x and y, from the constant upward. */
+static inline void taylor(const double *curves, const double *panels, whole curve, double t, int order,
+                          double (*out)[2]) {
+  const double *c = curves + 5 * curve;
+  if (c[2] != 0 && !(t >= c[0] && t <= c[0] + c[1]))
+    t -= c[1] * rint((t - (c[0] + c[1] / 2)) / c[1]);
+  whole low = (whole)c[3], high = (whole)c[4];
+  const whole width = 1 + 2 * TERMS;
+  /* Most curves have panels of equal length. */
+  const double share = (t - c[0]) / c[1];
+  if (share >= 0 && share < 1) {
+    const whole guess = low + (whole)(share * (high + 1 - low));
+    if (guess < high && panels[width * guess] <= t && t < panels[width * (guess + 1)])
+      low = high = guess;
+  }
+  while (low < high) {
+    const whole middle = (low + high + 1) / 2;
+    if (panels[width * middle] <= t)
+      low = middle;
+    else
+      high = middle - 1;
+  }
+  const double *panel = panels + width * low, offset = t - panel[0];
+  for (int k = 0; k <= order; k++)
+    out[k][0] = out[k][1] = 0;
+  for (int power = TERMS - 1; power >= 0; power--)
+    for (int d = 0; d < 2; d++) {
+      for (int k = order; k > 0; k--)
+        out[k][d] = out[k][d] * offset + out[k - 1][d];
+      out[0][d] = out[0][d] * offset + panel[1 + 2 * power + d];
+    }
+}
+
+/* out: (order + 1, 2, n) */
+void curve_derivatives(const double *curves, const double *panels, whole n, const whole *curve, const double *t,
+                       int order, double *out) {
+  for (whole i = 0; i < n; i++) {
+    double g[MOST][2], factorial = 1;
+    if (order <= 1)
+      taylor(curves, panels, curve[i], t[i], 1, g);
+    else
+      taylor(curves, panels, curve[i], t[i], order, g);
+    for (int k = 0; k <= order; factorial *= ++k)
+      for (int d = 0; d < 2; d++)
+        out[(2 * k + d) * n + i] = factorial * g[k][d];
+  }
+}
+
+/* out: (8, n), the point, the tangent, the normal, the speed and the curvature */
+void curve_frames(const double *curves, const double *panels, whole n, const whole *curve, const double *t,
+                  double *out) {
+  for (whole i = 0; i < n; i++) {
+    double g[3][2];
+    taylor(curves, panels, curve[i], t[i], 2, g);
+    const double speed = sqrt(g[1][0] * g[1][0] + g[1][1] * g[1][1]), tx = g[1][0] / speed, ty = g[1][1] / speed;
+    const double row[8] = {g[0][0], g[0][1], tx, ty, ty, -tx, speed, 2 * (tx * g[2][1] - ty * g[2][0]) / (speed * speed)};
+    for (int k = 0; k < 8; k++)
+      out[k * n + i] = row[k];
+  }
+}
+
+/* The feet of the points x, (2, n): Newton's method from the guess t, with bisection where a step leaves the bracket. */
+void curve_feet(const double *curves, const double *panels, whole n, const whole *curve, const double *x,
+                const double *lows, const double *highs, double *t) {
+  for (whole i = 0; i < n; i++) {
+    double low = lows[i], high = highs[i], now = t[i];
+    /* Convergence is quadratic, so the step after one of 1e-9 would be lost in round-off. */
+    const double tolerance = 1e-9 * (high - low) + 8 * DBL_EPSILON * fabs(now);
+    for (int step = 0; step < 100; step++) {
+      double g[3][2];
+      taylor(curves, panels, curve[i], now, 2, g);
+      const double dx = g[0][0] - x[i], dy = g[0][1] - x[n + i], metric = g[1][0] * g[1][0] + g[1][1] * g[1][1];
+      const double value = dx * g[1][0] + dy * g[1][1], slope = metric + 2 * (dx * g[2][0] + dy * g[2][1]);
+      if (value < 0)
+        low = now;
+      else
+        high = now;
+      /* The floor keeps steps short and downhill near a centre of curvature. */
+      double next = value == 0 ? now : now - value / (slope > 0.05 * metric ? slope : 0.05 * metric);
+      if (!((next - low) * (next - high) < 0 || fabs(next - now) <= tolerance))
+        next = (low + high) / 2;
+      const double moved = fabs(next - now);
+      now = next;
+      if (!(moved > tolerance))
+        break;
+    }
+    t[i] = now;
+  }
+}
+
+/* The least and the greatest distance inside a convex cell along lines, (2, rows, n), from their origins along their
+   directions, each (2, rows, n). The cells have outward normals and a point on each edge, each (2, edges, cells). */
+void extents(whole rows, whole n, const whole *cell, const double *origin, const double *direction, whole edges,
+             whole cells, const double *normals, const double *starts, const double *bounds, double *out) {
+  const whole all = rows * n, other = edges * cells;
+  for (whole r = 0; r < rows; r++)
+    for (whole i = r * n; i < (r + 1) * n; i++) {
+      const double bound = bounds[cell[r]];
+      double low = -bound, high = bound;
+      for (whole e = cell[r]; e < other; e += cells) {
+        const double rate = normals[e] * direction[i] + normals[other + e] * direction[all + i];
+        const double room =
+            normals[e] * (starts[e] - origin[i]) + normals[other + e] * (starts[other + e] - origin[all + i]);
+        /* An edge along the line bounds nothing. */
+        if (rate < -1e-12 && room / rate > low)
+          low = room / rate;
+        if (rate > 1e-12 && room / rate < high)
+          high = room / rate;
+      }
+      out[i] = low = low < bound ? low : bound;
+      out[all + i] = high > low ? high : low;
+    }
+}
+
+/* Combinations of the products a_i b_j, or of their derivatives a_i' b_j p + a_i b_j' q if p is given.
+   a: (2, size, rows, n); b: (2, size, rows, lines), with n / lines points in a row on each line; p, q: (rows, n);
+   coefficients: (·, functions, size²), of which each row takes `which`; out: (rows, functions, n) */
+WIDE
+void combine_products(whole size, whole rows, whole n, whole lines, const double *a, const double *b, const double *p,
+                      const double *q, whole functions, const double *coefficients, const whole *which, double *out) {
+  enum { RUN = 32 };
+  const whole per_line = n / lines, a_step = rows * n, b_step = rows * lines;
+  for (whole r = 0; r < rows; r++)
+    for (whole first = 0; first < n; first += RUN) {
+      const whole count = n - first < RUN ? n - first : RUN, padded = (count + 7) / 8 * 8, at = r * n + first;
+      double along[2][MOST][RUN], products[MOST * MOST][RUN];
+      for (whole k = 0; k < count; k++)
+        for (whole j = 0, line = r * lines + (first + k) / per_line; j < size; j++) {
+          along[0][j][k] = b[j * b_step + line] * (p ? p[at + k] : 1);
+          along[1][j][k] = p ? b[(size + j) * b_step + line] * q[at + k] : 0;
+        }
+      for (whole i = 0; i < size; i++)
+        for (whole j = 0; j < size; j++) {
+          const double *value = a + i * a_step + at, *lead = p ? value + size * a_step : value;
+          for (whole k = 0; k < count; k++)
+            products[i * size + j][k] = lead[k] * along[0][j][k] + value[k] * along[1][j][k];
+          for (whole k = count; k < padded; k++)
+            products[i * size + j][k] = 0;
+        }
+      for (whole f = 0; f < functions; f++) {
+        const double *factors = coefficients + (which[r] * functions + f) * size * size;
+        whole used[MOST * MOST], nonzero = 0;
+        for (whole d = 0; d < size * size; d++) {
+          used[nonzero] = d;
+          nonzero += factors[d] != 0;
+        }
+        double sums[RUN];
+        for (whole start = 0; start < padded; start += 8) {
+          double sum[8] = {0};
+          for (whole u = 0; u < nonzero; u++)
+            for (int k = 0; k < 8; k++)
+              sum[k] += factors[used[u]] * products[used[u]][start + k];
+          memcpy(sums + start, sum, sizeof sum);
+        }
+        memcpy(out + (r * functions + f) * n + first, sums, count * sizeof(double));
+      }
+    }
+}
+
+/* The sums over each line's points of w a_i a_j. a: (size, lines, n); w: (lines, n); out: (lines, size, size), but
+   for a `gap` after each `run` of lines */
+WIDE
+void line_grams(whole size, whole lines, whole n, const double *a, const double *w, whole run, whole gap, double *out) {
+  for (whole line = 0; line < lines; line++) {
+    double sums[MOST][MOST];
+    memset(sums, 0, size * sizeof sums[0]);
+    for (whole k = line * n; k < (line + 1) * n; k++) {
+      double values[MOST] = {0};
+      for (whole i = 0; i < size; i++)
+        values[i] = a[i * lines * n + k];
+      for (whole i = 0; i < size; i++)
+        for (whole j = 0; j < MOST; j++)
+          sums[i][j] += w[k] * values[i] * values[j];
+    }
+    for (whole i = 0; i < size; i++)
+      memcpy(out + (line * size + i) * size + line / run * gap, sums[i], size * sizeof(double));
+  }
+}
+
+/* y[rows] += x[rows] @ matrix for each of `count` rows of `size` unknowns, at most 32. matrix: (size, size) */
+WIDE
+void add_element_products(whole count, whole size, const whole *rows, const double *matrix, const double *x,
+                          double *y) {
+  double padded[32][32] = {{0}};
+  for (whole i = 0; i < size; i++)
+    memcpy(padded[i], matrix + i * size, size * sizeof(double));
+  for (const whole *row = rows; row < rows + count * size; row += size)
+    for (whole start = 0; start < size; start += 8) {
+      double sum[8] = {0};
+      for (whole i = 0; i < size; i++)
+        for (int k = 0; k < 8; k++)
+          sum[k] += x[row[i]] * padded[i][start + k];
+      for (whole k = start; k < size && k < start + 8; k++)
+        y[row[k]] += sum[k - start];
+    }
+}
