@@ -3,7 +3,7 @@
 Read them as `switches.NAME`, at the time of use.
 """
 
-CONDENSE_FROM = 10_000
+CONDENSE_FROM = 3_000
 """Unknowns, from which those inside regular cells are eliminated before assembly."""
 
 SHARE_FROM = 300
@@ -14,6 +14,9 @@ FEW_MODELS = 4
 
 ITERATE_FROM = 30_000
 """Unknowns. Below this a factorisation is as fast as the multilevel method."""
+
+ITERATE_BELOW_BAND = 0.6
+"""Share of the interface cells and their neighbours in the unknowns. Above it, one rank may as well factorise all."""
 
 FACTORISE_AFTER = 3
 """Solves with one matrix, after which a factorisation pays for itself."""

@@ -3,7 +3,6 @@
 import os
 import subprocess
 import sys
-from contextlib import nullcontext
 from pathlib import Path
 from unittest import mock
 
@@ -211,12 +210,13 @@ def private_matrix(problem):
 
 EAGER = {"CONDENSE_FROM": 0, "SHARE_FROM": 2, "COARSEST_GRID": 4}
 PATHS = {
-    "whole": {},
+    "whole": {"CONDENSE_FROM": np.inf},
     "condensed": {"CONDENSE_FROM": 0},
-    "iterative": {"ITERATE_FROM": 0, "CONDENSE_FROM": np.inf, "FACTORISE_UP_TO": 0},
-    "partial": EAGER | {"ITERATE_FROM": 0, "FACTORISE_UP_TO": 0},
-    "partial, then factorised": EAGER | {"ITERATE_FROM": 0, "FACTORISE_AFTER": 1},
-    "algebraic coarsest level": EAGER | {"ITERATE_FROM": 0, "FACTORISE_COARSEST_UP_TO": 30, "COARSEST_GRID": np.inf},
+    "iterative": {"ITERATE_FROM": 0, "ITERATE_BELOW_BAND": 1, "CONDENSE_FROM": np.inf, "FACTORISE_UP_TO": 0},
+    "partial": EAGER | {"ITERATE_FROM": 0, "ITERATE_BELOW_BAND": 1, "FACTORISE_UP_TO": 0},
+    "partial, then factorised": EAGER | {"ITERATE_FROM": 0, "ITERATE_BELOW_BAND": 1, "FACTORISE_AFTER": 1},
+    "algebraic coarsest level": EAGER
+    | {"ITERATE_FROM": 0, "ITERATE_BELOW_BAND": 1, "FACTORISE_COARSEST_UP_TO": 30, "COARSEST_GRID": np.inf},
     "refined": {"CONDENSE_FROM": 0, "REFINE_FROM": 0, "REFINE_ABOVE_CONTRAST": 0},
     "small batches": {"CONDENSE_FROM": 0, "BATCH_ENTRIES": 3000, "KEPT_ENTRIES": 0, "FEW_MODELS": 0},
 }
@@ -225,7 +225,7 @@ PATHS = {
 
 def forced(path):
     """A context in which the package takes this path."""
-    return mock.patch.multiple(switches, **PATHS[path]) if PATHS[path] else nullcontext()
+    return mock.patch.multiple(switches, **PATHS[path])
 
 
 def run(*command, ranks=1, cwd=None):

@@ -13,7 +13,7 @@ from ..parallel import on_any_rank
 from ..progress import log_iterations, phase
 from .failures import check_converged, forget_factorisations, reporting_failure
 from .gauge import Gauge
-from .methods import FACTORISATIONS, direct_defaults, is_iterative, is_large, name_fields
+from .methods import FACTORISATIONS, direct_defaults, is_iterative, name_fields
 from .multilevel import Multilevel
 from .options import Options
 
@@ -30,6 +30,7 @@ class Operators(NamedTuple):
         units: The size of the basis function of each of this rank's unknowns.
         multilevel: Makes the preconditioner of an immersed space, if the matrix belongs to one.
         complete: Gives the matrix with all its entries, if it may be a `PartialMatrix`.
+        is_large: Whether that preconditioner pays.
     """
 
     matrix: PETSc.Mat
@@ -37,6 +38,7 @@ class Operators(NamedTuple):
     units: FloatArray
     multilevel: Callable[[], Multilevel] | None = None
     complete: Callable[[], PETSc.Mat] | None = None
+    is_large: bool = False
 
 
 class LinearSolver:
@@ -119,7 +121,7 @@ class LinearSolver:
     def _is_iterative(self) -> bool:
         assert self._operators is not None
         if self._prefers_direct is None:
-            self._prefers_direct = not is_large(self._operators.matrix.getSize()[0])
+            self._prefers_direct = not self._operators.is_large
         can_smooth = (
             self._operators.multilevel is not None and self._gauge is not None and self._gauge.has_full_diagonal
         )

@@ -16,9 +16,10 @@ def has_package(name: str) -> bool:
     return PETSc.Sys.hasExternalPackage(name)
 
 
-def is_large(size: int) -> bool:
+def is_large(size: int, in_band: int, ranks: int) -> bool:
     """Whether a system with this many unknowns is left to the multilevel method, unless the user says otherwise."""
-    return size >= switches.ITERATE_FROM
+    is_all_band = ranks == 1 and in_band > switches.ITERATE_BELOW_BAND * size
+    return size >= switches.ITERATE_FROM and not is_all_band
 
 
 def is_iterative(options: Options, by_default: bool) -> bool:

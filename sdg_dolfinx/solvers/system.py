@@ -202,7 +202,8 @@ class System:
         if self._space is not None:
             kept = np.ones(len(self._fixed[0]), dtype=bool) if self._condensed is None else self._condensed.kept
             operators = operators._replace(
-                multilevel=partial(Multilevel, self._space, stiffness[0], self._fixed[0], kept)
+                multilevel=partial(Multilevel, self._space, stiffness[0], self._fixed[0], kept),
+                is_large=self._is_large(),
             )
         self._solver.use(operators)
         if self._condensed is None:
@@ -210,6 +211,12 @@ class System:
         self._is_assembled = True
         self._data.save()
         return True
+
+    def _is_large(self) -> bool:
+        assert self._space is not None
+        index_map, size = self._space.dofmap.index_map, self._space.dofmap.bs
+        count = index_map.size_global * size if self._condensed is None else self._condensed.size
+        return is_large(count, size * int(self._space._in_band.sum()), self._comm.size)
 
     def _hold_islands(self) -> None:
         blocks, condensed = self._blocks[0], self._condensed
@@ -233,7 +240,7 @@ class System:
             return None
         if self._condensed is None:
             self._condensed = CondensedSystem(next(iter(self._blocks[0]))[2], self._fixed[0])
-            self._condensed.allocate(partial=is_iterative(self._options, is_large(self._condensed.size)))
+            self._condensed.allocate(partial=is_iterative(self._options, self._is_large()))
         condensed = self._condensed
         try:
             condensed.assemble()
