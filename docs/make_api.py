@@ -8,7 +8,7 @@ import sdg_dolfinx as sdg
 from sdg_dolfinx import examples
 
 GROUPS = {
-    "Interfaces": "Circle Ellipse Line Polygon ParametricCurve SplineCurve LevelSet Image CutMesh",
+    "Interfaces": "Circle Ellipse Line Polygon ParametricCurve SplineCurve LevelSet Image CutMesh balanced_mesh",
     "Spaces and functions": "functionspace FunctionSpace Function",
     "Problems": "InterfaceProblem LinearProblem NonlinearProblem project",
     "Forms and conditions": "edge_terms sdg_form assemble_scalar assemble_vector assemble_matrix apply_lifting "

@@ -29,6 +29,7 @@ from .spaces.function import Function
 from .spaces.probes import evaluate
 from .spaces.space import FunctionSpace
 from .storage.checkpoint import load, save
+from .tagging.balance import balanced_mesh
 from .tagging.cut_mesh import CutMesh
 
 __version__ = "0.1.0"
@@ -55,6 +56,7 @@ __all__ = [
     "assemble_matrix",
     "assemble_scalar",
     "assemble_vector",
+    "balanced_mesh",
     "dirichletbc",
     "edge_terms",
     "errornorm",

@@ -31,14 +31,13 @@ if VERSION < (0, 9):
 
 NEEDED = """
     common.IndexMap common.Timer la.InsertMode la.Vector la.vector mesh.CellType mesh.Mesh mesh.MeshTags mesh.meshtags
-    mesh.create_rectangle fem.Constant fem.DirichletBC fem.Function fem.FunctionSpace fem.IntegralType fem.apply_lifting
-    fem.assemble_scalar fem.assemble_vector fem.dirichletbc fem.form fem.functionspace fem.locate_dofs_topological
-    cpp.common.IndexMap cpp.graph.AdjacencyList_int32 cpp.la.petsc.create_index_sets cpp.fem.DofMap
-    cpp.fem.Form_float64 cpp.fem.FunctionSpace_float64 cpp.fem.pack_coefficients cpp.fem.pack_constants
-    cpp.fem.create_sparsity_pattern
-    cpp.fem.petsc.assemble_matrix cpp.fem.petsc.create_matrix cpp.fem.petsc.create_matrix_block
-    cpp.fem.petsc.create_matrix_nest cpp.fem.petsc.create_vector_block cpp.fem.petsc.create_vector_nest
-    cpp.fem.petsc.insert_diagonal
+    mesh.create_mesh mesh.create_rectangle fem.Constant fem.DirichletBC fem.Function fem.FunctionSpace fem.IntegralType
+    fem.apply_lifting fem.assemble_scalar fem.assemble_vector fem.dirichletbc fem.form fem.functionspace
+    fem.locate_dofs_topological cpp.common.IndexMap cpp.graph.AdjacencyList_int32 cpp.la.petsc.create_index_sets
+    cpp.fem.DofMap cpp.fem.Form_float64 cpp.fem.FunctionSpace_float64 cpp.fem.pack_coefficients cpp.fem.pack_constants
+    cpp.fem.create_sparsity_pattern cpp.fem.petsc.assemble_matrix cpp.fem.petsc.create_matrix
+    cpp.fem.petsc.create_matrix_block cpp.fem.petsc.create_matrix_nest cpp.fem.petsc.create_vector_block
+    cpp.fem.petsc.create_vector_nest cpp.fem.petsc.insert_diagonal
 """.split()  # noqa: SIM905
 """All that the package takes from DOLFINx's modules."""
 
@@ -89,6 +88,11 @@ def index_map(comm: MPI.Comm, owned: int, ghosts: FloatArray | IntArray, owners:
     """An index map with these global ghost numbers."""
     tag = (_GHOST_TAG,) if VERSION >= (0, 10) else ()
     return cpp.common.IndexMap(comm, owned, ghosts.astype(np.int64), owners.astype(np.int32), *tag)
+
+
+def adjacency_list(links: IntArray, offsets: IntArray) -> Any:
+    """As a partitioner returns one."""
+    return cpp.graph.AdjacencyList_int32(links.astype(np.int32), offsets.astype(np.int32))
 
 
 def space_with_dofmap(model: fem.FunctionSpace, dof_map: Any, cell_dofs: IntArray) -> fem.FunctionSpace:

@@ -13,12 +13,15 @@ from dolfinx import fem
 from scipy.spatial import KDTree
 
 from . import compat
-from .arrays import EPS, BoolArray, FloatArray, IntArray, chunks, place
+from .arrays import EPS, BoolArray, FloatArray, IntArray, chunks, length, place
 from .geometry import cell_maps
 from .geometry.proximity import nearby_pairs
 from .parallel import collectively, from_owners, on_any_rank
 
 _CHUNK = 8192
+
+_STRETCHED = 2.5
+"""Diameter over shortest edge."""
 
 _of_mesh: "WeakKeyDictionary[Any, MeshCells]" = WeakKeyDictionary()
 
@@ -130,8 +133,15 @@ class MeshCells:
         return twist > noise
 
     @cached_property
+    def is_stretched(self) -> BoolArray:
+        """Whether each local cell is much longer than it is wide."""
+        shapes = slice(1 if self.is_congruent.all() else None)
+        edges = length(cell_maps.edge_vectors(self.corners(shapes)))
+        return np.broadcast_to(self.diameters[shapes] > _STRETCHED * edges.min(axis=0), len(self.nodes))
+
+    @cached_property
     def grid(self) -> IntArray | None:
-        """The numbers of cells along x and y, if the mesh is a grid of at least 4 × 4 equal, nearly square cells.
+        """The numbers of cells along x and y, if the mesh is a grid of at least 4 × 4 equal rectangles.
 
         The first use is collective.
         """
@@ -144,7 +154,7 @@ class MeshCells:
         # A hole takes cells away, and a slit adds vertices.
         sizes = self.cell_map.size_global, self.mesh.topology.index_map(0).size_global
         fills_box = sizes == (counts.prod(), (counts + 1).prod())
-        return counts if uniform and fills_box and counts.min() >= 4 and widths.max() < 1.5 * widths.min() else None
+        return counts if uniform and fills_box and counts.min() >= 4 else None
 
     @property
     def spacing(self) -> FloatArray:

@@ -12,7 +12,7 @@ from sdg_dolfinx import switches
 from sdg_dolfinx.lifetime import managed
 from sdg_dolfinx.solvers.coarse_space import prolongations
 
-from helpers import COMM, grid_arrays, mesh_from_arrays, private_matrix, square
+from helpers import COMM, forced, grid_arrays, mesh_from_arrays, private_matrix, square
 
 ITERATIVE = {"ksp_type": "cg"}
 DISCS = [sdg.Circle((0.5 * i - 0.75, 0.5 * j - 0.75), 0.17) for i in range(4) for j in range(4)]
@@ -132,3 +132,14 @@ def test_no_coarse_vertex_is_free(degree):
     uh = sdg.LinearProblem(base.a, base.L, bcs=bcs, petsc_options=ITERATIVE).solve()
     # Parabolas of width 1/2, or at degree 1 their interpolants.
     assert sdg.assemble_scalar(uh * ufl.dx) == pytest.approx(4 / 10 / [64, 48][degree - 1], rel=1e-8)
+
+
+@pytest.mark.parametrize("degree", [1, 3])
+def test_stretched_cells(degree, cells):
+    V = sdg.functionspace(sdg.CutMesh(square((12, 120)), sdg.Circle((0, 0), 0.58)), degree)
+    direct, iterative = (
+        sdg.InterfaceProblem(V, 1, beta=(1e6, 1), petsc_options={"ksp_type": k}) for k in ("preonly", "cg")
+    )
+    with forced("partial"):
+        assert sdg.errornorm(iterative.solve(), direct.solve()) < 1e-6
+    assert iterative.solver.getIterationNumber() <= (15 if V._layout.cells.grid is not None else 20)

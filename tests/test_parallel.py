@@ -9,7 +9,7 @@ from dolfinx import fem
 
 import sdg_dolfinx as sdg
 
-from helpers import COMM, grid_arrays, manufactured, mesh_from_arrays, square, two_waves
+from helpers import COMM, conductance, grid_arrays, manufactured, mesh_from_arrays, square, two_waves
 
 POINTS = np.random.default_rng(0).uniform(-1, 1, (200, 2))
 
@@ -86,3 +86,16 @@ def test_matrices_are_freed_in_a_sweep_over_meshes():
         return sum(isinstance(held, PETSc.Mat) for group in lifetime._held.values() for held in group)
 
     assert held_matrices() == held_matrices() <= 2
+
+
+def test_a_balanced_mesh_shares_the_interface(cells):
+    discs = [sdg.Circle((-0.85 + 0.2 * i, -0.85 + 0.2 * j), 0.06) for i, j in np.ndindex(4, 4)]
+    given = sdg.CutMesh(square(50), discs)
+    cut = sdg.CutMesh(sdg.balanced_mesh(given), discs)
+    counts = COMM.allgather(cut._layout.interface_map.size_local)
+    assert max(counts) < 1.3 * np.mean(counts)
+    assert conductance_on(cut) == pytest.approx(conductance_on(given), rel=1e-10)
+
+
+def conductance_on(cut):
+    return conductance(cut, (10, 1), 1)[0]

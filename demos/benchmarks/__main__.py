@@ -10,6 +10,7 @@ import argparse
 import subprocess
 import sys
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -37,9 +38,9 @@ def rivals(example, m, n):
 
 def peer():
     """Time, error and memory beside ngsxfem's."""
-    cases = [("circle", 1, 640), ("circle", 2, 320), ("circle", 4, 160), ("star", 4, 160), ("circle", 6, 20)]
-    for example, m, n in cases[:: 4 if args.quick else 1]:
-        found = medians(rivals(example, m, size(n)), args.repeats * (3 if n == 20 else 1))
+    sizes = [(2, 32), (3, 30), (4, 32), (6, 20), (2, 320), (3, 210), (4, 160)]
+    for example, m, n in [("circle", m, n) for m, n in sizes[: 1 if args.quick else None]]:
+        found = medians(rivals(example, m, size(n)), args.repeats * (3 if n < 100 and not args.quick else 1))
         row = {"example": example, "m": m, "N": size(n), "unknowns": found["SDG"]["unknowns"]}
         row |= {f"{name} {key}": found[name][key] for key in ("total s", "L2 error", "peak MB") for name in found}
         yield row | ({"speed-up": row["ngsxfem total s"] / row["SDG total s"]} if has_peer else {})
@@ -76,6 +77,54 @@ def accuracy():
     figure.axes[0].legend(fontsize=8)
     args.output.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.output / "accuracy.png", dpi=90)
+    return rows
+
+
+SCENES = {
+    "40 discs": (
+        "discs",
+        40,
+        [(2, 46), (3, 46), (3, 100), (4, 46)],
+        [(3, 1), (3, 2), (4, 1), (4, 1.5), (4, 2)],
+        (4, 5),
+    ),
+    "1,000 discs": ("discs", 1000, [(2, 46), (3, 46)], [(3, 1), (4, 1)], (4, 2)),
+    "30 grains": ("grains", 30, [(1, 20), (2, 20), (2, 100)], [(2, 1), (3, 1), (3, 1.5), (3, 2)], (4, 4)),
+}
+"""The kind and the count; our (m, cells for each); Gmsh's (m, fineness); and that of the reference."""
+
+
+def meshing():
+    """The error of a conductance against time, beside Gmsh with stock DOLFINx."""
+    if not find_spec("gmsh"):
+        print("Gmsh is not installed, so this is left out.")
+        return []
+    rows, scenes = [], {"4 discs": ("discs", 4, [(2, 46)], [(3, 1)], (3, 2))} if args.quick else SCENES
+    figure = Figure(figsize=(3.6 * len(scenes), 3.4), layout="constrained")
+    for ax, (scene, (kind, count, ours, theirs, finest)) in zip(
+        figure.subplots(1, len(scenes), squeeze=False)[0], scenes.items()
+    ):
+        fitted, part = (
+            partial(launch, HERE / "meshing.py", kind, count),
+            {"discs": "packing", "grains": "polycrystal"}[kind],
+        )
+        runs = {("SDG", m, cells): partial(launch, PARTS, part, m, count, cells) for m, cells in ours}
+        runs |= {("Gmsh and DOLFINx", *setting): partial(fitted, *setting) for setting in theirs}
+        reference = fitted(*finest)["conductance"]
+        for (method, m, setting), found in medians(runs, 1 if count > 100 else args.repeats).items():
+            row = {"scene": scene, "method": method, "m": m, "setting": setting}
+            row |= {key: found[key] for key in ("unknowns", "seconds", "peak MB")}
+            rows.append(row | {"error": abs(found["conductance"] / reference - 1)})
+        for method in ("SDG", "Gmsh and DOLFINx"):
+            line = sorted((r["seconds"], r["error"]) for r in rows if (r["scene"], r["method"]) == (scene, method))
+            ax.loglog(*zip(*line), "o-", label=method)
+        ax.set(title=scene, xlabel="seconds", ylabel="relative error")
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "25" else "")
+        ax.grid(alpha=0.3)
+    figure.axes[0].legend(fontsize=8)
+    args.output.mkdir(parents=True, exist_ok=True)
+    figure.savefig(args.output / "meshing.png", dpi=90)
     return rows
 
 
@@ -186,6 +235,7 @@ RUNS = (
     peer,
     general,
     accuracy,
+    meshing,
     phases,
     overhead,
     growth,
@@ -224,10 +274,11 @@ if not has_peer:
 if args.quick:
     args.repeats = 1
 else:
-    for degree in (1, 2, 4, 6):  # fills the compiler's cache
+    for degree in (1, 2, 3, 4, 6):  # fills the compiler's cache
         launch(MEASURE, "circle", degree, 10)
         launch(MEASURE, "circle", degree, 10, "--general")
         launch(STOCK, degree, 10)
 for name in args.benchmarks or BENCHMARKS:
     print(f"\n{BENCHMARKS[name].__doc__}", flush=True)
-    write_table(args.output / f"{name}.csv", list(BENCHMARKS[name]()))
+    if rows := list(BENCHMARKS[name]()):
+        write_table(args.output / f"{name}.csv", rows)

@@ -1,9 +1,10 @@
-"""Strong and weak scaling on the circle problem.
+"""Strong and weak scaling on the circle problem, or on a random packing of discs.
 
 Run this once, without mpirun: it starts mpirun for each number of ranks. It writes the time of every phase (largest
 and least over ranks), iterations, memory, load balance and ghost counts as CSV, and plots them.
 
     python demos/scaling --ranks 1 2
+    python demos/scaling --example discs
     python demos/scaling --ranks 32 64 128 --size 4096 --weak-size 512 --launcher "srun -n {ranks}"
 """
 
@@ -52,18 +53,25 @@ parser = argparse.ArgumentParser(
 )
 parser.add_argument("--ranks", type=int, nargs="+", default=[1, 2])
 parser.add_argument("--study", nargs="+", choices=["strong", "weak"], default=["strong", "weak"])
+parser.add_argument("--example", choices=["circle", "discs"], default="circle")
 parser.add_argument("--degree", type=int, default=2)
-parser.add_argument("--size", type=int, default=500, help="strong scaling: cells per direction")
-parser.add_argument("--weak-size", type=int, default=320, help="weak scaling: cells per direction on one rank")
+parser.add_argument("--size", type=int, help="strong scaling: cells per direction; 500, or 214 for 1,000 discs")
+parser.add_argument(
+    "--weak-size", type=int, help="weak scaling: cells per direction on one rank; 320, or 100 for discs"
+)
 parser.add_argument("--repeats", type=int, default=3)
 parser.add_argument("--launcher", default="mpirun -n {ranks}", help="the command that starts {ranks} processes")
 parser.add_argument("--output", type=Path, default=Path("results/scaling"))
 args = parser.parse_args()
+strong, weak = (214, 100) if args.example == "discs" else (500, 320)
+args.size, args.weak_size = args.size or strong, args.weak_size or weak
 
 counts = sorted(set(args.ranks))
 if "SLURM_JOB_ID" not in os.environ and counts[-1] > (os.cpu_count() or 1):
     print(f"This machine has {os.cpu_count()} cores. On more ranks than that, times say nothing about speed-up.")
-run = partial(launch, MEASURE, "circle", args.degree, launcher=args.launcher)
+run = partial(
+    launch, MEASURE, args.example, args.degree, *["--general"] * (args.example == "discs"), launcher=args.launcher
+)
 run(20, ranks=counts[0])  # fills the compiler's cache
 for study in args.study:
     print(f"{study.capitalize()} scaling, degree {args.degree}", flush=True)

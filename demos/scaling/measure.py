@@ -7,7 +7,9 @@ anew for every measurement.
 import argparse
 import json
 import resource
+import sys
 import time
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -16,6 +18,10 @@ from dolfinx.common import timing
 
 import sdg_dolfinx as sdg
 from sdg_dolfinx import examples
+
+sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
+
+from scenes import packing
 
 PHASES = ["tagging", "space", "penalty", "forms", "sparsity", "matrix", "vector", "solver setup", "solver"]
 COMM = MPI.COMM_WORLD
@@ -34,8 +40,15 @@ def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
+def discs(beta, n):
+    """A random packing in a uniform field, with 46 cells for each disc: 1,000 of them at n = 214."""
+    centres, radius = packing(max(round(n * n / 45.8), 1))
+    circles = [sdg.Circle(2 * centre - 1, 2 * radius) for centre in centres]
+    return examples.Example(1.0, circles, beta, (lambda x: x[0],) * 2, 0)
+
+
 def measure(args):
-    example = getattr(examples, args.example)(args.beta)
+    example = discs(args.beta, args.n) if args.example == "discs" else getattr(examples, args.example)(args.beta)
     interface = sdg.Circle((100, 0), 1) if args.no_interface else example.interface
     at_start = peak_megabytes()
     COMM.barrier()
@@ -62,7 +75,8 @@ def measure(args):
     ranks = COMM.allgather(local)
     result = {"ranks": COMM.size, "m": args.degree, "N": args.n, "unknowns": dofs.size_global}
     result |= {"solver": problem.solver.getType(), "iterations": problem.solver.getIterationNumber()}
-    result["L2 error"] = sdg.errornorm(uh, example.exact)
+    if args.example != "discs":
+        result["L2 error"] = sdg.errornorm(uh, example.exact)
     for name in local:
         result |= {name: max(rank[name] for rank in ranks), f"{name} (least)": min(rank[name] for rank in ranks)}
     return result | {"imbalance": result["owned unknowns"] * COMM.size / dofs.size_global}
@@ -70,7 +84,7 @@ def measure(args):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("example", choices=["circle", "star"])
+    parser.add_argument("example", choices=["circle", "star", "discs"])
     parser.add_argument("degree", type=int)
     parser.add_argument("n", type=int, help="cells per direction")
     parser.add_argument("--beta", type=float, nargs=2, default=[1, 10])

@@ -104,7 +104,8 @@ class CondensedSystem:
 
     def _patches(self, shared: IntArray) -> Patches:
         V = self._form.spaces[0]
-        if V.degree > 1 or self._layout.cells.grid is None:
+        mesh = self._layout.cells
+        if V.degree > 1 or mesh.grid is None or mesh.spacing.max() >= 1.5 * mesh.spacing.min():
             # One bilinear cell at a time is slower than a sparse matrix.
             return Patches.single(shared if V.degree > 1 else shared[:0], V._lagrange.nodes[:, self._rim])
         patches = Patches.of_four(self._layout, self._cells[shared], self._model_of[shared], self._rim)
@@ -115,6 +116,8 @@ class CondensedSystem:
         special = self._fixed | self._form.spaces[0]._in_band
         special[self._index_map.size_local :] = True
         shareable = (np.bincount(self._model_of) >= switches.SHARE_FROM)[self._model_of]
+        # Lines are smoothed from the entries.
+        shareable &= ~self._layout.cells.is_stretched[self._cells]
         shareable[where_true(special[self._rim_dofs])[0]] = False
         return shareable
 

@@ -59,6 +59,14 @@ class LagrangeElement(ABC):
         is_on = np.abs(cross((second - first)[..., None], self.nodes[:, None] - first[..., None])) < 1e-12
         self.facet_dofs = np.nonzero(is_on)[1].reshape(len(is_on), -1)
 
+    def layers(self) -> IntArray:
+        """How many rows of nodes lie between each node and each facet, shape (facets, dofs)."""
+        element, kind = self._element, cell_maps.CELL_TYPES[len(self.facet_dofs)]
+        even = basix.create_element(element.family, element.cell_type, self._degree, basix.LagrangeVariant.equispaced)
+        first, second = cell_maps.edges(kind.corners)
+        heights = np.abs(cross((second - first)[..., None], even.points.T[:, None] - first[..., None]))
+        return np.rint(self._degree * heights).astype(np.int32)
+
     @staticmethod
     def of(element: basix.finite_element.FiniteElement) -> "LagrangeElement":
         return (_OnTriangles if element.cell_type == basix.CellType.triangle else _OnQuadrilaterals)(element)

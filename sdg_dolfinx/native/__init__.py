@@ -35,7 +35,7 @@ def integers(values: ArrayLike, shape: tuple[int, ...] | None = None) -> NDArray
 def _laid_out(values: ArrayLike, shape: tuple[int, ...] | None, dtype: type) -> NDArray[Any]:
     if shape is None or np.shape(values) == shape:
         return np.asarray(values, dtype, order="C")
-    array = np.empty(shape, dtype)
+    array: NDArray[Any] = np.empty(shape, dtype)
     array[...] = values
     return array
 

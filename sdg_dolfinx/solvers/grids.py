@@ -58,7 +58,7 @@ def _every_other(lines: IntArray) -> IntArray:
 
 
 class Coarsening:
-    """From every other line of a grid to its free vertices. Creating one is collective.
+    """From some lines of a grid to its free vertices. Creating one is collective.
 
     A coarse vertex has the owner, the material and the constraint of the fine one in its place.
 
@@ -70,7 +70,11 @@ class Coarsening:
 
     def __init__(self, layout: Layout, beta: FloatArray, fine: Grid) -> None:
         self._layout, self._beta, self._fine, self.loses_features = layout, beta, fine, False
-        self._lines = tuple(map(_every_other, fine.lines))
+        # Stretched cells are joined across only, until they are about square.
+        widths = layout.cells.spacing * [lines[1] for lines in fine.lines]
+        self._lines = tuple(
+            _every_other(lines) if w < 1.5 * widths.min() else lines for lines, w in zip(fine.lines, widths)
+        )
         places = [np.interp(old, new, np.arange(len(new))) for old, new in zip(fine.lines, self._lines)]
         below = [np.minimum(place, place[-1] - 1).astype(np.int32) for place in places]
         self._shares = [place - line for place, line in zip(places, below)]
@@ -140,7 +144,9 @@ class Coarsening:
 
         lost = ((own != theirs) | (hats == 0)).all(axis=1)
         thickness = (near + np.where(hats > 0, far, np.inf))[lost].min(axis=1)
-        self.loses_features |= bool((thickness > _THINNEST * self._lines[0][1] * layout.cells.spacing.min()).any())
+        self.loses_features |= bool(
+            (thickness > _THINNEST * min(layout.cells.spacing * [lines[1] for lines in self._lines])).any()
+        )
         hats *= harmonic_mean(near, np.maximum(far, layout.cut.clearance), beta[own] / beta[theirs])
         return hats / hats.sum(axis=1, keepdims=True)
 

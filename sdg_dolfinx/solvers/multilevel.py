@@ -13,20 +13,22 @@ from petsc4py import PETSc
 import numpy as np
 
 from .. import switches
-from ..arrays import BoolArray, FloatArray
+from ..arrays import BoolArray, FloatArray, IntArray
 from ..assembly.partial import PartialMatrix
 from ..assembly.stiffness import Stiffness
 from ..lifetime import managed
+from ..parallel import collectively
 from ..spaces.space import FunctionSpace
 from .band import split_band
 from .coarse_space import LOW_CONTRAST, galerkin_with_shared_cells, prolongations, vector_prolongation
 from .inner import Inner
+from .lines import Lines, lines_of
 from .methods import has_package
 
 _DAMPING = 1.7
 """Of Jacobi's method by absolute row sums, which converges on any mesh below 2."""
 
-_TWO_STEPS = 0.8, 1.6
+_TWO_STEPS, _THREE_STEPS = (0.8, 1.6), (0.6, 0.93, 2.0)
 """Chebyshev's step lengths. From degree 4 on, a second Jacobi step saves a third of the iterations."""
 
 _GAMG = {
@@ -37,6 +39,9 @@ _GAMG = {
     "pc_gamg_parallel_coarse_grid_solver": True,
     "pc_gamg_esteig_ksp_max_it": 5,
 }
+
+# A stretched bilinear cell has entries of a quarter of the diagonal in its weak direction too.
+_ACROSS_ONLY = {"pc_gamg_threshold": 0.27, "pc_gamg_threshold_scale": 0.5}
 
 # An aggregate of one vertex cannot turn, which leaves an empty row. Gauss-Seidel and plain pivots fail on that.
 _WITH_ROTATIONS = {
@@ -71,7 +76,7 @@ class Multilevel:
     def __init__(self, V: FunctionSpace, stiffness: Stiffness, fixed: BoolArray, kept: BoolArray) -> None:
         self.skips_solved_band = False
         self.with_options: Callable[[], AbstractContextManager[None]] = nullcontext
-        self._steps = (1.0,) if V.degree < 4 and stiffness.anisotropy < 2 else _TWO_STEPS
+        self._steps: tuple[float, ...] = (1.0,) if V.degree < 4 and stiffness.anisotropy < 2 else _TWO_STEPS
         self._low_contrast = stiffness.contrast <= LOW_CONTRAST
         self._rigid_modes, self._grids, self._has_blocks = None, [], V._has_blocks
         if V.value_shape:
@@ -82,6 +87,15 @@ class Multilevel:
         owned = slice(V.dofmap.index_map.size_local * V.dofmap.bs)
         self._in_band = V._in_band.repeat(V.dofmap.bs)[owned][kept[owned]]
         self._fixed_rows = np.flatnonzero(fixed[owned][kept[owned]])
+        self._line: IntArray | None = None
+        self._lines: Lines | None = None
+        cells = V._layout.cells
+        self._stretched_share = (
+            cells.comm.allreduce(cells.is_stretched[: cells.num_owned].sum()) / cells.cell_map.size_global
+        )
+        if self._stretched_share:
+            self._line = lines_of(V).repeat(V.dofmap.bs)[owned][kept[owned]]
+            self._steps = _TWO_STEPS if V.degree < 3 else _THREE_STEPS
 
     def defaults(self, direct: dict[str, Any], symmetric: bool) -> dict[str, Any]:
         """Options of the inner solvers, given those of a direct solver."""
@@ -93,6 +107,8 @@ class Multilevel:
             limit = min(size // 3, 2_000 if self._low_contrast else 200_000)
             coarse = _multigrid(coarse) | _GAMG | {"pc_gamg_coarse_eq_limit": limit}
             coarse["pc_gamg_graph_symmetrize"] = not symmetric
+            if self._stretched_share > 0.8:
+                coarse |= _ACROSS_ONLY
             if self._rigid_modes is not None:
                 coarse |= _WITH_ROTATIONS
             elif not self._low_contrast and has_package("hypre"):
@@ -101,6 +117,9 @@ class Multilevel:
             coarse = _multigrid(coarse, 1 if self._low_contrast else 2) | {"pc_type": "mg", "pc_mg_galerkin": "both"}
         parts = {"band_": direct | {"mat_mumps_icntl_8": 1}, "seam_": direct, "coarse_": coarse}
         parts["smoother_"] = {"ksp_type": "preonly", "pc_type": "jacobi", "pc_jacobi_type": "rowl1"}
+        if self._line is not None:
+            parts["lines_"] = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "petsc"}
+            parts["lines_"]["pc_factor_mat_ordering_type"] = "nd"
         return {prefix + name: value for prefix, options in parts.items() for name, value in options.items()}
 
     def setUp(self, pc: PETSc.PC) -> None:
@@ -115,6 +134,9 @@ class Multilevel:
             matrix = self._shared.assembled
         prefix = pc.getOptionsPrefix() or ""
         self._set_up_smoother(f"{prefix}smoother_", matrix)
+        if self._line is not None:
+            with collectively(matrix.comm.tompi4py()):
+                self._lines = Lines(f"{prefix}lines_", matrix.getDiagonalBlock(), self._line, ~self._in_band)
 
         # R A has far fewer entries than A, so it gives the coarse residual cheaply.
         self._coarse_rows = managed(self._restriction.matMult(matrix, fill=1.0))
@@ -147,7 +169,7 @@ class Multilevel:
     def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         first, *steps = self._steps
         if self._band_is_solved(b):
-            x.pointwiseMult(b, self._weights)
+            self._weigh(b, x)
             x.scale(first)
         else:
             self.start(b, x)
@@ -190,9 +212,15 @@ class Multilevel:
         self._matrix.mult(x, residual)
         residual.aypx(-1, b)
         on_stretch = residual.array_r[self._stretch.rows]
-        residual.pointwiseMult(residual, self._weights)
+        self._weigh(residual, residual)
         x.axpy(step, residual)
         return on_stretch
+
+    def _weigh(self, residual: PETSc.Vec, step: PETSc.Vec) -> None:
+        on_lines = None if self._lines is None else self._lines.step(residual.array_r[self._lines.rows])
+        step.pointwiseMult(residual, self._weights)
+        if self._lines is not None:
+            step.array[self._lines.rows] = on_lines
 
     def _band_is_solved(self, residual: PETSc.Vec) -> bool:
         if not self.skips_solved_band:

@@ -1,0 +1,56 @@
+"""Smoothing on stretched cells. Their nodes are coupled far more strongly across them, so whole lines are solved."""
+
+from petsc4py import PETSc
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import BoolArray, FloatArray, IntArray, length, linked
+from ..geometry import cell_maps
+from ..spaces.space import FunctionSpace
+from .inner import Inner
+from .interpolations import Interpolation
+
+_DAMPING = 0.7
+"""Undamped, the largest eigenvalue is about 2.2."""
+
+
+def lines_of(V: FunctionSpace) -> IntArray:
+    """One number for all local nodes that follow each other across stretched cells."""
+    mesh, index_map = V._layout.cells, V.dofmap.index_map
+    cells = np.flatnonzero(mesh.is_stretched & V._is_nodal)
+    layer = V._lagrange.layers()[length(cell_maps.edge_vectors(mesh.corners(cells))).argmin(axis=0)]
+    dofs, rows = V.dofmap.list[cells], np.arange(len(cells))[:, None]
+    one_of_layer = np.empty((len(cells), V.degree + 1), dtype=dofs.dtype)
+    one_of_layer[rows, layer] = dofs
+    return linked(index_map.size_local + index_map.num_ghosts, dofs.ravel(), one_of_layer[rows, layer].ravel())
+
+
+class Lines:
+    """Block Jacobi on one rank's rows. Nothing here communicates.
+
+    Args:
+        prefix: Of the solver's options.
+        block: The rank's diagonal block of the matrix.
+        line: Of each row.
+        is_free: Whether each may be smoothed.
+    """
+
+    def __init__(self, prefix: str, block: PETSc.Mat, line: IntArray, is_free: BoolArray) -> None:
+        self.rows = np.flatnonzero(is_free & (np.bincount(line)[line] > block.getBlockSize()))
+        self._solver = None
+        if len(self.rows):
+            offsets, columns, values = block.getValuesCSR()
+            values[line.repeat(np.diff(offsets)) != line[columns]] = 0
+            within = sparse.csr_array((values, columns, offsets), shape=block.getSize())
+            within.eliminate_zeros()
+            within = within[self.rows][:, self.rows]
+            self._solver = Inner(prefix, Interpolation(within, self.rows[:0]).distributed(block.comm.tompi4py()))
+
+    def step(self, residual: FloatArray) -> FloatArray:
+        """On its rows, given their residual."""
+        if self._solver is None:
+            return residual
+        self._solver.load.array[:] = residual
+        self._solver.solve()
+        return _DAMPING * self._solver.result.array_r
