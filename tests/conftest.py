@@ -3,6 +3,7 @@ import os
 import shutil
 import tempfile
 from pathlib import Path
+from zlib import crc32
 
 from mpi4py import MPI
 
@@ -13,12 +14,15 @@ os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).parent / "config")
 
 COMM = MPI.COMM_WORLD
 
-FIRST_HALF = {"cases", "docs", "elements", "general", "reference"}
+FIRST_HALF = {"cases", "composing", "docs", "elements", "general", "random_forms", "random_problems", "reference"}
 """Files that take about as long on one rank as all the others."""
 
 ON_TWO_RANKS = {"parallel", "released"}
-NOT_ON_THREE_RANKS = FIRST_HALF | {"composing", "random_forms", "random_problems"}
+NOT_ON_THREE_RANKS = FIRST_HALF | {"native", "random_scenes"}
 """The quick run leaves these to `make test-all`."""
+
+SAMPLED_ON_THREE_RANKS = 3
+"""Of the other files, it takes one test in this many."""
 
 ON_TRIANGLES = {"any_geometry", "general", "images", "pieces", "random_forms"}
 
@@ -47,7 +51,8 @@ def pytest_collection_modifyitems(config, items):
             return True
         if COMM.size == 1:
             return is_quick and "long" in marks
-        is_elsewhere = file not in ON_TWO_RANKS if COMM.size == 2 else file in NOT_ON_THREE_RANKS
+        is_sampled = file not in NOT_ON_THREE_RANKS and crc32(item.name.encode()) % SAMPLED_ON_THREE_RANKS == 0
+        is_elsewhere = file not in ON_TWO_RANKS if COMM.size == 2 else not is_sampled
         return is_quick and (is_elsewhere or bool(marks & {"long", "long_in_parallel"}))
 
     config.hook.pytest_deselected(items=list(filter(is_left_out, items)))

@@ -4,6 +4,7 @@ import csv
 import re
 import shlex
 import subprocess
+from pathlib import Path
 
 import pytest
 
@@ -16,6 +17,10 @@ SHORTER = {
     "demos/benchmarks": ["--quick", "--peer-python", "python3"],
     "demos/scaling": ["--size", "30", "--weak-size", "20", "--repeats", "1"],
 }
+
+SAMPLES = {"demos/benchmarks": ["peer", "moves"], "demos/paper": ["unknowns", "layout", "quadratic"]}
+LONG = {"magnet", "periodic_composite", "polycrystal", "random_composite", "segmented_image", "stefan"}
+"""The quick run takes only parts of the former, and leaves out the latter."""
 
 
 def blocks(page, language):
@@ -38,12 +43,15 @@ def test_python_blocks(page, folder, monkeypatch):
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("command", DEMOS, ids=lambda match: match[2])
+@pytest.mark.parametrize(
+    "command",
+    [pytest.param(match, marks=[pytest.mark.long] * (Path(match[2]).stem in LONG), id=match[2]) for match in DEMOS],
+)
 def test_demo(command, folder, request):
     """The tutorials assert their own results."""
     script, *arguments = shlex.split(command[2])
-    if script == "demos/benchmarks" and not request.config.getoption("everything"):
-        arguments = ["peer", "general", "steps"]
+    if not request.config.getoption("everything"):
+        arguments += SAMPLES.get(script, [])
     output = run(
         "-W",
         "error::UserWarning",
@@ -59,6 +67,8 @@ def test_demo(command, folder, request):
     if script == "demos/circle.py":
         degree, rates = int(re.search(r"Degree (\d)", output)[1]), output.splitlines()[-2].split()[3::2]
         assert list(map(float, rates)) == pytest.approx([degree + 1, degree], abs=0.1)
+    if script == "demos/paper":
+        assert re.search(r"SDG adds 3m \+ 1 unknowns.* yes", output)
     if script == "demos/paper" and not arguments:
         assert len(list(folder.glob("results/paper/*.csv"))) == 10
         assert len(list(folder.glob("results/paper/*.png"))) == 11

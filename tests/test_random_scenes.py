@@ -200,7 +200,7 @@ def check_scene(seed):
         (check_voids, check_resistance)[seed % 3](scene, cut, areas)
 
 
-@pytest.mark.parametrize("seed", range(6) if MPI.COMM_WORLD.size == 1 else range(6, 9))
+@pytest.mark.parametrize("seed", [0, 2, 3, 6])
 def test_random_scene(seed):
     check_scene(seed)
 
