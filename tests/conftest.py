@@ -2,6 +2,7 @@ import gc
 import os
 import shutil
 import tempfile
+from itertools import groupby
 from pathlib import Path
 from zlib import crc32
 
@@ -14,14 +15,24 @@ os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).parent / "config")
 
 COMM = MPI.COMM_WORLD
 
-FIRST_HALF = {"cases", "composing", "docs", "elements", "general", "random_forms", "random_problems", "reference"}
+FIRST_HALF = {
+    "cases",
+    "composing",
+    "docs",
+    "elements",
+    "general",
+    "random_forms",
+    "random_problems",
+    "reference",
+    "solvers",
+}
 """Files that take about as long on one rank as all the others."""
 
 ON_TWO_RANKS = {"parallel", "released"}
-NOT_ON_THREE_RANKS = FIRST_HALF | {"native", "random_scenes"}
+NOT_ON_THREE_RANKS = (FIRST_HALF - {"solvers"}) | {"native", "random_scenes"}
 """The quick run leaves these to `make test-all`."""
 
-SAMPLED_ON_THREE_RANKS = 3
+SAMPLED_ON_THREE_RANKS = 4
 """Of the other files, it takes one test in this many."""
 
 ON_TRIANGLES = {"any_geometry", "general", "images", "pieces", "random_forms"}
@@ -40,6 +51,15 @@ def pytest_configure(config):
         helpers.CELLS = "triangle"
 
 
+def sampled(items):
+    """The same on every rank and in every run."""
+    for _, group in groupby(items, lambda item: item.function):
+        cases = list(group)
+        mark = cases[0].get_closest_marker("sampled")
+        chosen = sorted(cases, key=lambda item: crc32(item.name.encode()))[: mark and mark.args[0]]
+        yield from (item for item in cases if item in chosen)
+
+
 def pytest_collection_modifyitems(config, items):
     half, is_quick = config.getoption("half"), not config.getoption("everything")
 
@@ -55,8 +75,10 @@ def pytest_collection_modifyitems(config, items):
         is_elsewhere = file not in ON_TWO_RANKS if COMM.size == 2 else not is_sampled
         return is_quick and (is_elsewhere or bool(marks & {"long", "long_in_parallel"}))
 
-    config.hook.pytest_deselected(items=list(filter(is_left_out, items)))
-    items[:] = [item for item in items if not is_left_out(item)]
+    kept = [item for item in items if not is_left_out(item)]
+    kept = list(sampled(kept)) if is_quick else kept
+    config.hook.pytest_deselected(items=list(set(items) - set(kept)))
+    items[:] = kept
     # What exists by now lives to the end, and would only slow each collection down.
     gc.freeze()
 
@@ -65,8 +87,9 @@ def pytest_collection_modifyitems(config, items):
 def _synchronised():
     """Destructors are collective, so all ranks run them between the same two tests."""
     yield
-    gc.collect()
-    COMM.barrier()
+    if COMM.size > 1:
+        gc.collect()
+        COMM.barrier()
 
 
 @pytest.fixture(params=["whole", "condensed", "partial"])

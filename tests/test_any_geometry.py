@@ -183,6 +183,7 @@ def coat_errors(thickness, beta, degree, n):
         for beta in (1e-6, 1e-2, 1e2, 1e6)
     ],
 )
+@pytest.mark.sampled(1)
 def test_a_thin_coat(thickness, beta, degree):
     coarse, fine = (coat_errors(thickness, beta, degree, fine_enough(n)) for n in (16, 48))
     if thickness == 1e-2 and beta < 1:

@@ -58,6 +58,7 @@ def test_line_through_vertices(degree):
 
 
 @degrees
+@pytest.mark.sampled(1)
 def test_circle_through_vertices_and_tangent_to_edges(degree):
     msh, found = square(20), []
     offsets = [0, *(sign * 10.0**-k for k in range(2, 15, 1 if COMM.size == 1 else 6) for sign in (1, -1))]
@@ -145,6 +146,7 @@ def test_interface_misses_the_domain(degree):
     ids=["line", "circle at 45 degrees", "level set"],
 )
 @pytest.mark.parametrize("neumann_side", [3, 4])
+@pytest.mark.sampled(6)
 def test_interface_meets_the_boundary(neumann_side, interface, degree):
     def run(n):
         cut, exact = sdg.CutMesh(square(n), interface), two_waves(BETA)
@@ -198,6 +200,7 @@ DOMAINS = {
 
 @pytest.mark.parametrize("discrete", [False, True], ids=["formula", "Q2"])
 @pytest.mark.parametrize("domain", DOMAINS)
+@pytest.mark.sampled(3)
 def test_level_set_that_leaves_the_mesh_briefly(domain, discrete):
     removed, centre, touching = DOMAINS[domain]
     msh = grid_without(16, removed)
@@ -290,6 +293,7 @@ def test_coated_disc(order, degree):
 
 
 @degrees
+@pytest.mark.sampled(1)
 def test_many_discs_with_a_beta_each(degree):
     rng = np.random.default_rng(0)
     discs = [sdg.Circle((0.4 * i - 0.8, 0.4 * j - 0.8), 0.13) for i in range(5) for j in range(5)]
@@ -318,6 +322,7 @@ def test_many_discs_with_a_beta_each(degree):
 
 @pytest.mark.serial
 @pytest.mark.parametrize("degree", [1, 2, 3, 4])
+@pytest.mark.sampled(2)
 def test_star_as_a_level_set(degree):
     star = sdg.LevelSet(examples.star_level_set)
     found = [solve_waves(examples.star().mesh(n), star, degree) for n in (60, 120)]

@@ -69,6 +69,7 @@ def test_lagged_terms_in_the_conditions_restore_the_full_order(degree):
 
 
 @pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.sampled(1)
 def test_heat_equation_with_a_jump(degree):
     """u is linear in time, so implicit Euler adds no error."""
 
@@ -108,6 +109,7 @@ def coupled(n, degree, **options):
 
 
 @pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.sampled(1)
 def test_coupled_nonlinear_system(degree):
     coarse, fine = coupled(12, degree), coupled(24, degree)
     for k in (0, 1):

@@ -19,8 +19,8 @@ SHORTER = {
 }
 
 SAMPLES = {"demos/benchmarks": ["peer", "moves"], "demos/paper": ["unknowns", "layout", "quadratic"]}
-LONG = {"magnet", "periodic_composite", "polycrystal", "random_composite", "segmented_image", "stefan"}
-"""The quick run takes only parts of the former, and leaves out the latter."""
+QUICK = {"benchmarks", "catalyst", "circle", "contact_particle", "find_inclusion", "paper", "scaling", "thermal_bridge"}
+"""The quick run takes only these demos, and only those samples."""
 
 
 def blocks(page, language):
@@ -45,7 +45,10 @@ def test_python_blocks(page, folder, monkeypatch):
 @pytest.mark.serial
 @pytest.mark.parametrize(
     "command",
-    [pytest.param(match, marks=[pytest.mark.long] * (Path(match[2]).stem in LONG), id=match[2]) for match in DEMOS],
+    [
+        pytest.param(match, marks=[pytest.mark.long] * (Path(match[2].split()[0]).stem not in QUICK), id=match[2])
+        for match in DEMOS
+    ],
 )
 def test_demo(command, folder, request):
     """The tutorials assert their own results."""

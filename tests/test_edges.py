@@ -167,6 +167,7 @@ def test_the_terms_can_be_printed():
 
 
 @pytest.mark.parametrize(("kind", "degree"), [("nest", 1), pytest.param(None, 3, marks=pytest.mark.long_in_parallel)])
+@pytest.mark.sampled(1)
 def test_blocks_with_vector_and_stock_spaces(kind, degree):
     """A temperature and a stock pressure load a displacement, which in turn heats."""
 
@@ -207,6 +208,7 @@ LAWS = {
 @pytest.mark.parametrize("law", LAWS)
 @pytest.mark.parametrize("slope", [0, 0.3], ids=["along the mesh", "oblique"])
 @pytest.mark.long_in_parallel
+@pytest.mark.sampled(2)
 def test_newton_takes_as_many_steps_as_on_a_fitted_mesh(slope, law):
     x, cells = grid_arrays(16)
     cut = sdg.CutMesh(mesh_from_arrays(x, cells), sdg.Line((0.03, 0), (1, -slope)))

@@ -145,6 +145,7 @@ def solve_law(law, n, degree, beta=(1, 10), radius=RADIUS):
 
 @degrees
 @pytest.mark.parametrize("law", LAWS)
+@pytest.mark.sampled(4)
 def test_coefficients(law, degree):
     assert_converges(lambda n: solve_law(law, n, degree), degree, [2e-3, 5e-5, 1.2e-6, 4e-8], 12)
 
@@ -153,6 +154,7 @@ def test_coefficients(law, degree):
 @pytest.mark.parametrize("beta", [(1, 1e6), (1e6, 1)], ids=["soft disc", "stiff disc"])
 @pytest.mark.parametrize("law", ["β(1 + T)", "tensor", "convection and capacity"])
 @pytest.mark.long_in_parallel
+@pytest.mark.sampled(4)
 def test_slivers_at_a_high_contrast(law, beta, degree):
     """The circle passes mesh lines and vertices by 1e-9."""
     beta = tuple(4 * b for b in beta)
@@ -163,6 +165,7 @@ def test_slivers_at_a_high_contrast(law, beta, degree):
 @degrees
 @pytest.mark.parametrize("offset", [0, 1e-14, -1e-12, 1e-9])
 @pytest.mark.parametrize("normal", [(1, 0), (1, -1)], ids=["on edges", "through vertices"])
+@pytest.mark.sampled(16)
 def test_a_kink_along_the_mesh_is_exact(normal, offset, degree, cells):
     V, beta = general(4, degree, sdg.Line((offset, 0), normal)), (1e6, 1)
     exact = tuple(lambda x, b=b: (normal[0] * (x[0] - offset) + normal[1] * x[1]) / b + 2 for b in beta)
@@ -238,6 +241,7 @@ def lame(cut, mu, lam):
 
 @degrees
 @pytest.mark.parametrize("stiffness", [25, 1e6, 1e-6])
+@pytest.mark.sampled(3)
 def test_elastic_disc(stiffness, degree):
     """A quarter of it, on rollers that the curve meets."""
     mu, lam = (stiffness, 0.8), (1.6 * stiffness, 1)

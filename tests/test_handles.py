@@ -138,6 +138,7 @@ def matrix_free(problem):
     ],
 )
 @pytest.mark.parametrize("path", ["whole", "partial"], indirect=True)
+@pytest.mark.sampled(8)
 def test_changes_to_the_solver(change, path):
     V = space(12, degree=1 if path == "whole" else 2)
     expected = sdg.InterfaceProblem(V, 1, petsc_options=LU).solve()

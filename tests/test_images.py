@@ -77,6 +77,7 @@ def on_the_pixels():
         *(pytest.param(kind, marks=pytest.mark.long) for kind in ("distance", "blurred", "contours")),
     ],
 )
+@pytest.mark.sampled(1)
 def test_a_photograph(kind, n, on_the_pixels):
     interface, beta = as_interface(COINS, kind)
     assert conductance(sdg.CutMesh(unit_square(n), interface), beta)[0] == pytest.approx(on_the_pixels, rel=0.01)

@@ -72,6 +72,7 @@ def test_element_products(size):
 
 
 @pytest.mark.serial
+@pytest.mark.long
 def test_ranks_that_start_at_once_share_one_cached_file(folder, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(folder))
     run("-c", "from sdg_dolfinx import native; native._module()", ranks=2)

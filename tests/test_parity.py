@@ -253,6 +253,7 @@ def test_every_family_on_quadrilaterals_is_listed():
 
 @pytest.mark.parametrize("name", ELEMENTS)
 @pytest.mark.long_in_parallel
+@pytest.mark.sampled(6)
 def test_every_element(name, distorted, sheared):
     try:
         chosen = ELEMENTS[name]()

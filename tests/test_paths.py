@@ -163,6 +163,7 @@ def worst_difference(seed, paths):
 
 @pytest.mark.parametrize("seed", range(6 if COMM.size == 1 else 3))
 @beyond_the_papers_space
+@pytest.mark.sampled(2)
 def test_random_problem(seed):
     assert worst_difference(seed, list(PATHS)[1 + seed % 2 :: 2]) < 1e-8
 

@@ -77,6 +77,7 @@ def shortfall(seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.sampled(2)
 def test_random_form(seed):
     assert shortfall(seed) < 0.4
 

@@ -62,6 +62,7 @@ def check(seed):
 
 
 @pytest.mark.parametrize("seed", [*range(24), 196] if COMM.size == 1 else range(8))
+@pytest.mark.sampled(10)
 def test_accurate(seed):
     check(seed)
 

@@ -28,6 +28,7 @@ def test_reference_errors(row):
 @pytest.mark.serial
 @pytest.mark.parametrize("beta", [(1, 10), (1, 1e6), (1e6, 1)])
 @pytest.mark.parametrize("degree", [1, 2, 3, 4])
+@pytest.mark.sampled(6)
 def test_defaults_are_optimal(degree, beta):
     example = examples.circle(beta)
     coarse, fine = (errors(example.problem(example.space(n, degree)).solve(), example.exact) for n in (20, 40))
@@ -37,6 +38,7 @@ def test_defaults_are_optimal(degree, beta):
 @pytest.mark.serial
 @pytest.mark.parametrize("beta", [(1, 10), (1, 1e6), (1e6, 1)])
 @pytest.mark.parametrize("degree", [1, 2, 3, 4])
+@pytest.mark.sampled(6)
 def test_default_matrix_is_symmetric_positive_definite(degree, beta):
     example = examples.circle(beta)
     A = dense(example.problem(example.space(10, degree)).A)

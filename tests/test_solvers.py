@@ -32,6 +32,7 @@ def distance(make, options):
 
 @pytest.mark.parametrize("beta", [(1, 1e3), (1e3, 1), (1, 1e6), (1e6, 1)])
 @pytest.mark.parametrize("degree", [1, 2, 3])
+@pytest.mark.sampled(6)
 def test_iterative_solver_has_the_direct_solvers_error(degree, beta):
     example = examples.circle(beta)
     V = example.space(36, degree)
@@ -64,6 +65,7 @@ def test_iterations_stay_few(interface, degree, method):
 @pytest.mark.parametrize("degree", [1, 3])
 @pytest.mark.parametrize("jitter", [0, 0.2])
 @beyond_the_papers_space
+@pytest.mark.sampled(2)
 def test_users_forms_on_any_mesh(jitter, degree):
     """Nonsymmetric, with coefficients, a subdomain, jumps, and Dirichlet, Nitsche and Robin terms."""
     msh = mesh_from_arrays(*grid_arrays(35, jitter), seed=2)
@@ -175,6 +177,7 @@ def test_a_bad_option_of_the_band_fails_on_ranks_without_one_too():
 
 @pytest.mark.parametrize("options", [None, ITERATIVE, WHOLE], ids=["default", "iterative", "whole"])
 @pytest.mark.parametrize("contrast", [1e6, 1e9])
+@pytest.mark.sampled(3)
 def test_a_stiff_inclusion_keeps_its_level(contrast, options):
     """Without refinement, round-off shifts it by 1e-7 to 1e-5."""
     example = examples.circle((contrast, 1))

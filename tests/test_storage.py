@@ -54,6 +54,7 @@ def fingerprint(u):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.sampled(9)
 def test_on_other_ranks_and_orderings(case, cells, folder):
     """From all ranks to each alone, and back."""
     u = rough_function(space(*CASES[case], seed=1))

@@ -41,6 +41,7 @@ MOVES = {
 @pytest.mark.parametrize(
     "move", [name if name in ("shift", "vanish") else pytest.param(name, marks=pytest.mark.long) for name in MOVES]
 )
+@pytest.mark.sampled(4)
 def test_full_order_on_each_side(move, degree, cells):
     def carry(n):
         msh, (before, after) = square(n), MOVES[move](2 / n)

@@ -62,6 +62,7 @@ def test_stock_functions_are_integrated_as_dolfinx_does():
 
 
 @degrees_to(3)
+@pytest.mark.sampled(2)
 def test_a_flat_mesh_with_three_coordinates(degree, cells):
     def solve(n):
         x, quads = grid_arrays(n, 0.2)

@@ -39,6 +39,7 @@ def test_no_solution(n):
 
 @pytest.mark.parametrize("beta", [(1, 10), (1e10, 1), (1e-12, 1e-11)], ids=["mild", "stiff", "tiny units"])
 @pytest.mark.parametrize("imbalance", [0.5, 1e-4])
+@pytest.mark.sampled(9)
 def test_singular_then_inconsistent_then_mended(imbalance, beta, path):
     V = space(12, beta)
     (u, v, x), shift, reaction = arguments(V), fem.Constant(V.mesh, imbalance), fem.Constant(V.mesh, 1.0)

@@ -20,7 +20,7 @@ from dolfinx.fem.petsc import LinearProblem
 from dolfinx.io.gmsh import model_to_mesh
 from scipy.spatial import KDTree
 
-import scenes
+import microstructures
 
 geo = gmsh.model.geo
 
@@ -53,7 +53,7 @@ def add_discs(centres, radius, fineness):
         rim += [(corner, coarse), *sorted(necks, key=lambda neck: np.linalg.norm(neck[0] - corner))]
     outer = loop_through([geo.addPoint(*point, 0, size) for point, size in rim])
     inside = [geo.addPlaneSurface([loop]) for loop in loops]
-    return [inside, [geo.addPlaneSurface([outer, *loops])]], [scenes.CONTRAST, 1]
+    return [inside, [geo.addPlaneSurface([outer, *loops])]], [microstructures.CONTRAST, 1]
 
 
 def add_grains(vertices, rings, beta, fineness):
@@ -72,7 +72,7 @@ def add_grains(vertices, rings, beta, fineness):
 
 
 def measure(scene, count, degree, fineness):
-    given = scenes.packing(count) if scene == "discs" else scenes.polycrystal(count)
+    given = microstructures.packing(count) if scene == "discs" else microstructures.polycrystal(count)
     start = time.perf_counter()
     gmsh.initialize()
     for name, value in {"General.Terminal": 0, "Mesh.Algorithm": 5, "Mesh.LcIntegrationPrecision": 1e-3}.items():

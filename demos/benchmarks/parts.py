@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 import sdg_dolfinx as sdg
 from sdg_dolfinx import examples
 
-import scenes
+import microstructures
 import stock
 
 
@@ -104,13 +104,13 @@ def conduction(make_interface, n, degree, beta):
 
 def packing(degree, count, cells_each=46):
     """Discs that are dropped at random."""
-    (centres, radius), n = scenes.packing(count), round(np.sqrt(cells_each * count))
+    (centres, radius), n = microstructures.packing(count), round(np.sqrt(cells_each * count))
     return {"discs": count} | conduction(lambda: [sdg.Circle(c, radius) for c in centres], n, degree, (10, 1))
 
 
 def polycrystal(degree, count, cells_each):
     """Voronoi grains."""
-    (vertices, rings, beta), n = scenes.polycrystal(count), round(np.sqrt(cells_each * count))
+    (vertices, rings, beta), n = microstructures.polycrystal(count), round(np.sqrt(cells_each * count))
     return conduction(lambda: [sdg.Polygon(vertices[ring]) for ring in rings], n, degree, (*beta, 1))
 
 

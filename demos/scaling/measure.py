@@ -21,7 +21,7 @@ from sdg_dolfinx import examples
 
 sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
 
-from scenes import packing
+from microstructures import packing
 
 PHASES = ["tagging", "space", "penalty", "forms", "sparsity", "matrix", "vector", "solver setup", "solver"]
 COMM = MPI.COMM_WORLD
