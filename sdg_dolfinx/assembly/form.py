@@ -28,7 +28,7 @@ from ..spaces.conditions import DirichletCondition
 from ..spaces.scales import Scales
 from ..spaces.space import FunctionSpace
 from ..tagging.layout import Layout
-from .kernels import BatchedIntegral
+from .kernels import BatchedIntegral, Known
 from .splitting import (
     BATCHED,
     SCHEME,
@@ -208,12 +208,14 @@ class Form:
             if on_any_rank(self.comm, not batched.all()):
                 self._regular.append(integral._replace(entities=integral.entities[~batched]))
 
-    def _known_matrices(self, program: Program, rule: Rule) -> FloatArray | None:
+    def _known_matrices(self, program: Program, rule: Rule) -> Known | None:
         """To orthonormalise its basis, the element may have integrated β∇u·∇v over the interface cells already."""
         V = self.spaces[0] if self.spaces else None
         if isinstance(V, FunctionSpace) and self.spaces[1:] == [V] and rule[1:] == V._rule[1:]:
-            beta = program.diffusion_coefficient()
-            return None if beta is None else V._element.diffusion_matrices(beta.values[V._layout.side_materials])
+            layout, beta = V._layout, program.diffusion_coefficient()
+            of_cut = None if beta is None else V._element.diffusion_matrices(beta.values[layout.side_materials])
+            if beta is not None and of_cut is not None:
+                return Known(of_cut, beta.values[layout.split.material] if layout.has_pieces else np.empty(0))
         return None
 
     @cached_property

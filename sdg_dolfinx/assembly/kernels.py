@@ -10,7 +10,7 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from ..arrays import BoolArray, FloatArray, IntArray, at_dofs, sum_runs, where_true
+from ..arrays import BoolArray, FloatArray, IntArray, at_dofs, rows_of, sum_runs, where_true
 from ..pointwise.leaves import Leaf, basis_table, cell_dofs, dofs_at
 from ..pointwise.program import Arguments, Program, is_immersed
 from ..pointwise.terminals import RuntimeCoefficient, RuntimeSpace, check_finite
@@ -34,13 +34,20 @@ class Tensors(NamedTuple):
     values: FloatArray
 
 
+class Known(NamedTuple):
+    """Element matrices of all Frenet cells; and the factor of each piece's `energies`."""
+
+    of_cut: FloatArray
+    beta: FloatArray
+
+
 @dataclass(frozen=True)
 class BatchedIntegral:
     """An integrand, and the entities on which NumPy evaluates it.
 
     Attributes:
         spaces: Of its test and trial functions.
-        cut_matrices: Its matrices on all Frenet cells, if the element has them already.
+        known: Its matrices on the interface cells, if the elements have them already.
         domain: The measure's subdomain data.
         materials: It leaves out the others, which are voids.
     """
@@ -51,7 +58,7 @@ class BatchedIntegral:
     program: Program
     rule: Rule
     spaces: Sequence[RuntimeSpace | fem.FunctionSpace]
-    cut_matrices: FloatArray | None = None
+    known: Known | None = None
     domain: Any = None
     materials: BoolArray | None = None
 
@@ -76,12 +83,10 @@ class BatchedIntegral:
 
     def tensors(self, trial: RuntimeCoefficient | None = None) -> Iterator[Tensors]:
         """Batch by batch. A known function may replace the trial function."""
-        if self.cut_matrices is not None and trial is None:
-            position = self.layout.position[self.entities[:, 0]]
-            cut, others = np.flatnonzero(position >= 0), np.flatnonzero(position < 0)
-            if len(cut):
-                yield Tensors(cut, [self.spaces[0]._cut_dofs[position[cut]]] * 2, self.cut_matrices[position[cut]])
-            for tensors in replace(self.on(others), cut_matrices=None).tensors():
+        if self.known is not None and trial is None:
+            yield from self._known_tensors(self.known)
+            others = np.flatnonzero(self.layout.is_regular[self.entities[:, 0]])
+            for tensors in replace(self.on(others), known=None).tensors():
                 yield tensors._replace(entities=others[tensors.entities])
             return
         for batch in self.batches():
@@ -91,6 +96,15 @@ class BatchedIntegral:
             if len(batch.starts) < len(values):
                 values = sum_runs(values, batch.starts)
             yield Tensors(batch.entity[batch.starts], [np.hstack(parts) for parts in dofs], values)
+
+    def _known_tensors(self, known: Known) -> Iterator[Tensors]:
+        V: Any = self.spaces[0]
+        position = self.layout.position[self.entities[:, 0]]
+        if len(cut := np.flatnonzero(position >= 0)):
+            yield Tensors(cut, [V._cut_dofs[position[cut]]] * 2, known.of_cut[position[cut]])
+        piece, entity = rows_of(self.layout.piece_cells, self.entities[:, 0])
+        if len(piece):
+            yield Tensors(entity, [V._piece_dofs[piece]] * 2, known.beta[piece, None, None] * V._pieces.energies[piece])
 
     def add_to_matrix(self, matrix: PETSc.Mat, fixed_rows: BoolArray, fixed_columns: BoolArray) -> None:
         """Add a bilinear integral, except for the flagged local rows and columns."""

@@ -26,6 +26,9 @@ def further_couplings(form: Form) -> Iterator[tuple[IntArray, IntArray]]:
     found = defaultdict(list)
     for integral in () if form.fits_pattern else form.batched:
         beyond = touch_interface(integral.layout, integral.entities) | (integral.kind == TRACE)
+        if integral.known is not None:
+            yield from ((rows, columns) for _, (rows, columns), _ in integral.on(beyond).tensors())
+            continue
         for batch in integral.on(beyond).batches():
             sides = [batch.sides[side] for side in batch.cell_sides]
             rows, columns = (

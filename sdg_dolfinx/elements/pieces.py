@@ -48,6 +48,7 @@ class PieceElement:
     Attributes:
         size: The number of functions on a piece.
         coefficients: From the products to the basis, shape (pieces, size, products).
+        energies: The matrices of ∫ ∇u·∇v.
         reach: Of each piece, 1 / max ‖w‖²_boundary / ‖w‖²_piece over the polynomials w of degree m − 1.
     """
 
@@ -67,6 +68,8 @@ class PieceElement:
         root = gram_root(energy[:, 1:, 1:] + mass[:, 1:, 1:] - means * means.swapaxes(1, 2))
         self.coefficients = np.zeros((len(split), size, (degree + 1) ** 2))
         self.coefficients[..., self._kept] = partition_of_unity(np.linalg.inv(root), means)
+        rows = self.coefficients[..., self._kept[1:]] @ gram_root(energy[:, 1:, 1:])
+        self.energies = rows @ rows.swapaxes(1, 2)
 
     def products(self, points: Points) -> TensorTable:
         assert points.piece is not None
