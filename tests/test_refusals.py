@@ -15,7 +15,7 @@ from dolfinx import cpp, fem, mesh
 
 import sdg_dolfinx as sdg
 
-from helpers import COMM, ROOT, grid_arrays, grid_without, mesh_from_arrays, run, side_tags, square
+from helpers import COMM, grid_arrays, grid_without, mesh_from_arrays, run, side_tags, square
 
 CIRCLE = sdg.Circle((0, 0), 0.6)
 BOW_TIE = [(-0.5, -0.4), (0.5, 0.6), (0.5, -0.4), (-0.5, 0.6)]
@@ -268,7 +268,7 @@ print(*(w.message for w in caught if "DOLFINx" in str(w.message)))
 
 @pytest.mark.serial
 def test_all_that_is_taken_from_dolfinx_is_checked():
-    source = "".join(path.read_text() for path in (ROOT / "sdg_dolfinx").rglob("*.py"))
+    source = "".join(path.read_text() for path in Path(sdg.__file__).parent.rglob("*.py"))
     used = set(re.findall(r"(?<![\w.`])((?:cpp(?:\.[a-z]+)+|fem|la)\.\w+)[(\]),\s]", source))
     assert len(used) > 20
     assert used <= set(sdg.compat.NEEDED)
