@@ -22,7 +22,7 @@ def effective(cut, beta, degree=3, periods=BOTH, resistance=0, **space):
     return flux / sdg.assemble_scalar(cut.piecewise(1, 1) * dx), problem
 
 
-@pytest.mark.parametrize("centre", [(0.5, 0.5), (0.93, 0.41), (0, 0), (7.5, -3.4), (0.5, 1 - RADIUS)])
+@pytest.mark.parametrize("centre", [(0.5, 0.5), (0.93, 0.41), (0, 0), (7.5, -3.4), (-0.5, 0), (0.5, 1 - RADIUS)])
 def test_a_disc_anywhere(centre, cells):
     found = effective(sdg.CutMesh(unit_square(16), sdg.Circle(centre, RADIUS)), (50, 1))[0]
     assert found == pytest.approx(1.81252896, abs=1e-6)

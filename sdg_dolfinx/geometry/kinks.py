@@ -62,9 +62,22 @@ def corners_between(points: FloatArray, closed: bool, project: Projection) -> tu
 
     From either side, chords close in on the point where they would meet. At a bend they become parallel instead.
     """
-    count, index = points.shape[1], suspects(points, closed)
-    index = index[(count > 5) & (closed | ((index >= 2) & (index < count - 2)))]
-    far, near = (points[:, (index + k * np.array([[-1], [1]])) % count] for k in (2, 1))
+    index = suspects(points, closed)
+    found, corners = np.empty(0, dtype=int), np.empty((2, 0))
+    # A neighbour that all but sits on the corner may lie beyond where the first chords meet.
+    for steps in ((-1, 1), (-1, 2), (-2, 1)):
+        more, others = _closed_in(points, closed, project, np.setdiff1d(index, [found - 2, found, found + 2]), steps)
+        found, corners = np.append(found, more), np.hstack([corners, others])
+    return np.sort(found), corners[:, np.argsort(found)]
+
+
+def _closed_in(
+    points: FloatArray, closed: bool, project: Projection, index: IntArray, steps: tuple[int, int]
+) -> tuple[IntArray, FloatArray]:
+    """From the chords that end at these places before and after each suspect."""
+    count, ends = points.shape[1], np.array(steps)[:, None]
+    index = index[(count > 5) & (closed | ((index + steps[0] > 0) & (index + steps[1] < count - 1)))]
+    far, near = (points[:, (index + k) % count] for k in (ends + np.sign(ends), ends))
     corner, reach = points[:, index], 4 * length(near[:, 1] - near[:, 0]) + 4 * length(far - near).max(axis=0)
     for _ in range(13):
         heading = (near - far) / length(near - far)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import EPS, FloatArray, IntArray, length, place
+from ..arrays import EPS, FloatArray, IntArray, length, mix, place
 from ..geometry import fitting
 from ..geometry.arrangement import SAME_POINT, Arrangement
 from ..geometry.curves import MAX_CURVES, GeometryError, Outline
@@ -119,8 +119,11 @@ def can_repeat(interface: InterfaceLike, mesh: MeshCells) -> bool:
 def stray_points(
     interface: InterfaceLike, arrangement: Arrangement, mesh: MeshCells, periods: FloatArray
 ) -> FloatArray:
-    """Where a point of a shape that `can_repeat` lands in the mesh, and finds no copy of it there. Collective."""
-    x = np.array([_points(shape._outline(mesh.box))[:, 0] for shape in _checked_shapes(interface)])  # type: ignore[union-attr]
+    """Where points of a shape that `can_repeat` land in the mesh, and find no copy of it there. Collective."""
+    # Any one of them may land on a side.
+    outlines = (shape._outline(mesh.box) for shape in _checked_shapes(interface))  # type: ignore[union-attr]
+    every = (_points(o._replace(paths=[mix(p[:, :-1], p[:, 1:], 0.37) for p in o.paths])) for o in outlines)
+    x = np.vstack([points.T[:: 1 + points.shape[1] // 7] for points in every])
     shifts = _homeward(x, periods, mesh.box)
     x = (x + shifts)[shifts.any(axis=1)].T
     x = x[:, mesh.holds(x, arrangement.tolerance)]
