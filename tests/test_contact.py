@@ -14,6 +14,7 @@ from helpers import (
     conductance,
     degrees_to,
     errors,
+    fine_enough,
     manufactured,
     side_tags,
     square,
@@ -72,7 +73,10 @@ def disc_in_a_field(resistance):
 @degrees_to(4)
 @pytest.mark.parametrize("cells", ["quadrilateral", pytest.param("triangle", marks=pytest.mark.long)], indirect=True)
 def test_one_constant_for_every_resistance(degree, cells):
-    spaces = [sdg.functionspace(sdg.CutMesh(square(n), sdg.Circle((0, 0), RADIUS)), degree, **APART) for n in (16, 32)]
+    spaces = [
+        sdg.functionspace(sdg.CutMesh(square(fine_enough(n)), sdg.Circle((0, 0), RADIUS)), degree, **APART)
+        for n in (16, 32)
+    ]
     for resistance in (0, 1e-6, 1, 1e8):
         exact = disc_in_a_field(resistance)
         found = (sdg.InterfaceProblem(V, 0, exact, beta=BETA, resistance=resistance).solve() for V in spaces)

@@ -160,7 +160,12 @@ class NonlinearProblem:
         x = managed(self.x.duplicate())
         self._layout.write(system.unknowns(), x)
         start, (rtol, atol, stol, most) = managed(x.copy()), snes.getTolerances()
-        self._run(x)
+        try:
+            self._run(x)
+        except ConvergenceError:
+            if not self._is_blinded_by_round_off(x):
+                raise
+            self._run_with_full_steps(x)
         reasons, gauge = PETSc.SNES.ConvergedReason, self._gauge(x)
         misfit = gauge.misfit_of(self.b, x)
         if snes.getConvergedReason() in (reasons.CONVERGED_FNORM_ABS, reasons.CONVERGED_FNORM_RELATIVE) and not (
@@ -190,6 +195,24 @@ class NonlinearProblem:
             )
         x.copy(self.x)
         self._layout.read(x, [function.x for function in system.functions])
+
+    def _is_blinded_by_round_off(self, x: PETSc.Vec) -> bool:
+        """Near the solution, a stiff material's round-off can hide a soft one's progress from the line search."""
+        snes, reasons = self.solver, PETSc.SNES.ConvergedReason
+        is_default = snes.getType() == "newtonls" and not self._options.any_under("snes_")
+        has_stalled = snes.getConvergedReason() in (reasons.DIVERGED_LINE_SEARCH, reasons.DIVERGED_MAX_IT)
+        return is_default and has_stalled and self._gauge(x).misfit_of(self.b, x).is_within(1e-8)
+
+    def _run_with_full_steps(self, x: PETSc.Vec) -> None:
+        def search_by(kind: str) -> None:
+            with self._options.applied({"snes_linesearch_type": kind}):
+                self.solver.setFromOptions()
+
+        search_by("basic")
+        try:
+            self._run(x)
+        finally:
+            search_by("bt")
 
     def _run(self, x: PETSc.Vec) -> None:
         system, snes = self._system, self.solver

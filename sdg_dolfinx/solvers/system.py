@@ -49,6 +49,9 @@ def resolution(V: FunctionSpace) -> float:
 
 def _needs_refinement(V: Space, contrast: float) -> bool:
     """Whether round-off could shift a stiff inclusion by anything near the discretisation error."""
+    # A contact resistance of 1e8 holds a body as loosely as that contrast would.
+    if isinstance(V, FunctionSpace) and not V._is_continuous and EPS * 1e8 > switches.REFINE_FROM * resolution(V):
+        return True
     if not isinstance(V, FunctionSpace) or contrast <= switches.REFINE_ABOVE_CONTRAST:
         return False
     return EPS * contrast * V.dofmap.index_map.size_global > switches.REFINE_FROM * resolution(V)
