@@ -84,7 +84,8 @@ class _FrenetReaches:
         # A side that is lost in round-off reaches next to nothing.
         values = np.full(masses.shape[:3], 1e-4 * self._layout.cut.clearance)
         values[cell, line, side] = 1 / (constants * self._element.trace_margins()[cell] * shares[cell, side])
-        return values
+        # Along a very short line it would be huge, and the sliver beyond would be tied by less than round-off.
+        return np.minimum(values, self._layout.cut.diameter[:, None, None])
 
     def on_facets(self, seams: IntArray) -> FloatArray:
         """Shape (cells, facets, 2 sides)."""
