@@ -138,10 +138,15 @@ def test_a_new_cut_reuses_the_mesh_and_frees_the_old():
     ):
         new = solve(0.61)
     assert not compiler.called and not stock.called and new._layout.cells is old._layout.cells
-    new.interpolate(old)
-    del old
-    gc.collect()
-    assert built() is None
+    # Python's collector may come only after dozens of steps, so no cycle may hold a cut.
+    gc.disable()
+    try:
+        new.interpolate(old)
+        del old
+        is_freed = built() is None
+    finally:
+        gc.enable()
+    assert is_freed
 
     msh.geometry.x[:] *= 2
     assert sdg.assemble_scalar(solve(0.5).function_space.cut.piecewise(1, 1) * ufl.dx) == pytest.approx(16)

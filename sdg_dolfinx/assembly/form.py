@@ -20,6 +20,7 @@ from ..parallel import collectively, on_any_rank
 from ..pointwise.data import check_same_mesh, find_layout, holds_solution, materials_of
 from ..pointwise.program import Program
 from ..pointwise.snapshot import inputs
+from ..pointwise.substitution import substituted
 from ..pointwise.terminals import RuntimeCoefficient, RuntimeSpace, UnsupportedError
 from ..quadrature.batches import CELL, INTERFACE, INTERFACE_SEAM, INTERIOR_FACET, POINT, TRACE, touch_interface
 from ..quadrature.measures import WIDTHS
@@ -233,7 +234,7 @@ class Form:
         for number, (kind, integrand, entities, metadata, *_) in enumerate(integrals):
             subdomains[kind].append((number, entities.ravel()))
             measure = ufl.Measure(kind, layout.mesh, number, metadata, subdomains[kind])
-            terms.append(ufl.replace(integrand, twins) * measure)
+            terms.append(substituted(integrand, twins) * measure)
         return fem.form(for_ffcx(sum(terms)), **self._options)
 
     def pattern(self) -> Any:

@@ -14,6 +14,7 @@ from .. import compat
 from ..arrays import BoolArray, IntArray
 from ..pointwise.data import find_layout, materials_of
 from ..pointwise.program import Program, is_immersed
+from ..pointwise.substitution import substituted
 from ..pointwise.terminals import RuntimeCoefficient, UnsupportedError
 from ..quadrature.batches import CELL, EXTERIOR_FACET, INTERFACE, INTERFACE_SEAM, INTERIOR_FACET, POINT, SEAM, TRACE
 from ..quadrature.measures import WIDTHS, InterfaceDomain, PointDomain, TraceDomain, entities_of, inner_seams, tags_of
@@ -124,7 +125,7 @@ def for_ffcx(form: ufl.Form) -> ufl.Form:
     """With real numbers in the branches of conditionals. FFCx would round what it computes from whole ones."""
     branches = (b for c in ufl.algorithms.extract_type(form, C.Conditional) for b in c.ufl_operands[1:])
     whole = {number for branch in branches for number in ufl.algorithms.extract_type(branch, C.IntValue)}
-    return ufl.replace(form, {number: C.FloatValue(float(number)) for number in whole}) if whole else form
+    return substituted(form, {number: C.FloatValue(float(number)) for number in whole}) if whole else form
 
 
 def subdomain_lists(form: ufl.Form) -> list[list[Any]]:

@@ -7,12 +7,11 @@ import numpy as np
 import ufl
 import ufl.classes as C
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_type
-from ufl.algorithms.replace import Replacer
 from ufl.core.expr import Expr
-from ufl.corealg.map_dag import map_expr_dag
 
 from ..parallel import from_owners
 from ..pointwise.data import materials_of
+from ..pointwise.substitution import substituted
 from ..pointwise.terminals import CellValues, MaterialValues, UnsupportedError
 from ..quadrature.batches import CELL
 from ..quadrature.measures import entities_under, tags_of
@@ -45,7 +44,7 @@ def put(expression: Expr, function: Expr, value: Expr | None = None, gradient: E
         function: ufl.zero(*function.ufl_shape) if value is None else value,
         grad: ufl.zero(*grad.ufl_shape) if gradient is None else gradient,
     }
-    return map_expr_dag(Replacer(mapping), expression)
+    return substituted(expression, mapping)
 
 
 def along_normal(expression: Expr, function: Expr) -> list[Expr]:

@@ -9,6 +9,7 @@ from ufl.core.expr import Expr
 
 from ..arrays import IntArray
 from ..parallel import on_any_rank
+from ..pointwise.substitution import substituted
 from ..quadrature.batches import EXTERIOR_FACET
 from ..quadrature.measures import InterfaceDomain, entities_under, measure_of_domain, measure_on
 from ..spaces.conditions import DirichletCondition, WeakPart, weak_parts
@@ -78,7 +79,7 @@ class Walls:
     def _voided_on_curves(self, part: WeakPart) -> Iterator[Term]:
         for integral in self._form.integrals():
             if isinstance(domain := integral.subdomain_data(), InterfaceDomain):
-                term = ufl.replace(integral.integrand(), {self._test: self._component(part)})
+                term = substituted(integral.integrand(), {self._test: self._component(part)})
                 yield -part.where * term, measure_of_domain(domain, integral.metadata())(integral.subdomain_id())
 
     def mismatch(self, of_unknown: bool = True, of_data: bool = True, start: Expr | None = None) -> ufl.Form:

@@ -14,6 +14,7 @@ from ..assembly.form import Form, constrained
 from ..assembly.splitting import subdomain_lists
 from ..edges.walls import Walls
 from ..parallel import from_owners, on_any_rank
+from ..pointwise.substitution import substituted
 from ..pointwise.terminals import FacetValues, SegmentValues
 from ..quadrature.batches import EXTERIOR_FACET
 from ..quadrature.measures import InterfaceDomain, TraceDomain, entities_under, measure_on, tags_of
@@ -32,10 +33,10 @@ def outflow(u: Function, beta: Expr, a: ufl.Form, L: ufl.Form, conditions: Condi
     v, one = a.arguments()[0], Function(V)
     one.x._unknowns[:] = V._one()
     left, right = (Form.of(form, walls=conditions.weak).ufl for form in (a, L))
-    residual = ufl.replace(left, {a.arguments()[1]: u}) - right + Walls(a, conditions.weak).mismatch(of_unknown=False)
+    residual = substituted(left, {a.arguments()[1]: u}) - right + Walls(a, conditions.weak).mismatch(of_unknown=False)
 
     def total_of(integrals: Sequence[ufl.Integral], indicator: Expr) -> float:
-        terms = [i.reconstruct(indicator * ufl.replace(i.integrand(), {v: one})) for i in integrals]
+        terms = [i.reconstruct(indicator * substituted(i.integrand(), {v: one})) for i in integrals]
         return assemble_scalar(ufl.Form(terms)) if terms else 0.0
 
     if isinstance(measure, ufl.Measure) and isinstance(measure.subdomain_data(), InterfaceDomain):
@@ -67,7 +68,7 @@ def outflow(u: Function, beta: Expr, a: ufl.Form, L: ufl.Form, conditions: Condi
         return from_owners(V.dofmap.index_map, values, add_ghosts=True)[: V.dofmap.index_map.size_local]
 
     # The left and the right side keep the quadrature that they had in the solve.
-    defect = owned(ufl.replace(left, {a.arguments()[1]: u})) - owned(right) + owned(flux * v * ds)
+    defect = owned(substituted(left, {a.arguments()[1]: u})) - owned(right) + owned(flux * v * ds)
     own, every = owned(chosen * v * ds), owned(chosen * v * ds + (1 - chosen) * v * ds)
     shares = np.divide(own, every, out=np.zeros_like(own), where=fixed[: len(own)] & (every > 0))
     return total + assemble_scalar(chosen * flux * ds) - layout.comm.allreduce(float(shares @ defect))

@@ -14,6 +14,7 @@ import ufl
 
 from ..assembly.blocks import BilinearBlocks, Conditions, Lifting, LinearBlocks, VectorLayout
 from ..assembly.form import Form, conditions_on, local_size, stock_space
+from ..pointwise.substitution import substituted
 from .unknowns import set_jumps, unknown_functions
 
 
@@ -54,4 +55,4 @@ class IntegratedResidual:
 def _action(form: Form | None, function: Any) -> ufl.Form | None:
     if form is None or not isinstance(form.ufl, ufl.Form):
         return None
-    return ufl.replace(form.ufl, {form.ufl.arguments()[1]: function})
+    return substituted(form.ufl, {form.ufl.arguments()[1]: function})

@@ -50,7 +50,7 @@ def resolution(V: FunctionSpace) -> float:
 def _needs_refinement(V: Space, contrast: float) -> bool:
     """Whether round-off could shift a stiff inclusion by anything near the discretisation error."""
     # A contact resistance of 1e8 holds a body as loosely as that contrast would.
-    if isinstance(V, FunctionSpace) and not V._is_continuous and EPS * 1e8 > switches.REFINE_FROM * resolution(V):
+    if isinstance(V, FunctionSpace) and not V._is_continuous and switches.REFINE_FROM * resolution(V) < EPS * 1e8:
         return True
     if not isinstance(V, FunctionSpace) or contrast <= switches.REFINE_ABOVE_CONTRAST:
         return False

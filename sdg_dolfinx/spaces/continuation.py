@@ -12,7 +12,7 @@ from weakref import proxy
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import BoolArray, FloatArray, IntArray, chunks, dot, length, turn_right
+from ..arrays import BoolArray, FloatArray, IntArray, chunks, dot, is_new, length, turn_right
 from ..elements.pieces import by_total_degree
 from ..elements.tensor import Direction, TensorTable, legendre
 from ..geometry.points import Points
@@ -78,8 +78,11 @@ def _joined(tables: Iterable[Any]) -> Any:
 
 def _firsts(*keys: FloatArray) -> tuple[IntArray, IntArray]:
     """The first row of each distinct key, and each row's position among those."""
-    _, first, inverse = np.unique(np.vstack(keys), axis=1, return_index=True, return_inverse=True)
-    return first, inverse.ravel()
+    table = np.vstack(keys)
+    order = np.lexsort(table[::-1])
+    begins, inverse = is_new(*table[:, order]), np.empty(len(order), dtype=int)
+    inverse[order] = np.cumsum(begins) - 1
+    return order[begins], inverse
 
 
 class Continuation:
@@ -101,7 +104,7 @@ class Continuation:
         everyones = comm.allgather(anchors)
         samples = self._samples_near(everyones, marks)
         with collectively(comm):
-            tree = KDTree(self._lifted(samples.x, samples.material))
+            tree = KDTree(self._lifted(samples.x, samples.material), leafsize=64, balanced_tree=False)
             fits = [self._fit(_rows(anchors, some), samples, tree) for some in chunks(len(anchors.radius), 200)]
         first = sum(len(each.radius) for each in everyones[: comm.rank])
         gathered = comm.allgather((marks.x, first + anchor_of_mark, fits))

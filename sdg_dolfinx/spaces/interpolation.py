@@ -32,23 +32,26 @@ class Nodes:
     def __init__(self, space: FunctionSpace, chosen: BoolArray, averages: bool = False) -> None:
         layout, self._index_map, self._size = space._layout, space.dofmap.index_map, len(chosen)
         dofs = space.dofmap.list[: layout.cells.num_owned]
-        cells, local = where_true(at_dofs(chosen, dofs))
-        nodal = space._is_nodal[cells]
-        cells, local = cells[nodal], local[nodal]
+        wanted = at_dofs(chosen, dofs) & space._is_nodal[: len(dofs), None]
+        # Cells that share their reference points are evaluated by one product of matrices.
+        whole = np.flatnonzero(averages and layout.is_regular[: len(dofs)] & wanted.all(axis=1))
+        wanted[whole] = False
+        cells, local = where_true(wanted)
         if not averages:
             first = np.unique(dofs[cells, local], return_index=True)[1]
             cells, local = cells[first], local[first]
-        self._dofs = dofs[cells, local]
+        self._dofs = np.concatenate([dofs[whole].ravel(), dofs[cells, local]])
         seen = np.bincount(self._dofs, minlength=self._size)
         self._sharers = from_owners(self._index_map, seen, add_ghosts=True)[self._dofs]
 
         material, position = layout.material[cells], layout.position[cells]
         cut = position >= 0
         material[cut] = layout.corner_materials[position[cut], local[cut]]
-        reference = space._lagrange.nodes[:, local, None]
-        self._points = [
-            Points(cells[part], layout.cells.corners(cells[part]), material[part], reference=reference[:, part])
-            for part in chunks(len(cells), _CHUNK)
+        nodes = space._lagrange.nodes
+        self._points = [layout.points(whole[k], reference=nodes[:, None]) for k in chunks(len(whole), _CHUNK // 10)]
+        self._points += [
+            Points(cells[k], layout.cells.corners(cells[k]), material[k], reference=nodes[:, local[k], None])
+            for k in chunks(len(cells), _CHUNK)
         ]
 
     def values(self, programs: Sequence[Program], name: str) -> FloatArray:
@@ -56,7 +59,7 @@ class Nodes:
         sums = np.zeros((self._size, len(programs)))
         with collectively(self._index_map.comm):
             for k, program in enumerate(programs):
-                values = [check_finite(program.values(points), points, name)[:, 0] for points in self._points]
+                values = [check_finite(program.values(points), points, name).ravel() for points in self._points]
                 sums[:, k] = np.bincount(self._dofs, np.concatenate([np.empty(0), *values]) / self._sharers, self._size)
         return from_owners(self._index_map, sums, add_ghosts=True)
 

@@ -1,0 +1,29 @@
+"""Replacing parts of a UFL expression or form."""
+
+from collections.abc import Mapping
+from operator import is_
+from typing import Any
+
+import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import has_exact_type
+from ufl.algorithms.map_integrands import map_integrand_dags
+from ufl.classes import CoefficientDerivative
+from ufl.core.expr import Expr
+
+
+def substituted(whole: Any, mapping: Mapping[Expr, Any]) -> Any:
+    """As `ufl.replace`.
+
+    That leaves its mapping in a reference cycle, which keeps a whole cut alive until Python's next full collection.
+    """
+    if has_exact_type(whole, CoefficientDerivative):
+        whole = expand_derivatives(whole)
+    kinds = {type(part) for part in mapping}
+
+    def rebuilt(node: Expr, *operands: Expr) -> Expr:
+        if type(node) in kinds and node in mapping:
+            return ufl.as_ufl(mapping[node])
+        return node if all(map(is_, operands, node.ufl_operands)) else node._ufl_expr_reconstruct_(*operands)
+
+    return map_integrand_dags(rebuilt, whole)
