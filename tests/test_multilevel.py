@@ -16,6 +16,7 @@ from helpers import COMM, forced, grid_arrays, mesh_from_arrays, private_matrix,
 
 ITERATIVE = {"ksp_type": "cg"}
 DISCS = [sdg.Circle((0.5 * i - 0.75, 0.5 * j - 0.75), 0.17) for i in range(4) for j in range(4)]
+WEDGE = sdg.Polygon([(-0.4, -0.3), (0.5, -0.1), (0.1, 0.45)])
 
 
 def from_coarsest(V, values):
@@ -73,9 +74,10 @@ def test_coarse_spaces_hold_a_constant_flux_through_a_layer(degree, beta):
     assert sdg.errornorm(u, exact, "H1-semi") < 1e-9
 
 
+@pytest.mark.parametrize("shape", [sdg.Circle((0.1, 0), 0.5), WEDGE], ids=["smooth", "pieces"])
 @pytest.mark.parametrize(("n", "degree"), [((101, 104), 1), ((52, 53), 2)])
-def test_shared_cells_enter_the_coarse_matrix(n, degree):
-    V = sdg.functionspace(sdg.CutMesh(square(n), sdg.Circle((0.1, 0), 0.5)), degree, (1, 100))
+def test_shared_cells_enter_the_coarse_matrix(n, degree, shape):
+    V = sdg.functionspace(sdg.CutMesh(square(n), shape), degree, (1, 100))
     problem = sdg.InterfaceProblem(V, 1, petsc_options=ITERATIVE)
     problem.solve()
     matrix, cycle = private_matrix(problem), problem.solver.getPC().getPythonContext()
@@ -85,6 +87,31 @@ def test_shared_cells_enter_the_coarse_matrix(n, degree):
     probe.setRandom()
     expected = cycle._restriction * (matrix * (cycle._prolongation * probe))
     assert (coarse * probe - expected).norm() < 1e-13 * expected.norm()
+
+
+@pytest.mark.parametrize(
+    ("shape", "options"),
+    [
+        (WEDGE, {}),
+        (sdg.Polygon([(-0.8, 0), (0.8, 0.2), (0.8, 0.2001), (-0.8, 0.0001)]), {"materials": (False, True)}),
+        (sdg.Circle((0.1, 0), 0.5), {"continuous": False}),
+    ],
+    ids=["corners", "crack", "contact"],
+)
+def test_a_grid_is_coarsened_away_from_parts_that_stand_by_themselves(shape, options):
+    V = sdg.functionspace(sdg.CutMesh(square((151, 156)), shape), 1, **options)
+    data = {"beta": (1e4, 1)} | ({"resistance": 1} if "continuous" in options else {})
+    problem = sdg.InterfaceProblem(V, 1, **data, petsc_options=ITERATIVE)
+    reference = sdg.InterfaceProblem(V, 1, **data, petsc_options={"pc_type": "cholesky"}).solve()
+    assert sdg.errornorm(problem.solve(), reference) < 1e-7 * sdg.errornorm(reference, 0)
+    assert problem.solver.getIterationNumber() <= 10
+    assert problem.solver.getPC().getPythonContext()._prolongation.getSize()[1] < V.dofmap.index_map.size_global / 2
+
+
+def test_a_body_that_a_large_resistance_holds_takes_the_mean_around_it():
+    V = sdg.functionspace(sdg.CutMesh(square(200), sdg.Circle((0, 0), 0.8)), 1, continuous=False)
+    uh = sdg.InterfaceProblem(V, 0, lambda x: 1 + x[0], beta=(5, 1), resistance=1e8).solve()
+    assert uh.at([(0, 0)]) == pytest.approx(1, abs=1e-7)
 
 
 @pytest.mark.parametrize("beta", [(1, 1e6), (1e6, 1)])

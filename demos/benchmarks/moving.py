@@ -21,14 +21,16 @@ from parts import resident_megabytes
 
 def moves(degree, n, count):
     """Implicit Euler steps, each with a new cut and a transfer."""
-    start, seconds, memory = time.perf_counter(), [], []
+    start, seconds, transfers, memory = time.perf_counter(), [], [], []
     msh, old = examples.circle().mesh(n), 0
     for step in range(count + 1):
         cut = sdg.CutMesh(msh, sdg.Circle((0.2 * np.sin(step / 15), 0), 0.5))
         V = sdg.functionspace(cut, degree)
         new, u, v = sdg.Function(V), ufl.TrialFunction(V), ufl.TestFunction(V)
         if step:
+            before = time.perf_counter()
             new.interpolate(old)
+            transfers.append(time.perf_counter() - before)
         problem = sdg.InterfaceProblem(V, cut.piecewise(1, 0) + 10 * new, beta=(1, 10))
         problem.a += 10 * u * v * ufl.dx
         old = problem.solve()
@@ -36,6 +38,7 @@ def moves(degree, n, count):
         memory.append(resident_megabytes())
         start = time.perf_counter()
     result = {"m": degree, "N": n, "first s": seconds[0], "step s": np.median(seconds[1:])}
+    result["of which transfer s"] = np.median(transfers)
     early, late = (max(memory[at - 9 : at + 1]) if at > 9 else memory[at] for at in (min(20, count), count))
     return result | {"ratio": result["step s"] / seconds[0], "MB at step 20": early, "MB at the end": late}
 

@@ -5,7 +5,6 @@ from petsc4py import PETSc
 import numpy as np
 from scipy import sparse
 
-from .. import switches
 from ..arrays import BoolArray, FloatArray, IntArray
 from ..assembly.partial import PartialMatrix
 from ..assembly.sparsity import sparse_matrix
@@ -13,12 +12,16 @@ from ..geometry.cell_maps import QUADRILATERAL
 from ..lifetime import managed
 from ..parallel import first_index, from_owners, marked, on_any_rank
 from ..spaces.space import FunctionSpace
+from ..tagging.layout import Layout
 from .grids import Coarsening, Grid
 from .hats import projected_hats
 from .interpolations import Interpolation, from_corners
 
 LOW_CONTRAST = 30
 """Up to this, a coarse space may overlook small features of the interface."""
+
+_WORTHWHILE = 0.6
+"""The most unknowns that a coarser level may keep, as a share of the finer one's."""
 
 
 def prolongations(V: FunctionSpace, beta: FloatArray, fixed: BoolArray, kept: BoolArray) -> list[PETSc.Mat]:
@@ -36,20 +39,40 @@ def prolongations(V: FunctionSpace, beta: FloatArray, fixed: BoolArray, kept: Bo
         topology.index_map(0).size_local,
     )
     first, free = _from_vertices(V, beta, vertices, fixed, kept)
-    if V._layout.cells.grid is None or V._has_blocks:
+    if V._layout.cells.grid is None:
         return [first.distributed(comm)]
-    # At degree 1, Q₁ on the mesh itself is no smaller than the fine space, and is passed over.
+    # At degree 1, Q₁ on the mesh itself is no smaller than the fine space, and is passed over. Patches rely on that.
     passes_over = V.degree == 1 and V.method != "dg"
+    if V._has_blocks:
+        extra = first.local.shape[1] - len(first.ghosts) - int(free[:owned].sum())
+        grid = Grid.of_mesh(V._layout, vertices, free[:owned], owned, extra)
+        return _graded(V._layout, beta, first.distributed(comm), grid, passes_over)
     step = Coarsening(V._layout, beta, Grid.of_mesh(V._layout, vertices, free if passes_over else free[:owned], owned))
     levels = [first, step.interpolation]
     if passes_over:
         levels = [step.interpolation._replace(local=first.local @ step.interpolation.local)]
-    while step.coarse.cells.min() >= 4 and step.coarse.cells.prod() > switches.COARSEST_GRID:
+    while step.coarse.is_worth_coarsening:
         step = Coarsening(V._layout, beta, step.coarse)
         if beta.max() > LOW_CONTRAST * beta.min() and on_any_rank(comm, step.loses_features):
             break
         levels.append(step.interpolation)
     return [level.distributed(comm) for level in levels]
+
+
+def _graded(layout: Layout, beta: FloatArray, first: PETSc.Mat, grid: Grid, passes_over: bool) -> list[PETSc.Mat]:
+    """No coarser function could follow parts that have polynomials of their own, so the grid stays fine near them."""
+    comm, cells, levels = layout.comm, layout.cells, [first]
+    centres = cells.centres[:, layout.interface_cells[layout.interface_cells < cells.num_owned]]
+    spared = np.hstack(comm.allgather(np.array([cells.line_below(k, centres[k]) for k in (0, 1)])))
+    if passes_over:
+        step = Coarsening(layout, beta, grid, spared)
+        levels, grid = [managed(first.matMult(step.interpolation.distributed(comm)))], step.coarse
+    while grid.is_worth_coarsening:
+        step = Coarsening(layout, beta, grid, spared)
+        if comm.allreduce(step.coarse.unknowns) > _WORTHWHILE * levels[-1].getSize()[1]:
+            break
+        levels, grid = [*levels, step.interpolation.distributed(comm)], step.coarse
+    return levels
 
 
 def vector_prolongation(

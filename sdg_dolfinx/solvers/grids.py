@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
+from .. import switches
 from ..arrays import BoolArray, FloatArray, IntArray
 from ..geometry.cell_maps import QUADRILATERAL
 from ..parallel import first_index, look_up
@@ -25,6 +27,7 @@ class Grid:
         material: Of each vertex.
         free: Whether it carries an unknown.
         owned: How many vertices are the rank's own. They come first.
+        extra: How many more unknowns the rank has, which follow those of its vertices and are never coarsened.
     """
 
     lines: tuple[IntArray, ...]
@@ -33,22 +36,30 @@ class Grid:
     material: IntArray
     free: BoolArray
     owned: int
+    extra: int = 0
 
     @classmethod
-    def of_mesh(cls, layout: Layout, vertices: IntArray, free: BoolArray, owned: int) -> "Grid":
+    def of_mesh(cls, layout: Layout, vertices: IntArray, free: BoolArray, owned: int, extra: int = 0) -> "Grid":
         """With the first `len(free)` local vertices."""
         cut = layout.cut
         assert layout.cells.grid is not None
         node, material = np.empty((2, vertices.max(initial=-1) + 1), dtype=np.int32)
         node[vertices], material[vertices] = layout.cells.nodes, layout.material[:, None]
         material[vertices[cut.cells]] = layout.corner_materials
+        np.maximum(material, 0, out=material)
         i, j = (layout.cells.line_below(k, layout.cells.x[k], 0.5).take(node[: len(free)]) for k in (0, 1))
-        return cls(tuple(np.arange(count + 1) for count in layout.cells.grid), i, j, material[: len(free)], free, owned)
+        lines = tuple(np.arange(count + 1) for count in layout.cells.grid)
+        return cls(lines, i, j, material[: len(free)], free, owned, extra)
 
     @property
-    def cells(self) -> IntArray:
-        """How many there are along x and y."""
-        return np.array([len(lines) - 1 for lines in self.lines])
+    def is_worth_coarsening(self) -> bool:
+        cells = [len(lines) - 1 for lines in self.lines]
+        return min(cells) >= 4 and cells[0] * cells[1] > switches.COARSEST_GRID
+
+    @property
+    def unknowns(self) -> int:
+        """How many this rank owns."""
+        return int(self.free[: self.owned].sum()) + self.extra
 
 
 def _every_other(lines: IntArray) -> IntArray:
@@ -62,14 +73,22 @@ class Coarsening:
 
     A coarse vertex has the owner, the material and the constraint of the fine one in its place.
 
+    Args:
+        layout: The cut.
+        beta: The stiffness of each material.
+        fine: The grid.
+        spared: The mesh lines below and left of some cells, shape (2, cells), the same on all ranks. A coarse cell
+            that holds one keeps its fine vertices, as extra unknowns. Without them, the hats bend at the interface.
+
     Attributes:
         coarse: The coarser grid.
         interpolation: From its free vertices.
         loses_features: Whether some layer, gap or inclusion on this rank falls between its lines.
     """
 
-    def __init__(self, layout: Layout, beta: FloatArray, fine: Grid) -> None:
+    def __init__(self, layout: Layout, beta: FloatArray, fine: Grid, spared: IntArray | None = None) -> None:
         self._layout, self._beta, self._fine, self.loses_features = layout, beta, fine, False
+        self._bends = spared is None
         # Stretched cells are joined across only, until they are about square.
         widths = layout.cells.spacing * [lines[1] for lines in fine.lines]
         self._lines = tuple(
@@ -87,14 +106,28 @@ class Coarsening:
         self._corners = np.array([0, 1, width, width + 1], dtype=np.int32)
 
         on_x, on_y = (share % 1 == 0 for share in self._shares)
-        own = np.flatnonzero(on_x.take(fine.i[: fine.owned]) & on_y.take(fine.j[: fine.owned]))
+        stays = on_x.take(fine.i[: fine.owned]) & on_y.take(fine.j[: fine.owned])
+        own, self._rows, self._kept = np.flatnonzero(stays), np.flatnonzero(fine.free), np.empty(0, dtype=int)
+        if spared is not None:
+            self._kept = np.flatnonzero((self._holds(spared, height).take(self._cell) & ~stays).take(self._rows))
         i, j = (place.astype(np.int32).take(line.take(own)) for place, line in zip(places, (fine.i, fine.j)))
-        self.coarse = Grid(self._lines, i, j, fine.material.take(own), fine.free.take(own), len(own))
+        extra = len(self._kept) + fine.extra
+        self.coarse = Grid(self._lines, i, j, fine.material.take(own), fine.free.take(own), len(own), extra)
         ghosts = self._fill_tables(width * height)
 
-        self._rows = np.flatnonzero(fine.free)
-        shape = len(self._rows), int(self.coarse.free.sum()) + len(ghosts)
-        self.interpolation = Interpolation(from_corners(shape, self._entries), ghosts)
+        columns = self.coarse.unknowns + len(ghosts)
+        local = from_corners((len(self._rows), columns), self._entries)
+        if fine.extra:
+            same = sparse.eye(fine.extra, columns, self.coarse.unknowns - fine.extra, format="csr")
+            local = sparse.csr_array(sparse.vstack([local, same], format="csr"))
+        self.interpolation = Interpolation(local, ghosts)
+
+    def _holds(self, cells: IntArray, height: int) -> BoolArray:
+        """Whether each coarse cell of the window has one of these cells of the mesh."""
+        i, j = (np.searchsorted(self._lines[k], cells[k], side="right") - 1 - self._origin[k] for k in (0, 1))
+        table = np.zeros(self._width * height, dtype=bool)
+        table[(i + self._width * j)[(i >= 0) & (i < self._width) & (j >= 0) & (j < height)]] = True
+        return table
 
     def _lines_at(self, places: IntArray) -> tuple[IntArray, IntArray]:
         j, i = np.divmod(places, self._width)
@@ -106,7 +139,7 @@ class Coarsening:
         own = coarse.i - self._origin[0] + self._width * (coarse.j - self._origin[1])
         self._column, self._material = np.full((2, size), -1, dtype=np.int32)
         self._column[own] = columns = np.where(coarse.free, np.cumsum(coarse.free, dtype=np.int32) - 1, -1)
-        self._material[own], count = coarse.material, int(coarse.free.sum())
+        self._material[own], count = coarse.material, coarse.unknowns
         ghosts = np.empty(0, dtype=int)
         if comm.size > 1:
             used = np.zeros(size, dtype=bool)
@@ -129,10 +162,13 @@ class Coarsening:
         hats = QUADRILATERAL.hat_values(
             self._shares[0].take(fine.i.take(rows)), self._shares[1].take(fine.j.take(rows))
         )
-        mixed = np.flatnonzero(self._cell_material.take(cell) != fine.material.take(rows))
-        if len(mixed):
+        if self._bends and len(mixed := np.flatnonzero(self._cell_material.take(cell) != fine.material.take(rows))):
             hats[mixed] = self._bent(hats[mixed], rows[mixed], corners[mixed])
-        return self._column.take(corners), hats
+        columns, (first, last) = self._column.take(corners), np.searchsorted(self._kept, [chunk.start, chunk.stop])
+        kept = self._kept[first:last] - chunk.start
+        hats[kept] = 1, 0, 0, 0
+        columns[kept, 0] = self.coarse.unknowns - self.coarse.extra + np.arange(first, last)
+        return columns, hats
 
     def _bent(self, hats: FloatArray, vertices: IntArray, corners: IntArray) -> FloatArray:
         """Hats at fine vertices, weighted as those of an interface cell are."""

@@ -49,8 +49,8 @@ def resolution(V: FunctionSpace) -> float:
 
 def _needs_refinement(V: Space, contrast: float) -> bool:
     """Whether round-off could shift a stiff inclusion by anything near the discretisation error."""
-    # A contact resistance of 1e8 holds a body as loosely as that contrast would.
-    if isinstance(V, FunctionSpace) and not V._is_continuous and switches.REFINE_FROM * resolution(V) < EPS * 1e8:
+    # A large contact resistance holds a body as loosely as a high contrast would, and any term on the curve may be one.
+    if isinstance(V, FunctionSpace) and not V._is_continuous:
         return True
     if not isinstance(V, FunctionSpace) or contrast <= switches.REFINE_ABOVE_CONTRAST:
         return False
