@@ -29,7 +29,6 @@ class Overlay:
         tolerance: Curves this close to each other are taken to meet.
 
     Attributes:
-        arrangement: The result.
         crossing_shapes, crossing_points: Where an outline crosses itself, which spoils the result around it.
     """
 
@@ -62,15 +61,11 @@ class Overlay:
         labels = Labels(*(values[is_visible] for values in (run, materials, is_shared, grain)))
         shows = (np.bincount(parent, is_visible, len(whole)) > 0)[contacts.necks.segments].all(axis=0)
         necks = Necks(*(values[..., shows] for values in contacts.necks))
-        self.arrangement = Arrangement(
-            curves,
-            self._segments.select(is_visible),
-            labels,
-            int(self._materials[-1]) + 1,
-            necks,
-            tolerance,
-            self._material_at,
-        )
+        self._visible = self._segments.select(is_visible), labels, int(self._materials[-1]) + 1, necks
+
+    def arrangement(self) -> Arrangement:
+        """The result. It refers to this object, so keeping it here would make a cycle."""
+        return Arrangement(self._curves, *self._visible, self._tolerance, self._material_at)
 
     def _find_crossings(self, ends: Ends) -> None:
         """Around a point where an outline only touches itself, it arrives and leaves by turns."""

@@ -95,9 +95,10 @@ def _overlaid(
     while True:
         with collectively(mesh.comm):
             overlay = Overlay(outlines, materials, mesh.box, mesh.widest, _tolerance(round_off, mesh))
+            arrangement = overlay.arrangement()
         shape, x = materials[overlay.crossing_shapes], overlay.crossing_points
         # A level set's continuations may cross outside the mesh, and its smooth fits within.
-        matters = ~np.isin(shape, list(samplers)) | mesh.holds(x, overlay.arrangement.tolerance)
+        matters = ~np.isin(shape, list(samplers)) | mesh.holds(x, arrangement.tolerance)
         for k in np.unique(shape[matters]).tolist():
             if k not in samplers or k in rough:
                 which = "The interface" if len(shapes) == 1 else f"Curve {k}"
@@ -108,7 +109,7 @@ def _overlaid(
             rough.add(k)
             outlines[k] = _traced(samplers[k], mesh, False)
         if not matters.any():
-            return overlay.arrangement, round_off
+            return arrangement, round_off
 
 
 def can_repeat(interface: InterfaceLike, mesh: MeshCells) -> bool:
