@@ -199,6 +199,12 @@ def iterations():
         yield {"m": m, "N": n, "ranks": ranks} | launch(PARTS, "iterations", m, n, ranks=ranks)
 
 
+def meshes():
+    """Iterations on cells of aspect ratio 10, and on unstructured triangles from Gmsh."""
+    for m in (1,) if args.quick else (1, 2, 3, 4):
+        yield {"m": m} | launch(PARTS, "meshes", m, size(1000))
+
+
 def forms():
     """Iterations on the general space, by kind of form, at the contrasts 1e-4 and 1e4."""
     for m, n in [(1, 16)] if args.quick else [(m, n) for m in (1, 2, 3) for n in (64, 128, 256)]:
@@ -245,6 +251,7 @@ RUNS = (
     picture,
     steps,
     iterations,
+    meshes,
     forms,
     contacts,
     voids,

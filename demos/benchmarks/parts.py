@@ -4,6 +4,7 @@ import json
 import resource
 import sys
 import time
+from importlib.util import find_spec
 from pathlib import Path
 
 from mpi4py import MPI
@@ -55,6 +56,49 @@ def iterations(degree, n):
             problem.solve()
             result[f"{name} {label}"] = problem.solver.getIterationNumber()
     return result
+
+
+def meshes(degree, nodes):
+    """The most CG iterations at the contrasts 1e±6, on meshes that are no square grids; `nodes` lie along a side."""
+    n, result, rng = nodes // degree, {}, np.random.default_rng(0)
+
+    def stretched(kind, jitter):
+        counts = np.array([n // 5, 2 * n])
+        msh = mesh.create_unit_square(MPI.COMM_WORLD, *counts, kind)
+        x = msh.geometry.x[:, :2]
+        x += jitter * rng.uniform(-1, 1, x.shape) / counts * (np.abs(x - 0.5) < 0.4999999)
+        return msh
+
+    makers = {
+        "stretched grid": lambda: stretched(mesh.CellType.quadrilateral, 0),
+        "stretched and moved": lambda: stretched(mesh.CellType.quadrilateral, 0.2),
+        "stretched triangles": lambda: stretched(mesh.CellType.triangle, 0),
+    }
+    if find_spec("gmsh"):
+        makers["Gmsh"] = lambda: gmsh_square(1.07 / n)
+    for name, make in makers.items():
+        V = sdg.functionspace(sdg.CutMesh(make(), sdg.Circle((0.5, 0.5), 0.2887)), degree)
+        for beta in ((1e6, 1), (1, 1e6)):
+            problem = sdg.InterfaceProblem(V, 1, beta=beta, petsc_options={"ksp_type": "cg"})
+            problem.solve()
+            result[name] = max(result.get(name, 0), problem.solver.getIterationNumber())
+        result[f"{name}, unknowns"] = V.dofmap.index_map.size_global
+    return result
+
+
+def gmsh_square(size):
+    """Of unstructured triangles."""
+    import gmsh
+    from dolfinx.io.gmsh import model_to_mesh
+
+    gmsh.initialize()
+    for name, value in {"General.Terminal": 0, "Mesh.Algorithm": 5, "Mesh.MeshSizeMax": size}.items():
+        gmsh.option.setNumber(name, value)
+    square = gmsh.model.occ.addRectangle(0, 0, 0, 1, 1)
+    gmsh.model.occ.synchronize()
+    gmsh.model.addPhysicalGroup(2, [square])
+    gmsh.model.mesh.generate(2)
+    return model_to_mesh(gmsh.model, MPI.COMM_WORLD, 0, gdim=2).mesh
 
 
 def forms(degree, n):
@@ -165,7 +209,7 @@ def time_steps(degree, n, count):
 if __name__ == "__main__":
     parts = {
         part.__name__: part
-        for part in (assembly, forms, inclusions, iterations, packing, picture, polycrystal, time_steps)
+        for part in (assembly, forms, inclusions, iterations, meshes, packing, picture, polycrystal, time_steps)
     }
     measured = parts[sys.argv[1]](*map(int, sys.argv[2:]))
     if MPI.COMM_WORLD.rank == 0:
