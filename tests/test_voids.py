@@ -218,3 +218,47 @@ def test_refusals():
         sdg.dirichletbc(1, ufl.ds, V)
     with pytest.raises(ValueError, match="only if it has a Dirichlet condition"):
         sdg.InterfaceProblem(V, beta=1).outflow(cut.dgamma)
+
+
+LEFT_HALF = {"line": sdg.Line((0.13, 0), (1, 0)), "corners": sdg.Polygon([(-1, -1), (0.13, -1), (0.13, 1), (-1, 1)])}
+
+
+@pytest.mark.parametrize("kind", [None, "nest"])
+@pytest.mark.parametrize("shape", LEFT_HALF)
+def test_two_fields_meet_on_a_curve(shape, kind):
+    """Two slabs with a unit source in the first, and a film between them."""
+    cut = sdg.CutMesh(square(7), LEFT_HALF[shape])
+    A, B = (sdg.functionspace(cut, 2, materials=materials) for materials in ((True, False), OUTSIDE))
+    (a, p), (b, q) = ((ufl.TrialFunction(V), ufl.TestFunction(V)) for V in (A, B))
+    film, right = 4 * cut.piecewise(1, 1)("+"), side_tags(cut.mesh).find(2)
+    blocks = [
+        [dot(grad(a), grad(p)) * dx + film * a * p * cut.dgamma, -film * b * p * cut.dgamma],
+        [-film * a * q * cut.dgamma, dot(grad(b), grad(q)) * dx + film * b * q * cut.dgamma],
+    ]
+    bcs = [sdg.dirichletbc(0.0, sdg.locate_dofs_topological(B, 1, right), B)]
+    a, b = sdg.LinearProblem(blocks, [p * dx, None], bcs=bcs, kind=kind).solve()
+    assert sdg.errornorm(b, lambda x: 1.13 * (1 - x[0])) < 1e-9
+    assert sdg.assemble_scalar(film * (a - b) * cut.dgamma) == pytest.approx(2 * 1.13)
+
+
+def test_functions_of_different_materials_combine():
+    """Three layers, of widths 0.57, 0.74 and 0.69."""
+    cut = sdg.CutMesh(square(8), [sdg.Line((-0.43, 0), (1, 0)), sdg.Line((0.31, 0), (-1, 0))])
+    first, last, middle = (sdg.Function(sdg.functionspace(cut, 1, materials=np.arange(3) == k)) for k in range(3))
+    first.x.array[:], middle.x.array[:], last.x.array[:] = 3, 1, 7
+    both = 2 * (3 * 0.57 + 0.74)
+    for form, expected in [
+        ((first - middle) * cut.dgamma, 2 * 2),
+        ((first("-") - middle("+")) * cut.dgamma, 2 * 2),
+        ((first - last) * cut.dgamma, 0),
+        (cut.piecewise(first, last, middle)("-") * cut.dgamma, 2 * (3 + 7)),
+        (cut.piecewise(first, 5, middle) * dx, both),
+        ((cut.piecewise(1, 0, 0) * first + cut.piecewise(0, 0, 1) * middle) * dx, both),
+        ((first + middle) * dx, both),
+    ]:
+        assert sdg.assemble_scalar(form) == pytest.approx(expected)
+    field = cut.piecewise(first, 5, middle)
+    np.testing.assert_allclose(sdg.evaluate(field, [(-0.8, 0), (0, 0), (0.8, 0)]), [3, 1, np.nan])
+    assert set(np.concatenate(COMM.allgather(sdg.vtk_mesh(field)[3])).round(9)) == {1, 3}
+    whole = sdg.Function(sdg.functionspace(cut, 1))
+    assert sdg.errornorm(whole, (first, last, middle)) ** 2 == pytest.approx(2 * (9 * 0.57 + 0.74 + 49 * 0.69))

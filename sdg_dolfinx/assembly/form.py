@@ -17,10 +17,11 @@ from ..edges.reach import weigh_seams
 from ..edges.terms import completed
 from ..edges.walls import Walls
 from ..parallel import collectively, on_any_rank
-from ..pointwise.data import check_same_mesh, find_layout, holds_solution, materials_of
+from ..pointwise.data import check_same_mesh, find_layout, holds_solution
 from ..pointwise.program import Program
 from ..pointwise.snapshot import inputs
 from ..pointwise.substitution import substituted
+from ..pointwise.support import materials_of
 from ..pointwise.terminals import RuntimeCoefficient, RuntimeSpace, UnsupportedError
 from ..quadrature.batches import CELL, INTERFACE, INTERFACE_SEAM, INTERIOR_FACET, POINT, TRACE, touch_interface
 from ..quadrature.measures import WIDTHS

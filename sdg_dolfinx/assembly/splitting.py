@@ -12,9 +12,10 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from .. import compat
 from ..arrays import BoolArray, IntArray
-from ..pointwise.data import find_layout, materials_of
+from ..pointwise.data import find_layout
 from ..pointwise.program import Program, is_immersed
 from ..pointwise.substitution import substituted
+from ..pointwise.support import materials_of, materials_of_any, on_common_curves, support_of
 from ..pointwise.terminals import RuntimeCoefficient, UnsupportedError
 from ..quadrature.batches import CELL, EXTERIOR_FACET, INTERFACE, INTERFACE_SEAM, INTERIOR_FACET, POINT, SEAM, TRACE
 from ..quadrature.measures import WIDTHS, InterfaceDomain, PointDomain, TraceDomain, entities_of, inner_seams, tags_of
@@ -164,11 +165,10 @@ def merged_integrals(form: ufl.Form, layout: Layout, options: dict[str, Any]) ->
     sums: dict[Any, list[Any]] = defaultdict(list)
     models = {}
     for integral in form.integrals():
-        # A known function is zero in its voids, unless nothing else says where the integral lives.
-        materials = materials_of(form.arguments() or ufl.algorithms.extract_coefficients(integral.integrand()))
+        term, materials = _outside_voids(integral, form.arguments(), layout)
         measure = measure_of(integral), None if materials is None else materials.tobytes()
         for tag in tags_of(integral):
-            sums[measure, tag].append(integral.integrand())
+            sums[measure, tag].append(term)
         models[measure] = integral, materials
     shared: dict[Any, list[Any]] = defaultdict(list)
     for (measure, tag), terms in sums.items():
@@ -188,6 +188,19 @@ def merged_integrals(form: ufl.Form, layout: Layout, options: dict[str, Any]) ->
             if materials is not None:
                 entities = entities[layout.cells_with(materials)[entities[:, ::2]].any(axis=1)]
             yield Integral(part, integrand, entities.astype(np.int32), options | model.metadata(), data, materials)
+
+
+def _outside_voids(integral: ufl.Integral, arguments: Sequence[Any], layout: Layout) -> tuple[Any, BoolArray | None]:
+    """The integrand, and the materials that it covers.
+
+    A known function is zero in its voids, unless no test function says where the integral lives.
+    """
+    term = integral.integrand()
+    if not isinstance(integral.subdomain_data(), InterfaceDomain):
+        return term, materials_of(arguments) if arguments else support_of(term)
+    if arguments:
+        return term, materials_of_any(arguments)
+    return on_common_curves(term, layout), materials_of_any(ufl.algorithms.extract_coefficients(term))
 
 
 def _parts(layout: Layout, kind: str, data: Any, tags: list[Any]) -> Iterator[tuple[str, IntArray]]:

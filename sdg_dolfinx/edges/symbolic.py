@@ -10,8 +10,8 @@ from ufl.algorithms import expand_derivatives, extract_arguments, extract_type
 from ufl.core.expr import Expr
 
 from ..parallel import from_owners
-from ..pointwise.data import materials_of
 from ..pointwise.substitution import substituted
+from ..pointwise.support import materials_of
 from ..pointwise.terminals import CellValues, MaterialValues, UnsupportedError
 from ..quadrature.batches import CELL
 from ..quadrature.measures import entities_under, tags_of

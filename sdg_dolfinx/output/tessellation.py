@@ -11,8 +11,9 @@ from ..arrays import FloatArray, IntArray, chunks
 from ..diagnostics import check_memory
 from ..geometry.points import Points
 from ..parallel import collectively
-from ..pointwise.data import layout_of, materials_of
+from ..pointwise.data import layout_of
 from ..pointwise.program import Program
+from ..pointwise.support import support_of
 from ..tagging.layout import Layout
 
 VTK_QUAD = 9
@@ -61,7 +62,7 @@ def tessellate(layout: Layout, fields: Mapping[str, Any], subdivisions: int | No
     programs = {name: Program.of_components(field) for name, field in fields.items()}
     x, corners, material = [np.empty((2, 0))], [np.empty((0, 4), dtype=int)], [np.empty(0, dtype=int)]
     values = {name: [np.empty((0, len(components)))] for name, components in programs.items()}
-    masks = {name: materials_of(ufl.algorithms.extract_coefficients(field)) for name, field in fields.items()}
+    masks = {name: support_of(field) for name, field in fields.items()}
     filled = {name: np.ones(layout.num_materials, dtype=bool) if mask is None else mask for name, mask in masks.items()}
     count = 0
     with collectively(layout.comm):

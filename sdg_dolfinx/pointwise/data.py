@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from numbers import Number, Real
 from typing import TYPE_CHECKING, Any
 
@@ -186,13 +186,6 @@ def holds_solution(expression: Any) -> bool:
     return any(
         isinstance(c.ufl_function_space(), RuntimeSpace) for c in ufl.algorithms.extract_coefficients(expression)
     )
-
-
-def materials_of(functions: Iterable[Any]) -> BoolArray | None:
-    """Those on which all of these functions live, or None if none has a void."""
-    given = (getattr(function.ufl_function_space(), "_materials", None) for function in functions)
-    masks = [mask for mask in given if mask is not None]
-    return np.all(masks, axis=0) if masks else None
 
 
 def layout_of(expressions: Sequence[Any], name: str) -> Layout:

@@ -112,7 +112,7 @@ class MaterialValues(RuntimeCoefficient):
 
     _compilable = True
 
-    def __init__(self, layout: Any, values: FloatArray | IntArray) -> None:
+    def __init__(self, layout: Any, values: FloatArray | IntArray | BoolArray) -> None:
         super().__init__(nominal_space(layout, 0))
         self._layout, self.values = layout, np.array(values, dtype=float)
         self.values.flags.writeable = False

@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 from ..arrays import FloatArray, IntArray
 from ..geometry.points import Points
 from ..parallel import collectively
-from ..pointwise.data import layout_of, materials_of
+from ..pointwise.data import layout_of
 from ..pointwise.program import Program
+from ..pointwise.support import support_of
 from ..quadrature.locating import locate
 from ..tagging.layout import Layout
 from .transfer import continued
@@ -39,7 +40,7 @@ def evaluate(expression: Any, points: ArrayLike, side: str | None = None) -> Flo
     """
     layout = layout_of([expression], "the expression")
     comm = layout.comm
-    filled = materials_of(ufl.algorithms.extract_coefficients(expression))
+    filled = support_of(expression)
     x, cells, found = locate(layout, points, filled)
     values = np.zeros((x.shape[1], int(np.prod(ufl.shape(expression)))))
     if side is None:
