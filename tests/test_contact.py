@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from dolfinx.fem.petsc import set_bc
 from scipy import optimize
 from ufl import dot, dx, grad, jump
 
@@ -125,3 +126,38 @@ def test_refusals():
     ]:
         with pytest.raises(ValueError, match=message):
             sdg.InterfaceProblem(sdg.functionspace(cut, 1, **options), beta=1, **data)
+
+
+@pytest.mark.parametrize("resistance", [0, 0.7])
+@pytest.mark.parametrize("way", ["added", "replaced", "blocks", "Newton", "by hand"])
+def test_an_added_flux_crosses_the_contact(way, resistance):
+    """The corrector of two slabs between plates: x + u carries the flux of their resistances in series."""
+    cut = sdg.CutMesh(square(7), sdg.Line((0.2, 0), (1, 0)))
+    V, beta = sdg.functionspace(cut, 1, continuous=False), cut.piecewise(10, 1)
+    base = sdg.InterfaceProblem(V, 0, {1: 0, 2: 0}, beta=beta, resistance=resistance, boundary_tags=side_tags(cut.mesh))
+    v, uh = ufl.TestFunction(V), base.u
+    load = -beta * v.dx(0) * dx
+    if way == "Newton":
+        sdg.NonlinearProblem(ufl.action(base.a, uh) - load, uh, bcs=base.bcs).solve()
+    elif way == "blocks":
+        Q = sdg.functionspace(cut, 1)
+        one, q = ufl.TrialFunction(Q), ufl.TestFunction(Q)
+        blocks = [[base.a, beta * one * v.dx(0) * dx], [None, one * q * dx]]
+        uh = sdg.LinearProblem(blocks, [None, q * dx], bcs=base.bcs).solve()[0]
+    else:
+        base.L = load if way == "replaced" else base.L + load
+        base.solve()
+    flux = 2 / (0.12 + 0.8 + resistance)
+    assert sdg.errornorm(uh, (lambda x: (flux / 10 - 1) * (x[0] + 1), lambda x: (flux - 1) * (x[0] - 1))) < 1e-8
+    if way == "by hand":
+        b = sdg.assemble_vector(base.L, bcs=base.bcs)
+        set_bc(b, base.bcs)
+        assert (b - base.b).norm() < 1e-12
+
+
+def test_further_diffusion_beside_a_contact_is_refused():
+    V = sdg.functionspace(sdg.CutMesh(square(7), sdg.Circle((0, 0), 0.5)), 1, continuous=False)
+    problem = sdg.InterfaceProblem(V, 1, beta=1, resistance=1)
+    problem.a += dot(grad(ufl.TrialFunction(V)), grad(ufl.TestFunction(V))) * dx
+    with pytest.raises(ValueError, match="no further diffusion"):
+        problem.solve()

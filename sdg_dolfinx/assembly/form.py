@@ -13,6 +13,7 @@ from dolfinx import cpp, fem
 
 from .. import compat
 from ..arrays import BoolArray, FloatArray, IntArray, at_dofs
+from ..edges.contact import joined
 from ..edges.reach import weigh_seams
 from ..edges.terms import completed
 from ..edges.walls import Walls
@@ -88,6 +89,7 @@ class Form:
             with collectively(self.comm):
                 self._lists = subdomain_lists(form)
                 self._listed = _contents(self._lists)
+            form = joined(form)
             nitsche = Walls(form, walls)
             form = completed(form)
             if walls:

@@ -73,7 +73,7 @@ def seam_terms(form: ufl.Form, unknowns: Sequence[Expr] = ()) -> ufl.Form:
     if (V := a_general_space(form, unknowns)) is None:
         return ufl.Form([])
     integrand, (test, *trial) = cell_integrand(form, V, open_only=True), form.arguments()
-    variations = list(_variations(integrand, test, trial, unknowns))
+    variations = list(variations_in(integrand, test, trial, unknowns))
     # Each of these lists of factors multiplies the jumps of its function's components.
     fluxes = [(test, along_normal(integrand, test))] if general_space(test) and has_gradient(integrand, test) else []
     fluxes += [
@@ -115,7 +115,8 @@ def seam_terms(form: ufl.Form, unknowns: Sequence[Expr] = ()) -> ufl.Form:
     return form_of(terms)
 
 
-def _variations(integrand: Expr, test: Expr, trial: Sequence[Expr], unknowns: Sequence[Expr]) -> Iterator[Variation]:
+def variations_in(integrand: Expr, test: Expr, trial: Sequence[Expr], unknowns: Sequence[Expr]) -> Iterator[Variation]:
+    """For the trial function, or else for the known ones that count as one."""
     for function in trial or extract_coefficients(integrand):
         if not general_space(function):
             continue

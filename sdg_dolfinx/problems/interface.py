@@ -16,7 +16,7 @@ from ..assembly.blocks import Conditions
 from ..assembly.form import Form
 from ..assembly.stiffness import stiffness_of
 from ..diagnostics import USE_GENERAL
-from ..edges.contact import contact_terms
+from ..edges.contact import JOINED, contact_terms
 from ..parallel import collectively, on_any_rank
 from ..pointwise.data import as_conductivity, as_expression, without_gaps
 from ..pointwise.terminals import MaterialValues
@@ -110,9 +110,9 @@ class InterfaceProblem:
         self._dx = ufl.dx(domain=V.mesh, metadata={"quadrature_degree": V._quadrature_degree})
         if self._scheme is None:
             is_constant = isinstance(self._beta, MaterialValues)
-            self.a = ufl.dot(self._beta * ufl.grad(u), ufl.grad(v)) * (
-                self._dx if is_constant else self._dx(metadata=data_metadata(V))
-            )
+            metadata = self._dx.metadata() if is_constant else data_metadata(V)
+            metadata = metadata if V._is_continuous else metadata | {JOINED: 1}
+            self.a = ufl.dot(self._beta * ufl.grad(u), ufl.grad(v)) * self._dx(metadata=metadata)
         else:
             self.a = self._scheme.bilinear(u, v)
         # A literal zero would make UFL drop the test function, and L would be no linear form.

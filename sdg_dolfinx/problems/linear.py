@@ -12,6 +12,7 @@ from ..assembly.assemble import check_finite_norm
 from ..assembly.blocks import BilinearBlocks, Conditions, Lifting, LinearBlocks, VectorLayout
 from ..assembly.form import check_cuts
 from ..diagnostics import USE_GENERAL, warn
+from ..edges.contact import joined_system
 from ..parallel import on_any_rank
 from ..schemes.limits import warn_of_foreign_terms, warn_of_steep_solution
 from ..solvers.failures import ConvergenceError
@@ -86,14 +87,14 @@ class LinearProblem:
         self._left.weigh_seams()
 
     def _define(self) -> None:
-        conditions = Conditions(self.bcs)
+        conditions, (matrix, load) = Conditions(self.bcs), joined_system(self.a, self.L)
         left = [
             BilinearBlocks(form, self._compilers, conditions)
-            for form in ([self.a] if self._P is None else [self.a, self._P])
+            for form in ([matrix] if self._P is None else [matrix, self._P])
         ]
         if any((blocks.row_spaces, blocks.column_spaces) != self._spaces for blocks in left):
             raise ValueError("a and P must keep the problem's test and trial spaces. For others, make a new problem.")
-        a, L = left[0], LinearBlocks(self.L, self._compilers, left[0].row_spaces, repeated=True, conditions=conditions)
+        a, L = left[0], LinearBlocks(load, self._compilers, left[0].row_spaces, repeated=True, conditions=conditions)
         conditions.check_all_apply(a.column_spaces)
         self._forms = [form for blocks in left for _, _, form in blocks] + list(filter(None, L.forms))
         check_cuts(self._forms)

@@ -18,6 +18,7 @@ from ..assembly.blocks import (
     renewed_matrices,
 )
 from ..assembly.form import Space, check_cuts, constrained, local_size, owned_units, stock_space
+from ..edges.contact import joined
 from ..edges.terms import completed
 from ..lifetime import managed
 from ..progress import log_iterations
@@ -109,7 +110,8 @@ class NonlinearProblem:
     def _define(self) -> None:
         conditions, functions = Conditions(self.bcs), unknown_functions(self.u, self._layout.spaces)
         # The Jacobian is the derivative of the edge terms too.
-        F = [completed(form, functions) for form in self.F] if is_sequence(self.F) else completed(self.F, functions)
+        F = [completed(joined(form, functions), functions) for form in (self.F if is_sequence(self.F) else [self.F])]
+        F = F if is_sequence(self.F) else F[0]
         residual = LinearBlocks(F, self._compilers, self._layout.spaces, conditions=conditions)
         given = [_jacobian(F, self.u) if self.J is None else self.J, *([] if self._P is None else [self._P])]
         left = [BilinearBlocks(form, self._compilers, conditions) for form in given]
