@@ -4,6 +4,7 @@ import meshio
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 from ufl import dot, dx, grad
 
 import sdg_dolfinx as sdg
@@ -262,3 +263,73 @@ def test_functions_of_different_materials_combine():
     assert set(np.concatenate(COMM.allgather(sdg.vtk_mesh(field)[3])).round(9)) == {1, 3}
     whole = sdg.Function(sdg.functionspace(cut, 1))
     assert sdg.errornorm(whole, (first, last, middle)) ** 2 == pytest.approx(2 * (9 * 0.57 + 0.74 + 49 * 0.69))
+
+
+@pytest.mark.parametrize("materials", [(True, False), None])
+@pytest.mark.parametrize("offset", [0, 1e-10])
+def test_an_electrode_on_mesh_edges(offset, materials, cells):
+    """It holds a sliver, which multiplies the round-off in a temperature of 300 K."""
+    cut, n = sdg.CutMesh(msh := square(8), sdg.Line((offset, 0), (1, 0))), ufl.FacetNormal(msh)
+    V = sdg.functionspace(cut, 3, materials=materials)
+    bcs = [sdg.dirichletbc(301.0, cut.dgamma, V)]
+    problem = sdg.InterfaceProblem(V, 0, {1: 300}, beta=1, boundary_tags=side_tags(msh), bcs=bcs)
+    slope = dot(grad(uh := problem.solve())("-"), n)
+    assert [problem.outflow(ufl.ds), problem.outflow(cut.dgamma)] == pytest.approx([2, -2], abs=1e-7)
+    assert sdg.assemble_scalar(slope * cut.dgamma) == pytest.approx(2, abs=1e-7)
+    load = slope * ufl.TestFunction(sdg.functionspace(cut, 1)) * cut.dgamma
+    assert sdg.assemble_vector(load).sum() == pytest.approx(2, abs=1e-7)
+    drawn = np.concatenate(COMM.allgather(sdg.vtk_mesh(cut.piecewise(uh.dx(0), 1))[3]))
+    np.testing.assert_allclose(drawn, 1, atol=1e-7)
+    uh.x.array[:] *= 3
+    assert sdg.assemble_vector(load).sum() == pytest.approx(6, abs=1e-6)
+
+
+def test_a_square_electrode_on_mesh_edges():
+    """Its outflow balances that of the boundary, and is the same as on a mesh that it does not fit."""
+    found = []
+    for n in (8, 9):
+        cut = sdg.CutMesh(square(n), sdg.Polygon([(-0.5, -0.5), (0.5, -0.5), (0.5, 0.5), (-0.5, 0.5)]))
+        V = sdg.functionspace(cut, 3, materials=OUTSIDE)
+        problem = sdg.InterfaceProblem(V, 0, 300, beta=1, bcs=[sdg.dirichletbc(301.0, cut.dgamma, V)])
+        problem.solve()
+        found.append(problem.outflow(cut.dgamma))
+        assert found[-1] == pytest.approx(-problem.outflow(ufl.ds), rel=1e-8)
+    assert found[0] == pytest.approx(found[1], rel=1e-4)
+
+
+@pytest.mark.parametrize("options", [{}, {"continuous": False}, {"beta": (1, 1)}])
+def test_the_outflow_through_a_sliver_on_the_boundary(options):
+    V = sdg.functionspace(sdg.CutMesh(msh := square(8), sdg.Line((1 - 1e-10, 0), (1, 0))), 2, **options)
+    beta = None if "beta" in options else 1
+    problem = sdg.InterfaceProblem(V, 0, {1: 302, 2: 300}, beta=beta, boundary_tags=side_tags(msh))
+    problem.solve()
+    assert problem.outflow(ufl.ds(2)) == pytest.approx(2, abs=1e-7)
+
+
+def test_the_outflow_is_that_of_the_last_solve():
+    cut = sdg.CutMesh(square(9), HOLE)
+    V, volts = sdg.functionspace(cut, 2, materials=OUTSIDE), fem.Constant(cut.mesh, 1.0)
+    problem = sdg.InterfaceProblem(V, beta=1, bcs=[sdg.dirichletbc(volts, cut.dgamma, V)])
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    problem.a, problem.L = problem.a + u * v * dx, problem.L + problem.u * v * dx
+    stored = sdg.assemble_scalar(problem.solve() * dx)
+    volts.value, problem.L = 2, problem.L + v * dx
+    assert problem.outflow(cut.dgamma) + problem.outflow(ufl.ds) == pytest.approx(-stored)
+    assert volts.value == 2 and sdg.assemble_scalar(problem.u * dx) == stored
+
+
+@pytest.mark.parametrize("options", [{"materials": (True, False)}, {"materials": OUTSIDE}, {"continuous": False}])
+def test_a_curve_through_vertices_leaves_no_gaps(options, cells):
+    """It clips corners that are too small to have any functions."""
+    x, quads = helpers.grid_arrays(8)
+    for shape, on_curve in [
+        (sdg.Line((0, 0), (1, 1)), x[np.isclose(x.sum(axis=1), 0)]),
+        (sdg.Circle((-1, -1), 1.25), x[np.isclose(np.hypot(*(x + 1).T), 1.25)]),
+    ]:
+        cut = sdg.CutMesh(helpers.mesh_from_arrays(x, quads, seed=1), shape)
+        u = sdg.Function(V := sdg.functionspace(cut, 2, **options))
+        u.x.array[:] = 300
+        np.testing.assert_allclose(u.at(on_curve), 300)
+        np.testing.assert_allclose(sdg.vtk_mesh(u)[3], 300)
+        np.testing.assert_allclose(sdg.vtk_mesh(u.dx(0))[3], 0, atol=1e-7)
+        assert sdg.assemble_vector(ufl.TestFunction(V) * cut.dpoint(on_curve)).sum() == pytest.approx(len(on_curve))

@@ -12,7 +12,7 @@ import ufl
 from dolfinx import cpp, fem
 
 from .. import compat
-from ..arrays import BoolArray, FloatArray, IntArray, at_dofs
+from ..arrays import BoolArray, FloatArray, IntArray
 from ..edges.contact import joined
 from ..edges.reach import weigh_seams
 from ..edges.terms import completed
@@ -28,6 +28,7 @@ from ..quadrature.batches import CELL, INTERFACE, INTERFACE_SEAM, INTERIOR_FACET
 from ..quadrature.measures import WIDTHS
 from ..quadrature.rules import Rule
 from ..spaces.conditions import DirichletCondition
+from ..spaces.hairlines import Steadied, steadied
 from ..spaces.scales import Scales
 from ..spaces.space import FunctionSpace
 from ..tagging.layout import Layout
@@ -102,6 +103,7 @@ class Form:
         self.batched: list[BatchedIntegral] = []
         self.users_integrals: list[BatchedIntegral] = []
         self._twinned: list[RuntimeCoefficient] = []
+        self._steadied: list[Steadied] = []
         self._entities: dict[str, list[IntArray]] = defaultdict(list)
         self._regular: list[Integral] = []
 
@@ -176,6 +178,7 @@ class Form:
             if integral.kind not in WIDTHS or needs_numpy or find_layout(integral.integrand) is not None:
                 if integral.kind in (INTERFACE, INTERFACE_SEAM):
                     self.inputs += weigh_seams(integral.integrand, sided_only=integral.kind == INTERFACE)
+                    integral = self._with_steady_gradients(integral)
                 program, rule = integral.compile(layout.cells.is_affine)
                 # Lifting and condensation integrate regular cells in batches, and must agree with FFCx on them.
                 integral.metadata["quadrature_degree"] = 2 * rule.regular - 1
@@ -211,6 +214,14 @@ class Form:
                 self._has_plain_terms = True
             if on_any_rank(self.comm, not batched.all()):
                 self._regular.append(integral._replace(entities=integral.entities[~batched]))
+
+    def _with_steady_gradients(self, integral: Integral) -> Integral:
+        """On the user's `dgamma`. Edge terms and a function's own equation need the gradient as the matrix has it."""
+        if not integral.domain.is_users or len(self.spaces) == 2:
+            return integral
+        integrand = steadied(integral.integrand, kept=self.spaces)
+        self._steadied += [c for c in ufl.algorithms.extract_coefficients(integrand) if isinstance(c, Steadied)]
+        return integral._replace(integrand=integrand)
 
     def _known_matrices(self, program: Program, rule: Rule) -> Known | None:
         """To orthonormalise its basis, the element may have integrated β∇u·∇v over the interface cells already."""
@@ -262,6 +273,8 @@ class Form:
         compiled = self._compiled
         for coefficient in self._twinned:
             coefficient._stock_twin()
+        for steady in self._steadied:
+            steady.refresh()
         return compiled
 
     def scalar(self) -> float:
@@ -292,11 +305,11 @@ class Form:
                 for _, (rows,), tensors in integral.tensors():
                     np.add.at(array, rows.ravel(), tensors.ravel())
 
-    def add_to_rows(self, array: FloatArray, rows: BoolArray) -> None:
-        """Add a linear form on an immersed space, as far as some local rows get it. Others may get a part of theirs."""
+    def add_from_cells(self, array: FloatArray, cells: BoolArray) -> None:
+        """Add a linear form on an immersed space, as far as it touches some local cells."""
         with collectively(self.comm):
             for integral in (integral for integral in self.integrals if not integral.program.vanishes()):
-                for _, (dofs,), tensors in integral.on(at_dofs(rows, integral.dofs(0)).any(axis=1)).tensors():
+                for _, (dofs,), tensors in integral.on(cells[integral.entities[:, ::2]].any(axis=1)).tensors():
                     np.add.at(array, dofs.ravel(), tensors.ravel())
 
     def add_to_matrix(self, matrix: PETSc.Mat, bcs: Sequence[fem.DirichletBC], is_block: bool) -> None:

@@ -184,7 +184,7 @@ def merged_integrals(form: ufl.Form, layout: Layout, options: dict[str, Any]) ->
         if model.ufl_domain() is not layout.mesh.ufl_domain() or getattr(data, "_layout", layout) is not layout:
             raise ValueError("A measure of the form belongs to another mesh or CutMesh than its functions.")
         integrand = expand_derivatives(_balanced_sum(terms))
-        for part, entities in () if isinstance(integrand, C.Zero) else _parts(layout, kind, data, tags):
+        for part, entities in () if isinstance(integrand, C.Zero) else _parts(layout, kind, data, tags, materials):
             if materials is not None:
                 entities = entities[layout.cells_with(materials)[entities[:, ::2]].any(axis=1)]
             yield Integral(part, integrand, entities.astype(np.int32), options | model.metadata(), data, materials)
@@ -203,7 +203,9 @@ def _outside_voids(integral: ufl.Integral, arguments: Sequence[Any], layout: Lay
     return on_common_curves(term, layout), materials_of_any(ufl.algorithms.extract_coefficients(term))
 
 
-def _parts(layout: Layout, kind: str, data: Any, tags: list[Any]) -> Iterator[tuple[str, IntArray]]:
+def _parts(
+    layout: Layout, kind: str, data: Any, tags: list[Any], materials: BoolArray | None
+) -> Iterator[tuple[str, IntArray]]:
     """The kinds of entities that a measure stands for, the same on all ranks; and this rank's entities of each."""
     if isinstance(data, InterfaceDomain):
         if not data.seams_only:
@@ -211,7 +213,7 @@ def _parts(layout: Layout, kind: str, data: Any, tags: list[Any]) -> Iterator[tu
         if layout.has_pieces:
             yield INTERFACE_SEAM, data.seams(tags)
     elif isinstance(data, PointDomain):
-        yield POINT, data.entities
+        yield POINT, data.entities(materials)
     elif isinstance(data, TraceDomain):
         yield TRACE, data.entities
     else:

@@ -14,6 +14,7 @@ from ..parallel import collectively
 from ..pointwise.data import layout_of
 from ..pointwise.program import Program
 from ..pointwise.support import support_of
+from ..spaces.hairlines import HAIRLINE
 from ..tagging.layout import Layout
 
 VTK_QUAD = 9
@@ -75,7 +76,9 @@ def tessellate(layout: Layout, fields: Mapping[str, Any], subdivisions: int | No
         )
     with collectively(layout.comm):
         for points, rows, columns in _grids(layout, subdivisions):
-            if not (is_shown := np.any(list(filled.values()), axis=0)[points.material]).all():
+            # Nobody could see a hairline, but its values would spoil the range of the colours.
+            is_shown = np.any(list(filled.values()), axis=0)[points.material]
+            if not (is_shown := is_shown & ~layout.in_slivers(points, HAIRLINE, HAIRLINE)).all():
                 points = points.select(is_shown)
             if not len(points.cells):
                 continue

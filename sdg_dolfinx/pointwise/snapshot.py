@@ -1,6 +1,7 @@
 """Noticing when the numbers behind an expression have changed."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from mpi4py import MPI
@@ -46,6 +47,20 @@ class Snapshot:
 
     def save(self) -> None:
         self._saved = [None if state is None else np.array(state) for state in map(_state, self._terminals)]
+
+    @contextmanager
+    def restored(self) -> Iterator[None]:
+        """For a while the terminals have the saved values again, callables aside."""
+        pairs = [(terminal, then) for terminal, then in zip(self._terminals, self._saved or ()) if then is not None]
+        changed = [(terminal, then) for terminal, then in pairs if not np.array_equal(_state(terminal), then)]
+        present = [np.array(_state(terminal)) for terminal, _ in changed]
+        try:
+            for terminal, then in changed:
+                _state(terminal)[...] = then
+            yield
+        finally:
+            for (terminal, _), now in zip(changed, present):
+                _state(terminal)[...] = now
 
     def forget(self) -> None:
         self._saved = None

@@ -19,6 +19,7 @@ from ..diagnostics import USE_GENERAL
 from ..edges.contact import JOINED, contact_terms
 from ..parallel import collectively, on_any_rank
 from ..pointwise.data import as_conductivity, as_expression, without_gaps
+from ..pointwise.snapshot import Snapshot
 from ..pointwise.terminals import MaterialValues
 from ..quadrature.measures import measure_on
 from ..schemes.boundary import DIRICHLET, NEUMANN, ROBIN, BoundaryPart, boundary_parts
@@ -135,6 +136,8 @@ class InterfaceProblem:
         self.bcs += bcs
         self._own_a = self.a
         self._linear: LinearProblem | None = None
+        self._solved: tuple[ufl.Form, ufl.Form, list[Any], Snapshot] | None = None
+        """The forms, conditions and data of the last solve."""
 
     def _add_boundary(self, part: BoundaryPart, u: Any, v: Any) -> None:
         layout, (condition, data, facets) = self._V._layout, part
@@ -205,7 +208,10 @@ class InterfaceProblem:
             ConvergenceError: If the result would not solve the system. `u` is then unchanged.
         """
         problem, floats = self._current()
-        problem.solve()
+        problem._refresh()
+        data = problem._snapshot()
+        problem._solve_as_defined()
+        self._solved = self.a, self.L, list(self.bcs or ()), data
         if floats:
             self._level.remove_mean(self.u)
         return self.u
@@ -215,11 +221,15 @@ class InterfaceProblem:
 
         It is the flux that the scheme itself balances: all outflows add up to the sources, and each converges as the
         energy does, or at the rate m + 1 if it meets another Dirichlet part. A measure without tags of its own takes
-        `boundary_tags`.
+        `boundary_tags`. Constants and Functions count with the values that they had in that solve.
         """
         if isinstance(measure, ufl.Measure) and measure.subdomain_data() is None:
             measure = measure(subdomain_data=self._tags) if self._tags is not None else measure
-        return outflow(self.u, self._beta, self.a, self.L, Conditions(self.bcs), measure)
+        a, L, bcs, data = self._solved or (self.a, self.L, self.bcs, Snapshot(self._V.mesh.comm, []))
+        # In a time step, u may be among the data.
+        u = self.u.copy()
+        with data.restored():
+            return outflow(u, self._beta, a, L, Conditions(bcs), measure)
 
 
 def _checked_resistance(V: FunctionSpace, resistance: Any) -> Any:

@@ -1,6 +1,7 @@
 """Linear problems from users' own forms."""
 
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 from petsc4py import PETSc
@@ -14,6 +15,7 @@ from ..assembly.form import check_cuts
 from ..diagnostics import USE_GENERAL, warn
 from ..edges.contact import joined_system
 from ..parallel import on_any_rank
+from ..pointwise.snapshot import Snapshot
 from ..schemes.limits import warn_of_foreign_terms, warn_of_steep_solution
 from ..solvers.failures import ConvergenceError
 from ..solvers.handle import create_ksp, listen
@@ -114,6 +116,12 @@ class LinearProblem:
             self._define()
         self._left.weigh_seams()
 
+    def _snapshot(self) -> Snapshot:
+        """Of all data that the present forms read."""
+        read = [*(form.inputs for form in self._forms), *(bc._inputs for bc in self._conditions.weak)]
+        (snapshot := Snapshot(self._mesh.comm, chain(*read))).save()
+        return snapshot
+
     @property
     def A(self) -> PETSc.Mat:
         """The matrix, with the present data. Changes to it hold until the data in `a` changes; a null space stays."""
@@ -156,6 +164,9 @@ class LinearProblem:
             ConvergenceError: If the result would not solve the system. `u` and `x` are then unchanged.
         """
         self._refresh()
+        return self._solve_as_defined()
+
+    def _solve_as_defined(self) -> Any:
         if self._b_is_edited():
             warn(
                 "As in DOLFINx, solve assembles the right side anew, so your changes to b are lost. Put them into L, "

@@ -39,7 +39,8 @@ def _owners(layout: Layout, x: FloatArray, wanted: BoolArray | None) -> tuple[In
     cells, found = (rows[cells < layout.cells.num_owned] for rows in (cells, found))
     order = np.asarray(layout.mesh.topology.original_cell_index)[cells]
     if wanted is not None:
-        order = order + layout.cells.cell_map.size_global * ~layout.cells_with(wanted)[cells]
+        lack = 2 - layout.cells_with(wanted)[cells] - layout.cells_with(wanted, specks=False)[cells]
+        order = order + layout.cells.cell_map.size_global * lack
     nobody = np.iinfo(np.int64).max
     winner = np.full(x.shape[1], nobody)
     np.minimum.at(winner, found, order)

@@ -43,11 +43,15 @@ class InterfaceDomain(_Domain):
         layout: The cut mesh.
         seams_only: Just that part of it which is seams of pieces.
         once: A seam that stands for two curves counts once, as it must in edge terms.
+
+    Attributes:
+        is_users: Whether it is that of `dgamma`, which has neither.
     """
 
     def __init__(self, layout: Layout, seams_only: bool = False, once: bool = False) -> None:
         super().__init__(layout)
         self.seams_only, self._once = seams_only, once
+        self.is_users = not (seams_only or once)
 
     def segments(self, tags: Sequence[Any]) -> BoolArray:
         """Whether each of the arrangement's lies on the curves with these numbers."""
@@ -117,13 +121,15 @@ class PointDomain(_Domain):
 
     Attributes:
         x: The points, shape (2, n).
-        entities: This rank's (cell, point).
     """
 
     def __init__(self, layout: Layout, points: ArrayLike) -> None:
         super().__init__(layout)
-        self.x, cells, found = locate(layout, points)
-        self.entities = np.stack([cells, found], axis=1)
+        self.x, *self._found = locate(layout, points)
+
+    def entities(self, materials: BoolArray | None) -> IntArray:
+        """This rank's (cell, point). On the wall of a void, the cell is one with these materials. Collective."""
+        return np.stack(self._found if materials is None else locate(self._layout, self.x.T, materials)[1:], axis=1)
 
 
 class TraceDomain(_Domain):

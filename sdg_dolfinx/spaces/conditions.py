@@ -53,8 +53,10 @@ class DirichletCondition:
         if space._periodicity is not None and walls is not None:
             walls = np.setdiff1d(walls, space._periodicity.facets)
         self._curves = curves
+        space._has_electrodes |= curves is not None
         self._programs, self._nodes = Program.of_components(expression), Nodes(space, chosen)
-        self._snapshot = Snapshot(space.mesh.comm, inputs(expression))
+        self._inputs = inputs(expression)
+        self._snapshot = Snapshot(space.mesh.comm, self._inputs)
         self._values, nodes = fem.Function(space._stock), np.flatnonzero(chosen).astype(np.int32)
         if component is None:
             self._data = dict(enumerate(expression)) if size > 1 else {0: expression}

@@ -17,6 +17,7 @@ from ..pointwise.program import Program
 from ..pointwise.support import support_of
 from ..quadrature.locating import locate
 from ..tagging.layout import Layout
+from .hairlines import steadied
 from .transfer import continued
 
 
@@ -44,7 +45,8 @@ def evaluate(expression: Any, points: ArrayLike, side: str | None = None) -> Flo
     x, cells, found = locate(layout, points, filled)
     values = np.zeros((x.shape[1], int(np.prod(ufl.shape(expression)))))
     if side is None:
-        programs, groups = Program.of_components(expression), layout.points_at(cells, x[:, found, None], filled)
+        programs = Program.of_components(steadied(expression))
+        groups = layout.points_at(cells, x[:, found, None], filled)
     else:
         programs = Program.of_components(continued(expression, layout), has_normal=True)
         groups = _on_side(layout, cells, x[:, found], side)

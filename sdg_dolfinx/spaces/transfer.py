@@ -93,7 +93,8 @@ class _Source:
         for rows, points in found:
             values[rows] = self.function._evaluate(points, direction, component)[:, 0]
             lives[rows], is_own[rows] = V._first_dofs(points) >= 0, self._is_own(points.material, group[rows])
-            is_sliver[rows] = self._is_strict and _in_slivers(self._old, points)
+            # There a solution's gradient may be anything, since it weighs next to nothing.
+            is_sliver[rows] = self._is_strict and self._old.in_slivers(points, 0.02, 1e-4)
         is_own &= lives
         rows = np.flatnonzero(~is_own | is_sliver)
         grown, is_near, is_full = self._continuation.at(x[:, rows], group[rows], direction, component)
@@ -104,15 +105,6 @@ class _Source:
             )
         values[rows] = np.where(np.where(is_own[rows], is_full, is_near | ~lives[rows]), grown, values[rows])
         return values
-
-
-def _in_slivers(layout: Layout, points: Points) -> BoolArray:
-    """There a solution's gradient may be anything, since it weighs next to nothing."""
-    if (frenet := points.frenet) is not None:
-        return layout.cut.depths()[frenet.cell, frenet.side] < 0.02 * layout.cut.diameter[frenet.cell]
-    if points.piece is not None:
-        return layout.split.area[points.piece.number] < 1e-4 * layout.split.size[points.piece.number] ** 2
-    return np.zeros(len(points.cells), dtype=bool)
 
 
 class _Carried(RuntimeCoefficient):

@@ -36,6 +36,10 @@ CUT_FACET, UNCUT_FACET, BOUNDARY_FACET, INNER_SEAMS = 1, 2, 3, 4
 """The tags of the facets of interface cells. No facet has the last, which stands for the seams within cells."""
 
 
+_SPECK = 2e-10
+"""A side with less of its cell may have no functions. A point on the curve goes to another side or cell if it can."""
+
+
 class Layout:
     """Where the interface lies among the cells of a mesh.
 
@@ -68,7 +72,7 @@ class Layout:
 
     def lay_out(self, periods: Sequence[FloatArray] = ()) -> None:
         """With the shapes repeated by these vectors. Collective."""
-        for name in ("regular_cells", "band_cells"):
+        for name in ("regular_cells", "band_cells", "shares"):
             self.__dict__.pop(name, None)
         resolved = resolve(self.interface, self.cells, periods)
         self.arrangement, self.num_materials = resolved.arrangement, resolved.arrangement.num_materials
@@ -144,6 +148,20 @@ class Layout:
         tagged[self.facet_tags.indices] = True
         return np.unique(np.flatnonzero(tagged[self.cells.cell_facets.ravel()]) // self.cells.type.size)
 
+    @cached_property
+    def shares(self) -> tuple[FloatArray, FloatArray]:
+        """How much of its cell each side of a Frenet cell takes by depth, and of its leaf each piece by area."""
+        pieces = self.split.area / self.split.size**2 if self.has_pieces else np.empty(0)
+        return self.cut.depths() / self.cut.diameter[:, None], pieces
+
+    def in_slivers(self, points: Points, of_sides: float, of_pieces: float) -> BoolArray:
+        """Whether each row lies in a part with less than these `shares`."""
+        if (frenet := points.frenet) is not None:
+            return self.shares[0][frenet.cell, frenet.side] < of_sides
+        if points.piece is not None:
+            return self.shares[1][points.piece.number] < of_pieces
+        return np.zeros(len(points.cells), dtype=bool)
+
     def points(self, cells: IntArray, **coordinates: Any) -> Points:
         """Points in regular cells."""
         congruent = bool(self.cells.is_congruent[cells].all())
@@ -179,16 +197,17 @@ class Layout:
             beyond = slack * self.cut.depths()[frenet.cell, 1 - frenet.side] if slack else 0
             is_on_curve = np.abs(frenet.eta[:, 0]) < 1e3 * self.arrangement.tolerance + beyond
             flips = is_on_curve & is_wanted(slice(None), self.side_materials[frenet.cell, 1 - frenet.side])
-            flips &= ~is_wanted(slice(None), self.side_materials[frenet.cell, frenet.side])
+            is_speck = self.shares[0][frenet.cell, frenet.side] < _SPECK
+            flips &= is_speck | ~is_wanted(slice(None), self.side_materials[frenet.cell, frenet.side])
             frenet = frenet._replace(side=frenet.side ^ flips)
             yield rows, self.cut_points(frenet, x[:, rows])
         if len(rows := np.flatnonzero(self.is_split[cells])):
             yield rows, self.piece_points(self.split.locate(cells[rows], x[:, rows, 0], is_wanted), x[:, rows])
 
-    def cells_with(self, materials: BoolArray) -> BoolArray:
-        """Whether each local cell has a part in one of these."""
+    def cells_with(self, materials: BoolArray, specks: bool = True) -> BoolArray:
+        """Whether each local cell has a part in one of these; or one that is more than a speck."""
         found = materials[self.material]
-        found[self.cut.cells] = materials[self.side_materials].any(axis=1)
+        found[self.cut.cells] = (materials[self.side_materials] & (specks | (self.shares[0] >= _SPECK))).any(axis=1)
         if self.has_pieces:
             found[self.split.cells] = False
             found[self.split.cell_of[materials[self.split.material]]] = True
