@@ -5,6 +5,7 @@ import logging
 import weakref
 from unittest import mock
 
+import dolfinx
 import numpy as np
 import pytest
 import ufl
@@ -143,6 +144,8 @@ def test_a_new_cut_reuses_the_mesh_and_frees_the_old():
     try:
         new.interpolate(old)
         del old
+        if dolfinx.__version__.startswith("0.9"):
+            gc.collect()  # There UFL's own differentiation leaves its results in a cycle.
         is_freed = built() is None
     finally:
         gc.enable()
