@@ -161,3 +161,23 @@ def test_further_diffusion_beside_a_contact_is_refused():
     problem.a += dot(grad(ufl.TrialFunction(V)), grad(ufl.TestFunction(V))) * dx
     with pytest.raises(ValueError, match="no further diffusion"):
         problem.solve()
+
+
+@pytest.mark.parametrize("core", [1, 2])
+def test_a_core_in_a_picture_has_its_own_data(core):
+    """Whichever label it has."""
+    labels = np.zeros((20, 20), dtype=int)
+    labels[4:16, 4:16], labels[8:12, 8:12] = 3 - core, core
+    V = sdg.functionspace(sdg.CutMesh(unit_square(6), sdg.Image(labels, [(0, 0), (1, 1)])), 1, **APART)
+    uh = sdg.InterfaceProblem(V, beta=1, jump=(1, 4) if core == 1 else (4, 1)).solve()
+    np.testing.assert_allclose(uh.at([(0.5, 0.5), (0.3, 0.5), (0.1, 0.5)]), [-5, -4, 0], atol=1e-8)
+
+
+def test_two_entries_for_a_shared_side_are_reported():
+    halves = [sdg.Polygon([(0, -0.5), (x, -0.5), (x, 0.5), (0, 0.5)]) for x in (-0.5, 0.5)]
+    for shapes in (halves, sdg.Image(np.repeat([[1, 2]], 4, axis=1), [(-0.5, -0.5), (0.5, 0.5)])):
+        V = sdg.functionspace(cut := sdg.CutMesh(square(5), shapes), 1, **APART)
+        for resistance in ((2, 2.0), ufl.avg(cut.piecewise(10, 0, 0))):
+            sdg.InterfaceProblem(V, 1, beta=1, resistance=resistance)
+        with pytest.warns(sdg.AccuracyWarning, match="That of curve 1 holds"):
+            sdg.InterfaceProblem(V, 1, beta=1, resistance=(10, 0))

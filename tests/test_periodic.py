@@ -147,3 +147,35 @@ def test_refusals():
     V = sdg.functionspace(used, 1, periodic=(0, 2))
     with pytest.raises(ValueError, match="on a periodic side"):
         sdg.InterfaceProblem(V, 0, {3: 1}, beta=1, boundary_tags=side_tags(used.mesh))
+
+
+def box(left, right, bottom=0, top=1):
+    return sdg.Polygon([(left, bottom), (right, bottom), (right, top), (left, top)])
+
+
+def test_two_shapes_that_meet_across_a_side_have_no_contact():
+    halves = sdg.Image(np.repeat([[1, 2]], 4, axis=1), [(0, 0), (1, 1)])
+    boxes, lines = [box(0, 0.5), box(0.5, 1)], [sdg.Line((0.5, 0), (s, 0)) for s in (1, -1)]
+    for shapes in (boxes, [*boxes, sdg.Circle((0.25, 0), 0.1)], halves, lines):
+        with pytest.raises(ValueError, match="lies on a periodic side"):
+            sdg.functionspace(sdg.CutMesh(unit_square(6), shapes), 1, periodic=BOTH, continuous=False)
+    # These are two copies of one layer.
+    cut = sdg.CutMesh(unit_square(6), [box(-0.2, 0.3, -1, 2), box(0.8, 1.3, -1, 2)])
+    corrector = effective(cut, (10, 1), 1, resistance=1, continuous=False)[1].u
+    assert sdg.assemble_scalar(cut.piecewise(10, 1) * (1 + corrector.dx(0)) * dx) == pytest.approx(1 / 2.55)
+
+
+def test_a_wall_on_a_side_is_reported():
+    cut = sdg.CutMesh(unit_square(6), [box(0, 0.3, 0.2, 0.7), sdg.Circle((0.7, 0.5), 0.1)])
+    V = sdg.functionspace(cut, 1, periodic=BOTH, materials=(False, True))
+    sdg.InterfaceProblem(V, 1, beta=1, bcs=[sdg.dirichletbc(0.0, cut.dgamma(1), V)]).solve()
+    with pytest.warns(sdg.AccuracyWarning, match="missing from dgamma"):
+        sdg.dirichletbc(0.0, cut.dgamma, V)
+    with pytest.warns(sdg.AccuracyWarning, match="missing from dgamma"):
+        sdg.assemble_vector(ufl.TestFunction(V) * cut.dgamma(0))
+
+
+def test_a_side_takes_no_dirichlet_condition():
+    V = sdg.functionspace(sdg.CutMesh(msh := square(6), sdg.Circle((0, 0), 0.4)), 1, periodic=(2, 0))
+    with pytest.raises(ValueError, match="on a periodic side"):
+        sdg.locate_dofs_topological(V, 1, side_tags(msh).find(1))

@@ -208,6 +208,8 @@ def _parts(
 ) -> Iterator[tuple[str, IntArray]]:
     """The kinds of entities that a measure stands for, the same on all ranks; and this rank's entities of each."""
     if isinstance(data, InterfaceDomain):
+        if data.is_users:
+            data.warn_of_borders(tags)
         if not data.seams_only:
             yield INTERFACE, data.arcs(tags)
         if layout.has_pieces:

@@ -69,12 +69,14 @@ class Labels(NamedTuple):
         run: Equal for neighbours on one curve between which no other curve meets it.
         materials: On its minus and its plus side, shape (segments, 2).
         is_shared: Whether it is a part of the plus material's own outline too.
+        is_tied: Whether neither of the two encloses the other there, so that either could be its minus side.
         grain: Of its outline.
     """
 
     run: IntArray
     materials: IntArray
     is_shared: BoolArray
+    is_tied: BoolArray
     grain: FloatArray
 
 

@@ -46,13 +46,15 @@ class Image:
         ends, edge = _sides(x, edges)
         self._sides = (self._box[0, :, None] + self._pixel[:, None] * x)[:, ends]
         self._materials = (edges.labels[edge] - 1) % self._num_materials
+        self._is_enclosed = edges.is_enclosed[edge]
 
     def _arrangement(self, box: FloatArray, size: float, tolerance: float) -> Arrangement:
         """For a mesh with this bounding box and this largest cell diameter."""
         curves = CurveSet([], self._sides)
         segments = segment(curves, box, size / 2)
         materials, grain = self._materials[segments.curve], np.full(len(segments), self._pixel.min() / 2)
-        labels = Labels(segments.curve, materials, materials[:, 1] < self._num_materials - 1, grain)
+        is_shared = materials[:, 1] < self._num_materials - 1
+        labels = Labels(segments.curve, materials, is_shared, is_shared & ~self._is_enclosed[segments.curve], grain)
         return Arrangement(curves, segments, labels, self._num_materials, NO_NECKS, tolerance)
 
 
@@ -88,12 +90,13 @@ def _checked_box(box: ArrayLike) -> FloatArray:
 
 
 class _Edges(NamedTuple):
-    """Between pixels of different labels. Each has the higher label on its left.
+    """Between pixels of different labels. On the left is the one that the other encloses, or else the higher.
 
     Attributes:
         x: The vertices, in pixels from the lower left corner; shape (2, vertices).
         ends: Shape (2, edges).
         labels: On the left and on the right, shape (edges, 2).
+        is_enclosed: Whether the label on the right goes all round that on the left.
         is_plain: Whether just two edges meet at a vertex.
         arriving, leaving: Those two.
     """
@@ -101,6 +104,7 @@ class _Edges(NamedTuple):
     x: FloatArray
     ends: IntArray
     labels: IntArray
+    is_enclosed: BoolArray
     is_plain: BoolArray
     arriving: IntArray
     leaving: IntArray
@@ -123,12 +127,23 @@ def _staircase(pixels: IntArray) -> _Edges:
     labels = np.hstack(
         [[padded[j + 1, i + 1], padded[j, i + 1]], [padded[row + 1, column], padded[row + 1, column + 1]]]
     )
-    ends, labels = (np.where(labels[0] < labels[1], pairs[::-1], pairs) for pairs in (ends, labels))
     places, ends = np.unique(ends.ravel(), return_inverse=True)
-    ends, (arriving, leaving) = ends.reshape(2, -1), np.zeros((2, len(places)), dtype=int)
+    x, ends = np.array(np.divmod(places, width)[::-1], dtype=float), ends.reshape(2, -1)
+    is_hole = _border_holes(x, ends, labels) & labels.all(axis=0)
+    is_turned = np.where(is_enclosed := is_hole[0] != is_hole[1], is_hole[0], labels[0] < labels[1])
+    ends, labels = (np.where(is_turned, pairs[::-1], pairs) for pairs in (ends, labels))
+    arriving, leaving = np.zeros((2, len(places)), dtype=int)
     leaving[ends[0]] = arriving[ends[1]] = np.arange(count)
-    x = np.array(np.divmod(places, width)[::-1], dtype=float)
-    return _Edges(x, ends, labels.T, np.bincount(ends.ravel()) == 2, arriving, leaving)
+    return _Edges(x, ends, labels.T, is_enclosed, np.bincount(ends.ravel()) == 2, arriving, leaving)
+
+
+def _border_holes(x: FloatArray, ends: IntArray, labels: IntArray) -> BoolArray:
+    """Whether each edge is a part of a hole in the label on its left, and in that on its right; shape (2, edges)."""
+    keys = labels[:, None].astype(np.int64) * x.shape[1] + ends
+    distinct, node = np.unique(keys.ravel(), return_inverse=True)
+    first, second = node.reshape(2, 2, -1).swapaxes(0, 1).reshape(2, -1)
+    loop, area = linked(len(distinct), first, second)[first], cross(x[:, ends[0]], x[:, ends[1]])
+    return (np.bincount(loop, np.append(area, -area)) < 0)[loop].reshape(2, -1)
 
 
 def _smoothed(edges: _Edges, size: tuple[int, ...]) -> FloatArray:

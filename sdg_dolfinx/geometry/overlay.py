@@ -58,7 +58,7 @@ class Overlay:
         materials = self._materials[shapes]
         is_visible &= materials[:, 0] != materials[:, 1]
         grain = np.array([outline.grain for outline in outlines])[self._shape]
-        labels = Labels(*(values[is_visible] for values in (run, materials, is_shared, grain)))
+        labels = Labels(*(values[is_visible] for values in (run, materials, is_shared, is_shared, grain)))
         shows = (np.bincount(parent, is_visible, len(whole)) > 0)[contacts.necks.segments].all(axis=0)
         necks = Necks(*(values[..., shows] for values in contacts.necks))
         self._visible = self._segments.select(is_visible), labels, int(self._materials[-1]) + 1, necks

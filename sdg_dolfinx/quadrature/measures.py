@@ -8,7 +8,8 @@ import ufl
 from dolfinx import mesh
 from numpy.typing import ArrayLike
 
-from ..arrays import BoolArray, IntArray
+from ..arrays import BoolArray, IntArray, place
+from ..diagnostics import warn
 from ..geometry.cut_cells import PLUS
 from ..pointwise.terminals import refuse_stock_use
 from ..tagging.layout import Layout
@@ -57,6 +58,16 @@ class InterfaceDomain(_Domain):
         """Whether each of the arrangement's lies on the curves with these numbers."""
         every = np.arange(len(self._layout.arrangement.segments))
         return np.isin(every, self._chosen(every, tags)[0])
+
+    def warn_of_borders(self, tags: Sequence[Any]) -> None:
+        """If a part of the curves with these numbers lies on a periodic side."""
+        curves = np.arange(self._layout.num_materials) if "everywhere" in tags else tags
+        for periodicity in self._layout.periodicities.values():
+            if (x := periodicity.border(lambda materials: np.isin(materials, curves).any(axis=1))) is not None:
+                warn(
+                    f"The interface lies on a periodic side at {place(x)}. That part is missing from dgamma, and from "
+                    "any load or condition on it. Shift the shapes against the mesh."
+                )
 
     def arcs(self, tags: list[Any]) -> IntArray:
         """The owned Frenet cells that hold the curves with these numbers, as entities."""

@@ -3,6 +3,8 @@
 A solution is w + Φ with w in the space. Φ adds no unknowns: it acts as Dirichlet data does, through the right side.
 """
 
+from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,8 @@ import ufl
 from dolfinx import fem
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from ..arrays import EPS, FloatArray, gauss
+from ..arrays import EPS, FloatArray, gauss, place
+from ..diagnostics import warn
 from ..elements.frenet import FrenetElement
 from ..geometry.cut_cells import MINUS, PLUS
 from ..parallel import collectively, from_owners, on_any_rank
@@ -37,8 +40,24 @@ def interface_data(V: FunctionSpace, data: Any, name: str) -> Any:
             f"{name} lives on the interface, not on its sides: give one value, or one for each of the {curves} curves, "
             f"not {len(data)}."
         )
+    _warn_of_ties(V, data, name)
     # The minus side of curve k is material k.
     return as_expression(V._layout, (*data, 0), name)("-")
+
+
+def _warn_of_ties(V: FunctionSpace, data: Sequence[Any], name: str) -> None:
+    arrangement = V._layout.arrangement
+    keys = [float(entry) if isinstance(entry, Real) else str(id(entry)) for entry in data]
+    numbers = {key: k for k, key in enumerate(keys)}
+    rows = np.flatnonzero(arrangement.labels.is_tied)
+    minus, plus = np.array([numbers[key] for key in keys])[arrangement.labels.materials[rows].T]
+    if len(rows := rows[minus != plus]):
+        (first, second), where = arrangement.labels.materials[rows[0]], place(arrangement.segments.middles[:, rows[0]])
+        warn(
+            f"Curves {first} and {second} share a side near {where}, but {name} has another entry for each. That of "
+            f"curve {first} holds there. To choose, give one expression of both sides, such as "
+            "ufl.avg(cut.piecewise(...))."
+        )
 
 
 def _is_zero(expression: Any) -> bool:

@@ -50,8 +50,6 @@ class DirichletCondition:
         if materials is not None:
             cells = np.flatnonzero(layout.is_regular & materials[layout.material])
             chosen = chosen & marked(space.dofmap.index_map, space.dofmap.list[cells])
-        if space._periodicity is not None and walls is not None:
-            walls = np.setdiff1d(walls, space._periodicity.facets)
         self._curves = curves
         space._has_electrodes |= curves is not None
         self._programs, self._nodes = Program.of_components(expression), Nodes(space, chosen)
@@ -195,7 +193,7 @@ def locate_dofs_topological(V: Any, entity_dim: int, entities: ArrayLike, remote
 
     Raises:
         ValueError: For such a facet inside the mesh, or in a space with `beta`. For the latter, build on the `a`, `L`
-            and `bcs` of an `InterfaceProblem`.
+            and `bcs` of an `InterfaceProblem`. Also for a facet on a periodic side.
     """
     space, component = _space_and_component(V)
     if not isinstance(space, FunctionSpace):
@@ -205,6 +203,12 @@ def locate_dofs_topological(V: Any, entity_dim: int, entities: ArrayLike, remote
         if entity_dim != 1:
             raise ValueError(f"On an immersed space, unknowns are located by facets (dimension 1), not {entity_dim}.")
         facets = _local_numbers(entities, len(layout.cells.on_boundary), "entities", "facets")
+        if space._periodicity is not None and len(joined := np.intersect1d(facets, space._periodicity.facets)):
+            raise ValueError(
+                f"The facets include one on a periodic side, in the cell at "
+                f"{place(layout.cells.centres[:, layout.cells.facet_cells(joined)[0][0]])}. Leave those sides out, or "
+                "make the space without that period."
+            )
         cell, local = np.nonzero(np.isin(layout.cells.cell_facets[layout.interface_cells], facets))
         cell = layout.interface_cells[cell]
         is_wall = layout.cells.on_boundary[layout.cells.cell_facets[cell, local]] & space._derives_edges
@@ -272,4 +276,5 @@ def _curves_of(space: FunctionSpace, measure: ufl.Measure, materials: BoolArray 
         raise ValueError(f"A space with beta takes no Dirichlet condition on a curve: {USE_GENERAL}.")
     if materials is not None:
         raise ValueError("On a curve, the Dirichlet data holds on both sides, so none of its entries may be None.")
+    domain.warn_of_borders(tags_of(measure))
     return domain.segments(tags_of(measure))

@@ -79,16 +79,21 @@ def functionspace(
     cut._layout.origin.check()
     with phase("space"):
         periodicity = Periodicity.of(cut._layout, periods) if len(periods) else None
-        if not continuous and periodicity is not None and periodicity.border is not None:
-            raise GeometryError(
-                f"The interface lies on a periodic side at {place(periodicity.border)}, where dgamma cannot reach it, "
-                "so that contact would be perfect. Shift the shapes against the mesh."
-            )
+        if not continuous and periodicity is not None:
+            _check_contacts(periodicity, np.ones(cut._layout.num_materials, dtype=bool) if filled is None else filled)
         extent = Extent(filled, bool(continuous), periodicity)
         V = FunctionSpace(cut, int(degree), values, method, tuple(shape), extent)
     if not V.dofmap.index_map.size_global:
         raise ValueError("The space is empty: every material in the mesh is a void. Check the order of materials.")
     return V
+
+
+def _check_contacts(periodicity: Periodicity, filled: BoolArray) -> None:
+    if (x := periodicity.border(lambda materials: filled[materials].all(axis=1))) is not None:
+        raise GeometryError(
+            f"The interface lies on a periodic side at {place(x)}, where dgamma cannot reach it, so that contact would "
+            "be perfect. Shift the shapes against the mesh; or, if this is one body, give it one shape or label."
+        )
 
 
 def _checked_beta(beta: Any) -> FloatArray:

@@ -4,6 +4,7 @@ The two cells of a periodic facet are far apart, and often on different ranks. S
 across a seam, to a *trace*, an interval of that facet with a polynomial of its own.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,7 +50,6 @@ class Periodicity:
         trace_map: The index map of the traces.
         materials: On the two sides of each local trace, shape (traces, 2).
         mismatch: A place where a shape leaves through one side but does not enter through the other, or None.
-        border: A place where a shape ends on one side and faces the outside on the other, or None.
     """
 
     def __init__(self, layout: Layout, periods: FloatArray) -> None:
@@ -85,16 +85,8 @@ class Periodicity:
         x = start[:, None, on] + ticks[traces + np.array([[0], [1]])] * edge[:, None, on]
         allowed = 0.05 * length(edge[:, on])
         self.mismatch = _mismatch(x, allowed, periods, period[on], beside[traces])
-        is_outside = beside[traces] == layout.num_materials - 1
-        rows = np.flatnonzero((is_outside.sum(axis=1) == 1) & (length(x[:, 1] - x[:, 0]) > allowed))
-        self.border = x[..., rows[0]].mean(axis=1) if len(rows) else None
-        if self.mismatch is None and len(rows) and can_repeat(layout.interface, mesh):
-            # A layer along a side has no crossing to tell that it reaches past it.
-            inner, way = is_outside[rows].argmin(axis=1), periods[period[on[rows]]].T
-            step = (2 * inner - 1) * 8 * THINNEST * layout.arrangement.tolerance / length(way)
-            past = x[..., rows].mean(axis=1) + way * (inner + step)
-            reaches = layout.arrangement.material_at(past) != layout.num_materials - 1
-            self.mismatch = past[:, reaches.argmax()] if reaches.any() else None
+        rows = np.flatnonzero((beside[traces, 0] != beside[traces, 1]) & (length(x[:, 1] - x[:, 0]) > allowed))
+        self._find_borders(layout, x[..., rows].mean(axis=1), periods[period[on[rows]]].T, beside[traces[rows]])
 
         offset = sum(len(each[0]) for each in gathered[: comm.rank])
         is_here = (shore >= offset) & (shore < offset + len(pair)) & np.isin(interval, traces)
@@ -113,6 +105,26 @@ class Periodicity:
         common, shores = np.array([np.maximum(low, begin), np.minimum(high, end)]), shores.select(shore)
         self.shores = shores._replace(x=mix(shores.x[:, :1], shores.x[:, 1:], (common - low) / (high - low)))
         self.span, self.is_first = (common - begin) / (end - begin), side[shore] == 0
+
+    def _find_borders(self, layout: Layout, x: FloatArray, way: FloatArray, materials: IntArray) -> None:
+        """Among places with another material a period further on. Two shapes that reach past their sides are one."""
+        is_shape = materials != layout.num_materials - 1
+        reaches = np.zeros_like(is_shape)
+        if len(materials) and can_repeat(layout.interface, layout.cells):
+            step = 8 * THINNEST * layout.arrangement.tolerance * way / length(way)
+            past = np.stack([x - step, x + way + step], axis=2)
+            beyond = layout.arrangement.material_at(past.reshape(2, -1)).reshape(-1, 2)
+            reaches = is_shape & (beyond == materials)
+            # A layer along a side has no crossing to tell that it reaches past it.
+            is_lone = is_shape & ~is_shape[:, ::-1] & (beyond != layout.num_materials - 1)
+            if self.mismatch is None and is_lone.any():
+                self.mismatch = past[:, is_lone][:, 0]
+        self._borders = x[:, ~reaches.all(axis=1)], materials[~reaches.all(axis=1)]
+
+    def border(self, between: Callable[[IntArray], BoolArray]) -> FloatArray | None:
+        """A place where the interface lies on a side, if any, among the pairs of materials that a function accepts."""
+        x, materials = self._borders
+        return x[:, is_meant.argmax()] if (is_meant := between(materials)).any() else None
 
     @classmethod
     def of(cls, layout: Layout, periods: FloatArray) -> "Periodicity":
