@@ -44,8 +44,7 @@ class Walls:
         if self._parts and form is not None and V is not None:
             self._form = form
             self._integrand, (self._test, *trial) = cell_integrand(form, V, open_only=False), form.arguments()
-            spaces = {part.space for part in self._parts}
-            functions = [f for f in trial if f.ufl_function_space() in spaces]
+            functions = [f for f in trial if any(f.ufl_function_space() is part.space for part in self._parts)]
             self._variations = [variation_of(self._integrand, self._test, function) for function in functions]
 
     def flux(self) -> ufl.Form:
