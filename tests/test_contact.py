@@ -128,7 +128,7 @@ def test_refusals():
             sdg.InterfaceProblem(sdg.functionspace(cut, 1, **options), beta=1, **data)
 
 
-@pytest.mark.parametrize("resistance", [0, 0.7])
+@pytest.mark.parametrize("resistance", [pytest.param(0, marks=pytest.mark.long), 0.7])
 @pytest.mark.parametrize("way", ["added", "replaced", "blocks", "Newton", "by hand"])
 def test_an_added_flux_crosses_the_contact(way, resistance):
     """The corrector of two slabs between plates: x + u carries the flux of their resistances in series."""

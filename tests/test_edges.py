@@ -392,3 +392,16 @@ def test_the_papers_space_refuses():
     ):
         with pytest.raises((ValueError, TypeError), match="general space"):
             misuse()
+
+
+def test_a_flux_along_a_curve_is_reported():
+    cut = sdg.CutMesh(msh := square(6), sdg.Line((0.1, 0), (1, 0.3)))
+    V, n = sdg.functionspace(cut, 1), ufl.FacetNormal(msh)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = (dot(grad(u), grad(v)) + u * v) * dx
+    sdg.LinearProblem(a + dot(grad(v)("+"), n) * u * cut.dgamma + dot(grad(v), n) * u * ufl.ds, v * dx)
+    for film in (dot(grad(u)("-"), grad(v)("-")) * cut.dgamma, dot(grad(u), grad(v)) * ufl.ds):
+        with pytest.warns(sdg.AccuracyWarning, match="along the curve"):
+            sdg.LinearProblem(a + film, v * dx)
+        with pytest.warns(sdg.AccuracyWarning, match="along the curve"):
+            sdg.assemble_matrix(film)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from scipy import linalg
 from ufl import dot, dx, grad
 
 import sdg_dolfinx as sdg
@@ -224,6 +225,7 @@ def test_refusals():
 LEFT_HALF = {"line": sdg.Line((0.13, 0), (1, 0)), "corners": sdg.Polygon([(-1, -1), (0.13, -1), (0.13, 1), (-1, 1)])}
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("kind", [None, "nest"])
 @pytest.mark.parametrize("shape", LEFT_HALF)
 def test_two_fields_meet_on_a_curve(shape, kind):
@@ -265,6 +267,7 @@ def test_functions_of_different_materials_combine():
     assert sdg.errornorm(whole, (first, last, middle)) ** 2 == pytest.approx(2 * (9 * 0.57 + 0.74 + 49 * 0.69))
 
 
+@pytest.mark.sampled(4)
 @pytest.mark.parametrize("materials", [(True, False), None])
 @pytest.mark.parametrize("offset", [0, 1e-10])
 def test_an_electrode_on_mesh_edges(offset, materials, cells):
@@ -333,3 +336,33 @@ def test_a_curve_through_vertices_leaves_no_gaps(options, cells):
         np.testing.assert_allclose(sdg.vtk_mesh(u)[3], 300)
         np.testing.assert_allclose(sdg.vtk_mesh(u.dx(0))[3], 0, atol=1e-7)
         assert sdg.assemble_vector(ufl.TestFunction(V) * cut.dpoint(on_curve)).sum() == pytest.approx(len(on_curve))
+
+
+def test_a_mass_matrix_on_a_sliver():
+    V = sdg.functionspace(sdg.CutMesh(unit_square(8), sdg.Line((0.5, 0), (1, 0))), 2, materials=(True, False))
+    uh = sdg.project(1.0, V)
+    assert sdg.errornorm(uh, 1) < 1e-10
+    with pytest.warns(sdg.AccuracyWarning, match="counts as zero in its voids"):
+        sdg.project(uh, fem.functionspace(V.mesh, ("Lagrange", 1)))
+
+
+@pytest.mark.serial
+def test_the_eigenvalues_of_a_drum():
+    cut = sdg.CutMesh(square(8), HOLE)
+    V = sdg.functionspace(cut, 3, materials=(True, False))
+    u, v, bcs = ufl.TrialFunction(V), ufl.TestFunction(V), [sdg.dirichletbc(0.0, cut.dgamma, V)]
+    stiffness = helpers.dense(sdg.assemble_matrix(dot(grad(u), grad(v)) * dx, bcs))
+    mass = helpers.dense(sdg.assemble_matrix(u * v * dx, bcs, diag=0))
+    lowest = 1 / linalg.eigh(mass, stiffness, eigvals_only=True)[::-1][:3]
+    np.testing.assert_allclose(lowest, (np.array([2.404826, 3.831706, 3.831706]) / RADIUS) ** 2, rtol=3e-3)
+    with pytest.warns(sdg.AccuracyWarning, match="spurious"):
+        sdg.assemble_matrix(u * v * dx, bcs)
+
+
+def test_a_stock_unknown_beside_an_electrode():
+    cut = sdg.CutMesh(square(7), LEFT_HALF["line"])
+    V, Q = sdg.functionspace(cut, 2, materials=(True, False)), fem.functionspace(cut.mesh, ("DG", 0))
+    (u, v), (c, q) = ((ufl.TrialFunction(W), ufl.TestFunction(W)) for W in (V, Q))
+    blocks = [[dot(grad(u), grad(v)) * dx, -c * v * dx], [None, c * q * dx]]
+    uh = sdg.LinearProblem(blocks, [None, 2 * q * dx], bcs=[sdg.dirichletbc(0.0, cut.dgamma, V)]).solve()[0]
+    assert sdg.errornorm(uh, lambda x: 1.13**2 - (x[0] + 1) ** 2) < 1e-9

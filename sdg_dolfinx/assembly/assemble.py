@@ -8,9 +8,11 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import la
 
+from ..diagnostics import warn
 from ..lifetime import managed
 from .blocks import NEST, BilinearBlocks, Conditions, Lifting, LinearBlocks, VectorLayout, is_sequence
 from .form import Form, Space, check_cuts
+from .surfaces import warn_of_surface_fluxes
 
 _LACKS_WALLS = "sdg_dolfinx_lacks_walls"
 
@@ -52,6 +54,7 @@ def assemble_vector(*args: Any, kind: str | None = None, bcs: Sequence[Any] | No
     blocks = LinearBlocks(L, conditions=Conditions(bcs))
     layout = VectorLayout(blocks.spaces, blocks.is_block, kind)
     check_cuts(blocks.forms)
+    warn_of_surface_fluxes(filter(None, blocks.forms))
     b = given[0] if given else layout.create()
     layout.check(b, "b")
     layout.write(blocks.assemble(), b, add=True)
@@ -66,7 +69,8 @@ def assemble_matrix(*args: Any, **kwargs: Any) -> PETSc.Mat:
     """`assemble_matrix(a, bcs=None, diag=1, kind=None)` returns a new matrix; with a matrix first, it adds to that.
 
     `a` is a bilinear form, or a list of rows of them with None for empty blocks. Constrained rows and columns are
-    left out, except for `diag` on the diagonal. `kind="nest"` gives a nested matrix. The result is ready for use.
+    left out, except for `diag` on the diagonal. With `diag=0`, a mass matrix also has no penalty for the conditions on
+    interface cells, as an eigenvalue problem needs. `kind="nest"` gives a nested matrix. The result is ready for use.
     Collective.
     """
     matrix = args[0] if args and isinstance(args[0], PETSc.Mat) else None
@@ -78,18 +82,38 @@ def _assemble_matrix(
 ) -> PETSc.Mat:
     conditions = Conditions(bcs)
     blocks = BilinearBlocks(a, conditions=conditions)
+    is_mass = all(form.is_mass for _, _, form in blocks)
+    for _, _, form in blocks:
+        if form.spaces[0] is form.spaces[1] and (is_mass or form.has_flux):
+            _note(form.spaces[0], conditions, "stiffness" if form.has_flux else "held mass" if diag else "free mass")
+    if is_mass and conditions.weak and not diag:
+        blocks = BilinearBlocks(a)
     check_cuts(form for _, _, form in blocks)
     matrix = blocks.create_matrix(kind) if matrix is None else matrix
     if matrix.getSize() != (
         shape := tuple(VectorLayout(s, True).size for s in (blocks.row_spaces, blocks.column_spaces))
     ):
         raise ValueError(f"The matrix has shape {matrix.getSize()}, but the form's spaces need {shape}.")
+    warn_of_surface_fluxes(form for _, _, form in blocks)
     blocks.stiffness()
     blocks.weigh_seams()
     blocks.add_to(matrix, conditions, diag)
     _pin_scales([form for _, _, form in blocks])
     check_finite_matrix(matrix)
     return matrix
+
+
+def _note(space: Any, conditions: Conditions, event: str) -> None:
+    """Without a flux, a form gets a penalty of its own for Dirichlet data. It suits no sum or pair of matrices."""
+    if any(bc.function_space is space for bc in conditions.weak):
+        is_new, done = event not in space._assembled, space._assembled
+        done.add(event)
+        if is_new and "stiffness" in done and ("held mass" in done or {"free mass", "lifting"} <= done):
+            warn(
+                "On interface cells a Dirichlet condition is a penalty, which a mass and a stiffness matrix do not "
+                "share. For eigenvalues, assemble the mass matrix with diag=0, or some will be spurious. For a time "
+                "step, assemble and lift one form with both terms."
+            )
 
 
 def _pin_scales(forms: Sequence[Form | None]) -> None:
@@ -141,7 +165,8 @@ def apply_lifting(
             "A Dirichlet condition meets an interface cell, where the flux in the linear form needs a term of its own. "
             "Pass the conditions to assemble_vector too, as bcs=."
         )
-    for column in conditions:
+    for space, column in zip(blocks.column_spaces, conditions):
+        _note(space, column, "lifting")
         column.update()
         for jumps in column.interface:
             jumps.set()

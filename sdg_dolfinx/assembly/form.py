@@ -24,12 +24,21 @@ from ..pointwise.snapshot import inputs
 from ..pointwise.substitution import substituted
 from ..pointwise.support import materials_of
 from ..pointwise.terminals import RuntimeCoefficient, RuntimeSpace, UnsupportedError
-from ..quadrature.batches import CELL, INTERFACE, INTERFACE_SEAM, INTERIOR_FACET, POINT, TRACE, touch_interface
+from ..quadrature.batches import (
+    CELL,
+    EXTERIOR_FACET,
+    INTERFACE,
+    INTERFACE_SEAM,
+    INTERIOR_FACET,
+    POINT,
+    TRACE,
+    touch_interface,
+)
 from ..quadrature.measures import WIDTHS
 from ..quadrature.rules import Rule
 from ..spaces.conditions import DirichletCondition
-from ..spaces.hairlines import Steadied, steadied
 from ..spaces.scales import Scales
+from ..spaces.slivers import UNKNOWNS, Steadied, has_long_slivers, steadied
 from ..spaces.space import FunctionSpace
 from ..tagging.layout import Layout
 from .kernels import BatchedIntegral, Known
@@ -86,10 +95,12 @@ class Form:
         self.stock_spaces = [stock_space(space) for space in self.spaces]
         self.comm = self.spaces[0].mesh.comm if self.spaces else form.ufl_domains()[0].ufl_cargo().comm
         self._lists: list[list[Any]] = []
+        self._given_boundaries: list[Any] = []
         if isinstance(form, ufl.Form):
             with collectively(self.comm):
                 self._lists = subdomain_lists(form)
                 self._listed = _contents(self._lists)
+            self._given_boundaries = [i.subdomain_data() for i in form.integrals_by_type(EXTERIOR_FACET)]
             form = joined(form)
             nitsche = Walls(form, walls)
             form = completed(form)
@@ -149,6 +160,19 @@ class Form:
         over_cells = (integral.program.terms for integral in self.integrals if integral.kind == CELL)
         is_general = isinstance(V := self.spaces[0], FunctionSpace) and V._derives_edges
         return is_general and any(test.derivative for terms in over_cells for test, *_ in terms)
+
+    @property
+    def is_mass(self) -> bool:
+        """Whether no cell integral holds a derivative of the test or the trial function of an immersed space."""
+        over_cells = (integral.program.terms for integral in self.integrals if integral.kind == CELL)
+        return not any(leaf.derivative for terms in over_cells for arguments in terms for leaf in arguments)
+
+    @property
+    def surface_integrals(self) -> list[BatchedIntegral]:
+        """The user's own on the curves and the boundary, without Nitsche's terms."""
+        on_curves = [i for i in self.integrals if i.kind in (INTERFACE, INTERFACE_SEAM) and i.domain.is_users]
+        on_boundary = (i for i in self.integrals if i.kind == EXTERIOR_FACET)
+        return on_curves + [i for i in on_boundary if any(i.domain is data for data in self._given_boundaries)]
 
     @property
     def fits_pattern(self) -> bool:
@@ -219,7 +243,7 @@ class Form:
         """On the user's `dgamma`. Edge terms and a function's own equation need the gradient as the matrix has it."""
         if not integral.domain.is_users or len(self.spaces) == 2:
             return integral
-        integrand = steadied(integral.integrand, kept=self.spaces)
+        integrand = steadied(integral.integrand, has_long_slivers, [*self.spaces, *integral.metadata.get(UNKNOWNS, ())])
         self._steadied += [c for c in ufl.algorithms.extract_coefficients(integrand) if isinstance(c, Steadied)]
         return integral._replace(integrand=integrand)
 

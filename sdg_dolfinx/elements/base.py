@@ -49,15 +49,15 @@ class CutElement(ABC):
         return np.ones(self.coefficients.shape[::2])
 
     def units(self) -> FloatArray | float:
-        """About the size of each cell's basis functions, and never much more; shape (cells, 1)."""
+        """About the size of each cell's basis functions, and never much more; shape (cells, 1 or dofs)."""
         return 1.0
 
     def diffusion_matrices(self, beta: FloatArray) -> FloatArray | None:
         """Those of ∫ β ∇u·∇v for β of shape (cells, 2), if they are known without integrating."""
         return None
 
-    def from_values(self, mass: FloatArray, load: FloatArray) -> FloatArray:
-        """The unknowns of L² projections, from the mass matrices and loads of shape (cells, dofs, functions)."""
+    def from_values(self, cells: IntArray, mass: FloatArray, load: FloatArray) -> FloatArray:
+        """The unknowns of projections on some cells, from mass matrices and loads of shape (cells, dofs, ·)."""
         return np.linalg.solve(mass, load)
 
     def from_moments(self, cells: IntArray, beta: FloatArray, gradients: FloatArray, values: FloatArray) -> FloatArray:

@@ -52,7 +52,7 @@ class ContinuousFrenetElement(CutElement):
     def diffusion_matrices(self, beta: FloatArray) -> FloatArray:
         return np.einsum("cs,csij->cij", beta, self._energies)
 
-    def from_values(self, mass: FloatArray, load: FloatArray) -> FloatArray:
+    def from_values(self, cells: IntArray, mass: FloatArray, load: FloatArray) -> FloatArray:
         return project_on_partition(mass, load)
 
     def from_moments(self, cells: IntArray, beta: FloatArray, gradients: FloatArray, values: FloatArray) -> FloatArray:

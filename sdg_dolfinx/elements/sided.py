@@ -37,9 +37,13 @@ class SidedFrenetElement(ContinuousFrenetElement):
         in_block = (first >= 0) & (slots >= first) & (slots < first + len(self._kept))
         return self._is_joined[:, None] | in_block.any(axis=1)
 
-    def from_values(self, mass: FloatArray, load: FloatArray) -> FloatArray:
-        is_joined, unknowns = self._is_joined[: len(mass)], solve_scaled(mass, load)
-        unknowns[is_joined] = super().from_values(mass[is_joined], load[is_joined])
+    def units(self) -> FloatArray:
+        # A function that varies across a sliver has a unit energy, and so tiny values.
+        return np.minimum(1, 1e3 * np.abs(self.coefficients).max(axis=(1, 3)))
+
+    def from_values(self, cells: IntArray, mass: FloatArray, load: FloatArray) -> FloatArray:
+        is_joined, unknowns = self._is_joined[cells], solve_scaled(mass, load)
+        unknowns[is_joined] = super().from_values(cells[is_joined], mass[is_joined], load[is_joined])
         return unknowns
 
     def _fill(self, basis: FloatArray, cells: slice, root: FloatArray, integrals: FloatArray) -> None:

@@ -14,7 +14,7 @@ from ..parallel import collectively
 from ..pointwise.data import layout_of
 from ..pointwise.program import Program
 from ..pointwise.support import support_of
-from ..spaces.hairlines import HAIRLINE
+from ..spaces.slivers import HAIRLINE, has_slivers, steadied
 from ..tagging.layout import Layout
 
 VTK_QUAD = 9
@@ -60,7 +60,7 @@ def tessellate(layout: Layout, fields: Mapping[str, Any], subdivisions: int | No
         subdivisions = 2 * max([1, *(element.embedded_superdegree for element in elements)]) - 1
     if not isinstance(subdivisions, Integral) or subdivisions < 1:
         raise ValueError(f"subdivisions must be a positive integer, not {subdivisions!r}.")
-    programs = {name: Program.of_components(field) for name, field in fields.items()}
+    programs = {name: Program.of_components(steadied(field, has_slivers)) for name, field in fields.items()}
     x, corners, material = [np.empty((2, 0))], [np.empty((0, 4), dtype=int)], [np.empty(0, dtype=int)]
     values = {name: [np.empty((0, len(components)))] for name, components in programs.items()}
     masks = {name: support_of(field) for name, field in fields.items()}

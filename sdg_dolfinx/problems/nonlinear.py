@@ -28,6 +28,7 @@ from ..solvers.gauge import Gauge
 from ..solvers.islands import report_islands
 from ..solvers.methods import direct_defaults, name_fields
 from ..solvers.options import Options
+from ..spaces.slivers import with_unknowns
 from .unknowns import Definition, set_jumps, unknown_functions
 
 _NEWTON_DEFAULTS = {"snes_type": "newtonls", "snes_rtol": 0, "snes_stol": 1e-8}
@@ -110,7 +111,8 @@ class NonlinearProblem:
     def _define(self) -> None:
         conditions, functions = Conditions(self.bcs), unknown_functions(self.u, self._layout.spaces)
         # The Jacobian is the derivative of the edge terms too.
-        F = [completed(joined(form, functions), functions) for form in (self.F if is_sequence(self.F) else [self.F])]
+        rows = (with_unknowns(form, functions) for form in (self.F if is_sequence(self.F) else [self.F]))
+        F = [completed(joined(form, functions), functions) for form in rows]
         F = F if is_sequence(self.F) else F[0]
         residual = LinearBlocks(F, self._compilers, self._layout.spaces, conditions=conditions)
         given = [_jacobian(F, self.u) if self.J is None else self.J, *([] if self._P is None else [self._P])]

@@ -7,8 +7,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from ..assembly.blocks import Conditions
 from ..assembly.splitting import estimated_degree
+from ..diagnostics import warn
 from ..pointwise.data import as_expression
+from ..pointwise.support import support_of
+from ..spaces.interpolation import calm_slivers
 from ..spaces.space import FunctionSpace
 from ..spaces.transfer import carried
 from .linear import LinearProblem
@@ -18,6 +22,8 @@ def project(
     data: Any, V: Any, *, bcs: Sequence[Any] | None = None, petsc_options: Mapping[str, Any] | None = None
 ) -> Any:
     """The L² projection into an immersed or a stock space on the same mesh. Collective.
+
+    In a general space, a side that takes less than 5 % of its cell follows the data's slope as well.
 
     Args:
         data: A UFL expression, such as `uh` or `uh.flux`. Into an immersed space, any kind of data.
@@ -40,4 +46,13 @@ def project(
         data = fem.Constant(V.mesh, np.zeros(v.ufl_shape))
     load = ufl.inner(data, v)
     dx = ufl.dx(degree=estimated_degree(ufl.algorithms.expand_derivatives(load), [V]))
-    return LinearProblem(ufl.inner(u, v) * dx, load * dx, bcs=bcs, petsc_options=petsc_options).solve()
+    result = LinearProblem(ufl.inner(u, v) * dx, load * dx, bcs=bcs, petsc_options=petsc_options).solve()
+    if isinstance(V, FunctionSpace) and V._derives_edges:
+        if all(bc._curves is None for bc in Conditions(bcs).weak):
+            calm_slivers(result, data, has_walls=bool(bcs))
+    elif support_of(data) is not None and V.ufl_element().sobolev_space != ufl.L2:
+        warn(
+            "The data counts as zero in its voids, and this space cannot jump, so the projection is poor near their "
+            "walls. Project into a DG space, or into a space of sdg_dolfinx with the same materials."
+        )
+    return result

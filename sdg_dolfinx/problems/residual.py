@@ -15,6 +15,7 @@ import ufl
 from ..assembly.blocks import BilinearBlocks, Conditions, Lifting, LinearBlocks, VectorLayout
 from ..assembly.form import Form, conditions_on, local_size, stock_space
 from ..pointwise.substitution import substituted
+from ..spaces.slivers import with_unknowns
 from .unknowns import set_jumps, unknown_functions
 
 
@@ -55,4 +56,5 @@ class IntegratedResidual:
 def _action(form: Form | None, function: Any) -> ufl.Form | None:
     if form is None or not isinstance(form.ufl, ufl.Form):
         return None
-    return substituted(form.ufl, {form.ufl.arguments()[1]: function})
+    action = substituted(form.ufl, {form.ufl.arguments()[1]: function})
+    return with_unknowns(action, action.coefficients())

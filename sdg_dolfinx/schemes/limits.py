@@ -11,6 +11,7 @@ import numpy as np
 from ..arrays import length, place
 from ..assembly.form import Form
 from ..assembly.kernels import BatchedIntegral
+from ..assembly.surfaces import warn_of_surface_fluxes
 from ..diagnostics import USE_GENERAL, warn
 from ..geometry.points import Points
 from ..parallel import collectively, on_any_rank
@@ -51,6 +52,7 @@ def _foreign_terms(form: Form, integral: BatchedIntegral) -> Iterator[str]:
 def warn_of_foreign_terms(forms: Sequence[Form]) -> None:
     """For the first term that a space with β answers wrongly or at low order, or that does nothing. Collective."""
     _warn_of_idle_jumps(forms)
+    warn_of_surface_fluxes(forms)
     for form in (form for form in forms if _has_beta(form.spaces[0])):
         for integral in form.users_integrals:
             for reason in _foreign_terms(form, integral):

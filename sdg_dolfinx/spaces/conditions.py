@@ -51,7 +51,6 @@ class DirichletCondition:
             cells = np.flatnonzero(layout.is_regular & materials[layout.material])
             chosen = chosen & marked(space.dofmap.index_map, space.dofmap.list[cells])
         self._curves = curves
-        space._has_electrodes |= curves is not None
         self._programs, self._nodes = Program.of_components(expression), Nodes(space, chosen)
         self._inputs = inputs(expression)
         self._snapshot = Snapshot(space.mesh.comm, self._inputs)

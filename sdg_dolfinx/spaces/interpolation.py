@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from ufl.core.expr import Expr
 
 from ..arrays import BoolArray, FloatArray, IntArray, at_dofs, chunks, where_true
 from ..elements.gram import project_on_partition
@@ -18,6 +19,10 @@ from .space import FunctionSpace
 from .transfer import carried
 
 _CHUNK, _NAME = 50_000, "the interpolated data"
+
+_THIN = 0.05
+"""A side of a general space with less of its cell must follow the data's slope across it. In L² alone it would make up
+for the error on the curve, with a slope of that error over its thickness."""
 
 
 class Nodes:
@@ -79,8 +84,7 @@ def interpolant(space: FunctionSpace, data: Any) -> FloatArray:
     unknowns = np.pad(unknowns, ((0, 1), (0, 0)))
     with collectively(layout.comm):
         if not space._element.is_nodal:
-            dofs, cells = space._cut_dofs[: layout.cut_map.size_local], layout.cut.cells[: layout.cut_map.size_local]
-            unknowns[dofs] = space._element.from_values(*_moments(space, cells, programs, *dofs.shape))
+            _project_on_frenet_cells(space, np.arange(layout.cut_map.size_local), programs, unknowns)
         if layout.has_pieces:
             dofs = space._piece_dofs[: layout.piece_map.size_local]
             cells = np.flatnonzero(layout.is_split[: layout.cells.num_owned])
@@ -88,6 +92,26 @@ def interpolant(space: FunctionSpace, data: Any) -> FloatArray:
         for points, dofs in trace_nodes(space):
             unknowns[dofs] = np.stack([check_finite(p.values(points), points, _NAME) for p in programs], axis=2)
     return from_owners(index_map, unknowns[:-1]).ravel()
+
+
+def calm_slivers(function: Any, expression: Expr, has_walls: bool) -> None:
+    """Give an L² projection its interpolant's values on the cells with a thin side, unless a wall holds them."""
+    space, layout = function.function_space, function._layout
+    cut, programs = layout.cut, Program.of_components(expression)
+    is_thin = (layout.shares[0] < _THIN).any(axis=1)
+    if has_walls or space._periodicity:
+        is_thin &= ~layout.cells.on_boundary[layout.cells.cell_facets[cut.cells]].any(axis=1)
+    unknowns = np.pad(function.x._unknowns.reshape(-1, len(programs)), ((0, 1), (0, 0)))
+    with collectively(layout.comm):
+        _project_on_frenet_cells(space, np.flatnonzero(is_thin[: layout.cut_map.size_local]), programs, unknowns)
+    function.x._unknowns[:] = from_owners(space.dofmap.index_map, unknowns[:-1]).ravel()
+
+
+def _project_on_frenet_cells(
+    space: FunctionSpace, chosen: IntArray, programs: Sequence[Program], unknowns: FloatArray
+) -> None:
+    dofs, cells = space._cut_dofs[chosen], space._layout.cut.cells[chosen]
+    unknowns[dofs] = space._element.from_values(chosen, *_moments(space, cells, programs, *dofs.shape))
 
 
 def trace_nodes(space: FunctionSpace) -> Iterator[tuple[Points, IntArray]]:
@@ -106,8 +130,22 @@ def _moments(
     for batch in batches(space._layout, CELL, cells[:, None], space._rule, space._materials):
         points = batch.sides[None]
         rows, table = batch.entity if points.piece is None else points.piece.number, space._tabulate(points, None)
-        weighted = table * batch.weights[:, None]
-        np.add.at(mass, rows, weighted @ table.transpose(0, 2, 1))
-        values = [check_finite(program.values(points), points, _NAME) for program in programs]
-        np.add.at(load, rows, weighted @ np.stack(values, axis=2))
+        values = np.stack([check_finite(program.values(points), points, _NAME) for program in programs], axis=1)
+        both = np.concatenate([table, values], axis=1)
+        moments = table * batch.weights[:, None] @ both.swapaxes(1, 2)
+        if space._derives_edges and points.frenet is not None:
+            share = space._layout.shares[0][points.frenet.cell, points.frenet.side]
+            if len(thin := np.flatnonzero(share < _THIN)):
+                weights = batch.weights[thin] * ((_THIN / np.maximum(share[thin, None], 1e-14)) ** 2 - 1)
+                across = _variations(both[thin], points.frenet.per_line)
+                moments[thin] += across[:, :size] * weights[:, None] @ across.swapaxes(1, 2)
+        np.add.at(mass, rows, moments[..., :size])
+        np.add.at(load, rows, moments[..., size:])
     return mass, load
+
+
+def _variations(values: FloatArray, per_line: int) -> FloatArray:
+    """Values at points, less their mean on each normal of the curve."""
+    lines = values.reshape(*values.shape[:2], -1, per_line)
+    lines = lines - lines[..., :1]
+    return (lines - lines.mean(axis=3, keepdims=True)).reshape(values.shape)

@@ -1,6 +1,6 @@
 """Values of expressions at points."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from mpi4py import MPI
@@ -17,7 +17,7 @@ from ..pointwise.program import Program
 from ..pointwise.support import support_of
 from ..quadrature.locating import locate
 from ..tagging.layout import Layout
-from .hairlines import steadied
+from .slivers import in_slivers, steadied
 from .transfer import continued
 
 
@@ -44,9 +44,12 @@ def evaluate(expression: Any, points: ArrayLike, side: str | None = None) -> Flo
     filled = support_of(expression)
     x, cells, found = locate(layout, points, filled)
     values = np.zeros((x.shape[1], int(np.prod(ufl.shape(expression)))))
+    groups: Iterable[tuple[IntArray, Points]]
     if side is None:
-        programs = Program.of_components(steadied(expression))
-        groups = layout.points_at(cells, x[:, found, None], filled)
+        with collectively(comm):
+            groups = list(layout.points_at(cells, x[:, found, None], filled))
+        is_thin = any(in_slivers(layout, group).any() for _, group in groups)
+        programs = Program.of_components(steadied(expression, lambda _: is_thin))
     else:
         programs = Program.of_components(continued(expression, layout), has_normal=True)
         groups = _on_side(layout, cells, x[:, found], side)

@@ -1,10 +1,10 @@
 """Gradients on parts of cells that are too thin to have one.
 
-A curve on a mesh edge cuts a sliver of about 1e-13. Where a Dirichlet condition holds that sliver, the round-off in its
-values, divided by its thickness, swamps its gradient. The solution itself does not suffer.
+A general space controls a gradient in the mean square, which says little on a sliver. A curve on a mesh edge cuts one
+of about 1e-13, where even the round-off in the values, divided by the thickness, swamps it. The values do not suffer.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,21 +12,29 @@ import ufl
 from ufl.algorithms import expand_derivatives, extract_type
 from ufl.core.expr import Expr
 
-from ..arrays import FloatArray
+from ..arrays import BoolArray, FloatArray
 from ..elements.tensor import Direction
 from ..geometry.points import Points
 from ..parallel import on_any_rank
 from ..pointwise.program import is_immersed
 from ..pointwise.substitution import substituted
 from ..pointwise.terminals import RuntimeCoefficient, nominal_space
+from ..quadrature.measures import InterfaceDomain
+from ..tagging.layout import Layout
 from .continuation import Continuation
+
+UNKNOWNS = "sdg_unknowns"
+"""The metadata key for the numbers of the functions whose gradient must be the one that a matrix has."""
 
 HAIRLINE = 1e-7
 """The share of a cell below which a part's gradient may have lost half of its digits."""
 
+_SLIVER = 1e-3
+"""The same for a side of a Frenet cell to be less accurate than a fit. A piece is where no fit could follow."""
+
 
 class Steadied(RuntimeCoefficient):
-    """A component of a function, whose gradient on a hairline is continued from the cells behind it."""
+    """A component of a function, whose gradient on a sliver is continued from the cells behind it."""
 
     def __init__(self, function: Any, component: int) -> None:
         super().__init__(nominal_space(function._layout, function.function_space.degree))
@@ -42,7 +50,7 @@ class Steadied(RuntimeCoefficient):
 
     def _evaluate(self, points: Points, direction: Direction, component: int = 0) -> FloatArray:
         values = np.array(self._function._evaluate(points, direction, self._component))
-        is_thin = self._layout.in_slivers(points, HAIRLINE, HAIRLINE)
+        is_thin = in_slivers(self._layout, points)
         if (rows := is_thin & (self._function.function_space._first_dofs(points) >= 0)).any():
             x, material = points.x[:, rows].reshape(2, -1), points.material[rows].repeat(points.shape[1])
             fit = self._continuation.at(x, material, direction, self._component)
@@ -50,17 +58,48 @@ class Steadied(RuntimeCoefficient):
         return values
 
 
-def steadied(expression: Expr, kept: Iterable[Any] = ()) -> Expr:
-    """With such gradients for the known functions that need them, unless their space is among `kept`. Collective."""
+def steadied(expression: Expr, needs: Callable[[Layout], bool], kept: Sequence[Any] = ()) -> Expr:
+    """With such gradients for the known functions of general spaces. Collective.
+
+    Args:
+        expression: Any.
+        needs: Whether this rank would read them on a sliver. The fits take time.
+        kept: Spaces, and numbers of functions, that stay as they are.
+    """
     expanded, twins = expand_derivatives(expression), {}
     functions = (gradient.ufl_operands[0] for gradient in extract_type(expanded, ufl.classes.Grad))
     known = (f for f in functions if is_immersed(f) and isinstance(f, ufl.Coefficient))
     for function in sorted(known, key=lambda f: f.count()):
-        if (V := function.function_space) not in kept and _has_held_hairlines(V):
+        V = function.function_space
+        is_kept = any(each is V or (isinstance(each, int) and each == function.count()) for each in kept)
+        if V._derives_edges and not is_kept and on_any_rank(V.mesh.comm, needs(V._layout)):
             parts = [ufl.grad(Steadied(function, k)) for k in range(function.x.block_size)]
             twins[ufl.grad(function)] = ufl.as_tensor(parts) if function.ufl_shape else parts[0]
     return substituted(expanded, twins) if twins else expression
 
 
-def _has_held_hairlines(V: Any) -> bool:
-    return V._has_electrodes and on_any_rank(V.mesh.comm, any((part < HAIRLINE).any() for part in V._layout.shares))
+def with_unknowns(form: Any, functions: Sequence[Any]) -> Any:
+    """The form, in which these functions are never steadied."""
+    if not isinstance(form, ufl.Form):
+        return form
+    mark = {UNKNOWNS: tuple(function.count() for function in functions)}
+    is_users = [isinstance(data := i.subdomain_data(), InterfaceDomain) and data.is_users for i in form.integrals()]
+    marked = [i.reconstruct(metadata=i.metadata() | mark) if own else i for i, own in zip(form.integrals(), is_users)]
+    return ufl.Form(marked) if any(is_users) else form
+
+
+def in_slivers(layout: Layout, points: Points) -> BoolArray:
+    """Whether each row gets such a gradient."""
+    return layout.in_slivers(points, _SLIVER, HAIRLINE)
+
+
+def has_slivers(layout: Layout) -> bool:
+    """Whether a picture shows some."""
+    return bool(((layout.shares[0] < _SLIVER) & (layout.shares[0] >= HAIRLINE)).any())
+
+
+def has_long_slivers(layout: Layout) -> bool:
+    """Whether some count in an integral over the curves, as a clipped corner does not."""
+    (sides, pieces), cut = layout.shares, layout.cut
+    spans = np.bincount(cut.arcs.cell, cut.arcs.end - cut.arcs.start, len(cut)) / np.diff(cut.interval, axis=0)[0]
+    return bool((sides.min(axis=1) < np.minimum(_SLIVER, 0.02 * spans)).any() or (pieces < HAIRLINE).any())

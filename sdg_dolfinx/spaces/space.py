@@ -96,8 +96,8 @@ class FunctionSpace(RuntimeSpace):
 
         self._jump_sides: IntArray | None = None
         """Once functions of this space may carry a particular function, the side of each cell on which that lives."""
-        self._has_electrodes = False
-        """Whether it has had a Dirichlet condition on a curve."""
+        self._assembled: set[str] = set()
+        """What the user has assembled by hand with Nitsche's terms: see `assembly.assemble`."""
         self._trace_constants: FacetValues | None = None
         self._scales, self._presence = Scales(layout), Presence(self)
         self._seam_weight: Expr | None = None

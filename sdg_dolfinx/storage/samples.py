@@ -4,6 +4,7 @@ Its unknowns there would mean nothing without the very basis that they belong to
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -100,7 +101,8 @@ def restore(u: Function, samples: Samples) -> float:
             unknowns[dofs[chosen][dofs[chosen] >= 0]] = found[dofs[chosen] >= 0]
 
     if not V._element.is_nodal:
-        fit([(rows, points, at.cell) for rows, points, at in in_frenet], V._cut_dofs, V._element.from_values)
+        solve = partial(V._element.from_values, np.arange(len(V._cut_dofs)))
+        fit([(rows, points, at.cell) for rows, points, at in in_frenet], V._cut_dofs, solve)
     fit(in_pieces, V._piece_dofs, project_on_partition)
     if samples.particular.size and in_frenet and isinstance(V._element, FrenetElement):
         soft, tables = V._element.soft_side, []
