@@ -32,7 +32,7 @@ ON_TWO_RANKS = {"parallel", "released"}
 NOT_ON_THREE_RANKS = (FIRST_HALF - {"solvers"}) | {"native", "random_scenes"}
 """The quick run leaves these to `make test-all`."""
 
-SAMPLED_ON_THREE_RANKS = 4
+SAMPLED_ON_THREE_RANKS = 6
 """Of the other files, it takes one test in this many."""
 
 ON_TRIANGLES = {"any_geometry", "general", "images", "pieces", "random_forms"}

@@ -67,3 +67,15 @@ def test_a_flux_on_a_sliver_drives_another_unknown(is_linear):
         (problem := sdg.NonlinearProblem([own[0] - source * v * dx, own[1] + drive], [T, c])).solve()
         assert problem.solver.getIterationNumber() <= 2
     assert sdg.assemble_scalar(c * dx) == pytest.approx(np.pi, rel=0.02)
+
+
+@pytest.mark.parametrize("continuous", [True, False])
+def test_an_interpolant_on_clipped_corners(continuous):
+    """The circle passes the vertices (0.3, 0.4) and (0, 0.5) closely."""
+    x = ufl.SpatialCoordinate(msh := unit_square(10))
+    exact, found = ufl.sin(2 * x[0] + x[1]), []
+    for gap in (1e-9, 0.02):
+        u = sdg.Function(sdg.functionspace(sdg.CutMesh(msh, sdg.Circle((0, 0), 0.5 + gap)), 3, continuous=continuous))
+        u.interpolate(exact)
+        found.append(gradient_errors(u, exact))
+    np.testing.assert_array_less(found[0], 2 * found[1])

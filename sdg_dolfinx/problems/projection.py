@@ -23,7 +23,7 @@ def project(
 ) -> Any:
     """The L² projection into an immersed or a stock space on the same mesh. Collective.
 
-    In a general space, a side that takes less than 5 % of its cell follows the data's slope as well.
+    In a continuous general space, a side with less than 5 % of its cell follows the data's slope as well.
 
     Args:
         data: A UFL expression, such as `uh` or `uh.flux`. Into an immersed space, any kind of data.

@@ -77,7 +77,7 @@ class Function(RuntimeCoefficient):
     def interpolate(self, data: Any) -> None:
         """Become the paper's Π_h of the data: nodal on regular cells, the L² projection on interface cells.
 
-        In a general space, a side that takes less than 5 % of its cell follows the data's slope as well.
+        In a continuous general space, a side with less than 5 % of its cell follows the data's slope as well.
         The data may hold functions of another `CutMesh` of the same mesh. Each material then takes its own old values,
         continued smoothly to where it has grown. On a space with `beta` the result has no jumps, unless the data is a
         function of the same space, which is copied. Collective.

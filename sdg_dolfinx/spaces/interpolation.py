@@ -21,8 +21,8 @@ from .transfer import carried
 _CHUNK, _NAME = 50_000, "the interpolated data"
 
 _THIN = 0.05
-"""A side of a general space with less of its cell must follow the data's slope across it. In L² alone it would make up
-for the error on the curve, with a slope of that error over its thickness."""
+"""In a general space, a side with less of its cell must follow the data's slope, if it shares its values on the curve.
+In L² alone it would make up for their error, with a slope of that error over its thickness."""
 
 
 class Nodes:
@@ -98,7 +98,7 @@ def calm_slivers(function: Any, expression: Expr, has_walls: bool) -> None:
     """Give an L² projection its interpolant's values on the cells with a thin side, unless a wall holds them."""
     space, layout = function.function_space, function._layout
     cut, programs = layout.cut, Program.of_components(expression)
-    is_thin = (layout.shares[0] < _THIN).any(axis=1)
+    is_thin = (layout.shares[0] < _THIN).any(axis=1) & space._element.is_joined()
     if has_walls or space._periodicity:
         is_thin &= ~layout.cells.on_boundary[layout.cells.cell_facets[cut.cells]].any(axis=1)
     unknowns = np.pad(function.x._unknowns.reshape(-1, len(programs)), ((0, 1), (0, 0)))
@@ -127,6 +127,7 @@ def _moments(
 ) -> tuple[FloatArray, FloatArray]:
     """The mass matrices and the loads of some Frenet cells, or of the pieces of some split cells."""
     mass, load = np.zeros((count, size, size)), np.zeros((count, size, len(programs)))
+    is_joined = space._element.is_joined()
     for batch in batches(space._layout, CELL, cells[:, None], space._rule, space._materials):
         points = batch.sides[None]
         rows, table = batch.entity if points.piece is None else points.piece.number, space._tabulate(points, None)
@@ -135,7 +136,7 @@ def _moments(
         moments = table * batch.weights[:, None] @ both.swapaxes(1, 2)
         if space._derives_edges and points.frenet is not None:
             share = space._layout.shares[0][points.frenet.cell, points.frenet.side]
-            if len(thin := np.flatnonzero(share < _THIN)):
+            if len(thin := np.flatnonzero((share < _THIN) & is_joined[points.frenet.cell])):
                 weights = batch.weights[thin] * ((_THIN / np.maximum(share[thin, None], 1e-14)) ** 2 - 1)
                 across = _variations(both[thin], points.frenet.per_line)
                 moments[thin] += across[:, :size] * weights[:, None] @ across.swapaxes(1, 2)
