@@ -338,10 +338,18 @@ def test_a_curve_through_vertices_leaves_no_gaps(options, cells):
         assert sdg.assemble_vector(ufl.TestFunction(V) * cut.dpoint(on_curve)).sum() == pytest.approx(len(on_curve))
 
 
+@pytest.mark.parametrize("materials", [None, (True, False)])
+def test_a_mass_form_has_no_edge_terms(materials):
+    V = sdg.functionspace(sdg.CutMesh(square(8), HOLE), 2, materials=materials)
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    for mass in (u * v, ufl.conditional(x[0] < 0, u, 2 * u) * v, V.cut.piecewise(u * v, 2 * u * v)):
+        assert sdg.edge_terms(mass * dx).empty()
+
+
 def test_a_mass_matrix_on_a_sliver():
     V = sdg.functionspace(sdg.CutMesh(unit_square(8), sdg.Line((0.5, 0), (1, 0))), 2, materials=(True, False))
     uh = sdg.project(1.0, V)
-    assert sdg.errornorm(uh, 1) < 1e-10
+    assert sdg.errornorm(uh, 1) < 1e-13
     with pytest.warns(sdg.AccuracyWarning, match="counts as zero in its voids"):
         sdg.project(uh, fem.functionspace(V.mesh, ("Lagrange", 1)))
 

@@ -86,7 +86,7 @@ def seam_terms(form: ufl.Form, unknowns: Sequence[Expr] = ()) -> ufl.Form:
             terms = (mean_flux(W, factor) * ufl.jump(part) for factor, part in zip(factors, components(function)))
             yield only_where(is_joined(W), -sum(terms))
         for function, _, stiffness, drift, _ in variations:
-            if stiffness is not None and drift is not None:
+            if not (isinstance(stiffness, C.Zero | None) and isinstance(drift, C.Zero | None)):
                 w = seam_weight(W := function.ufl_function_space())
                 # Upwinding, and as much again as uneven weights can take from it.
                 upwind = ufl.avg(drift) * ufl.max_value(w("+"), w("-")) / (w("+") + w("-"))

@@ -8,7 +8,7 @@ import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import has_exact_type
 from ufl.algorithms.map_integrands import map_integrand_dags
-from ufl.classes import CoefficientDerivative
+from ufl.classes import CoefficientDerivative, Conditional, Zero
 from ufl.core.expr import Expr
 
 
@@ -24,6 +24,9 @@ def substituted(whole: Any, mapping: Mapping[Expr, Any]) -> Any:
     def rebuilt(node: Expr, *operands: Expr) -> Expr:
         if type(node) in kinds and node in mapping:
             return ufl.as_ufl(mapping[node])
+        if type(node) is Conditional and all(type(branch) is Zero for branch in operands[1:]):
+            # The UFL of DOLFINx 0.9 would keep it, and a flux that vanishes would get edge terms.
+            return operands[1]
         return node if all(map(is_, operands, node.ufl_operands)) else node._ufl_expr_reconstruct_(*operands)
 
     return map_integrand_dags(rebuilt, whole)
