@@ -85,7 +85,8 @@ def _assemble_matrix(
     is_mass = all(form.is_mass for _, _, form in blocks)
     for _, _, form in blocks:
         if form.spaces[0] is form.spaces[1] and (is_mass or form.has_flux):
-            _note(form.spaces[0], conditions, "stiffness" if form.has_flux else "held mass" if diag else "free mass")
+            event = "stiffness" if form.has_flux else "held mass" if diag else "free mass"
+            _warn_of_mixed_penalties(form.spaces[0], conditions, event)
     if is_mass and conditions.weak and not diag:
         blocks = BilinearBlocks(a)
     check_cuts(form for _, _, form in blocks)
@@ -103,7 +104,7 @@ def _assemble_matrix(
     return matrix
 
 
-def _note(space: Any, conditions: Conditions, event: str) -> None:
+def _warn_of_mixed_penalties(space: Any, conditions: Conditions, event: str) -> None:
     """Without a flux, a form gets a penalty of its own for Dirichlet data. It suits no sum or pair of matrices."""
     if any(bc.function_space is space for bc in conditions.weak):
         is_new, done = event not in space._assembled, space._assembled
@@ -166,7 +167,7 @@ def apply_lifting(
             "Pass the conditions to assemble_vector too, as bcs=."
         )
     for space, column in zip(blocks.column_spaces, conditions):
-        _note(space, column, "lifting")
+        _warn_of_mixed_penalties(space, column, "lifting")
         column.update()
         for jumps in column.interface:
             jumps.set()

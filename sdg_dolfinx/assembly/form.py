@@ -243,7 +243,7 @@ class Form:
         """On the user's `dgamma`. Edge terms and a function's own equation need the gradient as the matrix has it."""
         if not integral.domain.is_users or len(self.spaces) == 2:
             return integral
-        integrand = steadied(integral.integrand, has_long_slivers, [*self.spaces, *integral.metadata.get(UNKNOWNS, ())])
+        integrand = steadied(integral.integrand, has_long_slivers, self.spaces, integral.metadata.get(UNKNOWNS, ()))
         self._steadied += [c for c in ufl.algorithms.extract_coefficients(integrand) if isinstance(c, Steadied)]
         return integral._replace(integrand=integrand)
 

@@ -48,8 +48,8 @@ def evaluate(expression: Any, points: ArrayLike, side: str | None = None) -> Flo
     if side is None:
         with collectively(comm):
             groups = list(layout.points_at(cells, x[:, found, None], filled))
-        is_thin = any(in_slivers(layout, group).any() for _, group in groups)
-        programs = Program.of_components(steadied(expression, lambda _: is_thin))
+        steady = steadied(expression, lambda _: any(in_slivers(layout, group).any() for _, group in groups))
+        programs = Program.of_components(steady)
     else:
         programs = Program.of_components(continued(expression, layout), has_normal=True)
         groups = _on_side(layout, cells, x[:, found], side)

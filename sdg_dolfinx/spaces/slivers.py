@@ -58,20 +58,23 @@ class Steadied(RuntimeCoefficient):
         return values
 
 
-def steadied(expression: Expr, needs: Callable[[Layout], bool], kept: Sequence[Any] = ()) -> Expr:
+def steadied(
+    expression: Expr, needs: Callable[[Layout], bool], spaces: Sequence[Any] = (), unknowns: Sequence[int] = ()
+) -> Expr:
     """With such gradients for the known functions of general spaces. Collective.
 
     Args:
         expression: Any.
         needs: Whether this rank would read them on a sliver. The fits take time.
-        kept: Spaces, and numbers of functions, that stay as they are.
+        spaces: Their functions stay as they are.
+        unknowns: So do the functions with these numbers.
     """
     expanded, twins = expand_derivatives(expression), {}
     functions = (gradient.ufl_operands[0] for gradient in extract_type(expanded, ufl.classes.Grad))
     known = (f for f in functions if is_immersed(f) and isinstance(f, ufl.Coefficient))
     for function in sorted(known, key=lambda f: f.count()):
         V = function.function_space
-        is_kept = any(each is V or (isinstance(each, int) and each == function.count()) for each in kept)
+        is_kept = function.count() in unknowns or any(space is V for space in spaces)
         if V._derives_edges and not is_kept and on_any_rank(V.mesh.comm, needs(V._layout)):
             parts = [ufl.grad(Steadied(function, k)) for k in range(function.x.block_size)]
             twins[ufl.grad(function)] = ufl.as_tensor(parts) if function.ufl_shape else parts[0]
