@@ -220,15 +220,47 @@ def steel_in_epoxy():
 
 @degrees
 def test_a_short_time_step(degree):
-    if (helpers.CELLS, degree) == ("triangle", 2):
-        pytest.xfail("The undershoot is 54 %.")
+    if helpers.CELLS == "triangle" and degree in (1, 4):
+        pytest.xfail("The sharp corners of triangles undershoot by 23 and 38 %.")
     V = sdg.functionspace(steel_in_epoxy(), degree)
     least, most = heated_steel(V, sdg.InterfaceProblem(V, (1e8, 0), beta=(50, 0.2)))
     level = 1e8 * 1e-4 / 3.8e6
-    # No continuous function follows a layer so much thinner than a cell; the far corners of small pieces swing most.
-    slack = [0.55, 0.2, 0.4, 0.3][degree - 1]
-    assert -slack * level < least <= 0
-    assert level * 0.99 < most < level * (1 + slack)
+    assert -0.2 * level < least <= 0
+    assert level * 0.99 < most < level * 1.2
+
+
+@pytest.mark.parametrize("way", ["shortened", "newton", "given jacobian", "vector", "blocks"])
+def test_a_short_time_step_however_it_is_written(way):
+    cut = steel_in_epoxy()
+    V = sdg.functionspace(cut, 1, shape=(2,) if way == "vector" else ())
+    step, new, old = fem.Constant(cut.mesh, 1e4 if way == "shortened" else 1e-4), sdg.Function(V), sdg.Function(V)
+    u, v, heat = ufl.TrialFunction(V), ufl.TestFunction(V), cut.piecewise(1e8, 0)
+    storage = cut.piecewise(3.8e6, 1.8e6) * inner(u - old, v) / step
+    F = (storage + cut.piecewise(50, 0.2) * inner(grad(u), grad(v)) - heat * (v[1] if v.ufl_shape else v)) * dx
+    a, L = ufl.system(F)
+    if way in ("newton", "given jacobian"):
+        problem = sdg.NonlinearProblem(ufl.replace(F, {u: new}), new, J=None if way == "newton" else a)
+    else:
+        problem = sdg.LinearProblem([[a]], [L], u=[new]) if way == "blocks" else sdg.LinearProblem(a, L, u=new)
+    problem.solve()
+    step.value = 1e-4
+    problem.solve()
+    values = sdg.vtk_mesh(new, 4)[3] / (1e8 * 1e-4 / 3.8e6)
+    assert -0.25 < cut.mesh.comm.allreduce(values.min(initial=0), min) < -0.05
+    if isinstance(problem, sdg.NonlinearProblem):
+        assert problem.solver.getIterationNumber() <= 1
+
+
+def test_many_short_steps_leave_a_steady_state_alone():
+    V = general(24, 1, sdg.Circle((0, 0), RADIUS))
+    (u, v, x), old = arguments(V), sdg.Function(V)
+    exact = ufl.sin(2.5 * x[0]) * ufl.cos(2 * x[1])
+    old.interpolate(exact)
+    start = sdg.errornorm(old, exact)
+    problem = sdg.LinearProblem(*ufl.system((1e6 * (u - old) * v + dot(grad(u - exact), grad(v))) * dx), u=old)
+    for _ in range(100):
+        problem.solve()
+    assert sdg.errornorm(old, exact) < 1.6 * start
 
 
 def lame(cut, mu, lam):

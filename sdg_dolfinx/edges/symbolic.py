@@ -83,11 +83,22 @@ class Variation(NamedTuple):
     hold: Expr | float = 0
 
 
+def _linearised(integrand: Expr, function: Expr) -> tuple[Expr, Expr]:
+    """The derivative with respect to a function, and its direction."""
+    if isinstance(function, C.Argument):
+        return integrand, function
+    trial = ufl.TrialFunction(function.ufl_function_space())
+    return expand_derivatives(ufl.derivative(integrand, function, trial)), trial
+
+
+def reaction_of(integrand: Expr, test: Expr, function: Expr) -> Expr:
+    """c in c w v, for a function w of the test space; for a vector, the trace of that matrix."""
+    bilinear, trial = _linearised(integrand, function)
+    return ufl.as_ufl(sum(put(put(bilinear, trial, value=unit), test, value=unit) for unit in units(test)))
+
+
 def variation_of(integrand: Expr, test: Expr, function: Expr) -> Variation:
-    trial, bilinear = function, integrand
-    if not isinstance(function, C.Argument):
-        trial = ufl.TrialFunction(function.ufl_function_space())
-        bilinear = expand_derivatives(ufl.derivative(integrand, function, trial))
+    bilinear, trial = _linearised(integrand, function)
     adjoint = along_normal(bilinear, trial)
     if function.ufl_function_space() is not test.ufl_function_space():
         return Variation(function, adjoint, None, None)
@@ -96,8 +107,7 @@ def variation_of(integrand: Expr, test: Expr, function: Expr) -> Variation:
     speeds = [put(part, test, value=unit) for part in adjoint for unit in units(test)]
     speeds += [part for unit in units(trial) for part in along_normal(put(bilinear, trial, value=unit), test)]
     drift = ufl.as_ufl(sum(abs(speed) for speed in speeds if not isinstance(speed, C.Zero)))
-    reactions = [put(put(bilinear, trial, value=unit), test, value=unit) for unit in units(test)]
-    reaction = ufl.CellDiameter(test.ufl_function_space().mesh) * sum(reactions)
+    reaction = ufl.CellDiameter(test.ufl_function_space().mesh) * reaction_of(bilinear, test, trial)
     if isinstance(stiffness, C.Zero):
         return Variation(function, adjoint, stiffness, drift, _HOLD * reaction)
     sign = ufl.conditional(ufl.lt(stiffness, 0), -1.0, 1.0)

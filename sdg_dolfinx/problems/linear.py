@@ -22,6 +22,7 @@ from ..solvers.handle import create_ksp, listen
 from ..solvers.options import Options
 from ..solvers.system import System
 from ..spaces.function import Function
+from .fronts import Fronts
 from .residual import IntegratedResidual
 from .unknowns import Definition, set_jumps, unknown_functions
 
@@ -90,8 +91,10 @@ class LinearProblem:
 
     def _define(self) -> None:
         conditions, (matrix, load) = Conditions(self.bcs), joined_system(self.a, self.L)
+        fronts = Fronts(matrix)
+        load = fronts.in_rows(load)
         left = [
-            BilinearBlocks(form, self._compilers, conditions)
+            BilinearBlocks(fronts.in_matrix(form), self._compilers, conditions)
             for form in ([matrix] if self._P is None else [matrix, self._P])
         ]
         if any((blocks.row_spaces, blocks.column_spaces) != self._spaces for blocks in left):
@@ -107,12 +110,10 @@ class LinearProblem:
         self._left, self._load, self._conditions, self._lifting = a, L, conditions, Lifting(a, conditions)
         self._residual = IntegratedResidual(a, L, conditions, self._lifting, self._compilers)
         self._system.define(left, conditions)
-        self._definition = Definition(self.a, self.L, self.bcs, self.u)
+        self._definition = Definition((self.a, self.L, self.bcs, self.u), self._forms, fronts)
 
     def _refresh(self) -> None:
-        if self._definition.matches(self.a, self.L, self.bcs, self.u) and not any(f.is_outdated() for f in self._forms):
-            check_cuts(self._forms)
-        else:
+        if not self._definition.holds(self.a, self.L, self.bcs, self.u):
             self._define()
         self._left.weigh_seams()
 

@@ -29,6 +29,7 @@ from ..solvers.islands import report_islands
 from ..solvers.methods import direct_defaults, name_fields
 from ..solvers.options import Options
 from ..spaces.slivers import with_unknowns
+from .fronts import Fronts
 from .unknowns import Definition, set_jumps, unknown_functions
 
 _NEWTON_DEFAULTS = {"snes_type": "newtonls", "snes_rtol": 0, "snes_stol": 1e-8}
@@ -113,9 +114,12 @@ class NonlinearProblem:
         # The Jacobian is the derivative of the edge terms too.
         rows = (with_unknowns(form, functions) for form in (self.F if is_sequence(self.F) else [self.F]))
         F = [completed(joined(form, functions), functions) for form in rows]
+        fronts = Fronts(F, functions)
+        F = fronts.in_rows(F)
         F = F if is_sequence(self.F) else F[0]
         residual = LinearBlocks(F, self._compilers, self._layout.spaces, conditions=conditions)
-        given = [_jacobian(F, self.u) if self.J is None else self.J, *([] if self._P is None else [self._P])]
+        given = [_jacobian(F, self.u) if self.J is None else fronts.in_matrix(self.J)]
+        given += [] if self._P is None else [fronts.in_matrix(self._P)]
         left = [BilinearBlocks(form, self._compilers, conditions) for form in given]
         conditions.check_all_apply(left[0].column_spaces)
         self._forms = [form for blocks in left for _, _, form in blocks] + list(filter(None, residual.forms))
@@ -129,7 +133,7 @@ class NonlinearProblem:
         self.solver.setJacobian(self._system.jacobian, self.A, self._matrices[-1])
         if had_matrices:
             forget_factorisations(self.solver.getKSP(), [self.A, self._matrices[-1]])
-        self._definition = Definition(self.F, self.J, self.bcs, self.u)
+        self._definition = Definition((self.F, self.J, self.bcs, self.u), self._forms, fronts)
 
     def solve(self) -> Any:
         """Solve, starting from `u`, and return `u`.
@@ -137,9 +141,7 @@ class NonlinearProblem:
         Raises:
             ConvergenceError: If the result would not solve the system. `u` then has its start values again.
         """
-        if self._definition.matches(self.F, self.J, self.bcs, self.u) and not any(f.is_outdated() for f in self._forms):
-            check_cuts(self._forms)
-        else:
+        if not self._definition.holds(self.F, self.J, self.bcs, self.u):
             self._define()
         system = self._system
         system.conditions.update()

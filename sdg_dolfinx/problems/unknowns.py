@@ -7,9 +7,10 @@ from typing import Any
 from dolfinx import fem
 
 from ..assembly.blocks import Conditions, is_sequence
-from ..assembly.form import stock_space
+from ..assembly.form import Form, check_cuts, stock_space
 from ..spaces.function import Function
 from ..spaces.space import FunctionSpace
+from .fronts import Fronts
 
 
 def unknown_functions(u: Any, spaces: Sequence[Any]) -> list[Any]:
@@ -34,14 +35,25 @@ def set_jumps(functions: Sequence[Any], conditions: Conditions) -> None:
 
 
 class Definition:
-    """The very objects that some attributes held, also within lists that the user may go on changing."""
+    """What a problem was set up from.
 
-    def __init__(self, *parts: Any) -> None:
-        self._items = list(_flattened(parts))
+    Args:
+        parts: The very objects that its attributes held, also within lists that the user may go on changing.
+        forms: Compiled from them.
+        fronts: Of those.
+    """
 
-    def matches(self, *parts: Any) -> bool:
+    def __init__(self, parts: Sequence[Any], forms: Sequence[Form], fronts: Fronts) -> None:
+        self._items, self._forms, self._fronts = list(_flattened(parts)), forms, fronts
+
+    def holds(self, *parts: Any) -> bool:
+        """Whether it serves the present parts and data. Refuses a cut that has become stale. Collective."""
         items = list(_flattened(parts))
-        return len(items) == len(self._items) and all(map(is_, items, self._items))
+        is_same = len(items) == len(self._items) and all(map(is_, items, self._items))
+        if not is_same or any(form.is_outdated() for form in self._forms):
+            return False
+        check_cuts(self._forms)
+        return not self._fronts.are_outdated()
 
 
 def _flattened(part: Any) -> Iterator[Any]:
