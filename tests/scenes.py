@@ -1,7 +1,7 @@
 """Shapes with exact outlines, and the areas and lengths of a scene of them, found without the package's geometry."""
 
 from collections.abc import Callable
-from itertools import pairwise
+from itertools import pairwise, permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +26,7 @@ class Figure(NamedTuple):
     make: Callable
     is_bounded: bool = True
     is_straight: bool = False
+    discs: tuple = ()
 
 
 def _side(a, b):
@@ -52,7 +53,12 @@ def star(centre, radius, amplitude=0.0, lobes=3):
             return sdg.SplineCurve(_pairs(place(part(np.arange(400) / 400)[0])))
         return sdg.Circle(_pairs(place(centre)), scale * radius)
 
-    return Figure(lambda z: np.abs(z - centre) - reach(np.angle(z - centre)), [part], make)
+    return Figure(
+        lambda z: np.abs(z - centre) - reach(np.angle(z - centre)),
+        [part],
+        make,
+        discs=() if amplitude else ((centre, radius),),
+    )
 
 
 def polygon(corners):
@@ -87,23 +93,41 @@ def level_set(figures, combine=np.minimum):
     def make(place, scale):
         return sdg.LevelSet(lambda x: level((x[0] + 1j * x[1] - place(0)) / scale))
 
-    return Figure(level, [part for figure in figures for part in figure.parts], make, is_bounded=False)
+    return Figure(
+        level,
+        [part for figure in figures for part in figure.parts],
+        make,
+        is_bounded=False,
+        discs=sum((figure.discs for figure in figures), ()),
+    )
+
+
+def _tangent_points(figures):
+    discs = [disc for figure in figures for disc in figure.discs]
+    return [
+        a + r * (b - a) / abs(b - a)
+        for (a, r), (b, s) in permutations(discs, 2)
+        for gap in (r + s, r - s)
+        if abs(abs(b - a) - gap) < 1e-14 < gap
+    ]
 
 
 def _in_square(z, margin=0.0):
     return (np.minimum(z.real, z.imag) > margin) & (np.maximum(z.real, z.imag) < 1 - margin)
 
 
-def _intervals(state, part, lattice):
+def _intervals(state, part, lattice, touching=()):
     """Of [0, 1], on which a function with whole values is constant along a part."""
     s = np.concatenate([[1e-6], (np.arange(50_000) + 0.4137) / 50_000, [1 - 1e-6]])
     for _ in range(42):
         changes = np.flatnonzero(np.diff(state(s)))
         s = np.unique([s[0], s[-1], *s[changes], *s[changes + 1], *(s[changes] + s[changes + 1]) / 2])
     ends = s[np.flatnonzero(np.diff(state(s)))]
-    # At a tangent, OFFSET moves an end by its square root. The true one is the point that both were snapped to.
+    # At a tangent, OFFSET moves an end by its square root. The true one is where both touch, or were snapped to.
     z, velocity = part(ends)
     way = np.round(z * lattice) / lattice - z
+    for point in touching:
+        way = np.where(np.abs(point - z) < 1e-6, point - z, way)
     ends = [0, *(ends + np.where(np.abs(way) < 1e-6, (way / velocity).real, 0)), 1]
     return [(a, b) for a, b in pairwise(ends) if b - a > 1e-12]
 
@@ -163,7 +187,7 @@ def areas_and_length(figures, lattice):
                 shows &= _in_square(right) | (not figures[k].is_straight)
                 return np.where(shows, other, -1)
 
-            for a, b in _intervals(neighbour, part, lattice):
+            for a, b in _intervals(neighbour, part, lattice, _tangent_points(figures)):
                 if (other := neighbour(np.array([a + 0.4137 * (b - a)]))[0]) >= 0:
                     area, length = integrals(part, a, b)
                     areas[k], areas[other], total = areas[k] + area, areas[other] - area, total + length

@@ -129,7 +129,7 @@ class Scene:
 def check_measures(scene, cut):
     areas, length = scenes.areas_and_length(scene.figures, 2 * scene.n if scene.is_snapped else 1)
     # Far from the origin, the coordinates themselves are less accurate than 1e-10.
-    tolerance = 1e-10 + 1e-11 * scene.distance
+    tolerance = 1e-10 * max(1, scene.distance / 10)
     for k, area in enumerate(areas):
         found = sdg.assemble_scalar(cut.piecewise(*np.eye(len(areas))[k]) * ufl.dx(degree=1)) / scene.scale**2
         assert abs(found - area) < tolerance, f"area {k}: {found} for {area}"
@@ -203,6 +203,20 @@ def check_scene(seed):
 @pytest.mark.parametrize("seed", [0, 2, 3, 317, 592])
 def test_random_scene(seed):
     check_scene(seed)
+
+
+@pytest.mark.parametrize("seed", [43, 499, 901, 1051, 1826])
+def test_lengths_where_curves_touch(seed):
+    scene = Scene(seed)
+    check_measures(scene, scene.cut())
+
+
+@pytest.mark.parametrize("seed", [178, 576, 648, 1134])
+def test_loads_and_contacts_where_curves_touch(seed):
+    scene = Scene(seed)
+    with polynomials_only():
+        cut = scene.cut()
+    (check_voids, check_resistance)[seed % 3](scene, cut, check_measures(scene, cut))
 
 
 if __name__ == "__main__":

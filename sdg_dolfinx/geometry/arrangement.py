@@ -138,6 +138,15 @@ class Arrangement:
         self.arc_ends[at_node // max(count, 1), self.arc[ends.segment[at_node]]] = ends.t[at_node]
 
     @cached_property
+    def radii(self) -> FloatArray:
+        """Of curvature, for each segment."""
+        first, last = self.segments.velocity.swapaxes(0, 1)
+        turn = np.abs(np.arctan2(cross(first, last), dot(first, last)))
+        # A ripple that turns the curve by next to nothing needs no leaves, however tight it is.
+        radii = np.where(turn > 0.02, self.segments.lengths / np.maximum(turn, 0.02), np.inf)
+        return np.maximum(radii, self.labels.grain)
+
+    @cached_property
     def _nearest(self) -> Nearest:
         return Nearest(self.curves, self.segments, np.zeros(len(self.segments), dtype=int))
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import BoolArray, FloatArray, IntArray, cross, dot, length
+from ..arrays import BoolArray, FloatArray, IntArray, length
 from .arrangement import Arrangement
-from .proximity import clusters, pairs_within
+from .proximity import pairs_within
 
 CORNER_ERROR = 2e-7
 """What the model of `corner_features` may leave of each corner's error, unless there are too many corners."""
@@ -77,7 +77,7 @@ def features_of(arrangement: Arrangement, scale: Scale) -> tuple[Features, Featu
         each.select((each.size < scale.diameter) & in_box(each.x))
         for each in (Features.joined(corners, necks.select(~is_wide), _bends(arrangement)), necks.select(is_wide))
     )
-    return keeping_slivers(urgent, *_triple_necks(arrangement), arrangement.tolerance), wide
+    return keeping_slivers(urgent, *arrangement.necks[:3], arrangement.tolerance), wide
 
 
 def neck_features(x: FloatArray, gap: FloatArray, radius: FloatArray) -> Features:
@@ -91,7 +91,7 @@ def keeping_slivers(
 ) -> Features:
     """With leaves at these necks so large that their slivers are not too thin to keep.
 
-    A seam can stand for two curves that touch, but neither for three nor for one that touches the boundary.
+    A sliver that is left out bridges the neck, and puts a step into the interface.
     """
     least = _LEAST_GAP * tolerance
     floors = neck_features(x, np.full(len(gap), least), radius).select(gap < least)
@@ -101,34 +101,15 @@ def keeping_slivers(
     return features._replace(size=size)
 
 
-def _triple_necks(arrangement: Arrangement) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """Those at which more than two curves touch."""
-    x, gap, radius, _, pairs = arrangement.necks
-    site = clusters(x, 1e4 * arrangement.tolerance)
-    curves = np.unique([np.tile(site, 2), pairs.ravel()], axis=1)
-    rows = np.bincount(curves[0])[site] > 2
-    return x[:, rows], gap[rows], radius[rows]
-
-
-def _radii(arrangement: Arrangement) -> FloatArray:
-    """Of curvature, for each segment."""
-    segments = arrangement.segments
-    first, last = segments.velocity.swapaxes(0, 1)
-    turn = np.abs(np.arctan2(cross(first, last), dot(first, last)))
-    # A ripple that turns the curve by next to nothing needs no leaves, however tight it is.
-    radii = np.where(turn > 0.02, segments.lengths / np.maximum(turn, 0.02), np.inf)
-    return np.maximum(radii, arrangement.labels.grain)
-
-
 def _bends(arrangement: Arrangement) -> Features:
-    radii = _radii(arrangement)
+    radii = arrangement.radii
     # A cell that is a few radii wide may have a Frenet element.
     return Features(arrangement.segments.middles, radii, 4 * radii)
 
 
 def unresolved_arcs(arrangement: Arrangement, scale: Scale) -> IntArray:
     """Those with a bend tighter than a cell. It distorts their Frenet coordinates for many cells around."""
-    return np.unique(arrangement.arc[_radii(arrangement) < scale.diameter])
+    return np.unique(arrangement.arc[arrangement.radii < scale.diameter])
 
 
 def corner_features(x: FloatArray, angle: FloatArray, grain: FloatArray, scale: Scale) -> Features:

@@ -26,10 +26,7 @@ from . import cell_maps
 from .arcs import Arcs
 from .arrangement import SAME_POINT, Arrangement
 from .curves import GeometryError
-from .subdivision import LeafArcs, Leaves
-
-THINNEST = 64
-"""In tolerances. A thinner piece is left out, and its neighbours meet in its place."""
+from .subdivision import THINNEST, LeafArcs, Leaves
 
 
 class Rims(NamedTuple):
@@ -132,11 +129,15 @@ def _untangled(stacks: _Stacks, sides: IntArray, least: float) -> tuple[_Stacks,
 
 
 def _touching(stacks: _Stacks, gap: IntArray, least: float) -> tuple[IntArray, IntArray]:
-    """The pairs of trapezoids, each given by its lower arc, that share more than this much of a line."""
+    """The pairs of trapezoids, each given by its lower arc, that share more than this much of a line.
+
+    Between the same two arcs any amount will do, so that a cusp keeps its tip.
+    """
     slab, heights = stacks.slab[gap], stacks.heights
     after, before = rows_of(slab, slab + 1)
     top = np.minimum(heights[2, gap[before] + 1], heights[0, gap[after] + 1])
     touch = top - np.maximum(heights[2, gap[before]], heights[0, gap[after]]) > least
+    touch |= np.all([stacks.source[gap[before] + k] == stacks.source[gap[after] + k] for k in (0, 1)], axis=0)
     return before[touch], after[touch]
 
 

@@ -17,6 +17,9 @@ _DIRECTIONS = np.array([np.cos(_ANGLES), np.sin(_ANGLES)])
 
 _QUARTER_ORIGINS = cell_maps.QUADRILATERAL.corners / 2
 
+THINNEST = 64
+"""In tolerances. A thinner piece is left out, and its neighbours meet in its place."""
+
 _SMALLEST = 1e5
 """Diameter of a leaf that is still subdivided, in tolerances."""
 
@@ -73,7 +76,7 @@ def subdivide(
     features: Features,
     corners: FloatArray,
     pairs: tuple[IntArray, IntArray],
-    at_least: BoolArray,
+    is_wall: BoolArray,
 ) -> tuple[Leaves, LeafArcs]:
     """The leaves of some cells, sorted by cell, and their arcs.
 
@@ -82,21 +85,24 @@ def subdivide(
         features: Toward these.
         corners: Of the cells, shape (2, corners, cells).
         pairs: (cell, segment), which include all that meet.
-        at_least: The cells that are subdivided once in any case.
+        is_wall: Whether each edge lies on the boundary, shape (edges, cells).
     """
     count = corners.shape[2]
     leaves = Leaves(np.arange(count), np.zeros((2, count)), np.ones(count), corners, np.zeros((2, count)))
-    held = _clipped(arrangement, corners, *pairs)
+    held = _clipped(arrangement, corners, is_wall, *pairs)
+    # Each boundary facet needs an unknown of its cell to stand for it, and a piece may have only three.
+    is_alone = is_wall.all(axis=0)
     done: list[tuple[Leaves, LeafArcs]] = []
     total = 0
     while True:
         diameters = cell_maps.diameters(leaves.corners)
         direction, is_clear = _directions(arrangement, leaves.corners, held)
-        again = ~is_clear | ((leaves.width == 1) & at_least[leaves.cell])
+        again = ~is_clear | ((leaves.width == 1) & is_alone[leaves.cell])
         again[calling_for_subdivision(leaves.corners.mean(axis=1), diameters, features)[0]] = True
         # One polynomial cannot follow a piece that winds through its leaf.
         is_crowded = np.bincount(held.leaf, length(held.arcs.chords), len(again)) > 2.1 * diameters
         again = (again | (is_crowded & (np.abs(leaves.width) > 0.2))) & (diameters > _SMALLEST * arrangement.tolerance)
+        again[_holding_cusps(arrangement, leaves.corners, diameters, held)] = False
 
         final = held.select(~again[held.leaf])
         final = final._replace(leaf=total + (np.cumsum(~again) - 1)[final.leaf])
@@ -118,15 +124,28 @@ def subdivide(
     return leaves.select(order), _merged(arrangement, held)
 
 
-def _clipped(arrangement: Arrangement, corners: FloatArray, cell: IntArray, segment: IntArray) -> LeafArcs:
+def _holding_cusps(arrangement: Arrangement, corners: FloatArray, diameters: FloatArray, held: LeafArcs) -> IntArray:
+    """The leaves in which a curve leaves an edge so slowly that their quarters would lose the sliver between."""
+    bends = arrangement.radii[held.segment] * arrangement.tolerance
+    leaf, _, arcs = held.select((diameters[held.leaf] ** 2 < 100 * THINNEST * bends) & (bends < np.inf))
+    origin, edge, _ = cell_maps.shared_edges(corners[:, :, leaf])
+    heights = np.abs(cross(edge[:, :, None], arcs.x[:, None] - origin[:, :, None]) / length(edge)[:, None])
+    hugs = (heights.max(axis=1) < 16 * THINNEST * arrangement.tolerance).any(axis=0)
+    return leaf[hugs & (length(arcs.chords) > diameters[leaf] / 4)]
+
+
+def _clipped(
+    arrangement: Arrangement, corners: FloatArray, is_wall: BoolArray, cell: IntArray, segment: IntArray
+) -> LeafArcs:
     """An arc that lies on an edge belongs to neither cell. The seam there finds two materials, and stands for it."""
     origin, edge, _ = cell_maps.shared_edges(corners[:, :, cell])
     arcs = Arcs.of(arrangement.curves, arrangement.segments.select(segment))
     row, parts, heights = cut_by_lines(arrangement.curves, arcs, origin, edge, arrangement.tolerance)
     inward = np.sign(cross(edge, corners.mean(axis=1)[:, None, cell] - origin))
-    return LeafArcs(cell[row], segment[row], parts).select(
-        (inward[:, row] * heights > arrangement.tolerance).all(axis=0)
-    )
+    # On the boundary no seam would stand for the last bit of a curve that touches it.
+    is_tip = (parts.curve != STRAIGHT) & (length(parts.chords) < 1e-4 * length(edge[:, :, row])) & is_wall[:, cell[row]]
+    is_inside = inward[:, row] * heights > np.where(is_tip, -1, 1) * arrangement.tolerance
+    return LeafArcs(cell[row], segment[row], parts).select(is_inside.all(axis=0))
 
 
 def _children(arrangement: Arrangement, cells: FloatArray, parents: Leaves, held: LeafArcs) -> tuple[Leaves, LeafArcs]:

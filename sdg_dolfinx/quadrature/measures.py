@@ -17,6 +17,7 @@ from ..tagging.periodic import Periodicity
 from ..tagging.seams import NONE
 from .batches import CELL, EXTERIOR_FACET, INTERFACE, INTERFACE_SEAM, INTERIOR_FACET, batches
 from .locating import locate
+from .pieces import ONE_OF_TWO
 from .rules import Batch, Rule
 
 WIDTHS = {CELL: 1, EXTERIOR_FACET: 2, INTERIOR_FACET: 4}
@@ -82,9 +83,12 @@ class InterfaceDomain(_Domain):
         chosen, inner = self._chosen(seams.segments[which, on], tags)
         rows, segment = on[chosen], seams.segments[which, on][chosen]
         minus, plus = (labels.materials[segment, side] for side in (inner, 1 - inner))
-        return _seam_entities(
+        entities = _seam_entities(
             self._layout, rows, (seams.materials[1, rows] == minus) | (seams.materials[0, rows] == plus)
         )
+        if not self._once:
+            entities[:, 3] += ONE_OF_TWO * (1 + which[chosen]) * (seams.segments[1, rows] != NONE)
+        return entities
 
     def _chosen(self, segment: IntArray, tags: Sequence[Any]) -> tuple[IntArray, IntArray]:
         """The positions of the segments that the tags name, and the side of each that is inside the named shape."""

@@ -14,6 +14,9 @@ from ..tagging.periodic import Periodicity
 from ..tagging.seams import NONE
 from .rules import Batch, Rule, check_room_for
 
+ONE_OF_TWO = 2
+"""A seam's entity that stands for the k-th of its two curves alone has k + 1 times this added to its side."""
+
 
 def in_cells(layout: Layout, entities: IntArray, rule: Rule) -> Iterator[Batch]:
     split = layout.split
@@ -27,21 +30,34 @@ def on_facets(layout: Layout, entities: IntArray, rule: Rule) -> Iterator[Batch]
     seams = layout.seams
     rows, entity = rows_of(seams.facet, layout.cells.cell_facets[entities[:, 0], entities[:, 1]])
     first = (seams.cells[0, rows] != entities[entity, 0]).astype(int)
-    yield from _batches(layout, rows, first, entity, rule, ("+", "-") if entities.shape[1] == 4 else (None,))
+    yield from _batches(
+        layout, rows, first, entity, rule, ("+", "-") if entities.shape[1] == 4 else (None,), seams.materials[:, rows]
+    )
 
 
 def on_seams(layout: Layout, entities: IntArray, rule: Rule, is_interface: bool) -> Iterator[Batch]:
     """On the interface, the first side is the minus side. Seams that join the same two parts count as one entity."""
-    rows, first = entities[:, 1], entities[:, 3]
-    begins = is_new(*layout.seams.cells[:, rows], *layout.seams.parts[:, rows], first)
+    rows, (curve, first) = entities[:, 1], np.divmod(entities[:, 3], ONE_OF_TWO)
+    begins = is_new(*layout.seams.cells[:, rows], *layout.seams.parts[:, rows], entities[:, 3])
     entity = np.flatnonzero(begins)[np.cumsum(begins) - 1]
-    yield from _batches(layout, rows, first, entity, rule, ("-", "+") if is_interface else ("+", "-"))
+    materials, lone = layout.seams.materials[:, rows], np.flatnonzero(curve)
+    # Each of the two has the hairline between them on its other side, though the functions there are a neighbour's.
+    own = curve[lone] - 1
+    beside = layout.arrangement.labels.materials[layout.seams.segments[own, rows[lone]]]
+    materials[1 - own, lone] = beside.sum(axis=1) - materials[own, lone]
+    yield from _batches(layout, rows, first, entity, rule, ("-", "+") if is_interface else ("+", "-"), materials)
 
 
 def _batches(
-    layout: Layout, rows: IntArray, first: IntArray, entity: IntArray, rule: Rule, names: tuple[Side, ...]
+    layout: Layout,
+    rows: IntArray,
+    first: IntArray,
+    entity: IntArray,
+    rule: Rule,
+    names: tuple[Side, ...],
+    materials: IntArray,
 ) -> Iterator[Batch]:
-    """For some seams, the side of each that takes the first name, and their entities."""
+    """For some seams, the side of each that takes the first name, their entities, and the materials for data."""
     seams, sides = layout.seams, np.array([first, 1 - first])[: len(names)]
     cells = seams.cells[sides, rows]
     is_frenet, is_curved = layout.position[cells] >= 0, seams.arcs.curve[rows] != STRAIGHT
@@ -58,6 +74,8 @@ def _batches(
                 name: _seen_from(layout, rows[some], side[some], x, right * (1 - 2 * side[some, None]))
                 for name, side in zip(names, sides)
             }
+            for name, side in zip(names, sides):
+                seen[name].material = materials[side[some], some]
             yield Batch({None: seen[names[0]]} | seen, length(velocity) * weights, entity[some], names)
 
 

@@ -231,8 +231,10 @@ class FunctionSpace(RuntimeSpace):
 
     def _first_dofs(self, points: Points) -> IntArray:
         """For each row one unknown of the functions that live there, or -1."""
-        if points.frenet is None or self._trace_at(points) is not None:
+        if self._trace_at(points) is not None:
             return self._dofs_at(points)[:, 0]
+        if points.frenet is None:
+            return np.where(self._is_filled[points.material], self._dofs_at(points)[:, 0], -1)
         return self._first_of_sides[points.frenet.cell, points.frenet.side]
 
     @cached_property
@@ -243,7 +245,11 @@ class FunctionSpace(RuntimeSpace):
     def _coefficients_at(self, points: Points) -> tuple[FloatArray, IntArray]:
         """In interface cells: matrices from the products to the basis, and which of them each row has."""
         if points.piece is not None:
-            return self._pieces.coefficients, points.piece.number
+            number, is_filled = points.piece.number, self._is_filled[points.material]
+            if self._materials is None or (is_filled | (self._piece_dofs[number, 0] < 0)).all():
+                return self._pieces.coefficients, number
+            # A void that is too thin to have a piece of its own.
+            return self._pieces.coefficients[number] * is_filled[:, None, None], np.arange(len(number))
         assert points.frenet is not None
         of_sides = self._element.coefficients
         return of_sides.reshape(-1, *of_sides.shape[2:]), 2 * points.frenet.cell + points.frenet.side

@@ -106,10 +106,9 @@ class Layout:
 
         with collectively(self.comm):
             cells, (cell, segment) = np.flatnonzero(self.is_split), (rows[self.is_split[pairs[0]]] for rows in pairs)
-            # Each boundary facet needs an unknown of its cell to stand for it, and a piece may have only three.
-            is_alone = mesh.on_boundary[mesh.cell_facets[cells]].all(axis=1)
+            is_wall = mesh.on_boundary[mesh.cell_facets[cells]].T
             held = subdivide(
-                arrangement, features, mesh.corners(cells), (np.searchsorted(cells, cell), segment), is_alone
+                arrangement, features, mesh.corners(cells), (np.searchsorted(cells, cell), segment), is_wall
             )
             self.split = SplitCells(arrangement, cells, *held)
             self.seams = find_seams(mesh, arrangement, self.split, self.cut, self.side_materials, self.material)

@@ -14,7 +14,7 @@ from .. import compat
 from ..arrays import BoolArray, FloatArray, IntArray, dot, is_new, length, mix, place, ranges, turn_right
 from ..geometry import cell_maps
 from ..geometry.curves import GeometryError
-from ..geometry.slabs import THINNEST
+from ..geometry.subdivision import THINNEST
 from ..interfaces.resolution import can_repeat, stray_points
 from .layout import Layout
 from .seams import NONE

@@ -9,9 +9,8 @@ from ..geometry import cell_maps
 from ..geometry.arcs import Arcs
 from ..geometry.arrangement import Arrangement
 from ..geometry.cut_cells import CutCells
-from ..geometry.slabs import THINNEST
 from ..geometry.split_cells import SplitCells
-from ..geometry.subdivision import points_of
+from ..geometry.subdivision import THINNEST, points_of
 from ..mesh_cells import MeshCells
 
 NONE = -1
@@ -117,11 +116,22 @@ def find_seams(
     return seams.select(np.lexsort((*seams.parts[::-1], seams.facet)))
 
 
-def _of_pieces(split: SplitCells, lines: _Lines) -> _Shores:
+def _closed_spans(split: SplitCells) -> FloatArray:
+    """Of the rims, stretched over the corners that only a hairline reaches. A gap there would leak."""
     piece, edge, arcs = split.rims
+    span = np.sort(arcs.t, axis=0)
+    order = np.lexsort((span[0], edge, split.leaf[piece]))
+    first = np.flatnonzero(is_new(split.leaf[piece[order]], edge[order]))
+    span[1, order[:-1]] = span[0, order[1:]]
+    span[0, order[first]], span[1, order[run_ends(first, len(order))]] = 0, 1
+    return span
+
+
+def _of_pieces(split: SplitCells, lines: _Lines) -> _Shores:
+    piece, edge, _ = split.rims
     origin, width = split.leaves.origin[:, split.leaf[piece]], split.leaves.width[split.leaf[piece]]
     level = dot(lines.normal[:, edge], origin) + width * lines.base[edge]
-    span = np.sort(origin[lines.along[edge], np.arange(len(edge))] + width * arcs.t, axis=0)
+    span = np.sort(origin[lines.along[edge], np.arange(len(edge))] + width * _closed_spans(split), axis=0)
     return _Shores(split.cell_of[piece], piece, split.material[piece], edge, width < 0, level, span)
 
 

@@ -7,8 +7,7 @@ from ..geometry.arrangement import SAME_POINT, Arrangement
 from ..geometry.cut_cells import CutCells, UnfitCellsError
 from ..geometry.features import Features, Scale, features_of, unresolved_arcs
 from ..geometry.segments import Crossings
-from ..geometry.slabs import THINNEST
-from ..geometry.subdivision import calling_for_subdivision
+from ..geometry.subdivision import THINNEST, calling_for_subdivision
 from ..interfaces.nudging import Nudged
 from ..mesh_cells import MeshCells
 from ..parallel import collectively, marked, on_any_rank
