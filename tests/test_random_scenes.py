@@ -211,7 +211,7 @@ def test_lengths_where_curves_touch(seed):
     check_measures(scene, scene.cut())
 
 
-@pytest.mark.parametrize("seed", [178, 576, 648, 1134])
+@pytest.mark.parametrize("seed", [21, 178, 576, 648, 1134])
 def test_loads_and_contacts_where_curves_touch(seed):
     scene = Scene(seed)
     with polynomials_only():

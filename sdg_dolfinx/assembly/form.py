@@ -162,6 +162,12 @@ class Form:
         return is_general and any(test.derivative for terms in over_cells for test, *_ in terms)
 
     @property
+    def has_reaction(self) -> bool:
+        """Whether a cell integral has a term without derivatives."""
+        over_cells = (integral.program.terms for integral in self.integrals if integral.kind == CELL)
+        return any(not any(leaf.derivative for leaf in leaves) for terms in over_cells for leaves in terms)
+
+    @property
     def is_mass(self) -> bool:
         """Whether no cell integral holds a derivative of the test or the trial function of an immersed space."""
         over_cells = (integral.program.terms for integral in self.integrals if integral.kind == CELL)

@@ -45,7 +45,7 @@ def stiffness_of(form: Form | None) -> Stiffness:
         return Stiffness(np.ones(1) if V._derives_edges else V.beta.values)
     layout, comm = V._layout, V.mesh.comm
     with collectively(comm):
-        tensors, material, x = _sample(form, V)
+        tensors, _, material, x = _sample(form, V)
     values = _eigenvalues(np.nan_to_num(tensors, posinf=0, neginf=0))
     largest, scale = np.abs(values).max(axis=1), np.zeros(layout.num_materials)
     np.maximum.at(scale, material, largest)
@@ -84,22 +84,32 @@ def _eigenvalues(tensors: FloatArray) -> FloatArray:
     return np.linalg.eigvalsh((matrices + matrices.swapaxes(2, 3)) / 2).reshape(len(tensors), 2 * matrices.shape[1])
 
 
-def _sample(form: Form, V: FunctionSpace) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """G of shape (points, test component, direction, trial component, direction); the materials; the positions."""
+def reaction_share(form: Form) -> float:
+    """The largest c h² / g of a reaction c that has the sign of the diffusion g, on this rank's interface cells."""
+    tensors, reactions, *_ = _sample(form, form.spaces[0])
+    values = _eigenvalues(np.nan_to_num(tensors, posinf=0, neginf=0))
+    weakest = np.take_along_axis(values, np.abs(values).argmin(axis=1)[:, None], axis=1)[:, 0]
+    return float((np.nan_to_num(reactions)[weakest != 0] / weakest[weakest != 0]).max(initial=0))
+
+
+def _sample(form: Form, V: FunctionSpace) -> tuple[FloatArray, ...]:
+    """G of shape (points, test component, direction, trial component, direction); c h²; materials; positions."""
     size = V.dofmap.bs
-    found = [(np.zeros((0, size, 2, size, 2)), np.empty(0, dtype=int), np.empty((2, 0)))]
+    found = [(np.zeros((0, size, 2, size, 2)), np.empty(0), np.empty(0, dtype=int), np.empty((2, 0)))]
     for points in _one_point_in_each_part(V._layout):
         points = points if V._materials is None else points.select(V._materials[points.material])
-        tensors = np.zeros((len(points.cells), size, 2, size, 2))
+        tensors, reactions = np.zeros((len(points.cells), size, 2, size, 2)), np.zeros(len(points.cells))
         for integral in (integral for integral in form.batched if integral.kind == CELL):
             times = np.bincount(integral.entities[:, 0], minlength=len(V._layout.material))[points.cells]
             for (test, trial), factor in integral.program.coefficients({None: points}).items():
+                part = np.where(times, times * np.broadcast_to(factor, points.shape)[:, 0], 0)
                 if test.derivative and trial.derivative:
-                    part = np.where(times, times * np.broadcast_to(factor, points.shape)[:, 0], 0)
                     tensors[:, test.component, test.direction, trial.component, trial.direction] += part
-        found.append((tensors, points.material, points.x[..., 0]))
-    tensors_of, materials, positions = zip(*found)
-    return np.concatenate(tensors_of), np.concatenate(materials), np.hstack(positions)
+                elif not (test.derivative or trial.derivative) and test.component == trial.component:
+                    reactions += part * V._layout.cells.diameters[points.cells] ** 2 / size
+        found.append((tensors, reactions, points.material, points.x[..., 0]))
+    *others, positions = zip(*found)
+    return *map(np.concatenate, others), np.hstack(positions)
 
 
 def _one_point_in_each_part(layout: Layout) -> Iterator[Points]:

@@ -38,7 +38,7 @@ class _Contact(InterfaceDomain):
 
     def crossing(self, flux: Expr) -> Expr:
         """The term of a mean flux from minus to plus."""
-        return only_where(self.space._presence("+") * self.space._presence("-"), flux * self._test)
+        return only_where(self.space._meets, flux * self._test)
 
 
 def contact_terms(
@@ -50,7 +50,7 @@ def contact_terms(
     flux_u, flux_v = (-mean_flux(V, ufl.dot(beta * ufl.grad(z), n)) for z in (u, v))
     p, plus_share = seam_penalty(V, ufl.dot(beta * n, n)), w("+") / (w("+") + w("-"))
     test, divisor = p * ufl.jump(v) + flux_v, 1 + p * resistance
-    is_contact, share = V._presence("+") * V._presence("-"), V._presence / w
+    is_contact, share = V._meets, V._presence / w
     contact = _Contact(V, (ufl.jump(v) - resistance * flux_v) / divisor)
     left = contact.crossing(flux_u) + only_where(is_contact, ufl.jump(u) * test / divisor)
     right = only_where(is_contact, (jump - resistance * (plus_share - 0.5) * flux_jump) * test / divisor)

@@ -46,16 +46,12 @@ SHOWN = "sdg_shown"
 def is_one_material(V: FunctionSpace) -> Expr:
     """1 on the seams that have the same material on both sides, and functions there."""
     material = MaterialValues(V._layout, np.arange(V._layout.num_materials))
-    return ufl.conditional(ufl.eq(material("+"), material("-")), _is_filled(V), 0)
-
-
-def _is_filled(V: FunctionSpace) -> Expr | int:
-    return V._presence("+") * V._presence("-") if V._is_sided else 1
+    return ufl.conditional(ufl.eq(material("+"), material("-")), V._meets, 0)
 
 
 def is_joined(V: FunctionSpace) -> Expr | int:
     """1 on the seams that the edge terms of this space close."""
-    return _is_filled(V) if V._is_continuous else is_one_material(V)
+    return V._meets if V._is_continuous else is_one_material(V)
 
 
 def mean_flux(V: FunctionSpace, flux: Expr) -> Expr:
@@ -116,7 +112,7 @@ def seam_terms(form: ufl.Form, unknowns: Sequence[Expr] = ()) -> ufl.Form:
     for term, W in on_traces() if is_periodic else ():
         if (periodicity := W._periodicity) is not None:
             domain = domains.setdefault(periodicity, TraceDomain(W._layout, periodicity))
-            terms.append((only_where(_is_filled(W), term), measure_of_domain(domain, edge_metadata(V))))
+            terms.append((only_where(W._meets, term), measure_of_domain(domain, edge_metadata(V))))
     return form_of(terms)
 
 

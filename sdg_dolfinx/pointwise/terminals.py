@@ -200,6 +200,19 @@ class Presence(RuntimeCoefficient):
         return (self._space._first_dofs(points) >= 0)[:, None].astype(float)
 
 
+class Passage(RuntimeCoefficient):
+    """0 on a seam that stands for a void too thin to have a piece, and otherwise 1."""
+
+    _two_valued = False
+
+    def __init__(self, layout: Any, is_filled: BoolArray) -> None:
+        super().__init__(nominal_space(layout, 0))
+        self._layout, self._is_open = layout, np.append(is_filled[layout.arrangement.labels.materials].all(axis=1), 1.0)
+
+    def _evaluate(self, points: Points, direction: Direction, component: int = 0) -> FloatArray:
+        return np.ones((1, 1)) if points.segments is None else self._is_open[points.segments].min(axis=0)[:, None]
+
+
 def call(function: Callable[[FloatArray], Any], x: FloatArray, name: str) -> FloatArray:
     """A user's scalar g(x) at positions of shape (2, ...). It gets shape (3, n), as in DOLFINx."""
     count = x[0].size

@@ -14,11 +14,13 @@ import ufl.classes as C
 from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
-from ..assembly.blocks import is_sequence
+from ..assembly.blocks import BilinearBlocks, is_sequence
 from ..assembly.form import Form
+from ..assembly.stiffness import reaction_share
 from ..edges.reach import reach
 from ..edges.symbolic import cell_integrand, edge_metadata, form_of, general_space, reaction_of, variation_of
 from ..edges.terms import is_one_material
+from ..parallel import collectively, on_any_rank
 from ..pointwise.snapshot import Snapshot
 from ..spaces.space import FunctionSpace
 
@@ -30,23 +32,38 @@ _RESOLVED = 12
 
 
 class Fronts:
-    """Those of a system. All methods are collective, and pass over what is no form.
+    """Those of a problem. An equation gets its terms once its data call for them. All methods are collective."""
 
-    Args:
-        left: A bilinear form or blocks of them; or a residual form or a list of them.
-        unknowns: The functions of residual forms.
-    """
+    def __init__(self) -> None:
+        self._numbers: set[int] = set()
+        self._watched: dict[int, tuple[Form, Snapshot]] = {}
+        self._thin: dict[int, _Front] = {}
 
-    def __init__(self, left: Any, unknowns: Sequence[Expr] = ()) -> None:
-        rows = left if is_sequence(left) else [left]
-        diagonal = (row[k] if is_sequence(row) and k < len(row) else row for k, row in enumerate(rows))
-        fronts = (_Front.of(form, unknowns[k : k + 1]) for k, form in enumerate(diagonal))
-        self._others = {k: front for k, front in enumerate(fronts) if front is not None}
-        self._thin = {k: self._others.pop(k) for k, front in list(self._others.items()) if front.has_become_thin()}
+    def watch(self, blocks: BilinearBlocks) -> None:
+        """Take the compiled matrix."""
+        self._watched = {
+            i: (form, Snapshot(form.comm, form.inputs))
+            for i, j, form in blocks
+            if i == j and i not in self._numbers and form.has_flux and form.spaces[0] is form.spaces[1]
+        }
 
-    def are_outdated(self) -> bool:
+    def have_thinned(self) -> bool:
         """Whether the present data call for terms in another equation."""
-        return any(front.has_become_thin() for front in self._others.values())
+        known = len(self._numbers)
+        for number, (form, data) in self._watched.items():
+            if form.has_reaction and data.is_stale():
+                data.save()
+                with collectively(form.comm):
+                    is_thin = reaction_share(form) > _RESOLVED * form.spaces[0].degree ** 4
+                self._numbers |= {number} if on_any_rank(form.comm, is_thin) else set()
+        return len(self._numbers) > known
+
+    def derive(self, left: Any, unknowns: Sequence[Expr] = ()) -> None:
+        """Take a bilinear form or blocks of them; or a list of residual forms, and their functions."""
+        rows = left if is_sequence(left) else [left]
+        diagonal = [row[k] if is_sequence(row) and k < len(row) else row for k, row in enumerate(rows)]
+        fronts = {k: _Front.of(diagonal[k], unknowns[k : k + 1]) for k in sorted(self._numbers) if k < len(rows)}
+        self._thin = {k: front for k, front in fronts.items() if front is not None}
 
     def in_rows(self, forms: Any) -> Any:
         """A linear or residual form, or a list of them, with the terms of all known functions."""
@@ -80,8 +97,6 @@ class _Front:
         length = V.degree**2 * ufl.min_value(spacing, 300 * least)
         self._weight = ufl.conditional(is_thin, _STRENGTH * length * (spacing**2 - _RESOLVED * g / c), 0)
         self._dS = V.cut.dS(metadata=edge_metadata(V))
-        self._extent = Form.of(ufl.conditional(is_thin, 1.0, 0.0) * self._dS)
-        self._data = Snapshot(V.mesh.comm, self._extent.inputs)
 
     @classmethod
     def of(cls, form: Any, unknown: Sequence[Expr]) -> "_Front | None":
@@ -94,12 +109,6 @@ class _Front:
             return None
         stiffness = variation_of(integrand, test, function).stiffness
         return None if isinstance(stiffness, C.Zero | None) else cls(V, reaction, stiffness)
-
-    def has_become_thin(self) -> bool:
-        if not self._data.is_stale():
-            return False
-        self._data.save()
-        return self._extent.scalar() > 0
 
     def in_row(self, form: Any) -> Any:
         if not isinstance(form, ufl.Form) or len(form.arguments()) != 1 or not _are_in(self._V, form.arguments()):

@@ -80,7 +80,7 @@ class LinearProblem:
         self._b, self.x = self._rows.create(), self._columns.create()
         if on_any_rank(self._mesh.comm, self._b.getLocalSize() != self.x.getLocalSize()):
             raise ValueError("The system is not square: its test and trial spaces must have the same unknowns.")
-        self._has_been_solved = False
+        self._has_been_solved, self._fronts = False, Fronts()
         self._shown_b: FloatArray | None = None
 
         ksp, self._handle = create_ksp(self._mesh.comm, self._mesh)
@@ -91,7 +91,7 @@ class LinearProblem:
 
     def _define(self) -> None:
         conditions, (matrix, load) = Conditions(self.bcs), joined_system(self.a, self.L)
-        fronts = Fronts(matrix)
+        (fronts := self._fronts).derive(matrix)
         load = fronts.in_rows(load)
         left = [
             BilinearBlocks(fronts.in_matrix(form), self._compilers, conditions)
@@ -103,6 +103,9 @@ class LinearProblem:
         conditions.check_all_apply(a.column_spaces)
         self._forms = [form for blocks in left for _, _, form in blocks] + list(filter(None, L.forms))
         check_cuts(self._forms)
+        fronts.watch(a)
+        if fronts.have_thinned():
+            return self._define()
         warn_of_foreign_terms([form for _, _, form in a] + list(filter(None, L.forms)))
         _warn_of_explicit_diffusion(a, L)
         self._has_reaction = any(form.users_integrals for _, _, form in a)

@@ -103,6 +103,7 @@ class NonlinearProblem:
         self.solver = managed(PETSc.SNES().create(mesh.comm), mesh)
         self.solver.setOptionsPrefix(petsc_options_prefix)
         self._matrices: list[PETSc.Mat] = []
+        self._fronts = Fronts()
         self._define()
         self._defaults = _NEWTON_DEFAULTS | direct_defaults(self._options, self._matrices[-1], False, P is None)
         with self._options.applied(self._defaults):
@@ -114,7 +115,7 @@ class NonlinearProblem:
         # The Jacobian is the derivative of the edge terms too.
         rows = (with_unknowns(form, functions) for form in (self.F if is_sequence(self.F) else [self.F]))
         F = [completed(joined(form, functions), functions) for form in rows]
-        fronts = Fronts(F, functions)
+        (fronts := self._fronts).derive(F, functions)
         F = fronts.in_rows(F)
         F = F if is_sequence(self.F) else F[0]
         residual = LinearBlocks(F, self._compilers, self._layout.spaces, conditions=conditions)
@@ -124,6 +125,9 @@ class NonlinearProblem:
         conditions.check_all_apply(left[0].column_spaces)
         self._forms = [form for blocks in left for _, _, form in blocks] + list(filter(None, residual.forms))
         check_cuts(self._forms)
+        fronts.watch(left[0])
+        if fronts.have_thinned():
+            return self._define()
         warn_of_foreign_terms(self._forms)
         self._jacobian = left[0]
 

@@ -53,7 +53,7 @@ class Definition:
         if not is_same or any(form.is_outdated() for form in self._forms):
             return False
         check_cuts(self._forms)
-        return not self._fronts.are_outdated()
+        return not self._fronts.have_thinned()
 
 
 def _flattened(part: Any) -> Iterator[Any]:

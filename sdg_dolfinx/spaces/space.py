@@ -21,7 +21,7 @@ from ..elements.tensor import Direction
 from ..elements.traces import linear_traces, trace_basis
 from ..geometry.points import Points, TracePoints
 from ..parallel import collectively, from_owners, marked
-from ..pointwise.terminals import FacetValues, MaterialValues, Presence, RuntimeSpace, refuse_stock_use
+from ..pointwise.terminals import FacetValues, MaterialValues, Passage, Presence, RuntimeSpace, refuse_stock_use
 from ..quadrature.rules import Rule
 from ..tagging.cut_mesh import CutMesh
 from ..tagging.periodic import Periodicity
@@ -154,6 +154,12 @@ class FunctionSpace(RuntimeSpace):
         # Swapped, the weights of the mean flux are those that a source on the curve needs. A void has no share.
         share = self._presence / self._seam_weight if self._is_sided else 1 / self._seam_weight
         return ufl.avg(share * value) / ufl.max_value(ufl.avg(share), 1e-300)
+
+    @cached_property
+    def _meets(self) -> Expr | int:
+        """1 on the seams and curves that have functions on both sides, and no void between."""
+        both = self._presence("+") * self._presence("-") if self._is_sided else 1
+        return both if self._materials is None else both * Passage(self._layout, self._materials)
 
     @cached_property
     def _has_contacts(self) -> bool:
