@@ -9,7 +9,6 @@ import ufl
 
 import sdg_dolfinx as sdg
 
-import helpers
 import layouts
 from helpers import (
     ROOT,
@@ -245,13 +244,11 @@ def flower_level(x):
     ("interface", "sizes"),
     [
         ((sdg.Circle((0.03, 0.02), 0.012), lambda x: (x[0] - 0.03) ** 2 + (x[1] - 0.02) ** 2 - 0.012**2), (12, 24)),
-        pytest.param((sdg.ParametricCurve(flower, (0, 2 * np.pi)), flower_level), (64, 128), marks=long),
+        pytest.param((sdg.ParametricCurve(flower, (0, 2 * np.pi)), flower_level), (96, 192), marks=long),
     ],
     ids=["speck", "flower"],
 )
 def test_unresolved_curves_converge(interface, sizes, degree):
-    if helpers.CELLS == "triangle" and sizes[0] == 64 and degree > 1:
-        pytest.xfail("The error at the bends falls unevenly until the cells are smaller than their radius of 0.003.")
     assert_optimal(*(wave_errors(interface, n, degree) for n in sizes), degree, 0.2 * 0.1**degree)
 
 

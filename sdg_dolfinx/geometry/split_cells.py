@@ -32,6 +32,9 @@ from .subdivision import LeafArcs, Leaves
 BENT_BELOW = 0.1
 """Area over length squared, below which a piece along a curve takes that curve's Frenet coordinates."""
 
+_COAT = 0.25
+"""In diameters of a leaf: the thickness below which a material is a coat there."""
+
 _CHUNK = 4000
 
 Preference = Callable[[IntArray, IntArray], BoolArray]
@@ -108,7 +111,7 @@ class SplitCells:
         )
         self.patch_piece = self._piece[self._trapezoid]
         self.frames = self._straight_frames()
-        self._bend_pieces()
+        self._bend_pieces(arrangement)
 
     def __len__(self) -> int:
         return len(self.leaf)
@@ -225,15 +228,15 @@ class SplitCells:
             np.maximum.at(high, piece, local.max(axis=2).T)
         return np.array([low.T, high.T])
 
-    def _bend_pieces(self) -> None:
+    def _bend_pieces(self, arrangement: Arrangement) -> None:
         """Across a thin coat a function changes by as much as over a whole cell, which x and y cannot follow."""
         box = self.frames.box
         rows = np.flatnonzero(self._lead.curve != STRAIGHT)
-        gains = self.area < BENT_BELOW * (box[1, 0] - box[0, 0]) ** 2
+        is_thin = self.area < BENT_BELOW * (box[1, 0] - box[0, 0]) ** 2
         # A coat calls for no subdivision, and its short pieces need these coordinates as much as its long ones.
         leaf = np.unique([self.leaf[self._piece[rows]], self._lead.curve[rows]], axis=1)[0]
-        gains |= np.isin(self.leaf, leaf[~is_new(leaf)]) & (self.leaves.width[self.leaf] == 1)
-        rows = rows[gains[self._piece[rows]]]
+        has_two = np.isin(self.leaf, leaf[~is_new(leaf)])
+        rows = rows[(is_thin | has_two & (self.leaves.width[self.leaf] == 1))[self._piece[rows]]]
         rows = rows[least_of(self._piece[rows], -length(self._lead.chords[:, rows]))]
         piece, curve, t = self._piece[rows], self._lead.curve[rows], self._lead.t[:, rows].mean(axis=0)
         reach = 1.5 * (box[1, 0] - box[0, 0])[piece] / self.curves.frame(curve, t).speed
@@ -244,6 +247,11 @@ class SplitCells:
         fits &= np.abs(around.curvature).max(axis=1) * (box[1, 1] - box[0, 1])[piece] < 0.4
         beyond = np.abs(t - self.curves.start[curve] - self.curves.period[curve] / 2) + 0.4 * reach
         fits &= self.curves.closed[curve] | (beyond < self.curves.period[curve] / 2)
+        # A sliver of a thick body would lose by them, as they distort every smooth function.
+        if len(lone := np.flatnonzero(fits & ~has_two[piece])):
+            x, step = around.point[:, lone, 2], _COAT * self.size[piece[lone]] * around.normal[:, lone, 2]
+            beside = arrangement.material_at(np.hstack([x - step, x + step])).reshape(2, -1)
+            fits[lone] = (beside != self.material[piece[lone]]).all(axis=0)
         piece = piece[fits]
         self.frames.curve[piece], self.frames.t[piece], self.frames.reach[piece] = curve[fits], t[fits], reach[fits]
         box[..., piece] = self._boxes(rows_of(self.patch_piece, piece)[0])[..., piece]
