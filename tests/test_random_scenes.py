@@ -205,7 +205,7 @@ def test_random_scene(seed):
     check_scene(seed)
 
 
-@pytest.mark.parametrize("seed", [43, 499, 901, 1051, 1826])
+@pytest.mark.parametrize("seed", [43, 408, 499, 901, 1051, 1826])
 def test_lengths_where_curves_touch(seed):
     scene = Scene(seed)
     check_measures(scene, scene.cut())

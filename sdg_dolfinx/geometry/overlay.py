@@ -186,5 +186,10 @@ def _split_at(
     if not is_inner.any():
         return whole, np.arange(count), np.cumsum(begins_run[:-1]) - 1
     parent, start, end = gaps(np.append(np.tile(np.arange(count), 2), row[is_inner]), np.append(whole.t, t[is_inner]))
-    run = np.cumsum(begins_run[parent] | ~is_new(parent)) - 1
-    return Segments.of(curves, whole.curve[parent], np.array([start, end])), parent, run
+    begins = begins_run[parent] | ~is_new(parent)
+    # A stub that a contact leaves joins the next segment. Alone, it might seem to lie on a line that it touches.
+    is_stub = end - start < 1e-4 * np.diff(whole.t, axis=0)[0, parent]
+    first = np.flatnonzero(begins | ~(is_stub | np.roll(is_stub, 1)) | (start != np.roll(end, 1)))
+    t = np.array([start[first], end[run_ends(first, len(parent))]])
+    parent = parent[first + (is_stub[first] & (np.diff(first, append=len(parent)) > 1))]
+    return Segments.of(curves, whole.curve[parent], t), parent, np.cumsum(begins[first]) - 1
