@@ -62,9 +62,10 @@ def weigh_seams(integrand: Expr, sided_only: bool) -> list[Scales]:
 class _FrenetReaches:
     def __init__(self, V: FunctionSpace) -> None:
         self._layout, self._element, self._rule = V._layout, V._element, V._rule
+        self._materials = V._materials
         cut, self._size = V._layout.cut, V.degree * (V.degree + 1) // 2
         inside = np.zeros((len(cut), 2, self._size, self._size))
-        for batch in batches(self._layout, CELL, cut.cells[:, None], V._rule):
+        for batch in batches(self._layout, CELL, cut.cells[:, None], V._rule, V._materials):
             points = batch.sides[None]
             assert points.frenet is not None
             np.add.at(inside, (points.frenet.cell, points.frenet.side), self._masses(batch, points))
@@ -94,7 +95,10 @@ class _FrenetReaches:
         seams = seams[seams < mesh.facet_map.size_local]
         for kind, is_boundary in ((INTERIOR_FACET, False), (EXTERIOR_FACET, True)):
             entities = mesh.facet_entities(seams[mesh.on_boundary[seams] == is_boundary], not is_boundary)
-            for batch in batches(layout, kind, entities, self._rule):
+            if self._materials is not None:
+                # These are the facets of the edge terms, which thus find their points ready.
+                entities = entities[layout.cells_with(self._materials)[entities[:, ::2]].any(axis=1)]
+            for batch in batches(layout, kind, entities, self._rule, self._materials):
                 for points in (batch.sides[side] for side in batch.cell_sides):
                     if (frenet := points.frenet) is not None and points.facet is not None:
                         np.add.at(masses, (frenet.cell, points.facet, frenet.side), self._masses(batch, points))

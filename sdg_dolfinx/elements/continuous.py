@@ -26,19 +26,25 @@ class ContinuousFrenetElement(CutElement):
         cut: The interface cells.
         degree: m.
         rule: Gauss points along and across a strip.
-        dofs: For a subclass that has more.
+        dofs: For a subclass that has another number.
+        is_filled: For one that has no functions on some sides; shape (cells, 2).
     """
 
-    def __init__(self, cut: CutCells, degree: int, rule: tuple[int, int], dofs: int = 0) -> None:
+    def __init__(
+        self, cut: CutCells, degree: int, rule: tuple[int, int], dofs: int = 0, is_filled: BoolArray | None = None
+    ) -> None:
         self._cut, self._degree, products = cut, degree, (degree + 1) ** 2
         self._boxes, self._is_lost = _boxes_of_sides(cut)
         self._middles = np.bincount(cut.crossings.cell, cut.crossings.t) / np.bincount(cut.crossings.cell)
         self._is_whole, dofs = self._is_lost.any(axis=1), dofs or products
         self.coefficients = np.zeros((len(cut), 2, dofs, products))
-        self._energies, self._integrals = np.empty((len(cut), 2, dofs, dofs)), np.empty((len(cut), 2, dofs))
+        self._energies, self._integrals = np.zeros((len(cut), 2, dofs, dofs)), np.zeros((len(cut), 2, dofs))
+        strips = cut.strips if is_filled is None else cut.strips.select(is_filled[cut.strips.cell, cut.strips.side])
         for cells in chunks(len(cut), max(1, CHUNK_ENTRIES // products**2)):
-            strips = cut.strips.select(slice(*np.searchsorted(cut.strips.cell, [cells.start, cells.stop])))
-            gram, integrals = side_integrals(cut, strips, degree, self._boxes, rule)
+            some = strips.select(slice(*np.searchsorted(strips.cell, [cells.start, cells.stop])))
+            if not len(some.cell):
+                continue
+            gram, integrals = side_integrals(cut, cells, some, degree, self._boxes, rule)
             # The first product is the constant, which has no energy.
             root, basis = gram_root(gram[..., 1:, 1:]), self.coefficients[cells]
             self._fill(basis, cells, root, integrals)

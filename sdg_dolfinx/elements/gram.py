@@ -19,13 +19,14 @@ CHUNK_ENTRIES = 25_000
 
 
 def side_integrals(
-    cut: CutCells, strips: Strips, degree: int, boxes: Boxes, rule: tuple[int, int]
+    cut: CutCells, cells: slice, strips: Strips, degree: int, boxes: Boxes, rule: tuple[int, int]
 ) -> tuple[FloatArray, FloatArray]:
     """∫ ∇p·∇q, of shape (cells, 2, products, products), and ∫ p, of shape (cells, 2, products).
 
     Args:
         cut: The interface cells.
-        strips: All those of some consecutive cells.
+        cells: Some consecutive ones.
+        strips: Of these. A side without any gets zeros.
         degree: m.
         boxes: Of all interface cells.
         rule: Gauss points along and across a strip.
@@ -54,8 +55,8 @@ def side_integrals(
     grams = across_integrals.reshape(rows, -1, size**2).swapaxes(1, 2) @ pairs
     means = np.einsum("irlp,rlp->ril", a, area) @ b[:, 0]
 
-    key = 2 * (strips.cell - strips.cell[0]) + strips.side
-    starts, count = run_starts(key), key[-1] // 2 + 1
+    key = 2 * (strips.cell - cells.start) + strips.side
+    starts, count = run_starts(key), len(cut.cells[cells])
     gram, mean = np.zeros((2 * count, size, size, size, size)), np.zeros((2 * count, size, size))
     gram[key[starts]] = sum_runs(grams, starts).reshape(-1, size, size, size, size).swapaxes(2, 3)
     mean[key[starts]] = sum_runs(means, starts)

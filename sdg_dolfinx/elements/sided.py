@@ -18,13 +18,18 @@ class SidedFrenetElement(ContinuousFrenetElement):
         rule: Gauss points along and across a strip.
         is_filled: Whether each side is no void, shape (cells, 2).
         joins: Whether two such sides have one trace on the curve.
+        has_contacts: Whether there are two such sides anywhere, on any rank.
     """
 
-    def __init__(self, cut: CutCells, degree: int, rule: tuple[int, int], is_filled: BoolArray, joins: bool) -> None:
+    def __init__(
+        self, cut: CutCells, degree: int, rule: tuple[int, int], is_filled: BoolArray, joins: bool, has_contacts: bool
+    ) -> None:
         self._is_filled, self._is_joined = is_filled, joins & is_filled.all(axis=1)
         self._kept = by_total_degree(degree)
-        self._offsets = np.array([0, 0 if joins else len(self._kept)])
-        super().__init__(cut, degree, rule, 0 if joins else 2 * len(self._kept))
+        self._offsets = np.array([0, len(self._kept) if has_contacts and not joins else 0])
+        super().__init__(
+            cut, degree, rule, 0 if joins and has_contacts else self._offsets[1] + len(self._kept), is_filled
+        )
 
     def has_sides(self) -> BoolArray:
         return self._is_joined[:, None] | (self._is_filled & ~self._is_lost)

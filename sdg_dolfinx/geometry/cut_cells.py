@@ -69,7 +69,7 @@ class Strips(NamedTuple):
     start: FloatArray
     end: FloatArray
 
-    def select(self, rows: IntArray | slice) -> "Strips":
+    def select(self, rows: IntArray | BoolArray | slice) -> "Strips":
         return Strips(self.cell[rows], self.side[rows], self.start[rows], self.end[rows])
 
 

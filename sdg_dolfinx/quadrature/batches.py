@@ -13,7 +13,7 @@ import numpy as np
 from .. import switches
 from ..arrays import BoolArray, FloatArray, IntArray, between, cross, gauss, length, rows_of
 from ..geometry import cell_maps
-from ..geometry.cut_cells import MINUS, PLUS
+from ..geometry.cut_cells import MINUS, PLUS, Strips
 from ..geometry.points import Points
 from ..pointwise.leaves import Side
 from ..tagging.layout import Layout
@@ -44,7 +44,9 @@ def batches(
     some = None if materials is None else materials.tobytes()
     key = kind, rule.along, rule.across, entities[which].astype(np.int32).tobytes(), some
     if key not in layout.batches:
-        layout.batches[key] = list(within(_in_interface_cells(layout, kind, entities[which], rule), materials))
+        layout.batches[key] = list(
+            within(_in_interface_cells(layout, kind, entities[which], rule, materials), materials)
+        )
     keep_tables = sum(batch.weights.size for batch in layout.batches[key]) * rule.dofs <= switches.KEPT_ENTRIES
     for batch in layout.batches[key]:
         yield replace(batch, entity=which[batch.entity])
@@ -64,16 +66,21 @@ def point_batches(layout: Layout, entities: IntArray, x: FloatArray, materials: 
     return within((Batch({None: points}, np.ones(points.shape), rows) for rows, points in found), materials)
 
 
-def _in_interface_cells(layout: Layout, kind: str, entities: IntArray, rule: Rule) -> Iterator[Batch]:
+def _in_interface_cells(
+    layout: Layout, kind: str, entities: IntArray, rule: Rule, materials: BoolArray | None
+) -> Iterator[Batch]:
+    """They may have rows in other materials too."""
     if kind in (SEAM, INTERFACE_SEAM):
         yield from pieces.on_seams(layout, entities, rule, is_interface=kind == INTERFACE_SEAM)
         return
+    if kind == INTERFACE:
+        yield from _arcs(layout, entities, rule)
+        return
     is_split = layout.is_split[entities[:, ::2]].any(axis=1)
-    frenet, split = {CELL: (_cut_cells, pieces.in_cells), INTERFACE: (_arcs, _arcs)}.get(
-        kind, (_cut_facets, pieces.on_facets)
-    )
+    frenet, split = (_cut_cells, pieces.in_cells) if kind == CELL else (_cut_facets, pieces.on_facets)
+    wanted = np.ones(layout.num_materials, dtype=bool) if materials is None else materials
     for build, rows in ((frenet, np.flatnonzero(~is_split)), (split, np.flatnonzero(is_split))):
-        for batch in build(layout, entities[rows], rule) if len(rows) else ():
+        for batch in build(layout, entities[rows], rule, wanted) if len(rows) else ():
             yield replace(batch, entity=rows[batch.entity])
 
 
@@ -87,15 +94,22 @@ def _regular_cells(layout: Layout, entities: IntArray, which: IntArray, rule: Ru
         )
 
 
-def _cut_cells(layout: Layout, entities: IntArray, rule: Rule) -> Iterator[Batch]:
+def _cut_cells(layout: Layout, entities: IntArray, rule: Rule, wanted: BoolArray) -> Iterator[Batch]:
     cut = layout.cut
     (along, along_weights), (across, across_weights) = gauss(rule.along), gauss(rule.across)
-    rows, owner = rows_of(cut.strips.cell, layout.position[entities[:, 0]])
+    rows, owner = _in_materials(layout, cut.strips, wanted, *rows_of(cut.strips.cell, layout.position[entities[:, 0]]))
     check_room_for(layout, len(rows) * rule.along * rule.across)
     for chunk in rule.chunks(len(rows), rule.along * rule.across):
         frenet, x, area = cut.fill(cut.strips.select(rows[chunk]), along, across)
         weights = area * np.outer(along_weights, across_weights).ravel()
         yield Batch({None: layout.cut_points(frenet, x)}, weights, owner[chunk])
+
+
+def _in_materials(
+    layout: Layout, strips: Strips, wanted: BoolArray, rows: IntArray, owner: IntArray
+) -> tuple[IntArray, IntArray]:
+    keep = wanted[layout.side_materials[strips.cell[rows], strips.side[rows]]]
+    return rows[keep], owner[keep]
 
 
 def interface_sides(
@@ -132,7 +146,7 @@ def _regular_facets(layout: Layout, entities: IntArray, which: IntArray, rule: R
         yield _facet_batch(layout, facets, which[chunk], 0, span, layout.material[facets[:, 0]], rule.regular)
 
 
-def _cut_facets(layout: Layout, entities: IntArray, rule: Rule) -> Iterator[Batch]:
+def _cut_facets(layout: Layout, entities: IntArray, rule: Rule, wanted: BoolArray) -> Iterator[Batch]:
     cut = layout.cut
     is_cut = ~layout.is_regular[entities[:, ::2]]
     for pattern in np.unique(is_cut, axis=0):
@@ -141,7 +155,11 @@ def _cut_facets(layout: Layout, entities: IntArray, rule: Rule) -> Iterator[Batc
         cell, facet = layout.position[entities[alike, 2 * lead]], entities[alike, 2 * lead + 1]
         # A batch holds whole facets.
         for chunk in rule.chunks(len(cell), 4 * rule.along):
-            rows, owner = cut.parts_of_facets(cell[chunk], facet[chunk])
+            rows, owner = _in_materials(
+                layout, cut.facet_parts, wanted, *cut.parts_of_facets(cell[chunk], facet[chunk])
+            )
+            if not len(rows):
+                continue
             strips, entity = cut.facet_parts.select(rows), alike[chunk][owner]
             material = layout.side_materials[strips.cell, strips.side]
             yield _facet_batch(layout, entities[entity], entity, lead, (strips.start, strips.end), material, rule.along)

@@ -18,17 +18,21 @@ ONE_OF_TWO = 2
 """A seam's entity that stands for the k-th of its two curves alone has k + 1 times this added to its side."""
 
 
-def in_cells(layout: Layout, entities: IntArray, rule: Rule) -> Iterator[Batch]:
+def in_cells(layout: Layout, entities: IntArray, rule: Rule, wanted: BoolArray) -> Iterator[Batch]:
     split = layout.split
     patches, entity = rows_of(split.cell_of[split.patch_piece], entities[:, 0])
+    keep = wanted[split.material[split.patch_piece[patches]]]
+    patches, entity = patches[keep], entity[keep]
     check_room_for(layout, len(patches) * rule.along * rule.across)
     for rows, piece, x, weights, room in split.quadrature(patches, rule.along, rule.across, rule.chunks):
         yield Batch({None: layout.piece_points(piece, x, room)}, weights, entity[rows])
 
 
-def on_facets(layout: Layout, entities: IntArray, rule: Rule) -> Iterator[Batch]:
+def on_facets(layout: Layout, entities: IntArray, rule: Rule, wanted: BoolArray) -> Iterator[Batch]:
     seams = layout.seams
     rows, entity = rows_of(seams.facet, layout.cells.cell_facets[entities[:, 0], entities[:, 1]])
+    keep = wanted[seams.materials[:, rows]].any(axis=0)
+    rows, entity = rows[keep], entity[keep]
     first = (seams.cells[0, rows] != entities[entity, 0]).astype(int)
     yield from _batches(
         layout, rows, first, entity, rule, ("+", "-") if entities.shape[1] == 4 else (None,), seams.materials[:, rows]
