@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
+
+from .native import indices, integers, reals, run
 
 # The names are for readers. NumPy's stubs cannot follow dtypes through mixed indexing and arithmetic.
 FloatArray = NDArray[Any]
@@ -101,8 +101,17 @@ def least_of(groups: IntArray, scores: FloatArray) -> IntArray:
 
 def linked(count: int, first: IntArray, second: IntArray) -> IntArray:
     """The connected components of a graph with these edges, numbered by their first vertices."""
-    graph = sparse.csr_array((np.ones(len(first), dtype=bool), (first, second)), shape=(count, count))
-    return connected_components(graph, directed=False)[1].astype(int)
+    return linked_by_rows(count, np.stack([first, second], axis=1))
+
+
+def linked_by_rows(count: int, *tables: IntArray) -> IntArray:
+    """Likewise, where each row of these tables joins its vertices. SciPy takes longer to build its graph."""
+    component = np.arange(count, dtype=np.int64)
+    for table in tables:
+        assert not table.size or (table.min() >= 0 and table.max() < count)
+        run("link_rows", *table.shape, indices(table), component)
+    run("number_trees", count, component)
+    return component
 
 
 def mix(start: FloatArray, end: FloatArray, fractions: FloatArray | float) -> FloatArray:
@@ -111,11 +120,10 @@ def mix(start: FloatArray, end: FloatArray, fractions: FloatArray | float) -> Fl
 
 
 def sum_runs(arrays: FloatArray, starts: IntArray) -> FloatArray:
-    """`np.add.reduceat` along the first axis. For matrices a sparse product is several times faster."""
-    if arrays.shape[-1] == 1:
-        return np.add.reduceat(arrays, starts)
-    runs = sparse.csr_array((np.ones(len(arrays)), np.arange(len(arrays)), np.append(starts, len(arrays))))
-    return (runs @ arrays.reshape(len(arrays), -1)).reshape(len(starts), *arrays.shape[1:])
+    """`np.add.reduceat` along the first axis, which for matrices is several times slower."""
+    sums = np.empty((len(starts), *arrays.shape[1:]))
+    run("sum_runs", len(starts), integers(np.append(starts, len(arrays))), sums[:1].size, reals(arrays), sums)
+    return sums
 
 
 def gaps(groups: IntArray, values: FloatArray) -> tuple[IntArray, FloatArray, FloatArray]:
@@ -128,11 +136,9 @@ def gaps(groups: IntArray, values: FloatArray) -> tuple[IntArray, FloatArray, Fl
 
 def largest_eigenvalues(matrices: FloatArray) -> FloatArray:
     """Of symmetric, positive semi-definite matrices: a bound within a few per cent, from three products."""
-    scale = np.trace(matrices, axis1=1, axis2=2)
-    power = matrices / scale[:, None, None]
-    for _ in range(3):
-        power = power @ power
-    return scale * np.einsum("rij,rij->r", power, power) ** (1 / 16)
+    count, size, _ = matrices.shape
+    run("eigenvalue_bounds", count, size, reals(matrices), np.empty((2, size, size)), bounds := np.empty(count))
+    return bounds
 
 
 @cache

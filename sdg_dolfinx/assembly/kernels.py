@@ -1,8 +1,9 @@
 """Element tensors of one integral, batch by batch."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate, pairwise
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 from petsc4py import PETSc
@@ -14,6 +15,7 @@ from ..arrays import BoolArray, FloatArray, IntArray, at_dofs, rows_of, sum_runs
 from ..pointwise.leaves import Leaf, basis_table, cell_dofs, dofs_at
 from ..pointwise.program import Arguments, Program, is_immersed
 from ..pointwise.terminals import RuntimeCoefficient, RuntimeSpace, check_finite
+from ..products import Product, add_integrals
 from ..quadrature.batches import POINT, TRACE, batches, point_batches, within
 from ..quadrature.pieces import on_traces
 from ..quadrature.rules import Batch, Rule
@@ -93,8 +95,6 @@ class BatchedIntegral:
             spaces = self.spaces[: 1 if trial is not None else 2]
             dofs = [[dofs_at(V, batch.sides[side], batch.starts) for side in batch.cell_sides] for V in spaces]
             values = self._integrate(batch, trial, [[part.shape[1] for part in parts] for parts in dofs])
-            if len(batch.starts) < len(values):
-                values = sum_runs(values, batch.starts)
             yield Tensors(batch.entity[batch.starts], [np.hstack(parts) for parts in dofs], values)
 
     def _known_tensors(self, known: Known) -> Iterator[Tensors]:
@@ -116,7 +116,7 @@ class BatchedIntegral:
             add_tensors(matrix, rows, columns, tensors)
 
     def _integrate(self, batch: Batch, trial: RuntimeCoefficient | None, sizes: list[list[int]]) -> FloatArray:
-        """One tensor for each row of the batch. `sizes` has the number of each argument's unknowns on each side."""
+        """One tensor for each run of the batch. `sizes` has the number of each argument's unknowns on each side."""
 
         def block(leaf: Leaf | None) -> int:
             return int(leaf is not None and leaf.side in batch.cell_sides[1:])
@@ -135,41 +135,34 @@ class BatchedIntegral:
             key: check_finite(c, batch.sides[None], "the data of a form") for key, c in coefficients.items()
         }
         if trial is None and (direct := _without_tables(batch, coefficients, len(sizes))) is not None:
-            return direct
+            return direct if len(direct) == len(batch.starts) else sum_runs(direct, batch.starts)
+
+        rows, columns = ([*accumulate(each, initial=0)] for each in [*sizes, [1], [1]][:2])
+        if len(sizes) == 2:
+            tensors = np.zeros((len(batch.starts), rows[-1], columns[-1]))
+            products = (
+                Product(table(test), table(second), coefficient, (rows[block(test)], columns[block(second)]))
+                for (test, second), coefficient in coefficients.items()
+            )
+            add_integrals(tensors, batch.runs, batch.weights, products)
+            return tensors
 
         # Summing over the trial leaves first leaves one matrix product for each test leaf.
-        partial: dict[tuple[Leaf | None, int], Any] = {}
-        for arguments, coefficient in coefficients.items():
+        factors: dict[Leaf | None, Any] = defaultdict(int)
+        for arguments, factor in coefficients.items():
             test, second = (*arguments, None, None)[:2]
-            term = (coefficient * batch.weights)[:, None]
             if second is not None and trial is not None:
-                term, second = (
-                    term * trial._evaluate(batch.sides[second.side], second.direction, second.component)[:, None],
-                    None,
-                )
-            elif second is not None:
-                term = term * table(second)
-            if (key := (test, block(second))) in partial:
-                partial[key] += term
-            else:
-                partial[key] = term
-
-        count, points = batch.weights.shape
-        rows, columns = ([*accumulate(each, initial=0)] for each in [*sizes, [1], [1]][:2])
-        tensors = np.empty((count, rows[-1], columns[-1]))
-        for row, (first, end) in enumerate(pairwise(rows)):
-            tests = list(dict.fromkeys(test for test, _ in partial if block(test) == row))
-            left = [np.ones((1, 1, points)) if test is None else table(test) for test in tests]
-            if len(tests) == len(columns) - 1 == 1:
-                right = partial[tests[0], 0]
-            else:
-                # Side by side, all terms take one product, which writes the result once.
-                right = np.zeros((count, columns[-1], len(tests), points))
-                for (test, column), term in partial.items():
-                    if block(test) == row:
-                        right[:, columns[column] : columns[column + 1], tests.index(test)] = term
-            _contract(left, right.reshape(count, columns[-1], len(tests) * points), tensors[:, first:end])
-        return tensors
+                factor = factor * trial._evaluate(batch.sides[second.side], second.direction, second.component)
+            factors[test] = factors[test] + factor
+        vectors = np.zeros((len(batch.weights), rows[-1]))
+        for test, factor in factors.items():
+            basis, weights = (
+                np.ones((1, 1, batch.weights.shape[1])) if test is None else table(test),
+                factor * batch.weights,
+            )
+            moments = weights @ basis[0].T if len(basis) == 1 else (basis @ weights[..., None])[..., 0]
+            vectors[:, rows[block(test)] : rows[block(test) + 1]] += moments
+        return vectors[..., None] if len(vectors) == len(batch.starts) else sum_runs(vectors[..., None], batch.starts)
 
 
 def _without_tables(batch: Batch, coefficients: dict[Arguments, FloatArray], rank: int) -> FloatArray | None:
@@ -198,17 +191,3 @@ def add_tensors(matrix: PETSc.Mat, rows: IntArray, columns: IntArray, tensors: F
     """Add element matrices at local indices. PETSc passes over negative ones."""
     rows, columns = (np.ascontiguousarray(indices, dtype=PETSc.IntType) for indices in (rows, columns))
     matrix.setValuesLocalRCV(rows, columns, tensors.reshape(len(rows), -1), PETSc.InsertMode.ADD)
-
-
-def _contract(tables: list[FloatArray], terms: FloatArray, out: FloatArray) -> None:
-    """Sum test tables times terms, of shape (rows, columns, tables · points), into (rows, dofs, columns)."""
-    if not tables:
-        out[:] = 0
-        return
-    rows = max(map(len, tables))
-    tables = [np.broadcast_to(table, (rows, *table.shape[1:])) for table in tables]
-    table = np.concatenate(tables, axis=2) if len(tables) > 1 else tables[0]
-    if rows == 1:
-        out[:] = (terms.reshape(-1, terms.shape[2]) @ table[0].T).reshape(*terms.shape[:2], -1).swapaxes(1, 2)
-    else:
-        np.matmul(table, terms.swapaxes(1, 2), out=out)

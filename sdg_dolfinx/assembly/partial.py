@@ -11,11 +11,9 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..arrays import FloatArray, IntArray, chunks
-from ..native import integers, reals, run
+from ..arrays import FloatArray, IntArray
+from ..native import indices, reals, run
 from ..tagging.layout import Layout
-
-_CHUNK_PATCHES = 4_000
 
 
 class Patches(NamedTuple):
@@ -81,7 +79,7 @@ class PartialMatrix:
         self.assembled, self.nodes = assembled, patches.nodes
         self._parts = np.eye(self.nodes.shape[1])[patches.places]
         models = np.flatnonzero(np.bincount(model_of)).tolist()
-        self._rows = {model: integers(rows.compress(model_of == model, axis=0)) for model in models}
+        self._rows = {model: indices(rows.compress(model_of == model, axis=0)) for model in models}
         self._matrices: dict[int, FloatArray] = {}
 
     def set_models(self, models: FloatArray) -> None:
@@ -89,23 +87,21 @@ class PartialMatrix:
         parts = self._parts
         self._matrices = {model: (parts.swapaxes(1, 2) @ models[model] @ parts).sum(axis=0) for model in self._rows}
 
-    def chunks(self) -> Iterator[tuple[FloatArray, IntArray]]:
-        """The matrix of a patch, and the rows of as many such patches as stay in cache."""
-        for model, rows in self._rows.items():
-            for chunk in chunks(len(rows), _CHUNK_PATCHES):
-                yield self._matrices[model], rows[chunk]
+    def elements(self) -> Iterator[tuple[FloatArray, IntArray]]:
+        """Each matrix of a patch, and the rows of the patches that have it."""
+        return ((self._matrices[model], rows) for model, rows in self._rows.items())
 
     def add_product(self, x: PETSc.Vec, y: PETSc.Vec, factor: float = 1, transpose: bool = False) -> None:
         """Add the shared cells' part of the product with factor · x to y."""
         given, result = x.array_r, y.array
-        for model, rows in self._rows.items():
-            element = reals(factor * (self._matrices[model] if transpose else self._matrices[model].T))
-            run("add_element_products", *rows.shape, rows, element, given, result)
+        for element, rows in self.elements():
+            matrix = reals(factor * (element if transpose else element.T))
+            run("add_element_products", *rows.shape, rows, matrix, given, result)
 
     def add_row_norms(self, y: FloatArray) -> None:
         """Add the absolute row sums of the shared cells."""
-        for element, rows in self.chunks():
-            np.add.at(y, rows.ravel(), np.tile(np.abs(element).sum(axis=1), len(rows)))
+        for element, rows in self.elements():
+            run("add_to_rows", *rows.shape, rows, np.abs(element).sum(axis=1), y)
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.assembled.mult(x, y)
@@ -118,5 +114,5 @@ class PartialMatrix:
     def getDiagonal(self, _: PETSc.Mat, y: PETSc.Vec) -> None:
         self.assembled.getDiagonal(y)
         result = y.array
-        for element, rows in self.chunks():
-            np.add.at(result, rows.ravel(), np.tile(element.diagonal(), len(rows)))
+        for element, rows in self.elements():
+            run("add_to_rows", *rows.shape, rows, reals(element.diagonal()), result)

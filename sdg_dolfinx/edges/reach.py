@@ -16,6 +16,7 @@ from ..elements.gram import gram_root
 from ..geometry.points import Points
 from ..parallel import collectively, from_owners
 from ..pointwise.terminals import FacetValues
+from ..products import Product, add_integrals
 from ..progress import phase
 from ..quadrature.batches import CELL, EXTERIOR_FACET, INTERFACE, INTERIOR_FACET, batches
 from ..quadrature.rules import Batch
@@ -68,14 +69,14 @@ class _FrenetReaches:
         for batch in batches(self._layout, CELL, cut.cells[:, None], V._rule, V._materials):
             points = batch.sides[None]
             assert points.frenet is not None
-            np.add.at(inside, (points.frenet.cell, points.frenet.side), self._masses(batch, points))
+            self._add_masses(inside, (points.frenet.cell, points.frenet.side), batch, points)
         self._is_present = inside[..., 0, 0] > 0
         inside[~self._is_present] = np.eye(self._size)
         self._inverse_root = np.linalg.inv(gram_root(inside))
 
-    def _masses(self, batch: Batch, points: Points) -> FloatArray:
+    def _add_masses(self, masses: FloatArray, at: tuple[IntArray | int, ...], batch: Batch, points: Points) -> None:
         table = self._element.gradient_span(points)
-        return (table * batch.weights[:, None]) @ table.swapaxes(1, 2)
+        add_integrals(masses, np.ravel_multi_index(at, masses.shape[:-2]), batch.weights, [Product(table, table)])
 
     def _of(self, masses: FloatArray, shares: FloatArray) -> FloatArray:
         """From the masses on some lines, shape (cells, lines, 2, ·, ·), and how many share each side's energy."""
@@ -101,7 +102,7 @@ class _FrenetReaches:
             for batch in batches(layout, kind, entities, self._rule, self._materials):
                 for points in (batch.sides[side] for side in batch.cell_sides):
                     if (frenet := points.frenet) is not None and points.facet is not None:
-                        np.add.at(masses, (frenet.cell, points.facet, frenet.side), self._masses(batch, points))
+                        self._add_masses(masses, (frenet.cell, points.facet, frenet.side), batch, points)
         touched = np.zeros(masses.shape[:3], dtype=bool)
         touched[cut.facet_parts.cell, cut.facet_of_part, cut.facet_parts.side] = True
         return self._of(masses, np.maximum(touched.sum(axis=1), 1))
@@ -112,5 +113,5 @@ class _FrenetReaches:
         masses = np.zeros((len(cut), 1, 2, self._size, self._size))
         for batch in batches(self._layout, INTERFACE, np.stack([cut.cells, 0 * cut.cells], axis=1), self._rule):
             for side, points in enumerate((batch.sides["-"], batch.sides["+"])):
-                np.add.at(masses[:, 0, side], batch.entity, self._masses(batch, points))
+                self._add_masses(masses, (batch.entity, 0, side), batch, points)
         return self._of(masses, np.full((len(cut), 2), 2))[:, 0]

@@ -44,6 +44,7 @@ class FrenetElement(CutElement):
 
         nodes, weights = gauss(degree + 1)
         self._from_powers = np.triu(legendre(degree, nodes)[0] * weights @ np.vander(nodes, increasing=True))
+        self._at_curve = legendre(degree, np.zeros(1))[..., 0]
         traces = np.broadcast_to(np.eye(degree + 1), (len(cut), degree + 1, degree + 1))
         harmonic = self._extend(traces, np.zeros_like(traces), np.zeros(degree + 1))
 
@@ -122,13 +123,16 @@ class FrenetElement(CutElement):
 
     def _in_products(self, powers: FloatArray, depth: FloatArray) -> FloatArray:
         """From coefficients of ηⁱ p_j, shape (*depth.shape, functions, m + 1, m + 1), to those of `products`."""
-        scaled = powers * depth[..., None, None, None] ** np.arange(self._degree + 1)[:, None]
+        size = self._degree + 1
+        # With the power first, all take one large product.
+        units = depth[..., None, None] ** np.arange(size).reshape(-1, *[1] * (depth.ndim + 2))
+        scaled = np.multiply(np.moveaxis(powers, -2, 0), units, order="C").reshape(size, -1)
         coefficients = self._from_powers @ scaled
         # High powers cancel heavily. What that costs must not show in the slope and the value on the curve.
-        at_curve = legendre(self._degree, np.zeros(1))[..., 0]
-        for k in (1, 0):
-            coefficients[..., k, :] += (scaled[..., k, :] - at_curve[k] @ coefficients) / at_curve[k, k]
-        return coefficients.reshape(*powers.shape[:-2], (self._degree + 1) ** 2)
+        for k, at_curve in zip((1, 0), self._at_curve[::-1]):
+            coefficients[k] += (scaled[k] - at_curve @ coefficients) / at_curve[k]
+        by_function = np.moveaxis(coefficients.reshape(size, *powers.shape[:-2], size), 0, -2)
+        return by_function.reshape(*powers.shape[:-2], size**2)
 
     def _orthonormalise(self, cells: slice, powers: FloatArray, rule: tuple[int, int]) -> None:
         """By QR against a root of the energy: a Gram matrix of the powers would square a huge condition number."""

@@ -1,17 +1,17 @@
 """The element of the pieces: polynomials of total degree m in each piece's own coordinates."""
 
-from functools import reduce
-from operator import iadd
-
 import numpy as np
 
 from .. import switches
-from ..arrays import FloatArray, IntArray, chunks, gauss, is_new, largest_eigenvalues, length, sum_runs
+from ..arrays import FloatArray, IntArray, chunks, gauss, largest_eigenvalues, length
 from ..geometry.arcs import Arcs
 from ..geometry.points import Points
 from ..geometry.split_cells import PiecePoints, SplitCells
+from ..products import Product, add_integrals
 from .gram import gram_root
-from .tensor import TensorTable, legendre
+from .tensor import Direction, TensorTable, legendre
+
+_VALUES_AND_GRADIENTS: tuple[tuple[Direction, ...], ...] = (None,), (0, 1)
 
 
 def by_total_degree(degree: int) -> IntArray:
@@ -88,26 +88,18 @@ class PieceElement:
         found = np.zeros((2, len(split), self.size, self.size))
         for _, piece, x, weights, _ in split.quadrature(np.arange(len(split.patch_piece)), *rule, self._parted):
             table = self._table(split.points(piece, x))
-            # A factor of the one polynomial is a factor of the product, and of its derivatives.
-            table = table._replace(first=table.first * np.sqrt(weights))
-            _add_products(found[0], piece, table.some(self._kept, None))
-            _add_products(found[1], piece, table.some(self._kept, 0), table.some(self._kept, 1))
+            for matrices, directions in zip(found, _VALUES_AND_GRADIENTS):
+                tables = (table.some(self._kept, direction) for direction in directions)
+                add_integrals(matrices, piece, weights, [Product(each, each) for each in tables])
         return found
 
     def _boundary_masses(self, count: int, lower: slice) -> FloatArray:
         split, (nodes, weights), kept = self._split, gauss(count), self._kept[lower]
         pieces = np.append(split.rims.piece, split.borders.pieces)
-        order = np.argsort(pieces, kind="stable")
         arcs = Arcs.joined([split.rims.arcs, split.borders.arcs, split.borders.arcs])
         found = np.zeros((len(split), len(kept), len(kept)))
-        for rows in (order[chunk] for chunk in self._parted(len(order), count)):
+        for rows in self._parted(len(pieces), count):
             x, velocity = arcs.select(rows).at(split.curves, nodes)
             values = self._table(split.points(pieces[rows], x)).some(kept, None)
-            _add_products(found, pieces[rows], values * np.sqrt(length(velocity) * weights)[:, None])
+            add_integrals(found, pieces[rows], length(velocity) * weights, [Product(values, values)])
         return found
-
-
-def _add_products(matrices: FloatArray, piece: IntArray, *tables: FloatArray) -> None:
-    """For sorted pieces."""
-    starts = np.flatnonzero(is_new(piece))
-    matrices[piece[starts]] += sum_runs(reduce(iadd, (table @ table.swapaxes(1, 2) for table in tables)), starts)

@@ -61,11 +61,6 @@ class CellType(NamedTuple):
         """Shape (rows, corners, ...) for reference coordinates of shape (rows, ...)."""
         return np.stack([a + b * x + (c + d * x) * y for a, b, c, d in self.hats], axis=1)
 
-    def hat_derivatives(self, x: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """By X and by Y, in that shape."""
-        by_x, by_y = zip(*((b + d * y, c + d * x) for _, b, c, d in self.hats))
-        return np.stack(by_x, axis=1), np.stack(by_y, axis=1)
-
 
 QUADRILATERAL = CellType(
     name="quadrilateral",

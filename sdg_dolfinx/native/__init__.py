@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-_SOURCE = Path(__file__).with_name("kernels.c")
+_SOURCES = "common.h", "curves.c", "tables.c", "sparse.c"
 
 _FLAGS = ["-O3", "-ffp-contract=off", "-fno-math-errno"]
 """Without fused operations, a point's result does not depend on its place in a batch, or on the rank."""
@@ -32,6 +32,11 @@ def integers(values: ArrayLike, shape: tuple[int, ...] | None = None) -> NDArray
     return _laid_out(values, shape, np.int64)
 
 
+def indices(values: ArrayLike) -> NDArray[Any]:
+    """Likewise, for the numbers of a rank's unknowns, nodes or cells."""
+    return _laid_out(values, None, np.int32)
+
+
 def _laid_out(values: ArrayLike, shape: tuple[int, ...] | None, dtype: type) -> NDArray[Any]:
     if shape is None or np.shape(values) == shape:
         return np.asarray(values, dtype, order="C")
@@ -41,18 +46,25 @@ def _laid_out(values: ArrayLike, shape: tuple[int, ...] | None, dtype: type) -> 
 
 
 def run(name: str, *arguments: Any) -> None:
-    """Call a function of kernels.c. CFFI refuses an array that is not contiguous, or not of the declared type."""
+    """Call a C function. CFFI refuses an array that is not contiguous, or not of the declared type."""
     module = _module()
-    pointer, given = module.ffi.from_buffer, [module.ffi.NULL if a is None else a for a in arguments]
-    getattr(module.lib, name)(*[pointer(_TYPES[a.dtype], a) if isinstance(a, np.ndarray) else a for a in given])
+
+    def converted(argument: Any) -> Any:
+        if isinstance(argument, np.ndarray):
+            return module.ffi.from_buffer(_TYPES[argument.dtype], argument)
+        if isinstance(argument, list):
+            return [module.ffi.from_buffer("double[]", array) for array in argument]
+        return module.ffi.NULL if argument is None else argument
+
+    getattr(module.lib, name)(*map(converted, arguments))
 
 
-_TYPES = {np.dtype(np.float64): "double[]", np.dtype(np.int64): "int64_t[]"}
+_TYPES = {np.dtype(np.float64): "double[]", np.dtype(np.int64): "int64_t[]", np.dtype(np.int32): "int32_t[]"}
 
 
 @cache
 def _module() -> ModuleType:
-    source = _SOURCE.read_text()
+    source = "".join(Path(__file__).with_name(name).read_text() for name in _SOURCES)
     name = "sdg_kernels_" + hashlib.sha1((source + repr(_FLAGS)).encode()).hexdigest()[:16]
     folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "sdg_dolfinx")
     cached = folder / (name + sysconfig.get_config_var("EXT_SUFFIX"))

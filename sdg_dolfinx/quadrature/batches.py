@@ -86,7 +86,8 @@ def _in_interface_cells(
 
 def _regular_cells(layout: Layout, entities: IntArray, which: IntArray, rule: Rule) -> Iterator[Batch]:
     reference, products = cell_rule(layout.cells.type.name, rule.regular)
-    for chunk in rule.chunks(len(which), len(products)):
+    # These cells share their tables.
+    for chunk in rule.chunks(len(which), 1 + len(products) // 4):
         points = layout.points(entities[which[chunk], 0], reference=reference)
         area = np.abs(cross(*cell_maps.jacobian_columns(points.shapes, reference)))
         yield Batch(

@@ -63,7 +63,7 @@ class Batch:
         weights: Shape (rows, points).
         entity: The entity of each row, as its position among those that were asked for.
         cell_sides: The restrictions that stand for different cells or pieces. No restriction means the first.
-        starts: The first of each run of rows that have the same entity and the same unknowns.
+        starts, runs: The first of each run of rows that have the same entity and the same unknowns; the run of each.
         is_uniform: Whether all rows have the same weights and reference points.
     """
 
@@ -75,7 +75,8 @@ class Batch:
 
     def __post_init__(self) -> None:
         pieces = (points.piece.number for points in self.sides.values() if points.piece is not None)
-        self.starts = np.flatnonzero(is_new(self.entity, *pieces))
+        begins = is_new(self.entity, *pieces)
+        self.starts, self.runs = np.flatnonzero(begins), np.cumsum(begins) - 1
 
     def within(self, materials: BoolArray) -> Iterator["Batch"]:
         """The rows that have one of these on some side, if there are any."""

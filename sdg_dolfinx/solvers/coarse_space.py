@@ -10,6 +10,7 @@ from ..assembly.partial import PartialMatrix
 from ..assembly.sparsity import sparse_matrix
 from ..geometry.cell_maps import QUADRILATERAL
 from ..lifetime import managed
+from ..native import indices, run
 from ..parallel import first_index, from_owners, marked, on_any_rank
 from ..spaces.space import FunctionSpace
 from ..tagging.layout import Layout
@@ -117,17 +118,18 @@ def galerkin_with_shared_cells(galerkin: PETSc.Mat, shared: PartialMatrix, prolo
     # The unknown at a vertex of a shared cell takes that vertex's value, and both are this rank's.
     coarse.array_w[:] = np.arange(owned)
     prolongation.mult(coarse, numbers)
-    vertex, hats = np.rint(numbers.array_r).astype(PETSc.IntType), QUADRILATERAL.hat_values(*shared.nodes)
+    vertex, hats = indices(np.rint(numbers.array_r)), QUADRILATERAL.hat_values(*shared.nodes)
 
     # Shared cells are shifted copies of each other, so they add a 3 × 3 stencil to each row. PETSc skips column -1.
-    corner = np.array([0, 1, 3, 4])
-    place = (4 + corner - corner[:, None]).ravel()
-    neighbours, stencils = np.full(9 * owned, -1, dtype=PETSc.IntType), np.zeros(9 * owned)
-    for element, rows in shared.chunks():
+    neighbours, stencils = np.full(9 * owned, -1, dtype=np.int32), np.zeros(9 * owned)
+    for element, rows in shared.elements():
         corners = vertex.take(rows.take(hats.argmax(axis=0), axis=1))
-        entries = (9 * corners.repeat(4, axis=1) + place).ravel()
-        neighbours[entries] = np.tile(first + corners, 4).ravel()
-        np.add.at(stencils, entries, np.tile((hats.T @ element @ hats).ravel(), len(rows)))
+        run("add_stencils", len(rows), corners, hats.T @ element @ hats, neighbours, stencils)
+    neighbours = (
+        np.where(neighbours < 0, -1, neighbours + PETSc.IntType(first))
+        if first
+        else neighbours.astype(PETSc.IntType, copy=False)
+    )
 
     offsets, columns, values = galerkin.getValuesCSR()
     counts = np.diff(offsets)

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from ..arrays import FloatArray, IntArray
+from ..arrays import FloatArray, IntArray, sum_runs
 from ..geometry import cell_maps
 from ..geometry.cut_cells import PLUS
 from ..geometry.points import Points
+from ..native import reals, run
 from ..quadrature.batches import CELL, batches
 from ..spaces.space import FunctionSpace
 from ..tagging.layout import Layout
@@ -23,11 +24,11 @@ def projected_hats(V: FunctionSpace, cells: IntArray, beta: FloatArray) -> Float
     for batch in batches(layout, CELL, cells[:, None], V._rule):
         points = batch.sides[None]
         assert points.frenet is not None
-        weights = (batch.weights * beta[points.material, None])[:, None]
-        hats, gradients = _bent_hats(layout, points, beta)
+        weights, (hats, gradients) = batch.weights * beta[points.material, None], _bent_hats(layout, points, beta)
         basis = V._element.coefficients[points.frenet.cell, points.frenet.side]
-        np.add.at(moments, batch.entity, basis @ V._products(points).gradient_moments(weights * gradients))
-        np.add.at(integrals, batch.entity, (hats @ weights.swapaxes(1, 2))[..., 0])
+        of_rows = basis @ V._products(points).gradient_moments(weights[:, None] * gradients)
+        moments[batch.entity[batch.starts]] += sum_runs(of_rows, batch.starts)
+        np.add.at(integrals, batch.entity, (hats @ weights[..., None])[..., 0])
     position = layout.position[cells]
     return (
         V._element.from_moments(position, beta[layout.side_materials[position]], moments, integrals)
@@ -44,18 +45,14 @@ def _bent_hats(layout: Layout, points: Points, beta: FloatArray) -> tuple[FloatA
     """
     frenet = points.frenet
     assert frenet is not None
-    ratio = beta[points.material, None, None] / beta[layout.corner_materials[frenet.cell], None]
-    near = np.abs(frenet.eta)[:, None]
-    far = np.maximum(np.abs(layout.cut.corner_eta[:, frenet.cell].T), layout.cut.clearance)[..., None]
-    mean = harmonic_mean(near, far, ratio)
-    slope = (1 - mean) * mean / (near + far)
+    kind, shape = layout.cells.type, points.shape
+    ratio = beta[points.material, None] / beta[layout.corner_materials[frenet.cell]]
+    far = np.maximum(np.abs(layout.cut.corner_eta[:, frenet.cell].T), layout.cut.clearance)
     away = frenet.grad_eta * np.where(frenet.side == PLUS, 1, -1)[:, None]
-
-    along_x, along_y = layout.cells.type.hat_derivatives(*points.reference)
-    grad_x, grad_y = (g[:, :, None] for g in cell_maps.reference_gradients(points.shapes, points.reference))
-    hats = layout.cells.type.hat_values(*points.reference)
-    gradients = (along_x * grad_x + along_y * grad_y) * mean + hats * slope * away[:, :, None]
-    hats *= mean
-    total = hats.sum(axis=1, keepdims=True)
-    hats /= total
-    return hats, (gradients - hats * gradients.sum(axis=2, keepdims=True)) / total
+    frame = reals(cell_maps.reference_gradients(points.shapes, points.reference), (2, 2, *shape))
+    found, given = (
+        np.empty((3, shape[0], kind.size, shape[1])),
+        (points.reference, frame, np.abs(frenet.eta), away, far, ratio),
+    )
+    run("bent_hats", kind.size, kind.hats, *shape, *map(reals, given), found)
+    return found[0], found[1:]

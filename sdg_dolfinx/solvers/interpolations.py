@@ -11,6 +11,7 @@ from scipy import sparse
 
 from ..arrays import FloatArray, IntArray, chunks
 from ..lifetime import managed
+from ..native import indices, reals, run
 
 
 class Interpolation(NamedTuple):
@@ -35,21 +36,16 @@ class Interpolation(NamedTuple):
 def _sorted_arrays(block: sparse.csr_array) -> tuple[IntArray, IntArray, FloatArray]:
     """Row offsets, columns and values, as PETSc takes them."""
     block.sort_indices()
-    offsets, columns = (indices.astype(PETSc.IntType, copy=False) for indices in (block.indptr, block.indices))
+    offsets, columns = (part.astype(PETSc.IntType, copy=False) for part in (block.indptr, block.indices))
     return offsets, columns, block.data
 
 
 def from_corners(shape: tuple[int, int], entries: Callable[[slice], tuple[IntArray, FloatArray]]) -> sparse.csr_array:
     """The matrix whose rows have these columns and values, each of shape (rows, at most 4). Column -1 is left out."""
     # Memory that is never written costs nothing.
-    data, indices = np.empty(4 * shape[0]), np.empty(4 * shape[0], dtype=np.int32)
+    data, found = np.empty(4 * shape[0]), np.empty(4 * shape[0], dtype=np.int32)
     offsets = np.zeros(shape[0] + 1, dtype=np.int32)
     for chunk in chunks(shape[0], 10_000):
         columns, values = entries(chunk)
-        starts = np.arange(0, values.size + 1, values.shape[1], dtype=np.int32)
-        part = sparse.csr_array(((values * (columns >= 0)).ravel(), columns.ravel(), starts), (len(values), shape[1]))
-        part.eliminate_zeros()
-        start = offsets[chunk.start]
-        data[start : start + part.nnz], indices[start : start + part.nnz] = part.data, part.indices
-        offsets[1:][chunk] = start + part.indptr[1:]
-    return sparse.csr_array((data, indices, offsets), shape)
+        run("append_rows", *values.shape, indices(columns), reals(values), offsets[chunk.start :], found, data)
+    return sparse.csr_array((data, found, offsets), shape)

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray, IntArray, linked, place
+from ..arrays import BoolArray, FloatArray, IntArray, linked, linked_by_rows, place
 from ..assembly.blocks import BilinearBlocks
 from ..assembly.form import Form
 from ..assembly.kernels import add_tensors
@@ -128,9 +128,8 @@ def _bodies(V: FunctionSpace, joins: IntArray) -> tuple[IntArray, int]:
     """For each local unknown, a number of its connected part on which all ranks agree; and a bound on those."""
     index_map, comm, nodal = V.dofmap.index_map, V.mesh.comm, V.dofmap.list[V._is_nodal]
     joined = V._cut_dofs[V._element.is_joined()]
-    tables = nodal[:, : V._layout.cells.type.size], joined, *(table for table, _ in V._own_blocks())
-    links = np.hstack([joins, *([t[:, :1].repeat(t.shape[1] - 1), t[:, 1:].ravel()] for t in tables)])
-    body = linked(index_map.size_local + index_map.num_ghosts, *links)
+    tables = joins.T, nodal[:, : V._layout.cells.type.size], joined, *(table for table, _ in V._own_blocks())
+    body = linked_by_rows(index_map.size_local + index_map.num_ghosts, *tables)
     body[nodal] = body[nodal[:, :1]]
     is_used = np.bincount(body) > 0
     body = (np.cumsum(is_used) - 1)[body] + first_index(comm, int(is_used.sum()))

@@ -13,6 +13,7 @@ from ..parallel import collectively, from_owners
 from ..pointwise.data import as_expression, holds_solution
 from ..pointwise.program import Program
 from ..pointwise.terminals import check_finite
+from ..products import Product, add_integrals
 from ..quadrature.batches import CELL, batches
 from ..quadrature.pieces import on_traces
 from .space import FunctionSpace
@@ -126,23 +127,21 @@ def _moments(
     space: FunctionSpace, cells: IntArray, programs: Sequence[Program], count: int, size: int
 ) -> tuple[FloatArray, FloatArray]:
     """The mass matrices and the loads of some Frenet cells, or of the pieces of some split cells."""
-    mass, load = np.zeros((count, size, size)), np.zeros((count, size, len(programs)))
+    moments = np.zeros((count, size, size + len(programs)))
     is_joined = space._element.is_joined()
     for batch in batches(space._layout, CELL, cells[:, None], space._rule, space._materials):
         points = batch.sides[None]
         rows, table = batch.entity if points.piece is None else points.piece.number, space._tabulate(points, None)
         values = np.stack([check_finite(program.values(points), points, _NAME) for program in programs], axis=1)
         both = np.concatenate([table, values], axis=1)
-        moments = table * batch.weights[:, None] @ both.swapaxes(1, 2)
+        add_integrals(moments, rows, batch.weights, [Product(table, both)])
         if space._derives_edges and points.frenet is not None:
             share = space._layout.shares[0][points.frenet.cell, points.frenet.side]
             if len(thin := np.flatnonzero((share < _THIN) & is_joined[points.frenet.cell])):
                 weights = batch.weights[thin] * ((_THIN / np.maximum(share[thin, None], 1e-14)) ** 2 - 1)
                 across = _variations(both[thin], points.frenet.per_line)
-                moments[thin] += across[:, :size] * weights[:, None] @ across.swapaxes(1, 2)
-        np.add.at(mass, rows, moments[..., :size])
-        np.add.at(load, rows, moments[..., size:])
-    return mass, load
+                add_integrals(moments, rows[thin], weights, [Product(across[:, :size], across)])
+    return moments[..., :size], moments[..., size:]
 
 
 def _variations(values: FloatArray, per_line: int) -> FloatArray:

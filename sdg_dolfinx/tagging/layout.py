@@ -2,17 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any
 
 import basix.ufl
 import dolfinx
 import numpy as np
 from dolfinx import fem
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from ..arrays import EPS, BoolArray, FloatArray, IntArray, keep_temporaries_mapped, place, where_true
+from ..arrays import EPS, BoolArray, FloatArray, IntArray, keep_temporaries_mapped, linked_by_rows, place
 from ..diagnostics import warn
 from ..geometry.curves import GeometryError
 from ..geometry.cut_cells import FrenetPoints
@@ -215,16 +213,17 @@ class Layout:
     def _flood(self, interface: Interface) -> IntArray:
         """Regular cells that share a node have one material, which the corners of the Frenet cells reveal."""
         regular = np.flatnonzero(self.is_regular)
-        cell_at, cell_patch = _connected_cells(self.cells.nodes.take(regular, axis=0), len(self.mesh.geometry.x))
-        num_patches = cell_patch.max(initial=-1) + 1
+        nodes = self.cells.nodes.take(regular, axis=0)
+        # A node of no regular cell is a patch by itself.
+        patch = linked_by_rows(len(self.mesh.geometry.x), nodes)
+        cell_patch = patch.take(nodes[:, 0])
 
         corner, cell = np.nonzero(np.abs(self.cut.corner_eta) > self.cut.clearance / 16)
-        seed_nodes = self.cells.nodes[self.cut.cells[cell], corner]
-        # A node of no regular cell is a patch by itself.
-        seeds, shared = num_patches + seed_nodes, cell_at[seed_nodes] != CUT
-        seeds[shared] = cell_patch[cell_at[seed_nodes[shared]]]
-        seed_materials = self.corner_materials[cell, corner]
-        known = np.full(num_patches + len(cell_at), CUT, dtype=np.int32)
+        seeds, seed_materials = (
+            patch[self.cells.nodes[self.cut.cells[cell], corner]],
+            self.corner_materials[cell, corner],
+        )
+        known = np.full(patch.max(initial=0) + 1, CUT, dtype=np.int32)
         known[seeds] = seed_materials
 
         material = np.full(len(self.cells.nodes), CUT, dtype=np.int32)
@@ -276,19 +275,3 @@ def _blaming_round_off(round_off: float, mesh: MeshCells) -> Iterator[None]:
         raise
     if round_off > 1e-8 * mesh.widest:
         warn(message)
-
-
-def _connected_cells(nodes: IntArray, num_nodes: int) -> tuple[IntArray, IntArray]:
-    """For each node one of its cells, or CUT; and for each cell the number of its patch of cells that share nodes."""
-    cell_at = np.full(num_nodes, CUT, dtype=np.int32)
-    cell_at[nodes] = np.arange(len(nodes), dtype=np.int32)[:, None]
-    # Following each cell's highest link leaves a few trees, and SciPy a small graph.
-    root = reduce(np.maximum, (cell_at[corner] for corner in nodes.T), np.arange(len(nodes)))
-    while not np.array_equal(root, higher := root.take(root)):
-        root = higher
-    tree = (np.cumsum(root == np.arange(len(root)), dtype=np.int32) - 1).take(root)
-    linked = np.append(tree, np.int32(CUT))[cell_at][nodes]
-    cell, corner = where_true(linked != tree[:, None])
-    count = tree.max(initial=-1) + 1
-    graph = sparse.csr_array((np.ones(len(cell)), (tree[cell], linked[cell, corner])), shape=(count, count))
-    return cell_at, connected_components(graph)[1][tree]

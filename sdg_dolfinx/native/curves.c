@@ -1,19 +1,4 @@
-/* Arrays are in C's order, with the shapes that the comments give. tests/test_native.py has each function in NumPy. */
-
-#include <float.h>
-#include <math.h>
-#include <stdint.h>
-#include <string.h>
-
-typedef int64_t whole;
-
-enum { TERMS = 10, MOST = 12 }; /* of a curve's polynomials; of a table's polynomials in one direction */
-
-#if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
-#define WIDE __attribute__((target_clones("avx2", "default")))
-#else
-#define WIDE
-#endif
+/* Points on curves, and lines through cells. */
 
 /* A row of `curves` has a curve's first parameter, its period, whether it is closed, and its first and last panel.
    A row of `panels` has a panel's first parameter, and then the coefficients of x and y, from the constant upward. */
@@ -127,88 +112,5 @@ void extents(whole rows, whole n, const whole *cell, const double *origin, const
       }
       out[i] = low = low < bound ? low : bound;
       out[all + i] = high > low ? high : low;
-    }
-}
-
-/* Combinations of the products a_i b_j, or of their derivatives a_i' b_j p + a_i b_j' q if p is given.
-   a: (2, size, rows, n); b: (2, size, rows, lines), with n / lines points in a row on each line; p, q: (rows, n);
-   coefficients: (·, functions, size²), of which each row takes `which`; out: (rows, functions, n) */
-WIDE
-void combine_products(whole size, whole rows, whole n, whole lines, const double *a, const double *b, const double *p,
-                      const double *q, whole functions, const double *coefficients, const whole *which, double *out) {
-  enum { RUN = 32 };
-  const whole per_line = n / lines, a_step = rows * n, b_step = rows * lines;
-  for (whole r = 0; r < rows; r++)
-    for (whole first = 0; first < n; first += RUN) {
-      const whole count = n - first < RUN ? n - first : RUN, padded = (count + 7) / 8 * 8, at = r * n + first;
-      double along[2][MOST][RUN], products[MOST * MOST][RUN];
-      for (whole k = 0; k < count; k++)
-        for (whole j = 0, line = r * lines + (first + k) / per_line; j < size; j++) {
-          along[0][j][k] = b[j * b_step + line] * (p ? p[at + k] : 1);
-          along[1][j][k] = p ? b[(size + j) * b_step + line] * q[at + k] : 0;
-        }
-      for (whole i = 0; i < size; i++)
-        for (whole j = 0; j < size; j++) {
-          const double *value = a + i * a_step + at, *lead = p ? value + size * a_step : value;
-          for (whole k = 0; k < count; k++)
-            products[i * size + j][k] = lead[k] * along[0][j][k] + value[k] * along[1][j][k];
-          for (whole k = count; k < padded; k++)
-            products[i * size + j][k] = 0;
-        }
-      for (whole f = 0; f < functions; f++) {
-        const double *factors = coefficients + (which[r] * functions + f) * size * size;
-        whole used[MOST * MOST], nonzero = 0;
-        for (whole d = 0; d < size * size; d++) {
-          used[nonzero] = d;
-          nonzero += factors[d] != 0;
-        }
-        double sums[RUN];
-        for (whole start = 0; start < padded; start += 8) {
-          double sum[8] = {0};
-          for (whole u = 0; u < nonzero; u++)
-            for (int k = 0; k < 8; k++)
-              sum[k] += factors[used[u]] * products[used[u]][start + k];
-          memcpy(sums + start, sum, sizeof sum);
-        }
-        memcpy(out + (r * functions + f) * n + first, sums, count * sizeof(double));
-      }
-    }
-}
-
-/* The sums over each line's points of w a_i a_j. a: (size, lines, n); w: (lines, n); out: (lines, size, size), but
-   for a `gap` after each `run` of lines */
-WIDE
-void line_grams(whole size, whole lines, whole n, const double *a, const double *w, whole run, whole gap, double *out) {
-  for (whole line = 0; line < lines; line++) {
-    double sums[MOST][MOST];
-    memset(sums, 0, size * sizeof sums[0]);
-    for (whole k = line * n; k < (line + 1) * n; k++) {
-      double values[MOST] = {0};
-      for (whole i = 0; i < size; i++)
-        values[i] = a[i * lines * n + k];
-      for (whole i = 0; i < size; i++)
-        for (whole j = 0; j < MOST; j++)
-          sums[i][j] += w[k] * values[i] * values[j];
-    }
-    for (whole i = 0; i < size; i++)
-      memcpy(out + (line * size + i) * size + line / run * gap, sums[i], size * sizeof(double));
-  }
-}
-
-/* y[rows] += x[rows] @ matrix for each of `count` rows of `size` unknowns, at most 32. matrix: (size, size) */
-WIDE
-void add_element_products(whole count, whole size, const whole *rows, const double *matrix, const double *x,
-                          double *y) {
-  double padded[32][32] = {{0}};
-  for (whole i = 0; i < size; i++)
-    memcpy(padded[i], matrix + i * size, size * sizeof(double));
-  for (const whole *row = rows; row < rows + count * size; row += size)
-    for (whole start = 0; start < size; start += 8) {
-      double sum[8] = {0};
-      for (whole i = 0; i < size; i++)
-        for (int k = 0; k < 8; k++)
-          sum[k] += x[row[i]] * padded[i][start + k];
-      for (whole k = start; k < size && k < start + 8; k++)
-        y[row[k]] += sum[k - start];
     }
 }

@@ -1,0 +1,21 @@
+/* Arrays are in C's order, with the shapes that the comments give. tests/test_native.py has each function in NumPy. */
+
+#include <float.h>
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+typedef int64_t whole;
+
+enum { TERMS = 10, MOST = 12 }; /* of a curve's polynomials; of a table's polynomials in one direction */
+
+/* FUSED is for sums whose last bit decides nothing. */
+#if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
+#define WIDE __attribute__((target_clones("avx2", "default")))
+#define FUSED __attribute__((target_clones("fma", "default"), optimize("fp-contract=fast")))
+#else
+#define WIDE
+#define FUSED
+#endif
+
+typedef double four __attribute__((vector_size(32), aligned(8), may_alias));

@@ -1,0 +1,217 @@
+/* Tables of bases, and their integrals. */
+
+/* Combinations of the products a_i b_j, or of their derivatives a_i' b_j p + a_i b_j' q if p is given.
+   a: (2, size, rows, n); b: (2, size, rows, lines), with n / lines points in a row on each line; p, q: (rows, n);
+   coefficients: (·, functions, size²), of which each row takes `which`; out: (rows, functions, n) */
+FUSED
+void combine_products(whole size, whole rows, whole n, whole lines, const double *a, const double *b, const double *p,
+                      const double *q, whole functions, const double *coefficients, const whole *which, double *out) {
+  enum { RUN = 32 };
+  const whole per_line = n / lines, a_step = rows * n, b_step = rows * lines;
+  /* What lies beyond a run's points stays finite, and is never used. */
+  double across[2][RUN] = {{0}}, along[2][MOST][RUN] = {{{0}}}, products[MOST * MOST][RUN];
+  for (whole r = 0; r < rows; r++)
+    for (whole first = 0; first < n; first += RUN) {
+      const whole count = n - first < RUN ? n - first : RUN, padded = (count + 7) / 8 * 8, at = r * n + first;
+      for (whole k = 0, line = r * lines + first / per_line, rest = per_line - first % per_line; k < count; k++) {
+        for (whole j = 0; j < size; j++) {
+          along[0][j][k] = b[j * b_step + line] * (p ? p[at + k] : 1);
+          along[1][j][k] = p ? b[(size + j) * b_step + line] * q[at + k] : 0;
+        }
+        if (!--rest)
+          line++, rest = per_line;
+      }
+      for (whole i = 0; i < size; i++) {
+        const double *value = a + i * a_step + at, *lead = p ? value + size * a_step : value;
+        memcpy(across[0], lead, count * sizeof(double));
+        memcpy(across[1], value, count * sizeof(double));
+        for (whole j = 0; j < size; j++)
+          for (whole k = 0; k < padded; k += 4)
+            *(four *)(products[i * size + j] + k) = *(four *)(across[0] + k) * *(four *)(along[0][j] + k) +
+                                                    *(four *)(across[1] + k) * *(four *)(along[1][j] + k);
+      }
+      for (whole f = 0; f < functions; f += 4) {
+        const whole some = functions - f < 4 ? functions - f : 4;
+        const double *factors[4];
+        for (int g = 0; g < 4; g++)
+          factors[g] = coefficients + (which[r] * functions + f + (g < some ? g : 0)) * size * size;
+        whole used[MOST * MOST], nonzero = 0;
+        for (whole d = 0; d < size * size; d++) {
+          used[nonzero] = d;
+          nonzero += (factors[0][d] != 0) | (factors[1][d] != 0) | (factors[2][d] != 0) | (factors[3][d] != 0);
+        }
+        double found[4][RUN];
+        for (whole start = 0; start < padded; start += 8) {
+          four sums[4][2] = {{{0}}};
+          for (whole u = 0; u < nonzero; u++) {
+            const four *product = (const four *)(products[used[u]] + start);
+            for (int g = 0; g < 4; g++)
+              for (int k = 0; k < 2; k++)
+                sums[g][k] += factors[g][used[u]] * product[k];
+          }
+          for (int g = 0; g < 4; g++)
+            for (int k = 0; k < 2; k++)
+              ((four *)(found[g] + start))[k] = sums[g][k];
+        }
+        for (whole g = 0; g < some; g++)
+          memcpy(out + (r * functions + f + g) * n + first, found[g], count * sizeof(double));
+      }
+    }
+}
+
+/* The sums over each line's points of w a_i a_j. a: (size, lines, n); w: (lines, n); out: (lines, size, size), but
+   for a `gap` after each `run` of lines */
+WIDE
+void line_grams(whole size, whole lines, whole n, const double *a, const double *w, whole run, whole gap, double *out) {
+  for (whole line = 0; line < lines; line++) {
+    double sums[MOST][MOST];
+    memset(sums, 0, size * sizeof sums[0]);
+    for (whole k = line * n; k < (line + 1) * n; k++) {
+      double values[MOST] = {0};
+      for (whole i = 0; i < size; i++)
+        values[i] = a[i * lines * n + k];
+      for (whole i = 0; i < size; i++)
+        for (whole j = 0; j < MOST; j++)
+          sums[i][j] += w[k] * values[i] * values[j];
+    }
+    for (whole i = 0; i < size; i++)
+      memcpy(out + (line * size + i) * size + line / run * gap, sums[i], size * sizeof(double));
+  }
+}
+
+/* For symmetric, positive semi-definite matrices, (count, size, size): the 16th root of the trace of the 16th power.
+   scratch: (2, size, size) */
+FUSED
+void eigenvalue_bounds(whole count, whole size, const double *matrices, double *scratch, double *out) {
+  const whole entries = size * size;
+  for (whole m = 0; m < count; m++) {
+    double trace = 0, sum = 0, *power = scratch, *square = scratch + entries;
+    for (whole i = 0; i < size; i++)
+      trace += matrices[m * entries + i * (size + 1)];
+    for (whole e = 0; e < entries; e++)
+      power[e] = matrices[m * entries + e] / trace;
+    for (int step = 0; step < 3; step++) {
+      for (whole i = 0; i < size; i++)
+        for (whole j = 0; j <= i; j++) {
+          four sums = {0};
+          whole k = 0;
+          for (; k + 4 <= size; k += 4)
+            sums += *(four *)(power + i * size + k) * *(four *)(power + j * size + k);
+          double product = (sums[0] + sums[1]) + (sums[2] + sums[3]);
+          for (; k < size; k++)
+            product += power[i * size + k] * power[j * size + k];
+          square[i * size + j] = square[j * size + i] = product;
+        }
+      double *const spare = power;
+      power = square, square = spare;
+    }
+    for (whole e = 0; e < entries; e++)
+      sum += power[e] * power[e];
+    out[m] = trace * sqrt(sqrt(sqrt(sqrt(sum))));
+  }
+}
+
+enum { PANEL = 48 };
+
+/* out[i, :] += sum over k of left[k][i * step] * right[k, :], for `count` rows. right: (depth, padded) */
+FUSED
+static void add_panel(whole depth, const double **left, whole step, whole count, const double *right, whole padded,
+                      whole width, double *out) {
+  for (whole i = 0; i < count; i += 4) {
+    const whole rows = count - i < 4 ? count - i : 4;
+    whole at[4];
+    for (int r = 0; r < 4; r++)
+      at[r] = (i + (r < rows ? r : 0)) * step;
+    for (whole j = 0; j < width; j += 8) {
+      four sums[4][2] = {{{0}}};
+      for (whole k = 0; k < depth; k++) {
+        const four low = *(const four *)(right + k * padded + j), high = *(const four *)(right + k * padded + j + 4);
+        for (int r = 0; r < 4; r++) {
+          sums[r][0] += left[k][at[r]] * low;
+          sums[r][1] += left[k][at[r]] * high;
+        }
+      }
+      for (int r = 0; r < 4; r++) {
+        double *row = out + (i + r) * width + j;
+        if (r < rows && j + 8 <= width) {
+          *(four *)row += sums[r][0];
+          *(four *)(row + 4) += sums[r][1];
+        } else if (r < rows) {
+          const four copy[2] = {sums[r][0], sums[r][1]};
+          for (whole c = 0; c < width - j; c++)
+            row[c] += ((const double *)copy)[c];
+        }
+      }
+    }
+  }
+}
+
+/* For each term and row, add left * factor * weights @ right.T to a block of out[target[row]].
+   A term has three `arrays`: left and right, (rows or 1, size, n), and the factor, (rows, n). Its `shapes` are the
+   first row, the size and the step from row to row of left, and the same of right. Terms with one left are adjacent.
+   out: (., height, width); scratch: (PANEL, width rounded up to 8) */
+FUSED
+void add_term_products(whole rows, whole n, const double *weights, const whole *target, whole terms,
+                       const double **arrays, const whole *shapes, whole height, whole width, double *out,
+                       double *scratch) {
+  const whole padded = (width + 7) / 8 * 8;
+  const double *left[PANEL];
+  for (whole row = 0; row < rows; row++)
+    for (whole term = 0, depth = 0, end; term < terms; term = end) {
+      const whole *shape = shapes + 6 * term;
+      for (end = term + 1; end < terms && arrays[3 * end] == arrays[3 * term] && shapes[6 * end] == shape[0];)
+        end++;
+      for (whole first = 0; first < n; first += PANEL) {
+        const whole count = n - first < PANEL ? n - first : PANEL, at = row * n + first;
+        double *panel = scratch + depth * padded;
+        memset(panel, 0, count * padded * sizeof(double));
+        for (whole t = term; t < end; t++) {
+          const whole *of_right = shapes + 6 * t + 3;
+          const double *right = arrays[3 * t + 1] + row * of_right[2] + first;
+          for (whole q = 0; q < count; q++) {
+            const double factor = arrays[3 * t + 2][at + q] * weights[at + q];
+            double *line = panel + q * padded + of_right[0];
+            for (whole j = 0; j < of_right[1]; j++)
+              line[j] += factor * right[j * n + q];
+          }
+        }
+        for (whole q = 0; q < count; q++)
+          left[depth++] = arrays[3 * term] + row * shape[2] + first + q;
+        if (depth + n > PANEL || end == terms || shapes[6 * end] != shape[0] || shapes[6 * end + 1] != shape[1]) {
+          add_panel(depth, left, n, shape[1], scratch, padded, width, out + (target[row] * height + shape[0]) * width);
+          depth = 0;
+        }
+      }
+    }
+}
+
+/* The hats of a cell's corners, each weighted by (near + far) / (near + far * ratio) and then scaled to sum to one.
+   hats: (corners, 4), their factors of 1, X, Y and XY; reference, away: (2, rows, n), with the gradient of near;
+   frame: (2, 2, rows, n), the gradients of X and Y; near: (rows, n); far, ratio: (rows, corners);
+   out: (3, rows, corners, n), the values and the gradients */
+void bent_hats(whole corners, const double *hats, whole rows, whole n, const double *reference, const double *frame,
+               const double *near, const double *away, const double *far, const double *ratio, double *out) {
+  const whole all = rows * n;
+  for (whole i = 0; i < all; i++) {
+    const whole row = i / n;
+    const double x = reference[i], y = reference[all + i];
+    double found[4][3], total[3] = {0};
+    for (whole c = 0; c < corners; c++) {
+      const double *h = hats + 4 * c, beyond = far[row * corners + c];
+      const double inverse = 1 / (near[i] + beyond * ratio[row * corners + c]), mean = (near[i] + beyond) * inverse;
+      const double hat = h[0] + h[1] * x + (h[2] + h[3] * x) * y;
+      total[0] += found[c][0] = hat * mean;
+      for (int d = 0; d < 2; d++) {
+        const double slope = (h[1] + h[3] * y) * frame[d * all + i] + (h[2] + h[3] * x) * frame[(2 + d) * all + i];
+        total[1 + d] += found[c][1 + d] = slope * mean + hat * (1 - mean) * inverse * away[d * all + i];
+      }
+    }
+    const double scale = 1 / total[0];
+    for (whole c = 0; c < corners; c++) {
+      double *to = out + (row * (corners - 1) + c) * n + i;
+      to[0] = found[c][0] * scale;
+      for (int d = 1; d < 3; d++)
+        to[d * all * corners] = (found[c][d] - to[0] * total[d]) * scale;
+    }
+  }
+}
