@@ -8,13 +8,13 @@ import numpy as np
 import ufl
 import ufl.classes as C
 from dolfinx import mesh
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms import estimate_total_polynomial_degree
 
 from .. import compat
 from ..arrays import BoolArray, IntArray
 from ..pointwise.data import find_layout
 from ..pointwise.program import Program, is_immersed
-from ..pointwise.substitution import substituted
+from ..pointwise.substitution import expanded, substituted
 from ..pointwise.support import materials_of, materials_of_any, on_common_curves, support_of
 from ..pointwise.terminals import RuntimeCoefficient, UnsupportedError
 from ..quadrature.batches import CELL, EXTERIOR_FACET, INTERFACE, INTERFACE_SEAM, INTERIOR_FACET, POINT, SEAM, TRACE
@@ -183,7 +183,7 @@ def merged_integrals(form: ufl.Form, layout: Layout, options: dict[str, Any]) ->
             )
         if model.ufl_domain() is not layout.mesh.ufl_domain() or getattr(data, "_layout", layout) is not layout:
             raise ValueError("A measure of the form belongs to another mesh or CutMesh than its functions.")
-        integrand = expand_derivatives(_balanced_sum(terms))
+        integrand = expanded(_balanced_sum(terms))
         for part, entities in () if isinstance(integrand, C.Zero) else _parts(layout, kind, data, tags, materials):
             if materials is not None:
                 entities = entities[layout.cells_with(materials)[entities[:, ::2]].any(axis=1)]

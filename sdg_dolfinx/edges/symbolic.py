@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 import ufl.classes as C
-from ufl.algorithms import expand_derivatives, extract_arguments, extract_type
+from ufl.algorithms import extract_arguments, extract_type
 from ufl.core.expr import Expr
 
 from ..parallel import from_owners
-from ..pointwise.substitution import substituted
+from ..pointwise.substitution import expanded, substituted
 from ..pointwise.support import materials_of
 from ..pointwise.terminals import CellValues, MaterialValues, UnsupportedError
 from ..quadrature.batches import CELL
@@ -88,7 +88,7 @@ def _linearised(integrand: Expr, function: Expr) -> tuple[Expr, Expr]:
     if isinstance(function, C.Argument):
         return integrand, function
     trial = ufl.TrialFunction(function.ufl_function_space())
-    return expand_derivatives(ufl.derivative(integrand, function, trial)), trial
+    return expanded(ufl.derivative(integrand, function, trial)), trial
 
 
 def reaction_of(integrand: Expr, test: Expr, function: Expr) -> Expr:
@@ -130,7 +130,7 @@ def cell_integrand(form: ufl.Form, V: FunctionSpace, open_only: bool) -> Expr:
             times = np.bincount(cells[:, 0], minlength=len(layout.material)).astype(float)
             integrand = CellValues(layout, from_owners(layout.cells.cell_map, times)) * integrand
         terms.append(integrand)
-    integrand = expand_derivatives(ufl.as_ufl(sum(terms)))
+    integrand = expanded(ufl.as_ufl(sum(terms)))
     if (filled := materials_of(form.arguments())) is not None:
         # Another space may have a seam on the wall of the void, which no flux of this form crosses.
         integrand = only_where(MaterialValues(layout, filled), integrand)

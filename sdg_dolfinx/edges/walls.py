@@ -4,12 +4,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from ..arrays import IntArray
 from ..parallel import on_any_rank
-from ..pointwise.substitution import substituted
+from ..pointwise.substitution import expanded, substituted
 from ..quadrature.batches import EXTERIOR_FACET
 from ..quadrature.measures import InterfaceDomain, entities_under, measure_of_domain, measure_on
 from ..spaces.conditions import DirichletCondition, WeakPart, weak_parts
@@ -72,7 +71,7 @@ class Walls:
         for integral in self._form.integrals_by_type(EXTERIOR_FACET):
             overlap = np.intersect1d(facets(integral), facets(part.ds))
             if on_any_rank(layout.comm, len(overlap)):
-                term = put(expand_derivatives(integral.integrand()), self._test, value=self._component(part))
+                term = put(expanded(integral.integrand()), self._test, value=self._component(part))
                 yield -part.where * term, measure_on(layout, overlap, integral.metadata())
 
     def _voided_on_curves(self, part: WeakPart) -> Iterator[Term]:

@@ -5,6 +5,7 @@ point; the bases enter afterwards, in matrix products.
 """
 
 from collections.abc import Callable, Mapping
+from itertools import product
 from typing import Any
 
 import basix
@@ -13,7 +14,6 @@ import ufl
 import ufl.classes as C
 from dolfinx import fem
 from scipy import special
-from ufl.algorithms import expand_derivatives
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.apply_function_pullbacks import apply_function_pullbacks
 from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
@@ -22,6 +22,7 @@ from ..arrays import FloatArray
 from ..elements.stock import simple_elements
 from ..geometry.points import Points
 from .leaves import CELL_MEASURES, Leaf, Side, leaf_values
+from .substitution import expanded
 from .terminals import MaterialValues, PythonFunction, RuntimeCoefficient, RuntimeSpace, UnsupportedError
 
 Arguments = tuple[Leaf, ...]
@@ -52,7 +53,7 @@ class Program:
     """A compiled scalar expression. Creating one is collective.
 
     Args:
-        expression: With derivatives already expanded.
+        expression: From `expanded`.
         on_interface: Whether an unrestricted value of an immersed function means the mean of its two sides.
         on_seams: Whether that is on seams, across which every space jumps.
 
@@ -86,7 +87,7 @@ class Program:
     @classmethod
     def of(cls, expression: Any, has_normal: bool = False) -> "Program":
         """The program of any scalar expression."""
-        program = cls(expand_derivatives(ufl.as_ufl(expression)))
+        program = cls(expanded(ufl.as_ufl(expression)))
         program.check_measure(has_facet=False, has_normal=has_normal)
         return program
 
@@ -246,6 +247,13 @@ class Program:
                 return self._sum(*map(part, operands))
             case C.Product():
                 return self._product(*map(part, operands))
+            case C.Dot():
+                rank, size = len(operands[0].ufl_shape) - 1, operands[1].ufl_shape[0]
+                pairs = (((*component[:rank], k), (k, *component[rank:])) for k in range(size))
+                return self._sum(*(self._product(*map(part, operands, pair)) for pair in pairs))
+            case C.Inner():
+                every = product(*map(range, operands[0].ufl_shape))
+                return self._sum(*(self._product(*map(part, operands, (at, at))) for at in every))
             case C.Division():
                 divisor = self._plain(part(operands[1], ()), expr)
                 return {key: self._step((np.divide, step, divisor)) for key, step in part(operands[0]).items()}
@@ -290,7 +298,7 @@ class Program:
             return self._expand(self._lowered[expr], component, {}, side)
         if self._on_interface and side is None and not order and is_immersed(terminal):
             if (mean := terminal.ufl_function_space()._on_interface(expr[component], self._on_seams)) is not None:
-                return self._expand(expand_derivatives(mean), (), {}, None)
+                return self._expand(expanded(mean), (), {}, None)
             both = self._sum(*(self._terminal(expr, component, s) for s in "+-"))
             return self._product({(): self._step(0.5)}, both)
 

@@ -1,4 +1,4 @@
-"""Replacing parts of a UFL expression or form."""
+"""Expanding a UFL expression, and replacing parts of one or of a form."""
 
 from collections.abc import Mapping
 from operator import is_
@@ -8,8 +8,28 @@ import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import has_exact_type
 from ufl.algorithms.map_integrands import map_integrand_dags
-from ufl.classes import CoefficientDerivative, Conditional, Zero
+from ufl.classes import (
+    CoefficientDerivative,
+    CompoundTensorOperator,
+    Conditional,
+    Derivative,
+    Dot,
+    FormArgument,
+    Grad,
+    Inner,
+    Zero,
+)
 from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_pre_traversal
+
+
+def expanded(expression: Expr) -> Expr:
+    """As UFL's `expand_derivatives`, but `dot` and `inner` may stay. Most need nothing else, and that one is slow."""
+    for node in unique_pre_traversal(expression):
+        is_plain = type(node) in (Dot, Inner) or (type(node) is Grad and isinstance(node.ufl_operands[0], FormArgument))
+        if not is_plain and isinstance(node, Derivative | CompoundTensorOperator):
+            return expand_derivatives(expression)
+    return expression
 
 
 def substituted(whole: Any, mapping: Mapping[Expr, Any]) -> Any:

@@ -11,6 +11,7 @@ from ..assembly.blocks import Conditions
 from ..assembly.splitting import estimated_degree
 from ..diagnostics import warn
 from ..pointwise.data import as_expression
+from ..pointwise.substitution import expanded
 from ..pointwise.support import support_of
 from ..spaces.interpolation import calm_slivers
 from ..spaces.space import FunctionSpace
@@ -45,7 +46,7 @@ def project(
         # UFL would drop the test function.
         data = fem.Constant(V.mesh, np.zeros(v.ufl_shape))
     load = ufl.inner(data, v)
-    dx = ufl.dx(degree=estimated_degree(ufl.algorithms.expand_derivatives(load), [V]))
+    dx = ufl.dx(degree=estimated_degree(expanded(load), [V]))
     result = LinearProblem(ufl.inner(u, v) * dx, load * dx, bcs=bcs, petsc_options=petsc_options).solve()
     if isinstance(V, FunctionSpace) and V._derives_edges:
         if all(bc._curves is None for bc in Conditions(bcs).weak):

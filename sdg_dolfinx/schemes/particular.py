@@ -20,6 +20,7 @@ from ..parallel import collectively, from_owners, on_any_rank
 from ..pointwise.data import as_expression
 from ..pointwise.program import Program
 from ..pointwise.snapshot import Snapshot, inputs
+from ..pointwise.substitution import expanded
 from ..pointwise.terminals import check_finite
 from ..quadrature.batches import interface_sides
 from ..spaces.conditions import InterfaceCondition
@@ -73,7 +74,7 @@ class Jumps(InterfaceCondition):
         self._source = Program.of(f) if may_jump(V, f) else None
         self._on_curve = {}
         for name, data in (("jump", jump), ("flux_jump", flux_jump)):
-            self._on_curve[name] = Program(ufl.algorithms.expand_derivatives(data), on_interface=True)
+            self._on_curve[name] = Program(expanded(data), on_interface=True)
             self._on_curve[name].check_measure(has_facet=False, has_normal=True, two_sided=True)
         self._snapshot = Snapshot(V.mesh.comm, inputs(jump) + inputs(flux_jump) + (inputs(f) if self._source else []))
 

@@ -17,6 +17,7 @@ from ..geometry import cell_maps
 from ..geometry.points import Points
 from ..parallel import collectively
 from ..pointwise.program import Program
+from ..pointwise.substitution import expanded
 from ..pointwise.terminals import CellValues, FacetValues
 from ..progress import phase
 from ..quadrature.batches import CELL, EXTERIOR_FACET, INTERIOR_FACET, batches
@@ -118,7 +119,7 @@ def _normal_fluxes(V: FunctionSpace, points: Points, weights: FloatArray) -> Flo
     if not V._element.is_nodal and points.frenet is not None:
         return table
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    program = Program(ufl.algorithms.expand_derivatives(V.beta * ufl.dot(ufl.grad(u), ufl.grad(v))))
+    program = Program(expanded(V.beta * ufl.dot(ufl.grad(u), ufl.grad(v))))
     cells, row_cell = np.unique(points.cells, return_inverse=True)
     energy = np.zeros((len(cells), *[table.shape[1] + 1] * 2))
     for rows, _, tensors in BatchedIntegral(V._layout, CELL, cells[:, None], program, V._rule, [V] * 2).tensors():

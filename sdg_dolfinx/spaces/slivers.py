@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives, extract_type
+from ufl.algorithms import extract_type
 from ufl.core.expr import Expr
 
 from ..arrays import BoolArray, FloatArray
@@ -17,7 +17,7 @@ from ..elements.tensor import Direction
 from ..geometry.points import Points
 from ..parallel import on_any_rank
 from ..pointwise.program import is_immersed
-from ..pointwise.substitution import substituted
+from ..pointwise.substitution import expanded, substituted
 from ..pointwise.terminals import RuntimeCoefficient, nominal_space
 from ..quadrature.measures import InterfaceDomain
 from ..tagging.layout import Layout
@@ -69,8 +69,8 @@ def steadied(
         spaces: Their functions stay as they are.
         unknowns: So do the functions with these numbers.
     """
-    expanded, twins = expand_derivatives(expression), {}
-    functions = (gradient.ufl_operands[0] for gradient in extract_type(expanded, ufl.classes.Grad))
+    whole, twins = expanded(expression), {}
+    functions = (gradient.ufl_operands[0] for gradient in extract_type(whole, ufl.classes.Grad))
     known = (f for f in functions if is_immersed(f) and isinstance(f, ufl.Coefficient))
     for function in sorted(known, key=lambda f: f.count()):
         V = function.function_space
@@ -78,7 +78,7 @@ def steadied(
         if V._derives_edges and not is_kept and on_any_rank(V.mesh.comm, needs(V._layout)):
             parts = [ufl.grad(Steadied(function, k)) for k in range(function.x.block_size)]
             twins[ufl.grad(function)] = ufl.as_tensor(parts) if function.ufl_shape else parts[0]
-    return substituted(expanded, twins) if twins else expression
+    return substituted(whole, twins) if twins else expression
 
 
 def with_unknowns(form: Any, functions: Sequence[Any]) -> Any:

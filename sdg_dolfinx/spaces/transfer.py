@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from ..arrays import BoolArray, FloatArray, IntArray, chunks, place
 from ..elements.tensor import Direction
 from ..geometry.points import Points
 from ..pointwise.program import is_immersed
-from ..pointwise.substitution import substituted
+from ..pointwise.substitution import expanded, substituted
 from ..pointwise.terminals import RuntimeCoefficient, nominal_space
 from ..progress import phase
 from ..tagging.layout import Layout
@@ -47,7 +47,7 @@ def _replaced(data: Any, layout: Layout, is_chosen: Callable[[Layout], bool], is
             source = _Source(function, layout, is_strict)
         parts = [_Carried(source, layout, k) for k in range(function.x.block_size)]
         twins[function] = ufl.as_vector(parts) if function.ufl_shape else parts[0]
-    return substituted(expand_derivatives(data), twins) if twins else data
+    return substituted(expanded(data), twins) if twins else data
 
 
 class _Source:
