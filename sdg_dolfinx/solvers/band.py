@@ -18,12 +18,14 @@ _OVERLAP = 2
 """Of a seam with the stretches beside it, in layers of the matrix's graph."""
 
 
-def split_band(prefix: str, matrix: PETSc.Mat, in_band: BoolArray) -> tuple["Stretch", "Seams | None"]:
-    """The solvers for these of a rank's rows. Collective."""
+def split_band(
+    prefix: str, matrix: PETSc.Mat, in_band: BoolArray, is_smoothed: BoolArray
+) -> tuple["Stretch", "Seams | None"]:
+    """The solvers for some of a rank's rows, which may overlap those that the smoother changes. Collective."""
     comm = matrix.comm.tompi4py()
     at_edge = in_band & _reach_other_ranks(matrix) if comm.size > 1 else np.zeros_like(in_band)
     with collectively(comm):
-        stretch = Stretch(f"{prefix}band_", matrix.getDiagonalBlock(), np.flatnonzero(in_band & ~at_edge))
+        stretch = Stretch(f"{prefix}band_", matrix.getDiagonalBlock(), np.flatnonzero(in_band & ~at_edge), is_smoothed)
     if not on_any_rank(comm, at_edge.any()):
         return stretch, None
     seams = at_edge
@@ -39,15 +41,16 @@ class Stretch:
         prefix: Of the solver's options.
         block: The rank's diagonal block of the matrix.
         rows: Positions in that.
+        is_smoothed: The rows on which a step may be other than zero.
     """
 
-    def __init__(self, prefix: str, block: PETSc.Mat, rows: IntArray) -> None:
+    def __init__(self, prefix: str, block: PETSc.Mat, rows: IntArray, is_smoothed: BoolArray) -> None:
         self.rows = rows
         self.solver: Inner | None = None
         if len(rows):
             inside = _index_set(rows, block)
             self.solver = Inner(prefix, block.createSubMatrix(inside, inside))
-            rest = inside.complement(0, block.getSize()[1])
+            rest = _index_set(np.flatnonzero(is_smoothed), block)
             offsets, columns, values = block.createSubMatrix(inside, rest).getValuesCSR()
             # Most of the rest is far away, and need not be read at every iteration.
             used, columns = np.unique(columns, return_inverse=True)
@@ -55,7 +58,7 @@ class Stretch:
             self._beside = rest.array[used]
 
     def product(self, step: FloatArray) -> FloatArray:
-        """These rows of the matrix times a vector that is zero on them."""
+        """These rows of the matrix times a step of the smoother."""
         return self._coupling @ step.take(self._beside) if self.solver else np.empty(0)
 
     def correct(self, residual: FloatArray, x: FloatArray) -> None:

@@ -22,7 +22,7 @@ from ..spaces.space import FunctionSpace
 from .band import split_band
 from .coarse_space import LOW_CONTRAST, galerkin_with_shared_cells, prolongations, vector_prolongation
 from .inner import Inner
-from .lines import Lines, lines_of
+from .lines import Lines, around_band, lines_of
 from .methods import has_package
 
 _DAMPING = 1.7
@@ -41,7 +41,7 @@ _GAMG = {
 }
 
 # A stretched bilinear cell has entries of a quarter of the diagonal in its weak direction too.
-_ACROSS_ONLY = {"pc_gamg_threshold": 0.27, "pc_gamg_threshold_scale": 0.5}
+_ACROSS_ONLY = {"pc_gamg_threshold": 0.35, "pc_gamg_threshold_scale": 0.5}
 
 # An aggregate of one vertex cannot turn, which leaves an empty row. Gauss-Seidel and plain pivots fail on that.
 _WITH_ROTATIONS = {
@@ -85,17 +85,19 @@ class Multilevel:
             self._prolongation, *self._grids = prolongations(V, stiffness.beta, fixed, kept)
         self._restriction = managed(self._prolongation.transpose(PETSc.Mat()))
         owned = slice(V.dofmap.index_map.size_local * V.dofmap.bs)
-        self._in_band = V._in_band.repeat(V.dofmap.bs)[owned][kept[owned]]
+        self._solved = self._in_band = V._in_band.repeat(V.dofmap.bs)[owned][kept[owned]]
         self._fixed_rows = np.flatnonzero(fixed[owned][kept[owned]])
         self._line: IntArray | None = None
         self._lines: Lines | None = None
         cells = V._layout.cells
+        self._is_bilinear = bool(cells.type.hats[:, 3].any())
         self._stretched_share = (
             cells.comm.allreduce(cells.is_stretched[: cells.num_owned].sum()) / cells.cell_map.size_global
         )
         if self._stretched_share:
             self._line = lines_of(V).repeat(V.dofmap.bs)[owned][kept[owned]]
             self._steps = _TWO_STEPS if V.degree < 3 else _THREE_STEPS
+            self._solved = self._in_band | around_band(V).repeat(V.dofmap.bs)[owned][kept[owned]]
 
     def defaults(self, direct: dict[str, Any], symmetric: bool) -> dict[str, Any]:
         """Options of the inner solvers, given those of a direct solver."""
@@ -107,7 +109,7 @@ class Multilevel:
             limit = min(size // 3, 2_000 if self._low_contrast else 200_000)
             coarse = _multigrid(coarse) | _GAMG | {"pc_gamg_coarse_eq_limit": limit}
             coarse["pc_gamg_graph_symmetrize"] = not symmetric
-            if self._stretched_share > 0.8:
+            if self._stretched_share > 0.8 and self._is_bilinear:
                 coarse |= _ACROSS_ONLY
             if self._rigid_modes is not None:
                 coarse |= _WITH_ROTATIONS
@@ -146,7 +148,7 @@ class Multilevel:
         if self._rigid_modes is not None:
             galerkin.setNearNullSpace(self._rigid_modes)
         self._coarse = Inner(f"{prefix}coarse_", galerkin, self._grids)
-        self._stretch, self._seams = split_band(prefix, matrix, self._in_band)
+        self._stretch, self._seams = split_band(prefix, matrix, self._solved, ~self._in_band)
 
     def _set_up_smoother(self, prefix: str, assembled: PETSc.Mat) -> None:
         smoother = Inner(prefix, assembled)
