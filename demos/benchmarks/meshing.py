@@ -102,7 +102,7 @@ def measure(scene, count, degree, fineness):
         "ksp_type": "preonly",
         "pc_type": "cholesky",
         "pc_factor_mat_solver_type": "mumps",
-        "mat_mumps_icntl_7": 0,
+        "mat_mumps_icntl_7": 2,
     }
     uh = LinearProblem(a, L, bcs=bcs, petsc_options=options, petsc_options_prefix="fitted").solve()
     result = {"conductance": fem.assemble_scalar(fem.form(k * ufl.grad(uh) ** 2 * dx))}

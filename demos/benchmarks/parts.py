@@ -186,7 +186,7 @@ def time_steps(degree, n, count):
         "ksp_type": "preonly",
         "pc_type": "cholesky",
         "pc_factor_mat_solver_type": "mumps",
-        "mat_mumps_icntl_7": 0,
+        "mat_mumps_icntl_7": 2,
     }
     ksp = stock.solver(plain.matrix(a), direct)
     ksp.setFromOptions()

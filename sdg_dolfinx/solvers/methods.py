@@ -45,8 +45,8 @@ def direct_defaults(options: Options, matrix: PETSc.Mat, symmetric: bool, is_exa
     if package not in (None, "mumps"):
         return defaults
     if has_package("mumps"):
-        # AMD is faster than MUMPS's own choice of ordering on these meshes; the spare memory absorbs pivoting.
-        defaults |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 0, "mat_mumps_icntl_14": 100}
+        # AMF is faster than MUMPS's own choice of ordering on these meshes; the spare memory absorbs pivoting.
+        defaults |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2, "mat_mumps_icntl_14": 100}
         if matrix.getNullSpace().handle:
             defaults["mat_mumps_icntl_24"] = 1
         return defaults | ({"pc_type": "cholesky"} if symmetric and matrix.getType() != "nest" else {})
