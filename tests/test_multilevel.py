@@ -169,4 +169,4 @@ def test_stretched_cells(degree, cells):
     )
     with forced("partial"):
         assert sdg.errornorm(iterative.solve(), direct.solve()) < 1e-6
-    assert iterative.solver.getIterationNumber() <= (15 if V._layout.cells.grid is not None else 20)
+    assert iterative.solver.getIterationNumber() <= 12

@@ -219,7 +219,7 @@ def contacts():
 
 def voids():
     """The time that a void of half the domain saves."""
-    for m, n in [(2, 20)] if args.quick else [(1, 640), (2, 320), (4, 160)]:
+    for m, n in [(2, 20)] if args.quick else [(1, 640), (2, 64), (2, 256), (3, 256), (4, 160)]:
         found = medians({k: partial(launch, MOVING, "void", m, n, k) for k in (0, 1)}, args.repeats)
         filled, void = (found[k]["seconds"] for k in (0, 1))
         yield {"m": m, "N": n, "filled s": filled, "void s": void, "saved": 1 - void / filled}

@@ -39,6 +39,7 @@ def moves(degree, n, count):
         start = time.perf_counter()
     result = {"m": degree, "N": n, "first s": seconds[0], "step s": np.median(seconds[1:])}
     result["of which transfer s"] = np.median(transfers)
+    result["ratio without transfer"] = np.median(np.subtract(seconds[1:], transfers)) / seconds[0]
     early, late = (max(memory[at - 9 : at + 1]) if at > 9 else memory[at] for at in (min(20, count), count))
     return result | {"ratio": result["step s"] / seconds[0], "MB at step 20": early, "MB at the end": late}
 

@@ -6,14 +6,12 @@ At degree 4 that leaves a third of the entries, and a system that Jacobi's metho
 from petsc4py import PETSc
 
 import numpy as np
-import ufl
-from dolfinx import fem, la
+from dolfinx import la
 
 from .. import switches
 from ..arrays import BoolArray, FloatArray, IntArray, at_dofs, chunks, where_true
 from ..lifetime import managed
 from ..parallel import collectively, first_index, from_owners, marked, on_any_rank
-from ..pointwise.terminals import MaterialValues
 from ..progress import phase
 from ..quadrature.batches import CELL, INTERIOR_FACET
 from .form import Form
@@ -72,10 +70,7 @@ class CondensedSystem:
         """Cells that stand for all the others, and for each condensed cell the position of its model."""
         layout, cells = self._layout, self._cells
         over_cells = [integral for integral in self._form.integrals if integral.kind == CELL]
-        uniform = (ufl.Argument, fem.Constant, MaterialValues)
-        alike = layout.cells.is_congruent[cells] & all(
-            isinstance(leaf.terminal, uniform) for integral in over_cells for leaf in integral.program.leaves
-        )
+        alike = layout.cells.is_congruent[cells] & all(integral.program.is_uniform() for integral in over_cells)
         key = layout.material[cells]
         key[~alike] = layout.num_materials + np.arange(np.count_nonzero(~alike))
         for integral in over_cells:

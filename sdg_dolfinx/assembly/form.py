@@ -223,6 +223,8 @@ class Form:
                     or _reads_a_void(integral)
                     or needs_numpy
                     or not ffcx_can_compile(integral.integrand, program)
+                    # Such a load is one vector for each material, and worth no compilation.
+                    or (len(self.spaces) == 1 and program.is_uniform() and layout.cells.is_congruent.all())
                 )
                 batched = touch_interface(layout, integral.entities) | everywhere
                 known = self._known_matrices(program, rule) if integral.kind == CELL else None

@@ -126,6 +126,10 @@ class Program:
             else None
         )
 
+    def is_uniform(self) -> bool:
+        """Whether its coefficients are the same all over each material."""
+        return all(isinstance(leaf.terminal, C.Argument | fem.Constant | MaterialValues) for leaf in self.leaves)
+
     def is_polynomial(self) -> bool:
         """Whether it is one on every regular cell that is a parallelogram."""
         varies: dict[int, bool] = {}

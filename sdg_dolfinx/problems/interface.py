@@ -1,6 +1,7 @@
 """The elliptic interface problem."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -29,6 +30,7 @@ from ..solvers.options import Options
 from ..spaces.conditions import DirichletCondition, nodes_on_facets
 from ..spaces.function import Function
 from ..spaces.space import FunctionSpace
+from .fronts import Fronts
 from .level import FreeLevel
 from .linear import LinearProblem
 from .outflow import outflow
@@ -136,8 +138,8 @@ class InterfaceProblem:
         self.bcs += bcs
         self._own_a = self.a
         self._linear: LinearProblem | None = None
-        self._solved: tuple[ufl.Form, ufl.Form, list[Any], Snapshot] | None = None
-        """The forms, conditions and data of the last solve."""
+        self._solved: tuple[ufl.Form, ufl.Form, list[Any], Snapshot, Fronts] | None = None
+        """The forms, conditions, data and fronts of the last solve."""
 
     def _add_boundary(self, part: BoundaryPart, u: Any, v: Any) -> None:
         layout, (condition, data, facets) = self._V._layout, part
@@ -211,7 +213,7 @@ class InterfaceProblem:
         problem._refresh()
         data = problem._snapshot()
         problem._solve_as_defined()
-        self._solved = self.a, self.L, list(self.bcs or ()), data
+        self._solved = self.a, self.L, list(self.bcs or ()), data, copy(problem._fronts)
         if floats:
             self._level.remove_mean(self.u)
         return self.u
@@ -225,11 +227,11 @@ class InterfaceProblem:
         """
         if isinstance(measure, ufl.Measure) and measure.subdomain_data() is None:
             measure = measure(subdomain_data=self._tags) if self._tags is not None else measure
-        a, L, bcs, data = self._solved or (self.a, self.L, self.bcs, Snapshot(self._V.mesh.comm, []))
+        a, L, bcs, data, fronts = self._solved or (self.a, self.L, self.bcs, Snapshot(self._V.mesh.comm, []), Fronts())
         # In a time step, u may be among the data.
         u = self.u.copy()
         with data.restored():
-            return outflow(u, self._beta, a, L, Conditions(bcs), measure)
+            return outflow(u, self._beta, fronts.in_matrix(a), fronts.in_rows(L), Conditions(bcs), measure)
 
 
 def _checked_resistance(V: FunctionSpace, resistance: Any) -> Any:

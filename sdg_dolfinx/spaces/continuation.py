@@ -194,8 +194,9 @@ class Continuation:
     def _fit(self, anchors: Anchors, samples: Samples, tree: KDTree) -> tuple[FloatArray, BoolArray]:
         """Least squares, of the highest degree that the samples can bear; and whether that is the space's at least."""
         count, kept = _CELLS_PER_FIT * self._reference.shape[2], by_total_degree(self._degree)
-        distance, row = tree.query(self._lifted(anchors.x, anchors.material), count)
-        row = np.minimum(row, len(samples.material) - 1)
+        found = tree.query(self._lifted(anchors.x, anchors.material), count, distance_upper_bound=anchors.radius.max())
+        count = max(np.isfinite(found[0]).sum(axis=1).max(), len(kept) + self._size)
+        distance, row = found[0][:, :count], np.minimum(found[1][:, :count], len(samples.material) - 1)
         x, radius = samples.x[:, row], anchors.radius[:, None]
         # What lies ahead belongs to another body, which this one may be about to meet.
         is_behind = dot(x - anchors.x[..., None], anchors.normal[..., None]) <= 1e-6 * radius
