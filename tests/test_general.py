@@ -256,13 +256,13 @@ def test_a_short_time_step_however_it_is_written(way):
 )
 def test_a_short_step_balances_at_a_wall(space):
     with helpers.on_triangles():
-        V = general(12, 2, sdg.Circle((0.7, 0.1), RADIUS), **space)
+        V = general(12, 2, sdg.Circle((0.4, 0.1), RADIUS), **space)
     (u, v, x), old, capacity = arguments(V), sdg.Function(V), V.cut.piecewise(2e5, 1e5)
     old.interpolate(ufl.sin(3 * x[0] + x[1]))
     problem = sdg.InterfaceProblem(V, capacity * old, 2, beta=(5, 1))
     problem.a += capacity * u * v * dx
     stored = sdg.assemble_scalar(capacity * (problem.solve() - old) * dx(degree=5))
-    assert problem.outflow(ufl.ds) == pytest.approx(-stored, rel=1e-5)
+    assert problem.outflow(ufl.ds) == pytest.approx(-stored, rel=1e-8)
 
 
 def test_many_short_steps_leave_a_steady_state_alone():
