@@ -120,7 +120,9 @@ def mix(start: FloatArray, end: FloatArray, fractions: FloatArray | float) -> Fl
 
 
 def sum_runs(arrays: FloatArray, starts: IntArray) -> FloatArray:
-    """`np.add.reduceat` along the first axis, which for matrices is several times slower."""
+    """`np.add.reduceat` along the first axis, which for matrices is several times slower. It may return its input."""
+    if len(starts) == len(arrays):
+        return arrays
     sums = np.empty((len(starts), *arrays.shape[1:]))
     run("sum_runs", len(starts), integers(np.append(starts, len(arrays))), sums[:1].size, reals(arrays), sums)
     return sums

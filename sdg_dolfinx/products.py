@@ -3,13 +3,8 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-import numpy as np
-
 from .arrays import FloatArray, IntArray
 from .native import integers, reals, run
-
-_PANEL = 48
-"""As in `tables.c`."""
 
 
 class Product(NamedTuple):
@@ -43,4 +38,4 @@ def add_integrals(matrices: FloatArray, target: IntArray, weights: FloatArray, p
         arrays.append(reals(factor, weights.shape))
     assert len(target) == rows and target.min() >= 0 and target.max() < matrices.size // (height * width)
     given = reals(weights), integers(target), len(products), arrays, integers(shapes)
-    run("add_term_products", rows, points, *given, height, width, matrices, np.empty(_PANEL * (width + 7)))
+    run("add_term_products", rows, points, *given, height, width, matrices)

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from time import perf_counter
 
 from mpi4py import MPI
@@ -13,18 +13,31 @@ from dolfinx.common import Timer
 _log = logging.getLogger("sdg_dolfinx")
 _log.addHandler(logging.NullHandler())
 _speaks = MPI.COMM_WORLD.rank == 0
+_open_phases: list[str] = []
+_timer = ExitStack()
 
 
 @contextmanager
 def phase(name: str) -> Iterator[None]:
-    """Its start is logged as INFO, and its duration as DEBUG."""
+    """Its start is logged as INFO, and its duration as DEBUG. Its timer pauses during phases within it."""
     start = perf_counter()
     if _speaks:
         _log.info("%s", name)
-    with Timer(f"SDG: {name}"):
+    _open_phases.append(name)
+    _time_innermost()
+    try:
         yield
+    finally:
+        _open_phases.pop()
+        _time_innermost()
     if _speaks:
         _log.debug("%s took %.3f s", name, perf_counter() - start)
+
+
+def _time_innermost() -> None:
+    _timer.close()
+    if _open_phases:
+        _timer.enter_context(Timer(f"SDG: {_open_phases[-1]}"))
 
 
 def log_iterations(solver: PETSc.KSP | PETSc.SNES) -> None:

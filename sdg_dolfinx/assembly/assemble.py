@@ -10,8 +10,9 @@ from dolfinx import la
 
 from ..diagnostics import warn
 from ..lifetime import managed
+from ..spaces.any_space import Space
 from .blocks import NEST, BilinearBlocks, Conditions, Lifting, LinearBlocks, VectorLayout, is_sequence
-from .form import Form, Space, check_cuts
+from .form import Form, check_cuts
 from .surfaces import warn_of_surface_fluxes
 
 _LACKS_WALLS = "sdg_dolfinx_lacks_walls"

@@ -15,8 +15,9 @@ from ..arrays import FloatArray
 from ..lifetime import managed
 from ..parallel import on_any_rank
 from ..progress import phase
+from ..spaces.any_space import conditions_on, constrained, stock_space
 from ..spaces.conditions import DirichletCondition, InterfaceCondition
-from .form import Form, conditions_on, constrained, stock_space
+from .form import Form
 from .lifting import DirichletLifting, JumpLifting, WallLifting
 from .loads import Load
 from .sparsity import make_room

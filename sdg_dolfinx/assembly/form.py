@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -19,7 +19,7 @@ from ..edges.terms import completed
 from ..edges.walls import Walls
 from ..parallel import collectively, on_any_rank
 from ..pointwise.data import check_same_mesh, find_layout, holds_solution
-from ..pointwise.program import Program
+from ..pointwise.program import Arguments, Program
 from ..pointwise.snapshot import inputs
 from ..pointwise.substitution import substituted
 from ..pointwise.support import materials_of
@@ -36,6 +36,7 @@ from ..quadrature.batches import (
 )
 from ..quadrature.measures import WIDTHS
 from ..quadrature.rules import Rule
+from ..spaces.any_space import constrained, stock_space
 from ..spaces.conditions import DirichletCondition
 from ..spaces.scales import Scales
 from ..spaces.slivers import UNKNOWNS, Steadied, has_long_slivers, steadied
@@ -54,13 +55,6 @@ from .splitting import (
     merged_integrals,
     subdomain_lists,
 )
-
-Space: TypeAlias = FunctionSpace | fem.FunctionSpace
-
-
-def stock_space(space: Any) -> fem.FunctionSpace:
-    """The DOLFINx space that holds a space's dofmap."""
-    return space._stock if isinstance(space, RuntimeSpace) else space
 
 
 class Form:
@@ -155,23 +149,24 @@ class Form:
         return cache[key]
 
     @property
+    def _cell_terms(self) -> list[Arguments]:
+        return [term for integral in self.integrals if integral.kind == CELL for term in integral.program.terms]
+
+    @property
     def has_flux(self) -> bool:
         """Whether a cell integral holds the gradient of a general space's test function."""
-        over_cells = (integral.program.terms for integral in self.integrals if integral.kind == CELL)
         is_general = isinstance(V := self.spaces[0], FunctionSpace) and V._derives_edges
-        return is_general and any(test.derivative for terms in over_cells for test, *_ in terms)
+        return is_general and any(test.derivative for test, *_ in self._cell_terms)
 
     @property
     def has_reaction(self) -> bool:
         """Whether a cell integral has a term without derivatives."""
-        over_cells = (integral.program.terms for integral in self.integrals if integral.kind == CELL)
-        return any(not any(leaf.derivative for leaf in leaves) for terms in over_cells for leaves in terms)
+        return any(not any(leaf.derivative for leaf in term) for term in self._cell_terms)
 
     @property
     def is_mass(self) -> bool:
         """Whether no cell integral holds a derivative of the test or the trial function of an immersed space."""
-        over_cells = (integral.program.terms for integral in self.integrals if integral.kind == CELL)
-        return not any(leaf.derivative for terms in over_cells for arguments in terms for leaf in arguments)
+        return not any(leaf.derivative for term in self._cell_terms for leaf in term)
 
     @property
     def surface_integrals(self) -> list[BatchedIntegral]:
@@ -375,30 +370,3 @@ def check_cuts(forms: Iterable[Form | None]) -> None:
             needs_interface[form._layout] |= not form._reads_only
     for layout, level_set in needs_interface.items():
         layout.origin.check(level_set)
-
-
-def owned_units(spaces: Sequence[Space]) -> FloatArray:
-    """About the size of the basis function of each of this rank's unknowns, one space after the other."""
-    counts = [V.dofmap.index_map.size_local * V.dofmap.index_map_bs for V in spaces]
-    return np.concatenate(
-        [V._units()[:n] if isinstance(V, FunctionSpace) else np.ones(n) for V, n in zip(spaces, counts)]
-    )
-
-
-def local_size(space: fem.FunctionSpace) -> int:
-    """The number of owned and ghost unknowns."""
-    dofmap = space.dofmap
-    return (dofmap.index_map.size_local + dofmap.index_map.num_ghosts) * dofmap.index_map_bs
-
-
-def conditions_on(space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> list[fem.DirichletBC]:
-    """Those that constrain this space or a part of it."""
-    return [bc for bc in bcs if space._cpp_object.contains(bc._cpp_object.function_space)]
-
-
-def constrained(space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> BoolArray:
-    """Which local unknowns of the space the conditions fix."""
-    fixed = np.zeros(local_size(space), dtype=bool)
-    for bc in conditions_on(space, bcs):
-        fixed[bc._cpp_object.dof_indices()[0]] = True
-    return fixed

@@ -135,7 +135,7 @@ class BatchedIntegral:
             key: check_finite(c, batch.sides[None], "the data of a form") for key, c in coefficients.items()
         }
         if trial is None and (direct := _without_tables(batch, coefficients, len(sizes))) is not None:
-            return direct if len(direct) == len(batch.starts) else sum_runs(direct, batch.starts)
+            return sum_runs(direct, batch.starts)
 
         rows, columns = ([*accumulate(each, initial=0)] for each in [*sizes, [1], [1]][:2])
         if len(sizes) == 2:
@@ -162,7 +162,7 @@ class BatchedIntegral:
             )
             moments = weights @ basis[0].T if len(basis) == 1 else (basis @ weights[..., None])[..., 0]
             vectors[:, rows[block(test)] : rows[block(test) + 1]] += moments
-        return vectors[..., None] if len(vectors) == len(batch.starts) else sum_runs(vectors[..., None], batch.starts)
+        return sum_runs(vectors[..., None], batch.starts)
 
 
 def _without_tables(batch: Batch, coefficients: dict[Arguments, FloatArray], rank: int) -> FloatArray | None:

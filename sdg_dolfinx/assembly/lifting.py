@@ -11,10 +11,11 @@ from ..parallel import collectively, on_any_rank
 from ..pointwise.snapshot import Snapshot
 from ..pointwise.terminals import RuntimeCoefficient, RuntimeSpace
 from ..quadrature.batches import touch_interface
+from ..spaces.any_space import conditions_on, constrained, local_size
 from ..spaces.conditions import DirichletCondition
 from ..spaces.function import Function
 from ..spaces.space import FunctionSpace
-from .form import Form, conditions_on, constrained, local_size
+from .form import Form
 from .loads import Load
 
 

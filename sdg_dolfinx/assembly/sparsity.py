@@ -15,7 +15,8 @@ from ..geometry.points import Points
 from ..parallel import from_owners
 from ..pointwise.leaves import dofs_at
 from ..quadrature.batches import TRACE, touch_interface
-from .form import Form, Space, local_size
+from ..spaces.any_space import Space, local_size
+from .form import Form
 
 Couplings = Iterable[tuple[IntArray, IntArray]]
 """The rows and the columns of element matrices, each of shape (matrices, dofs)."""

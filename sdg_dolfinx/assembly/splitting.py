@@ -17,7 +17,17 @@ from ..pointwise.program import Program, is_immersed
 from ..pointwise.substitution import expanded, substituted
 from ..pointwise.support import materials_of, materials_of_any, on_common_curves, support_of
 from ..pointwise.terminals import RuntimeCoefficient, UnsupportedError
-from ..quadrature.batches import CELL, EXTERIOR_FACET, INTERFACE, INTERFACE_SEAM, INTERIOR_FACET, POINT, SEAM, TRACE
+from ..quadrature.batches import (
+    CELL,
+    EXTERIOR_FACET,
+    INTERFACE,
+    INTERFACE_SEAM,
+    INTERIOR_FACET,
+    POINT,
+    SEAM,
+    TRACE,
+    holding,
+)
 from ..quadrature.measures import WIDTHS, InterfaceDomain, PointDomain, TraceDomain, entities_of, inner_seams, tags_of
 from ..quadrature.rules import Rule
 from ..tagging.layout import INNER_SEAMS, Layout
@@ -185,8 +195,7 @@ def merged_integrals(form: ufl.Form, layout: Layout, options: dict[str, Any]) ->
             raise ValueError("A measure of the form belongs to another mesh or CutMesh than its functions.")
         integrand = expanded(_balanced_sum(terms))
         for part, entities in () if isinstance(integrand, C.Zero) else _parts(layout, kind, data, tags, materials):
-            if materials is not None:
-                entities = entities[layout.cells_with(materials)[entities[:, ::2]].any(axis=1)]
+            entities = holding(layout, entities, materials)
             yield Integral(part, integrand, entities.astype(np.int32), options | model.metadata(), data, materials)
 
 

@@ -18,7 +18,7 @@ from ..parallel import collectively, from_owners
 from ..pointwise.terminals import FacetValues
 from ..products import Product, add_integrals
 from ..progress import phase
-from ..quadrature.batches import CELL, EXTERIOR_FACET, INTERFACE, INTERIOR_FACET, batches
+from ..quadrature.batches import CELL, EXTERIOR_FACET, INTERFACE, INTERIOR_FACET, batches, holding
 from ..quadrature.rules import Batch
 from ..spaces.scales import Scales
 from ..spaces.space import FunctionSpace
@@ -96,10 +96,8 @@ class _FrenetReaches:
         seams = seams[seams < mesh.facet_map.size_local]
         for kind, is_boundary in ((INTERIOR_FACET, False), (EXTERIOR_FACET, True)):
             entities = mesh.facet_entities(seams[mesh.on_boundary[seams] == is_boundary], not is_boundary)
-            if self._materials is not None:
-                # These are the facets of the edge terms, which thus find their points ready.
-                entities = entities[layout.cells_with(self._materials)[entities[:, ::2]].any(axis=1)]
-            for batch in batches(layout, kind, entities, self._rule, self._materials):
+            # These are the facets of the edge terms, which thus find their points ready.
+            for batch in batches(layout, kind, holding(layout, entities, self._materials), self._rule, self._materials):
                 for points in (batch.sides[side] for side in batch.cell_sides):
                     if (frenet := points.frenet) is not None and points.facet is not None:
                         self._add_masses(masses, (frenet.cell, points.facet, frenet.side), batch, points)

@@ -117,7 +117,8 @@ def edge_terms(form: ufl.Form, bcs: Sequence[object] | None = None) -> ufl.Form:
     """The terms that every problem and assemble function adds to a form on a general space, for you to print.
 
     They are integrals over `cut.dS` and any periodic sides. With `bcs` they include Nitsche's terms on interface
-    cells and on curves, less the part that holds its data. Collective.
+    cells and on curves, less the part that holds its data. They leave out the damping of thin fronts, which the
+    problem classes add when the data call for it. Collective.
     """
     if not isinstance(form, ufl.Form) or a_general_space(form) is None:
         raise TypeError("edge_terms takes a UFL form with a test or trial function of a general space.")

@@ -18,17 +18,16 @@ class Necks(NamedTuple):
         x: Shape (2, necks).
         gap: Zero where they touch.
         radius: The gap grows by s² / radius at a distance s.
-        segments, curves: The two of each neck, shape (2, necks).
+        segments: The two of each neck, shape (2, necks).
     """
 
     x: FloatArray
     gap: FloatArray
     radius: FloatArray
     segments: IntArray
-    curves: IntArray
 
 
-NO_NECKS = Necks(np.empty((2, 0)), np.empty(0), np.empty(0), *np.empty((2, 2, 0), dtype=int))
+NO_NECKS = Necks(np.empty((2, 0)), np.empty(0), np.empty(0), np.empty((2, 0), dtype=int))
 
 
 class _Heights(NamedTuple):
@@ -161,7 +160,7 @@ class Contacts:
         is_neck = top.is_over & (gap * top.bend >= 0) & (np.abs(gap) <= widest) & (top.bend != 0)
         radius = 2 * top.speed[is_neck] ** 2 / np.abs(top.bend[is_neck])
         pairs = np.array([own, other])[:, turns[is_neck]]
-        self.necks = Necks(top.x[:, is_neck], np.abs(gap[is_neck]), radius, pairs, self._segments.curve[pairs])
+        self.necks = Necks(top.x[:, is_neck], np.abs(gap[is_neck]), radius, pairs)
 
         own, other = (np.concatenate([rows, rows[turns]]) for rows in (own, other))
         t, value = np.hstack([t, [apex, t[1, turns]]]), np.hstack([value, [top.value, value[1, turns]]])

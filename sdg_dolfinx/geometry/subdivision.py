@@ -97,12 +97,13 @@ def subdivide(
     while True:
         diameters = cell_maps.diameters(leaves.corners)
         direction, is_clear = _directions(arrangement, leaves.corners, held)
-        again = ~is_clear | ((leaves.width == 1) & is_alone[leaves.cell])
+        again = (leaves.width == 1) & is_alone[leaves.cell]
         again[calling_for_subdivision(leaves.corners.mean(axis=1), diameters, features)[0]] = True
         # One polynomial cannot follow a piece that winds through its leaf.
         is_crowded = np.bincount(held.leaf, length(held.arcs.chords), len(again)) > 2.1 * diameters
-        again = (again | (is_crowded & (np.abs(leaves.width) > 0.2))) & (diameters > _SMALLEST * arrangement.tolerance)
+        again |= is_crowded & (np.abs(leaves.width) > 0.2)
         again[_holding_cusps(arrangement, leaves.corners, diameters, held)] = False
+        again = (again | ~is_clear) & (diameters > _SMALLEST * arrangement.tolerance)
 
         final = held.select(~again[held.leaf])
         final = final._replace(leaf=total + (np.cumsum(~again) - 1)[final.leaf])

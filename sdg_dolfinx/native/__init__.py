@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike, NDArray
 _SOURCES = "common.h", "curves.c", "tables.c", "sparse.c"
 
 _FLAGS = ["-O3", "-ffp-contract=off", "-fno-math-errno"]
-"""Without fused operations, a point's result does not depend on its place in a batch, or on the rank."""
+"""Unfused, a point's result does not depend on its place in a batch, or on the rank. Only `FUSED` kernels differ."""
 
 
 def reals(values: ArrayLike, shape: tuple[int, ...] | None = None) -> NDArray[Any]:

@@ -149,12 +149,12 @@ static void add_panel(whole depth, const double **left, whole step, whole count,
 /* For each term and row, add left * factor * weights @ right.T to a block of out[target[row]].
    A term has three `arrays`: left and right, (rows or 1, size, n), and the factor, (rows, n). Its `shapes` are the
    first row, the size and the step from row to row of left, and the same of right. Terms with one left are adjacent.
-   out: (., height, width); scratch: (PANEL, width rounded up to 8) */
+   out: (., height, width) */
 FUSED
 void add_term_products(whole rows, whole n, const double *weights, const whole *target, whole terms,
-                       const double **arrays, const whole *shapes, whole height, whole width, double *out,
-                       double *scratch) {
+                       const double **arrays, const whole *shapes, whole height, whole width, double *out) {
   const whole padded = (width + 7) / 8 * 8;
+  double scratch[PANEL * padded];
   const double *left[PANEL];
   for (whole row = 0; row < rows; row++)
     for (whole term = 0, depth = 0, end; term < terms; term = end) {

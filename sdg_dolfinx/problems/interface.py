@@ -213,7 +213,7 @@ class InterfaceProblem:
         problem._refresh()
         data = problem._snapshot()
         problem._solve_as_defined()
-        self._solved = self.a, self.L, list(self.bcs or ()), data, copy(problem._fronts)
+        self._solved = self.a, self.L, list(self.bcs or ()), data, copy(problem._definition.fronts)
         if floats:
             self._level.remove_mean(self.u)
         return self.u

@@ -9,11 +9,12 @@ from dolfinx import fem
 
 from ..arrays import FloatArray
 from ..assembly.assemble import assemble_matrix, assemble_scalar, assemble_vector
-from ..assembly.form import Form, owned_units
+from ..assembly.form import Form
 from ..lifetime import managed
 from ..parallel import marked
 from ..pointwise.snapshot import Snapshot
 from ..solvers.gauge import Gauge
+from ..spaces.any_space import owned_units
 from ..spaces.function import Function
 from ..spaces.space import FunctionSpace
 

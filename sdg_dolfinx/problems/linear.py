@@ -1,6 +1,7 @@
 """Linear problems from users' own forms."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -11,7 +12,6 @@ import numpy as np
 from ..arrays import FloatArray
 from ..assembly.assemble import check_finite_norm
 from ..assembly.blocks import BilinearBlocks, Conditions, Lifting, LinearBlocks, VectorLayout
-from ..assembly.form import check_cuts
 from ..diagnostics import USE_GENERAL, warn
 from ..edges.contact import joined_system
 from ..parallel import on_any_rank
@@ -24,7 +24,7 @@ from ..solvers.system import System
 from ..spaces.function import Function
 from .fronts import Fronts
 from .residual import IntegratedResidual
-from .unknowns import Definition, set_jumps, unknown_functions
+from .unknowns import Compiled, Definition, set_jumps, unknown_functions
 
 
 class LinearProblem:
@@ -80,7 +80,7 @@ class LinearProblem:
         self._b, self.x = self._rows.create(), self._columns.create()
         if on_any_rank(self._mesh.comm, self._b.getLocalSize() != self.x.getLocalSize()):
             raise ValueError("The system is not square: its test and trial spaces must have the same unknowns.")
-        self._has_been_solved, self._fronts = False, Fronts()
+        self._has_been_solved, self._definition = False, Definition()
         self._shown_b: FloatArray | None = None
 
         ksp, self._handle = create_ksp(self._mesh.comm, self._mesh)
@@ -89,23 +89,23 @@ class LinearProblem:
         self._define()
         self._left.weigh_seams()
 
-    def _define(self) -> None:
-        conditions, (matrix, load) = Conditions(self.bcs), joined_system(self.a, self.L)
-        (fronts := self._fronts).derive(matrix)
-        load = fronts.in_rows(load)
+    def _compile(self, conditions: Conditions, fronts: Fronts) -> Compiled:
+        matrix, load = joined_system(self.a, self.L)
+        fronts.derive(matrix)
         left = [
             BilinearBlocks(fronts.in_matrix(form), self._compilers, conditions)
             for form in ([matrix] if self._P is None else [matrix, self._P])
         ]
         if any((blocks.row_spaces, blocks.column_spaces) != self._spaces for blocks in left):
             raise ValueError("a and P must keep the problem's test and trial spaces. For others, make a new problem.")
-        a, L = left[0], LinearBlocks(load, self._compilers, left[0].row_spaces, repeated=True, conditions=conditions)
-        conditions.check_all_apply(a.column_spaces)
-        self._forms = [form for blocks in left for _, _, form in blocks] + list(filter(None, L.forms))
-        check_cuts(self._forms)
-        fronts.watch(a)
-        if fronts.have_thinned():
-            return self._define()
+        L = LinearBlocks(fronts.in_rows(load), self._compilers, self._spaces[0], repeated=True, conditions=conditions)
+        conditions.check_all_apply(self._spaces[1])
+        return left, L
+
+    def _define(self) -> None:
+        conditions = Conditions(self.bcs)
+        left, L = self._definition.compiled(partial(self._compile, conditions))
+        a = left[0]
         warn_of_foreign_terms([form for _, _, form in a] + list(filter(None, L.forms)))
         _warn_of_explicit_diffusion(a, L)
         self._has_reaction = any(form.users_integrals for _, _, form in a)
@@ -113,7 +113,7 @@ class LinearProblem:
         self._left, self._load, self._conditions, self._lifting = a, L, conditions, Lifting(a, conditions)
         self._residual = IntegratedResidual(a, L, conditions, self._lifting, self._compilers)
         self._system.define(left, conditions)
-        self._definition = Definition((self.a, self.L, self.bcs, self.u), self._forms, fronts)
+        self._definition.record(self.a, self.L, self.bcs, self.u)
 
     def _refresh(self) -> None:
         if not self._definition.holds(self.a, self.L, self.bcs, self.u):
@@ -122,7 +122,7 @@ class LinearProblem:
 
     def _snapshot(self) -> Snapshot:
         """Of all data that the present forms read."""
-        read = [*(form.inputs for form in self._forms), *(bc._inputs for bc in self._conditions.weak)]
+        read = [*(form.inputs for form in self._definition.forms), *(bc._inputs for bc in self._conditions.weak)]
         (snapshot := Snapshot(self._mesh.comm, chain(*read))).save()
         return snapshot
 

@@ -1,6 +1,7 @@
 """Nonlinear problems from users' own forms, solved by PETSc SNES."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from petsc4py import PETSc
@@ -17,7 +18,6 @@ from ..assembly.blocks import (
     is_sequence,
     renewed_matrices,
 )
-from ..assembly.form import Space, check_cuts, constrained, local_size, owned_units, stock_space
 from ..edges.contact import joined
 from ..edges.terms import completed
 from ..lifetime import managed
@@ -28,9 +28,10 @@ from ..solvers.gauge import Gauge
 from ..solvers.islands import report_islands
 from ..solvers.methods import direct_defaults, name_fields
 from ..solvers.options import Options
+from ..spaces.any_space import Space, constrained, local_size, owned_units, stock_space
 from ..spaces.slivers import with_unknowns
 from .fronts import Fronts
-from .unknowns import Definition, set_jumps, unknown_functions
+from .unknowns import Compiled, Definition, set_jumps, unknown_functions
 
 _NEWTON_DEFAULTS = {"snes_type": "newtonls", "snes_rtol": 0, "snes_stol": 1e-8}
 """The step decides. A residual mixes units: with a small β, it falls by any factor once the Dirichlet rows hold."""
@@ -103,19 +104,18 @@ class NonlinearProblem:
         self.solver = managed(PETSc.SNES().create(mesh.comm), mesh)
         self.solver.setOptionsPrefix(petsc_options_prefix)
         self._matrices: list[PETSc.Mat] = []
-        self._fronts = Fronts()
+        self._definition = Definition()
         self._define()
         self._defaults = _NEWTON_DEFAULTS | direct_defaults(self._options, self._matrices[-1], False, P is None)
         with self._options.applied(self._defaults):
             self.solver.setFromOptions()
         name_fields(self.solver.getKSP(), self.A, self._options, [function.name for function in self._system.functions])
 
-    def _define(self) -> None:
-        conditions, functions = Conditions(self.bcs), unknown_functions(self.u, self._layout.spaces)
+    def _compile(self, conditions: Conditions, functions: list[Any], fronts: Fronts) -> Compiled:
         # The Jacobian is the derivative of the edge terms too.
         rows = (with_unknowns(form, functions) for form in (self.F if is_sequence(self.F) else [self.F]))
         F = [completed(joined(form, functions), functions) for form in rows]
-        (fronts := self._fronts).derive(F, functions)
+        fronts.derive(F, functions)
         F = fronts.in_rows(F)
         F = F if is_sequence(self.F) else F[0]
         residual = LinearBlocks(F, self._compilers, self._layout.spaces, conditions=conditions)
@@ -123,12 +123,12 @@ class NonlinearProblem:
         given += [] if self._P is None else [fronts.in_matrix(self._P)]
         left = [BilinearBlocks(form, self._compilers, conditions) for form in given]
         conditions.check_all_apply(left[0].column_spaces)
-        self._forms = [form for blocks in left for _, _, form in blocks] + list(filter(None, residual.forms))
-        check_cuts(self._forms)
-        fronts.watch(left[0])
-        if fronts.have_thinned():
-            return self._define()
-        warn_of_foreign_terms(self._forms)
+        return left, residual
+
+    def _define(self) -> None:
+        conditions, functions = Conditions(self.bcs), unknown_functions(self.u, self._layout.spaces)
+        left, residual = self._definition.compiled(partial(self._compile, conditions, functions))
+        warn_of_foreign_terms(self._definition.forms)
         self._jacobian = left[0]
 
         had_matrices, self._matrices = bool(self._matrices), renewed_matrices(left, self._kind, self._matrices)
@@ -137,7 +137,7 @@ class NonlinearProblem:
         self.solver.setJacobian(self._system.jacobian, self.A, self._matrices[-1])
         if had_matrices:
             forget_factorisations(self.solver.getKSP(), [self.A, self._matrices[-1]])
-        self._definition = Definition((self.F, self.J, self.bcs, self.u), self._forms, fronts)
+        self._definition.record(self.F, self.J, self.bcs, self.u)
 
     def solve(self) -> Any:
         """Solve, starting from `u`, and return `u`.

@@ -10,7 +10,7 @@ from ufl.core.expr import Expr
 from ..arrays import BoolArray, FloatArray, IntArray, at_dofs
 from ..assembly.assemble import assemble_scalar
 from ..assembly.blocks import Conditions
-from ..assembly.form import Form, constrained, local_size
+from ..assembly.form import Form
 from ..assembly.splitting import subdomain_lists
 from ..edges.contact import joined_system
 from ..edges.walls import Walls
@@ -19,6 +19,7 @@ from ..pointwise.substitution import substituted
 from ..pointwise.terminals import FacetValues, SegmentValues
 from ..quadrature.batches import EXTERIOR_FACET
 from ..quadrature.measures import InterfaceDomain, TraceDomain, entities_under, measure_on, tags_of
+from ..spaces.any_space import constrained, local_size
 from ..spaces.function import Function
 from ..spaces.space import FunctionSpace
 from ..tagging.layout import Layout

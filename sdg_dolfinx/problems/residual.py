@@ -13,8 +13,9 @@ from petsc4py import PETSc
 import ufl
 
 from ..assembly.blocks import BilinearBlocks, Conditions, Lifting, LinearBlocks, VectorLayout
-from ..assembly.form import Form, conditions_on, local_size, stock_space
+from ..assembly.form import Form
 from ..pointwise.substitution import substituted
+from ..spaces.any_space import conditions_on, local_size, stock_space
 from ..spaces.slivers import with_unknowns
 from .unknowns import set_jumps, unknown_functions
 

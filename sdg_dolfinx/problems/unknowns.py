@@ -1,16 +1,20 @@
 """What the problem classes share: their unknown functions, and noticing that the user has replaced a part."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from operator import is_
-from typing import Any
+from typing import Any, TypeAlias
 
 from dolfinx import fem
 
-from ..assembly.blocks import Conditions, is_sequence
-from ..assembly.form import Form, check_cuts, stock_space
+from ..assembly.blocks import BilinearBlocks, Conditions, LinearBlocks, is_sequence
+from ..assembly.form import Form, check_cuts
+from ..spaces.any_space import stock_space
 from ..spaces.function import Function
 from ..spaces.space import FunctionSpace
 from .fronts import Fronts
+
+Compiled: TypeAlias = tuple[list[BilinearBlocks], LinearBlocks]
+"""The matrix and any preconditioner, and the right side."""
 
 
 def unknown_functions(u: Any, spaces: Sequence[Any]) -> list[Any]:
@@ -35,25 +39,36 @@ def set_jumps(functions: Sequence[Any], conditions: Conditions) -> None:
 
 
 class Definition:
-    """What a problem was set up from.
+    """What a problem was set up from: its compiled `forms`, and the `fronts` that have terms in them."""
 
-    Args:
-        parts: The very objects that its attributes held, also within lists that the user may go on changing.
-        forms: Compiled from them.
-        fronts: Of those.
-    """
+    def __init__(self) -> None:
+        self._items: list[Any] = []
+        self.fronts = Fronts()
+        self.forms: Sequence[Form] = ()
 
-    def __init__(self, parts: Sequence[Any], forms: Sequence[Form], fronts: Fronts) -> None:
-        self._items, self._forms, self._fronts = list(_flattened(parts)), forms, fronts
+    def compiled(self, compile_: Callable[[Fronts], Compiled]) -> Compiled:
+        """The blocks of a problem, with the terms for those fronts that its data make thin. Collective."""
+        self._items = []
+        while True:
+            left, right = compile_(self.fronts)
+            self.forms = [form for blocks in left for _, _, form in blocks] + list(filter(None, right.forms))
+            check_cuts(self.forms)
+            self.fronts.watch(left[0])
+            if not self.fronts.have_thinned():
+                return left, right
+
+    def record(self, *parts: Any) -> None:
+        """The very objects that the problem's attributes hold, also within lists that the user may go on changing."""
+        self._items = list(_flattened(parts))
 
     def holds(self, *parts: Any) -> bool:
         """Whether it serves the present parts and data. Refuses a cut that has become stale. Collective."""
         items = list(_flattened(parts))
         is_same = len(items) == len(self._items) and all(map(is_, items, self._items))
-        if not is_same or any(form.is_outdated() for form in self._forms):
+        if not is_same or any(form.is_outdated() for form in self.forms):
             return False
-        check_cuts(self._forms)
-        return not self._fronts.have_thinned()
+        check_cuts(self.forms)
+        return not self.fronts.have_thinned()
 
 
 def _flattened(part: Any) -> Iterator[Any]:

@@ -29,6 +29,11 @@ def touch_interface(layout: Layout, entities: IntArray) -> BoolArray:
     return (~layout.is_regular[entities[:, ::2]]).any(axis=1)
 
 
+def holding(layout: Layout, entities: IntArray, materials: BoolArray | None) -> IntArray:
+    """The entities that have a cell with one of some materials, or all."""
+    return entities if materials is None else entities[layout.cells_with(materials)[entities[:, ::2]].any(axis=1)]
+
+
 def batches(
     layout: Layout, kind: str, entities: IntArray, rule: Rule, materials: BoolArray | None = None
 ) -> Iterator[Batch]:

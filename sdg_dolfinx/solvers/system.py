@@ -13,11 +13,11 @@ from ..arrays import EPS, FloatArray
 from ..assembly.assemble import check_finite_matrix
 from ..assembly.blocks import BilinearBlocks, Conditions, renewed_matrices
 from ..assembly.condensation import CondensedSystem, SingularCellError
-from ..assembly.form import Space, constrained, owned_units, stock_space
 from ..diagnostics import warn
 from ..lifetime import managed
 from ..parallel import on_any_rank
 from ..pointwise.snapshot import Snapshot
+from ..spaces.any_space import Space, constrained, owned_units, stock_space
 from ..spaces.space import FunctionSpace
 from .failures import ConvergenceError
 from .gauge import probe, product
