@@ -128,13 +128,11 @@ class Scene:
 
 def check_measures(scene, cut):
     areas, length = scenes.areas_and_length(scene.figures, 2 * scene.n if scene.is_snapped else 1)
-    # Far from the origin, the coordinates themselves are less accurate than 1e-10.
-    tolerance = 1e-10 * max(1, scene.distance / 10)
     for k, area in enumerate(areas):
         found = sdg.assemble_scalar(cut.piecewise(*np.eye(len(areas))[k]) * ufl.dx(degree=1)) / scene.scale**2
-        assert abs(found - area) < tolerance, f"area {k}: {found} for {area}"
+        assert abs(found - area) < 1e-10, f"area {k}: {found} for {area}"
     found = sdg.assemble_scalar(1 * cut.dgamma(degree=1)) / scene.scale
-    assert abs(found - length) < tolerance, f"length: {found} for {length}"
+    assert abs(found - length) < 1e-10, f"length: {found} for {length}"
     return areas
 
 
@@ -205,7 +203,7 @@ def test_random_scene(seed):
     check_scene(seed)
 
 
-@pytest.mark.parametrize("seed", [43, 408, 499, 901, 1051, 1826])
+@pytest.mark.parametrize("seed", [43, 408, 452, 499, 537, 565, 668, 901, 1051, 1826])
 def test_lengths_where_curves_touch(seed):
     scene = Scene(seed)
     check_measures(scene, scene.cut())

@@ -12,6 +12,7 @@ import numpy as np
 from ..arrays import BoolArray, FloatArray, IntArray, cross, dot, is_new, length, linked, run_ends
 from .contacts import Necks
 from .curves import CurveSet
+from .precision import Precision
 from .proximity import Nearest, clusters
 from .segments import Segments
 
@@ -89,7 +90,7 @@ class Arrangement:
         labels: Of those.
         num_materials: The last is the outside.
         necks: Between visible segments.
-        tolerance: Points this close to each other are taken for one.
+        precision: Of the coordinates. Its `tolerance` and `thinnest` are attributes too.
         material_at: For points of shape (2, points) that are on no curve. By default, the nearest segment tells.
 
     Attributes:
@@ -104,13 +105,14 @@ class Arrangement:
         labels: Labels,
         num_materials: int,
         necks: Necks,
-        tolerance: float,
+        precision: Precision,
         material_at: Callable[[FloatArray], IntArray] | None = None,
     ) -> None:
         self.curves, self.segments, self.labels, self.necks = curves, segments, labels, necks
-        self.num_materials, self.tolerance = num_materials, tolerance
+        self.num_materials, self.precision = num_materials, precision
+        self.tolerance, self.thinnest = precision.tolerance, precision.thinnest
         self.material_at = material_at or self._beside_nearest
-        self._join(Ends.of(segments, labels.run, tolerance))
+        self._join(Ends.of(segments, labels.run, self.tolerance))
 
     def _join(self, ends: Ends) -> None:
         count, materials = len(ends.node) // 2, self.labels.materials[ends.segment]

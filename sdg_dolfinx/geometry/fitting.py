@@ -14,6 +14,7 @@ from scipy.sparse.linalg import splu
 
 from ..arrays import EPS, FloatArray, between, cross, dot, gauss, length, place
 from .curves import SPLINE_DEGREE, Curve, GeometryError
+from .precision import round_offs
 
 MAX_POINTS = 20_000
 """Per curve: of the points that a user gives, and of those that it takes to follow a callable."""
@@ -176,7 +177,8 @@ def follow(locate: Callable[[FloatArray], FloatArray], probes: FloatArray, close
     size = distance[-1]
     if not size > 0:
         raise GeometryError("The curve has no length. Give it a parameter range over which it moves.")
-    tolerance = 50 * EPS * max(np.abs(probe_points).max(), size / 4)
+    of_extent, of_offset = round_offs(np.array([probe_points.min(axis=1), probe_points.max(axis=1)]))
+    tolerance = 50 * max(of_extent, EPS * size / 4) + 4 * of_offset
     count = int(np.clip(10 * total_turning(probe_points), 24, 512))
     u = np.interp(np.linspace(0, size, count + 1), distance, probes)
     points = locate(u[:-1] if closed else u)

@@ -9,6 +9,7 @@ from ..arrays import BoolArray, FloatArray, IntArray, cross, dot, length, linked
 from .arrangement import Arrangement, Labels
 from .contacts import NO_NECKS
 from .curves import CurveSet, GeometryError
+from .precision import Precision
 from .segments import segment
 
 MAX_PIXELS = 4096
@@ -48,14 +49,14 @@ class Image:
         self._materials = (edges.labels[edge] - 1) % self._num_materials
         self._is_enclosed = edges.is_enclosed[edge]
 
-    def _arrangement(self, box: FloatArray, size: float, tolerance: float) -> Arrangement:
+    def _arrangement(self, box: FloatArray, size: float, precision: Precision) -> Arrangement:
         """For a mesh with this bounding box and this largest cell diameter."""
         curves = CurveSet([], self._sides)
         segments = segment(curves, box, size / 2)
         materials, grain = self._materials[segments.curve], np.full(len(segments), self._pixel.min() / 2)
         is_shared = materials[:, 1] < self._num_materials - 1
         labels = Labels(segments.curve, materials, is_shared, is_shared & ~self._is_enclosed[segments.curve], grain)
-        return Arrangement(curves, segments, labels, self._num_materials, NO_NECKS, tolerance)
+        return Arrangement(curves, segments, labels, self._num_materials, NO_NECKS, precision)
 
 
 def _checked_labels(labels: ArrayLike) -> IntArray:

@@ -11,6 +11,7 @@ from .arrangement import SAME_POINT, Arrangement, Ends, Labels
 from .contacts import Contacts, Necks
 from .curves import CurveSet, Outline
 from .features import WIDEST_NECK
+from .precision import Precision
 from .proximity import Nearest, pairs_within
 from .segments import Segments, segment
 
@@ -26,15 +27,16 @@ class Overlay:
         materials: Of each, ascending from 0. The outside gets the next.
         box: Of the mesh, shape (2, 2). A shape without bounds has a meaning only in there.
         size: The largest cell diameter.
-        tolerance: Curves this close to each other are taken to meet.
+        precision: Curves within its tolerance of each other are taken to meet.
 
     Attributes:
         crossing_shapes, crossing_points: Where an outline crosses itself, which spoils the result around it.
     """
 
     def __init__(
-        self, outlines: Sequence[Outline], materials: IntArray, box: FloatArray, size: float, tolerance: float
+        self, outlines: Sequence[Outline], materials: IntArray, box: FloatArray, size: float, precision: Precision
     ) -> None:
+        self._precision, tolerance = precision, precision.tolerance
         self._count, self._box, self._tolerance = len(outlines), box, tolerance
         self._materials = np.append(materials, materials[-1] + 1)
         if len(outlines) > 1 and not all(outline.is_bounded for outline in outlines):
@@ -65,7 +67,7 @@ class Overlay:
 
     def arrangement(self) -> Arrangement:
         """The result. It refers to this object, so keeping it here would make a cycle."""
-        return Arrangement(self._curves, *self._visible, self._tolerance, self._material_at)
+        return Arrangement(self._curves, *self._visible, self._precision, self._material_at)
 
     def _find_crossings(self, ends: Ends) -> None:
         """Around a point where an outline only touches itself, it arrives and leaves by turns."""

@@ -26,7 +26,7 @@ from . import cell_maps
 from .arcs import Arcs
 from .arrangement import SAME_POINT, Arrangement
 from .curves import GeometryError
-from .subdivision import THINNEST, LeafArcs, Leaves
+from .subdivision import LeafArcs, Leaves
 
 
 class Rims(NamedTuple):
@@ -143,7 +143,7 @@ def _touching(stacks: _Stacks, gap: IntArray, least: float) -> tuple[IntArray, I
 
 def decompose(arrangement: Arrangement, leaves: Leaves, held: LeafArcs) -> Decomposition:
     """A leaf without arcs is one piece and one trapezoid."""
-    tolerance, is_cut = arrangement.tolerance, np.bincount(held.leaf, minlength=len(leaves.cell)) > 0
+    thinnest, is_cut = arrangement.thinnest, np.bincount(held.leaf, minlength=len(leaves.cell)) > 0
     cut, whole, count = np.flatnonzero(is_cut), np.flatnonzero(~is_cut), len(held.leaf)
     size = leaves.corners.shape[1]
     leaf, arcs = np.append(held.leaf, cut.repeat(size)), Arcs.joined([held.arcs, _edges(leaves, cut)])
@@ -155,16 +155,16 @@ def decompose(arrangement: Arrangement, leaves: Leaves, held: LeafArcs) -> Decom
         is_backward[:count, None], *(arrangement.labels.materials[held.segment, ::k] for k in (-1, 1))
     )
     stacks = _stacks(arrangement, leaves, leaf, arcs.reversed_where(is_backward), tier)
-    stacks, is_tied = _untangled(stacks, sides, THINNEST * tolerance)
+    stacks, is_tied = _untangled(stacks, sides, thinnest)
     slab, source = stacks.slab, stacks.source
 
     gap = np.flatnonzero(slab[1:] == slab[:-1])
-    face = linked(len(gap), *_touching(stacks, gap, THINNEST / 2 * tolerance))
+    face = linked(len(gap), *_touching(stacks, gap, thinnest / 2))
     thickness = np.maximum(stacks.heights[:, gap + 1] - stacks.heights[:, gap], 0)
     width = cross(stacks.arcs.chords[:, gap], leaves.direction[:, leaf[source[gap]]])
     area, extent = np.bincount(face, width * ([1, 4, 1] @ thickness) / 6), np.bincount(face, width)
     np.maximum.at(extent, face, thickness.max(axis=0))
-    is_kept = area > THINNEST * tolerance * extent
+    is_kept = area > thinnest * extent
     gap, face = gap[is_kept[face]], (np.cumsum(is_kept) - 1)[face[is_kept[face]]]
 
     face_leaf = np.empty(int(is_kept.sum()), dtype=int)

@@ -17,9 +17,6 @@ _DIRECTIONS = np.array([np.cos(_ANGLES), np.sin(_ANGLES)])
 
 _QUARTER_ORIGINS = cell_maps.QUADRILATERAL.corners / 2
 
-THINNEST = 64
-"""In tolerances. A thinner piece is left out, and its neighbours meet in its place."""
-
 _SMALLEST = 1e5
 """Diameter of a leaf that is still subdivided, in tolerances."""
 
@@ -127,11 +124,11 @@ def subdivide(
 
 def _holding_cusps(arrangement: Arrangement, corners: FloatArray, diameters: FloatArray, held: LeafArcs) -> IntArray:
     """The leaves in which a curve leaves an edge so slowly that their quarters would lose the sliver between."""
-    bends = arrangement.radii[held.segment] * arrangement.tolerance
-    leaf, _, arcs = held.select((diameters[held.leaf] ** 2 < 100 * THINNEST * bends) & (bends < np.inf))
+    bends = arrangement.radii[held.segment] * arrangement.thinnest
+    leaf, _, arcs = held.select((diameters[held.leaf] ** 2 < 100 * bends) & (bends < np.inf))
     origin, edge, _ = cell_maps.shared_edges(corners[:, :, leaf])
     heights = np.abs(cross(edge[:, :, None], arcs.x[:, None] - origin[:, :, None]) / length(edge)[:, None])
-    hugs = (heights.max(axis=1) < 16 * THINNEST * arrangement.tolerance).any(axis=0)
+    hugs = (heights.max(axis=1) < 16 * arrangement.thinnest).any(axis=0)
     return leaf[hugs & (length(arcs.chords) > diameters[leaf] / 4)]
 
 

@@ -13,11 +13,11 @@ import numpy as np
 from ..arrays import BoolArray, IntArray, between, cross, dot, length
 from ..geometry import cell_maps
 from ..geometry.arcs import parallel_points
+from ..geometry.arrangement import Arrangement
 from ..geometry.curves import CurveSet
 from ..geometry.proximity import nearby_pairs
 from ..geometry.segments import Segments
 from ..mesh_cells import MeshCells
-from .resolution import Interface
 
 _NUDGE = np.array([np.cos(0.5772), np.sin(0.5772)])
 """A direction that no mesh line is likely to have."""
@@ -37,9 +37,9 @@ class Nudged(NamedTuple):
     is_stuck: BoolArray
 
 
-def nudge(interface: Interface, mesh: MeshCells) -> Nudged:
+def nudge(arrangement: Arrangement, mesh: MeshCells) -> Nudged:
     """Where a curve lies on the boundary it separates nothing, so it is moved out of the mesh. Collective."""
-    given, visible, shift = interface.arrangement.curves, interface.arrangement.segments, 256 * interface.round_off
+    given, visible, shift = arrangement.curves, arrangement.segments, arrangement.precision.nudge
 
     def moved(side: IntArray) -> tuple[CurveSet, Segments]:
         curves = given.moved(shift * np.outer(_NUDGE, np.ones(len(side))), 3 * shift * side)

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import EPS, FloatArray, IntArray, length, mix, place
+from ..arrays import FloatArray, IntArray, length, mix, place
 from ..geometry import fitting
 from ..geometry.arrangement import SAME_POINT, Arrangement
 from ..geometry.curves import MAX_CURVES, GeometryError, Outline
 from ..geometry.images import Image
 from ..geometry.overlay import Overlay
+from ..geometry.precision import Precision
 from ..geometry.shapes import Shape
 from ..mesh_cells import MeshCells
 from ..parallel import collectively
@@ -25,13 +26,11 @@ class Interface(NamedTuple):
     """The curves on a mesh.
 
     Attributes:
-        round_off: The unit in the last place of the coordinates.
         classify: Gives the materials of cells that no curve cuts.
         samplers: Of the level sets among the shapes.
     """
 
     arrangement: Arrangement
-    round_off: float
     classify: Callable[[IntArray], IntArray]
     samplers: list[Sampler]
 
@@ -41,11 +40,10 @@ def resolve(interface: InterfaceLike, mesh: MeshCells, periods: Sequence[FloatAr
     shapes = _checked_shapes(interface)
     samplers = {k: Sampler(shape, mesh) for k, shape in enumerate(shapes) if isinstance(shape, LevelSet)}
     if isinstance(image := shapes[0], Image):
-        round_off = EPS * max(np.abs(mesh.box).max(), np.abs(image._box).max())
         with collectively(mesh.comm):
-            arrangement = image._arrangement(mesh.box, mesh.widest, _tolerance(round_off, mesh))
+            arrangement = image._arrangement(mesh.box, mesh.widest, Precision.of(mesh.box, image._box))
     else:
-        arrangement, round_off = _overlaid(shapes, samplers, mesh, periods)
+        arrangement = _overlaid(shapes, samplers, mesh, periods)
     _check_loose_ends(arrangement, mesh)
 
     def classify(cells: IntArray) -> IntArray:
@@ -54,11 +52,7 @@ def resolve(interface: InterfaceLike, mesh: MeshCells, periods: Sequence[FloatAr
             return samplers[0].materials(cells)
         return arrangement.material_at(mesh.centres[:, cells])
 
-    return Interface(arrangement, round_off, classify, list(samplers.values()))
-
-
-def _tolerance(round_off: float, mesh: MeshCells) -> float:
-    return max(128 * round_off, 3e-13 * float((mesh.box[1] - mesh.box[0]).max()))
+    return Interface(arrangement, classify, list(samplers.values()))
 
 
 def _checked_shapes(interface: InterfaceLike) -> list[Shape | LevelSet | Image]:
@@ -79,7 +73,7 @@ def _checked_shapes(interface: InterfaceLike) -> list[Shape | LevelSet | Image]:
 
 def _overlaid(
     shapes: Sequence[object], samplers: dict[int, Sampler], mesh: MeshCells, periods: Sequence[FloatArray]
-) -> tuple[Arrangement, float]:
+) -> Arrangement:
     outlines = [
         _extended(shape._outline(mesh.box), mesh, 0.01)
         if isinstance(shape, Shape)
@@ -87,14 +81,14 @@ def _overlaid(
         for k, shape in enumerate(shapes)
     ]
     points = [p for o in outlines for p in (*o.paths, *(curve.coefficients[0] for curve in o.curves))]
-    round_off = EPS * max(np.abs(each).max() for each in (mesh.box, *points))
+    precision = Precision.of(mesh.box, *points)
     materials = np.arange(len(shapes))
     if len(periods):
         outlines, materials = _repeated(outlines, periods, mesh.box + mesh.widest * np.array([[-1], [1]]))
     rough: set[int] = set()
     while True:
         with collectively(mesh.comm):
-            overlay = Overlay(outlines, materials, mesh.box, mesh.widest, _tolerance(round_off, mesh))
+            overlay = Overlay(outlines, materials, mesh.box, mesh.widest, precision)
             arrangement = overlay.arrangement()
         shape, x = materials[overlay.crossing_shapes], overlay.crossing_points
         # A level set's continuations may cross outside the mesh, and its smooth fits within.
@@ -109,7 +103,7 @@ def _overlaid(
             rough.add(k)
             outlines[k] = _traced(samplers[k], mesh, False)
         if not matters.any():
-            return arrangement, round_off
+            return arrangement
 
 
 def can_repeat(interface: InterfaceLike, mesh: MeshCells) -> bool:
@@ -169,7 +163,7 @@ def _extended(outline: Outline, mesh: MeshCells, overshoot: float) -> Outline:
         return outline
     ends = [curve.derivatives(curve.breaks[[0, -1]], 0)[0] for curve in outline.curves]
     x = np.hstack([*ends, *(path[:, [0, -1]] for path in outline.paths)])
-    is_free = KDTree(x.T).query(x.T, k=[2])[0][:, 0] > SAME_POINT * _tolerance(EPS * np.abs(x).max(), mesh)
+    is_free = KDTree(x.T).query(x.T, k=[2])[0][:, 0] > SAME_POINT * Precision.of(mesh.box, x).tolerance
     if not is_free.any():
         return outline
     sizes = iter((mesh.size_near(x) * is_free).reshape(-1, 2))

@@ -15,6 +15,7 @@ from ..diagnostics import warn
 from ..geometry.curves import GeometryError
 from ..geometry.cut_cells import FrenetPoints
 from ..geometry.points import Points
+from ..geometry.precision import Precision
 from ..geometry.proximity import nearby_pairs
 from ..geometry.segments import Crossings, find_crossings
 from ..geometry.split_cells import Preference, SplitCells
@@ -74,7 +75,7 @@ class Layout:
             self.__dict__.pop(name, None)
         resolved = resolve(self.interface, self.cells, periods)
         self.arrangement, self.num_materials = resolved.arrangement, resolved.arrangement.num_materials
-        with _blaming_round_off(resolved.round_off, self.cells):
+        with _blaming_round_off(resolved.arrangement.precision, self.cells):
             self._cut_by(resolved)
         self.batches: dict[Any, Any] = {}
         self.periodicities: dict[bytes, Any] = {}
@@ -82,7 +83,7 @@ class Layout:
             self.origin = Origin(self.cells, resolved.samplers, self.interface_cells)
 
     def _cut_by(self, resolved: Interface) -> None:
-        mesh, arrangement, nudged = self.cells, self.arrangement, nudge(resolved, self.cells)
+        mesh, arrangement, nudged = self.cells, self.arrangement, nudge(resolved.arrangement, self.cells)
         with collectively(self.comm):
             segments = nudged.segments
             pairs = nearby_pairs(mesh.centres, 0.75 * mesh.diameters, segments.middles, 0.6 * segments.lengths)
@@ -260,11 +261,12 @@ class Layout:
 
 
 @contextmanager
-def _blaming_round_off(round_off: float, mesh: MeshCells) -> Iterator[None]:
+def _blaming_round_off(precision: Precision, mesh: MeshCells) -> Iterator[None]:
     """Where the coordinates dwarf the cells, that is the cause of any failure, and it spoils a success."""
+    round_off = precision.round_off
     message = (
         f"The mesh or a curve has coordinates of about {round_off / EPS:.1g}, so round-off places the "
-        f"interface only to within {256 * round_off:.1g}, on cells that are at most {mesh.widest:.2g} wide. Move the "
+        f"interface only to within {precision.nudge:.1g}, on cells that are at most {mesh.widest:.2g} wide. Move the "
         "origin to the mesh, and give a huge curve as a Line or by the points of its part near the mesh."
     )
     try:

@@ -14,7 +14,6 @@ from .. import compat
 from ..arrays import BoolArray, FloatArray, IntArray, dot, is_new, length, mix, place, ranges, turn_right
 from ..geometry import cell_maps
 from ..geometry.curves import GeometryError
-from ..geometry.subdivision import THINNEST
 from ..interfaces.resolution import can_repeat, stray_points
 from .layout import Layout
 from .seams import NONE
@@ -74,7 +73,7 @@ class Periodicity:
 
         gathered = comm.allgather((pair, side, shores.material, t))
         pairs, sides, materials, every_t = (np.concatenate(each, axis=-1) for each in zip(*gathered))
-        least = 8 * THINNEST * layout.arrangement.tolerance / length(edge)
+        least = 8 * layout.arrangement.thinnest / length(edge)
         tick_pair, ticks, first, last = _ticks(pairs, every_t, least)
         interval, shore = ranges(first, last)
         beside = np.full((len(ticks), 2), NONE)
@@ -111,7 +110,7 @@ class Periodicity:
         is_shape = materials != layout.num_materials - 1
         reaches = np.zeros_like(is_shape)
         if len(materials) and can_repeat(layout.interface, layout.cells):
-            step = 8 * THINNEST * layout.arrangement.tolerance * way / length(way)
+            step = 8 * layout.arrangement.thinnest * way / length(way)
             past = np.stack([x - step, x + way + step], axis=2)
             beyond = layout.arrangement.material_at(past.reshape(2, -1)).reshape(-1, 2)
             reaches = is_shape & (beyond == materials)

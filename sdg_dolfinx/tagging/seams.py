@@ -10,7 +10,7 @@ from ..geometry.arcs import Arcs
 from ..geometry.arrangement import Arrangement
 from ..geometry.cut_cells import CutCells
 from ..geometry.split_cells import SplitCells
-from ..geometry.subdivision import THINNEST, points_of
+from ..geometry.subdivision import points_of
 from ..mesh_cells import MeshCells
 
 NONE = -1
@@ -97,7 +97,7 @@ def find_seams(
     )
     lines = _Lines.of(mesh.type)
     parts = _of_pieces(split, lines), *_of_neighbours(mesh, split, cut, sides, material, lines)
-    straight = _matched(mesh, _Shores(*(np.concatenate(v, axis=-1) for v in zip(*parts))), lines, arrangement.tolerance)
+    straight = _matched(mesh, _Shores(*(np.concatenate(v, axis=-1) for v in zip(*parts))), lines, arrangement.thinnest)
     # Where a curve lies on the edge of a leaf, that edge is the interface.
     differ = (straight.materials[0] != straight.materials[1]) & (straight.cells[1] != NONE)
     if differ.any():
@@ -149,7 +149,7 @@ def _of_neighbours(
     return regular, _Shores(cut.cells[position], side, sides[position, side], e, e < 0, lines.base[e], np.array(span))
 
 
-def _matched(mesh: MeshCells, shores: _Shores, lines: _Lines, tolerance: float) -> Seams:
+def _matched(mesh: MeshCells, shores: _Shores, lines: _Lines, thinnest: float) -> Seams:
     """Lay the shores on the two sides of each line over each other."""
     cell, _, _, edge, is_turned, level, span = shores
     facet = np.where(level == lines.base[edge], mesh.cell_facets[cell, edge], NONE)
@@ -180,11 +180,11 @@ def _matched(mesh: MeshCells, shores: _Shores, lines: _Lines, tolerance: float) 
     corners = mesh.corners(near.cell)
     x = points_of(corners, reference)
     # The two sides of a line find the same crossing up to round-off, and what lies between the two is no seam.
-    keep = np.flatnonzero(length(x[:, 1] - x[:, 0]) > THINNEST / 8 * tolerance)
+    keep = np.flatnonzero(length(x[:, 1] - x[:, 0]) > thinnest / 8)
     beside, x = beside[:, keep], x[..., keep]
     cells, parts = (np.where(beside == NONE, NONE, values[beside]) for values in (cell, shores.part))
     begins = is_new(*cells, *parts, edge[beside[0]], level[beside[0]])
-    begins[1:] |= length(x[:, 0, 1:] - x[:, 1, :-1]) > THINNEST * tolerance
+    begins[1:] |= length(x[:, 0, 1:] - x[:, 1, :-1]) > thinnest
     first = np.flatnonzero(begins)
     arcs = Arcs.straight(x[:, 0, first], x[:, 1, run_ends(first, len(keep))])
 

@@ -7,7 +7,7 @@ from ..geometry.arrangement import SAME_POINT, Arrangement
 from ..geometry.cut_cells import CutCells, UnfitCellsError
 from ..geometry.features import Features, Scale, features_of, unresolved_arcs
 from ..geometry.segments import Crossings
-from ..geometry.subdivision import THINNEST, calling_for_subdivision
+from ..geometry.subdivision import calling_for_subdivision
 from ..interfaces.nudging import Nudged
 from ..mesh_cells import MeshCells
 from ..parallel import collectively, marked, on_any_rank
@@ -88,5 +88,5 @@ def _grazed_beside(mesh: MeshCells, cut: CutCells, is_split: BoolArray, arrangem
     """The Frenet cells that only the nudge lets a split neighbour's curve into. Both would count that part of it."""
     is_seam = np.zeros(len(mesh.on_boundary), dtype=bool)
     is_seam[mesh.cell_facets[is_split]] = True
-    is_grazed = (cut.depths().min(axis=1) < THINNEST * arrangement.tolerance) & ~cut.curves.is_straight[cut.curve]
+    is_grazed = (cut.depths().min(axis=1) < arrangement.thinnest) & ~cut.curves.is_straight[cut.curve]
     return cut.cells[is_grazed & is_seam[mesh.cell_facets[cut.cells]].any(axis=1)]

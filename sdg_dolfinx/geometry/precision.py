@@ -1,0 +1,40 @@
+"""The lengths below which round-off, and not the geometry, would decide."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import EPS, FloatArray
+
+
+def round_offs(box: FloatArray, *points: FloatArray) -> tuple[float, float]:
+    """Of the coordinates of a box and some points: the part from their extent, and that from the box's offset.
+
+    The first builds up over long computations. The second enters a few times only, as nearby points are subtracted.
+    """
+    offset = np.abs(np.clip(0, *box)).max()
+    return EPS * (max(np.abs(each).max() for each in (box, *points)) - offset), EPS * offset
+
+
+class Precision(NamedTuple):
+    """Of the curves on one mesh.
+
+    Attributes:
+        round_off: The unit in the last place of the coordinates.
+        nudge: A move that puts the curves in general position.
+        tolerance: Points this close to each other are taken for one.
+        thinnest: A thinner piece is left out, and its neighbours meet in its place.
+    """
+
+    round_off: float
+    nudge: float
+    tolerance: float
+    thinnest: float
+
+    @classmethod
+    def of(cls, box: FloatArray, *points: FloatArray) -> "Precision":
+        """For a mesh with this bounding box, and curves through these points."""
+        of_extent, of_offset = round_offs(box, *points)
+        near = max(128 * of_extent, 3e-13 * float((box[1] - box[0]).max()))
+        nudge, tolerance = 256 * of_extent + 16 * of_offset, max(near, 128 * of_extent + 8 * of_offset)
+        return cls(of_extent + of_offset, nudge, tolerance, max(64 * near, 12 * tolerance))
