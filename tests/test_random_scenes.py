@@ -198,7 +198,7 @@ def check_scene(seed):
         (check_voids, check_resistance)[seed % 3](scene, cut, areas)
 
 
-@pytest.mark.parametrize("seed", [0, 2, 3, 317, 592])
+@pytest.mark.parametrize("seed", [0, 2, 3, 211, 317, 592])
 def test_random_scene(seed):
     check_scene(seed)
 

@@ -31,6 +31,11 @@ class Precision(NamedTuple):
     tolerance: float
     thinnest: float
 
+    @property
+    def clearance(self) -> float:
+        """Points this far from a nudged curve are on the same side of the user's own, and have a reliable distance."""
+        return 1024 * self.round_off
+
     @classmethod
     def of(cls, box: FloatArray, *points: FloatArray) -> "Precision":
         """For a mesh with this bounding box, and curves through these points."""

@@ -27,13 +27,11 @@ class Nudged(NamedTuple):
     """The curves and the visible segments of an arrangement.
 
     Attributes:
-        clearance: Points this far from a curve are on the same side of the user's own curve.
         is_stuck: The curves that lie on the boundary with either side outward, and so could not be moved out.
     """
 
     curves: CurveSet
     segments: Segments
-    clearance: float
     is_stuck: BoolArray
 
 
@@ -49,7 +47,7 @@ def nudge(arrangement: Arrangement, mesh: MeshCells) -> Nudged:
     plus, minus = _outward_sides(curves, segments, mesh, shift)
     if (plus != minus).any():
         curves, segments = moved(plus - minus)
-    return Nudged(curves, segments, 4 * shift, (plus & minus) > 0)
+    return Nudged(curves, segments, (plus & minus) > 0)
 
 
 def _outward_sides(curves: CurveSet, segments: Segments, mesh: MeshCells, shift: float) -> IntArray:

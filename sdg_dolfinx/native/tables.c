@@ -107,7 +107,8 @@ void eigenvalue_bounds(whole count, whole size, const double *matrices, double *
     }
     for (whole e = 0; e < entries; e++)
       sum += power[e] * power[e];
-    out[m] = trace * sqrt(sqrt(sqrt(sqrt(sum))));
+    /* Of a matrix that is all round-off, the trace may be negative. */
+    out[m] = fabs(trace) * sqrt(sqrt(sqrt(sqrt(sum))));
   }
 }
 

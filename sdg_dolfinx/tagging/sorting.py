@@ -60,7 +60,8 @@ def _frenet_cells(
     """Of the cells that are not split. Those that turn out unfit are added to the split ones."""
     while True:
         try:
-            cut = CutCells(nudged.curves, mesh.corners, crossings.select(~is_split[crossings.cell]), nudged.clearance)
+            kept = crossings.select(~is_split[crossings.cell])
+            cut = CutCells(nudged.curves, mesh.corners, kept, arrangement.precision.clearance)
         except UnfitCellsError as error:
             is_split[error.cells] = True
             continue
