@@ -5,16 +5,16 @@ import pytest
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from sdg_dolfinx import arrays, native
+from sdg_dolfinx import CutMesh, arrays, native
 from sdg_dolfinx.elements.tensor import TensorTable
 from sdg_dolfinx.geometry import cell_maps
 from sdg_dolfinx.geometry.curves import Curve, CurveSet
 from sdg_dolfinx.geometry.shapes import Circle
 from sdg_dolfinx.products import Product, add_integrals
 from sdg_dolfinx.solvers.hats import harmonic_mean
-from sdg_dolfinx.solvers.interpolations import from_corners
+from sdg_dolfinx.solvers.interpolations import from_rows
 
-from helpers import run
+from helpers import run, square
 
 RNG = np.random.default_rng(0)
 
@@ -62,11 +62,38 @@ def test_tables(size, lines, each, direction):
     np.testing.assert_allclose(table.combinations(matrices, which, direction), matrices[which] @ table.basis(direction))
 
 
-def test_line_grams():
-    a, w, found = RNG.random((9, 6, 5)), RNG.random((6, 5)), np.zeros((2, 2, 3, 9, 9))
-    native.run("line_grams", 9, 6, 5, a, w, 3, 3 * 81, found)
-    np.testing.assert_allclose(found[:, 0].reshape(6, 9, 9), np.einsum("ilp,jlp,lp->lij", a, a, w))
-    assert not found[:, 1].any()
+@pytest.mark.parametrize("size", [2, 5, 9])
+def test_strip_integrals(size):
+    (a, da), (b, db) = tables = RNG.random((2, size, 4, 3, 5)), RNG.random((2, size, 4, 3))
+    weights, target = RNG.random((3, 4, 3, 5)), np.array([0, 0, 2, 2])
+    grams, means = np.zeros((3, size**2, size**2)), np.zeros((3, size**2))
+    native.run("add_strip_integrals", size, 4, 3, 5, *tables, weights, target, grams, means)
+    owns, pairs = np.eye(3)[target], "rt,rlp,irlp,jrl,krlp,mrl->tijkm"
+    expected = np.einsum(pairs, owns, weights[0], da, b, da, b) + np.einsum(pairs, owns, weights[1], a, db, a, db)
+    np.testing.assert_allclose(grams.ravel(), expected.ravel())
+    np.testing.assert_allclose(means.ravel(), np.einsum("rt,rlp,irlp,jrl->tij", owns, weights[2], a, b).ravel())
+
+
+@pytest.mark.parametrize("kind", [cell_maps.TRIANGLE, cell_maps.QUADRILATERAL])
+def test_reference_points(kind):
+    corners = 1000 + kind.corners[..., None] + RNG.uniform(-0.15, 0.15, (2, kind.size, 6))
+    reference = RNG.uniform(-0.1, 1.1, (2, 6, 4))
+    found = cell_maps.pull_back(corners, cell_maps.push_forward(corners, reference))
+    np.testing.assert_allclose(found, reference, atol=1e-11)
+
+
+def test_frenet_points():
+    """Around a circle, η and ξ are the polar coordinates."""
+    cut = CutMesh(square(7), Circle((0, 0), 0.6))._layout.cut
+    nodes, weights = arrays.gauss(8)
+    filled, x, area = cut.fill(cut.strips, nodes, nodes)
+    radius = np.hypot(*x)
+    for points in (filled, cut.locate(filled.cell, x)):
+        np.testing.assert_allclose(points.eta, radius - 0.6, atol=1e-11)
+        np.testing.assert_allclose([np.cos(points.xi), np.sin(points.xi)], x / radius, atol=1e-11)
+        np.testing.assert_allclose(points.grad_eta, x / radius, atol=1e-11)
+        np.testing.assert_allclose(points.grad_xi, [-x[1], x[0]] / radius**2, atol=1e-11)
+    np.testing.assert_allclose(np.bincount(filled.cell, area @ np.outer(weights, weights).ravel()), (2 / 7) ** 2)
 
 
 @pytest.mark.parametrize("size", [4, 9, 16, 32])
@@ -98,18 +125,23 @@ def test_integrals_of_products(sizes, points):
 
 
 @pytest.mark.parametrize("kind", [cell_maps.TRIANGLE, cell_maps.QUADRILATERAL])
-def test_bent_hats(kind):
-    x, (far, ratio) = RNG.random((2, 3, 5)) / 2, 0.1 + RNG.random((2, 3, kind.size))
+def test_bent_hat_moments(kind):
+    x, (far, ratio), weights = RNG.random((2, 3, 6)) / 2, 0.1 + RNG.random((2, 3, 4)), RNG.random((3, 6))
+    factors, gradients = np.pad(kind.hats, ((0, 4 - kind.size), (0, 0))).T.copy(), RNG.random((2, 2, 3, 6))
+    table = TensorTable(RNG.random((2, 3, 3, 6)), RNG.random((2, 3, 3, 2)), lambda: gradients)
 
     def hats(x):
-        weighted = kind.hat_values(*x) * harmonic_mean((x[0] + 2 * x[1])[:, None], far[..., None], ratio[..., None])
+        weighted = np.einsum("kc,krp->rcp", factors, [x[0] ** 0, *x, x[0] * x[1]])
+        weighted *= harmonic_mean((x[0] + 2 * x[1])[:, None], far[..., None], ratio[..., None])
         return weighted / weighted.sum(axis=1, keepdims=True)
 
-    frame, away = native.reals(np.eye(2)[..., None, None], (2, 2, 3, 5)), native.reals([[[1]], [[2]]], (2, 3, 5))
-    found = np.empty((3, 3, kind.size, 5))
-    native.run("bent_hats", kind.size, kind.hats, 3, 5, x, frame, x[0] + 2 * x[1], away, far, ratio, found)
+    fields = x, *np.eye(2)[..., None, None], *gradients, [[[1]], [[2]]], [x[0] + 2 * x[1], weights]
+    fields, found = [native.reals(field, x.shape) for field in fields], np.zeros((3, 10, 4))
+    native.run("bent_hat_moments", 3, 3, 6, 2, *table[:2], factors, far, ratio, fields, found)
     slopes = [hats(x + 1e-20j * step[:, None, None]).imag * 1e20 for step in np.eye(2)]
-    np.testing.assert_allclose(found, [hats(x), *slopes], atol=1e-12)
+    expected = np.einsum("drip,drcp,rp->ric", [table.basis(0), table.basis(1)], slopes, weights)
+    np.testing.assert_allclose(found[:, :-1], expected, atol=1e-12)
+    np.testing.assert_allclose(found[:, -1], np.einsum("rcp,rp->rc", hats(x), weights), atol=1e-12)
 
 
 @pytest.mark.parametrize("size", [1, 6, 13])
@@ -127,10 +159,19 @@ def test_graphs_and_sparse_rows():
     np.testing.assert_array_equal(arrays.linked(200, first, second), connected_components(graph, directed=False)[1])
 
     columns, values = np.argsort(RNG.random((30, 7)))[:, :4] - 1, RNG.random((30, 4)).round(1)
-    found, expected = from_corners((30, 6), lambda rows: (columns[rows], values[rows])), np.zeros((30, 7))
+    found, expected = from_rows((30, 6), lambda rows: (columns[rows], values[rows])), np.zeros((30, 7))
     np.put_along_axis(expected, columns, values, axis=1)
     np.testing.assert_array_equal(found.toarray(), expected[:, :6])
     assert found.has_sorted_indices and found.nnz == np.count_nonzero(expected[:, :6])
+
+    more = sparse.csr_array(RNG.random((30, 6)) * (RNG.random((30, 6)) < 0.3))
+    both = from_rows((30, 6), lambda rows: (columns[rows], values[rows]), plus=(more.indptr, more.indices, more.data))
+    np.testing.assert_allclose(both.toarray(), whole := expected[:, :6] + more.toarray())
+
+    own, other = (both.indptr, both.indices, both.data), (0 * both.indptr, 0 * both.indices, 0 * both.data)
+    native.run("split_columns", 30, 4, *own, *other)
+    parts = [sparse.csr_array(part[::-1], (30, width)).toarray() for part, width in ((own, 4), (other, 2))]
+    np.testing.assert_allclose(np.hstack(parts), whole)
 
 
 def test_stencils():

@@ -54,7 +54,8 @@ def check(seed):
     scheme = rng.choice(["symmetric", "symmetric", "nonsymmetric", "incomplete"])
     uh = sdg.InterfaceProblem(V, **manufactured(cut, exact, beta), scheme=str(scheme)).solve()
     # What Q_m attains on each side alone, times a constant for the curvature of the Frenet coordinates.
-    sharpness = np.abs(V._layout.cut._end_frames.curvature).max(initial=0)
+    frenet = V._layout.cut
+    sharpness = np.abs(frenet.frame(np.arange(len(frenet)), frenet.interval.T).curvature).max(initial=0)
     step = 2 / n * max(3.2, COMM.allreduce(sharpness, op=max))
     error = sdg.errornorm(uh, exact)
     bound = max(0.7 / 3 ** (degree - 1), 0.01) * (step / 2) ** (degree + 1) + 1e-10

@@ -61,7 +61,8 @@ class CondensedSystem:
         self._models, self._model_of = self._alike_cells()
 
         self.kept = np.ones(len(fixed), dtype=bool)
-        self.kept[dofs[:, self._inside][~self._is_whole]] = False
+        ghosts = self._layout.cells.num_owned + np.flatnonzero(~self._is_whole[self._layout.cells.num_owned :])
+        self.kept[self._inside_dofs] = self.kept[dofs[ghosts][:, self._inside]] = False
         self._kept_owned = np.flatnonzero(self.kept[: self._index_map.size_local])
         self.size = self._layout.comm.allreduce(len(self._kept_owned))
         self._work = la.vector(self._index_map, dtype=np.float64)
@@ -92,7 +93,7 @@ class CondensedSystem:
             self._inserted = np.flatnonzero(inserted)
             self.matrix = self.assembled = self._sparse_matrix(V.dofmap.list)
             if on_any_rank(comm, len(patches.cells)):
-                rows = (np.cumsum(self.kept) - 1)[patches.gather(self._rim_dofs)]
+                rows = (np.cumsum(self.kept, dtype=np.int32) - 1).take(patches.gather(self._rim_dofs))
                 context = PartialMatrix(self.assembled, patches, rows, self._model_of[patches.cells[:, 0]])
                 self.matrix = managed(PETSc.Mat().createPython(self.assembled.getSizes(), context, comm), V.mesh)
                 self.matrix.setUp()

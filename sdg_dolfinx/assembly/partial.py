@@ -61,6 +61,8 @@ class Patches(NamedTuple):
 
     def gather(self, table: IntArray) -> IntArray:
         """From an entry for each node of each cell to one for each node of each patch."""
+        if self.cells.shape[1] == 1:
+            return table.take(self.cells[:, 0], axis=0)
         cell, node = np.divmod(np.unique(self.places, return_index=True)[1], self.places.shape[1])
         return np.stack([table[:, n][self.cells[:, c]] for c, n in zip(cell, node)], axis=1)
 

@@ -8,9 +8,9 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..arrays import EPS, FloatArray, between, gauss, run_starts, sum_runs
+from ..arrays import EPS, FloatArray, between, gauss
 from ..geometry.cut_cells import CutCells, Strips
-from ..native import reals, run
+from ..native import integers, reals, run
 from .boxes import Boxes
 from .tensor import legendre
 
@@ -35,33 +35,20 @@ def side_integrals(
     strips = strips.select(np.argsort(2 * strips.cell + strips.side, kind="stable"))
     (along, along_weights), (across, across_weights) = map(gauss, rule)
     xi, frame, (low, high) = cut.lines(strips, along)
-    eta, size, rows = between(low, high, across), degree + 1, len(xi)
+    unit, (first, last) = boxes.depth[strips.cell, strips.side, None], boxes.interval[:, strips.cell, strips.side, None]
+    eta, size = between(low, high, across), degree + 1
     stretch = 1 + eta * frame.curvature[..., None]
-    weights = ((strips.end - strips.start)[:, None] * along_weights * (high - low))[..., None] * across_weights
-    unit, (first, last) = (
-        boxes.depth[strips.cell, strips.side, None, None],
-        boxes.interval[:, strips.cell, strips.side, None],
-    )
-    speed, width = frame.speed[..., None], (last - first)[..., None]
+    of_lines = (strips.end - strips.start)[:, None] * along_weights * (high - low) * frame.speed
+    weights = np.empty((3, *eta.shape))
+    weights[2] = of_lines[..., None] * across_weights * stretch
+    weights[0] = weights[2] / unit[..., None] ** 2
+    weights[1] = weights[2] / ((frame.speed * (last - first))[..., None] * stretch) ** 2
 
-    a, da = legendre(degree, eta / unit)
-    b = legendre(degree, (xi - first) / (last - first)).transpose(2, 0, 3, 1)
-    area = weights * speed * stretch
-    across_integrals = np.empty((rows, 2, len(along), size, size))
-    for k, (table, factor) in enumerate([(da, area / unit**2), (a, weights / (speed * stretch * width**2))]):
-        gap = len(along) * size**2
-        out = across_integrals.reshape(-1)[k * gap :]
-        run("line_grams", size, rows * len(along), len(across), reals(table), reals(factor), len(along), gap, out)
-    pairs = (b[..., None] * b[..., None, :]).reshape(rows, -1, size**2)
-    grams = across_integrals.reshape(rows, -1, size**2).swapaxes(1, 2) @ pairs
-    means = np.einsum("irlp,rlp->ril", a, area) @ b[:, 0]
-
-    key = 2 * (strips.cell - cells.start) + strips.side
-    starts, count = run_starts(key), len(cut.cells[cells])
-    gram, mean = np.zeros((2 * count, size, size, size, size)), np.zeros((2 * count, size, size))
-    gram[key[starts]] = sum_runs(grams, starts).reshape(-1, size, size, size, size).swapaxes(2, 3)
-    mean[key[starts]] = sum_runs(means, starts)
-    return gram.reshape(count, 2, size**2, size**2), mean.reshape(count, 2, size**2)
+    tables = legendre(degree, eta / unit[..., None]), legendre(degree, (xi - first) / (last - first))
+    count, target = len(cut.cells[cells]), integers(2 * (strips.cell - cells.start) + strips.side)
+    gram, mean = np.zeros((count, 2, size**2, size**2)), np.zeros((count, 2, size**2))
+    run("add_strip_integrals", size, *eta.shape, *map(reals, tables), weights, target, gram, mean)
+    return gram, mean
 
 
 def gram_root(gram: FloatArray) -> FloatArray:

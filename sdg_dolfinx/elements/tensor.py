@@ -10,7 +10,7 @@ import numpy as np
 from basix.polynomials import tabulate_polynomial_set
 
 from .. import compat
-from ..arrays import FloatArray, IntArray, dot
+from ..arrays import FloatArray, IntArray
 from ..native import integers, reals, run
 
 Direction = int | None
@@ -77,17 +77,6 @@ class TensorTable(NamedTuple):
         a, b = self.first[0], self.second[0]
         on_lines = np.einsum("irlp,rlp->ril", a.reshape(*b.shape, -1), weights.reshape(*b.shape[1:], -1))
         return (on_lines @ b.transpose(1, 2, 0)).reshape(len(weights), -1, 1)
-
-    def gradient_moments(self, vectors: FloatArray) -> FloatArray:
-        """Σ ∇basis · vectors over the points, from shape (2, rows, columns, points) to (rows, dofs, columns)."""
-        (a, da), (b, db) = self.first, self.second
-        (size, rows, lines), columns = b.shape, vectors.shape[2]
-        total: FloatArray = np.zeros(())
-        for across, along, gradient in zip((da, a), (b, db), self.gradients()):
-            weights = dot(vectors, gradient[:, :, None]).reshape(rows, columns, lines, -1).transpose(0, 2, 3, 1)
-            on_lines = across.reshape(size, rows, lines, -1).transpose(1, 2, 0, 3) @ weights
-            total = total + along.transpose(1, 0, 2) @ on_lines.reshape(rows, lines, -1)
-        return total.reshape(rows, size, size, columns).transpose(0, 2, 1, 3).reshape(rows, -1, columns)
 
     def field(self, coefficients: FloatArray, direction: Direction) -> FloatArray:
         """The one function with coefficients of shape (rows, dofs); shape (rows, points)."""

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import BoolArray, FloatArray, IntArray, cross, dot, length, turn_right
+from ..native import reals, run
 
 CornersOf = Callable[[IntArray], FloatArray]
 """From the numbers of cells to their corners."""
@@ -201,16 +202,6 @@ def reference_gradients(corners: FloatArray, reference: FloatArray) -> FloatArra
 
 def pull_back(corners: FloatArray, x: FloatArray) -> FloatArray:
     """Reference points of physical points, shape (2, cells, points). Points may lie somewhat outside their cell."""
-    # Relative to a corner, so that a mesh far from the origin converges as fast as any.
-    x, corners = x - corners[:, 0, :, None], corners - corners[:, :1]
-    reference, is_affine = np.full_like(x, 0.5), not bilinear_terms(corners)[3].any()
-    for _ in range(30):
-        gap = x - push_forward(corners, reference)
-        by_x, by_y = jacobian_columns(corners, reference)
-        with np.errstate(all="ignore"):
-            step = np.array([cross(gap, by_y), cross(by_x, gap)]) / cross(by_x, by_y)
-        # Far outside a distorted cell the map has no inverse; the bound keeps such points finite.
-        previous, reference = reference, np.clip(reference + np.nan_to_num(step), -1e3, 1e3)
-        if is_affine or np.abs(reference - previous).max(initial=0) < 1e-9:
-            break
+    reference, terms = np.empty(x.shape), bilinear_terms(corners)
+    run("reference_points", *x.shape[1:], reals(terms, (4, 2, x.shape[1], 1)), reals(x), reference)
     return reference

@@ -140,7 +140,8 @@ class CurveSet:
         powers = self._coefficients.reshape(2 * (SPLINE_DEGREE + 1), -1)
         self._panel_rows = reals(np.vstack([self.panel_start, powers]).T)
 
-    def _run(self, kernel: str, curve: IntArray, shape: tuple[int, ...], *arguments: Any) -> None:
+    def run(self, kernel: str, curve: IntArray, shape: tuple[int, ...], *arguments: Any) -> None:
+        """Call a kernel that begins with the tables of the curves, a count, and that many of their numbers."""
         curve = integers(curve, shape)
         run(kernel, self._curve_rows, self._panel_rows, curve.size, curve, *arguments)
 
@@ -168,14 +169,14 @@ class CurveSet:
         """g and its derivatives up to this order, shape (order + 1, 2, *t.shape)."""
         shape = np.broadcast(curve, t).shape
         found = np.empty((order + 1, 2, *shape))
-        self._run("curve_derivatives", curve, shape, reals(t, shape), order, found)
+        self.run("curve_derivatives", curve, shape, reals(t, shape), order, found)
         return found
 
     def frame(self, curve: IntArray, t: FloatArray) -> Frame:
         """The Frenet frame; the curvature is positive where the curve turns left."""
         shape = np.broadcast(curve, t).shape
         found = np.empty((8, *shape))
-        self._run("curve_frames", curve, shape, reals(t, shape), found)
+        self.run("curve_frames", curve, shape, reals(t, shape), found)
         return Frame(found[:2], found[2:4], found[4:6], found[6], found[7])
 
     def project(
@@ -187,5 +188,5 @@ class CurveSet:
         """
         shape = x.shape[1:]
         feet = reals(guess, shape).copy()
-        self._run("curve_feet", curve, shape, reals(x), reals(low, shape), reals(high, shape), feet)
+        self.run("curve_feet", curve, shape, reals(x), reals(low, shape), reals(high, shape), feet)
         return feet

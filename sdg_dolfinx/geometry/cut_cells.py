@@ -73,11 +73,6 @@ class Strips(NamedTuple):
         return Strips(self.cell[rows], self.side[rows], self.start[rows], self.end[rows])
 
 
-def _frenet_points(cell: IntArray, side: IntArray, eta: FloatArray, xi: FloatArray, frame: Frame) -> FrenetPoints:
-    grad_xi = frame.tangent / (frame.speed * (1 + eta * frame.curvature))
-    return FrenetPoints(cell, side, eta, xi, frame.normal, grad_xi)
-
-
 class UnfitCellsError(Exception):
     """On these cells of the mesh, the Frenet map is not one to one."""
 
@@ -133,22 +128,20 @@ class CutCells:
 
     def locate(self, cell: IntArray, x: FloatArray, side: IntArray | None = None) -> FrenetPoints:
         """The inverse Frenet map at x, shape (2, rows, points). By default a row's first point sets its side."""
-        low, high = self.interval[:, cell, None]
-        ends = self._end_frames
-        ahead, behind = (dot(x - ends.point[:, cell, k, None], ends.tangent[:, cell, k, None]) for k in (0, 1))
-        guess = low + (high - low) * np.clip(ahead / (ahead - behind), 0, 1)
-        slack = 1e-3 * (high - low)
-        xi = self.curves.project(self.curve[cell, None], x, guess, low - slack, high + slack)
-        frame = self.frame(cell, xi)
-        eta = dot(x - frame.point, frame.normal)
-        return _frenet_points(cell, (eta[:, 0] >= 0).astype(int) if side is None else side, eta, xi, frame)
+        found = np.empty((6, *x.shape[1:]))
+        self.curves.run(
+            "frenet_points", self.curve[cell], cell.shape, x.shape[2], integers(cell), self._ends, reals(x), found
+        )
+        side = (found[0, :, 0] >= 0).astype(int) if side is None else side
+        return FrenetPoints(cell, side, found[0], found[1], found[2:4], found[4:6])
 
     def offset(
         self, cell: IntArray, side: IntArray, eta: FloatArray, xi: FloatArray
     ) -> tuple[FrenetPoints, FloatArray]:
         """The Frenet map: the points with these coordinates, and their positions."""
         frame = self.frame(cell, xi)
-        return _frenet_points(cell, side, eta, xi, frame), frame.point + eta * frame.normal
+        grad_xi = frame.tangent / (frame.speed * (1 + eta * frame.curvature))
+        return FrenetPoints(cell, side, eta, xi, frame.normal, grad_xi), frame.point + eta * frame.normal
 
     def lines(self, strips: Strips, along: FloatArray) -> tuple[FloatArray, Frame, FloatArray]:
         """Normal lines at these fractions of each strip: their ξ, their frame, and their least and greatest η."""
@@ -164,13 +157,12 @@ class CutCells:
         Returns:
             The points, their positions of shape (2, strips, points), and the area element.
         """
-        xi, frame, (low, high) = self.lines(strips, along)
-        eta = between(low, high, across).reshape(len(xi), len(along) * len(across))
-        scale = (strips.end - strips.start)[:, None] * (high - low) * frame.speed
-        frame = Frame(*(np.repeat(a, len(across), axis=-1) for a in frame))
-        xi, scale = (np.repeat(a, len(across), axis=-1) for a in (xi, scale))
-        points = _frenet_points(strips.cell, strips.side, eta, xi, frame)._replace(per_line=len(across))
-        return points, self.keep_clear(points, frame.point + eta * frame.normal), scale * (1 + eta * frame.curvature)
+        xi, frame, extent = self.lines(strips, along)
+        found = np.empty((9, len(xi), len(along) * len(across)))
+        lines = integers(strips.side), strips.end - strips.start, reals(xi), [*frame], reals(extent)
+        run("fill_lines", *xi.shape, len(across), reals(across), *lines, self.clearance, found)
+        points = FrenetPoints(strips.cell, strips.side, found[0], found[1], found[2:4], found[4:6], len(across))
+        return points, found[6:8], found[8]
 
     def parts_of_facets(self, cell: IntArray, facet: IntArray) -> tuple[IntArray, IntArray]:
         """The rows of `facet_parts` on some local facets, and for each the position of its facet."""
@@ -228,7 +220,9 @@ class CutCells:
         frame = self.curves.frame(self.curve, corner_xi)
         self.corner_eta = dot(self.corners - frame.point, frame.normal)
         self.interval = np.array([corner_xi.min(axis=0), corner_xi.max(axis=0)])
-        self._end_frames = self.frame(np.arange(len(self)), self.interval.T)
+        ends = self.frame(np.arange(len(self)), self.interval.T)
+        self._ends = reals(np.dstack([self.interval.T, *ends.point, *ends.tangent]))
+        self._speed = ends.speed.max(axis=1)
 
         off_normal = np.abs(dot(self.corners - frame.point, frame.tangent)) > 1e-6 * self.diameter
         stretch = 1 + self.corner_eta * frame.curvature
@@ -260,7 +254,7 @@ class CutCells:
             np.concatenate([corner_xi.ravel(), np.clip(self.crossings.t, *self.interval[:, self.crossings.cell])]),
         )
         area = np.abs(cell_maps.signed_areas(self.corners))
-        speed = self._end_frames.speed.max(axis=1)
+        speed = self._speed
         # Positions carry the round-off of the coordinates and of the parameter.
         noise = 4 * EPS * (length(self.corners[:, 0]) + speed * np.abs(self.interval).max(axis=0) + self.diameter)
         wide = (end - start) * speed[cell] > noise[cell]

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-_SOURCES = "common.h", "curves.c", "tables.c", "sparse.c"
+_SOURCES = "common.h", "curves.c", "cells.c", "tables.c", "sparse.c"
 
 _FLAGS = ["-O3", "-ffp-contract=off", "-fno-math-errno"]
 """Unfused, a point's result does not depend on its place in a batch, or on the rank. Only `FUSED` kernels differ."""

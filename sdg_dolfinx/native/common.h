@@ -19,3 +19,7 @@ enum { TERMS = 10, MOST = 12 }; /* of a curve's polynomials; of a table's polyno
 #endif
 
 typedef double four __attribute__((vector_size(32), aligned(8), may_alias));
+
+static inline double clamped(double value, double low, double high) {
+  return value < low ? low : value > high ? high : value;
+}

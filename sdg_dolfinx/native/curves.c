@@ -1,4 +1,4 @@
-/* Points on curves, and lines through cells. */
+/* Points on curves. */
 
 /* A row of `curves` has a curve's first parameter, its period, whether it is closed, and its first and last panel.
    A row of `panels` has a panel's first parameter, and then the coefficients of x and y, from the constant upward. */
@@ -49,68 +49,55 @@ void curve_derivatives(const double *curves, const double *panels, whole n, cons
   }
 }
 
-/* out: (8, n), the point, the tangent, the normal, the speed and the curvature */
+/* The point, the tangent, the normal, the speed and the curvature */
+static inline void frame_at(const double *curves, const double *panels, whole curve, double t, double *out) {
+  double g[3][2];
+  taylor(curves, panels, curve, t, 2, g);
+  const double speed = sqrt(g[1][0] * g[1][0] + g[1][1] * g[1][1]), tx = g[1][0] / speed, ty = g[1][1] / speed;
+  const double row[8] = {g[0][0], g[0][1], tx, ty, ty, -tx, speed, 2 * (tx * g[2][1] - ty * g[2][0]) / (speed * speed)};
+  memcpy(out, row, sizeof row);
+}
+
+/* out: (8, n) */
 void curve_frames(const double *curves, const double *panels, whole n, const whole *curve, const double *t,
                   double *out) {
   for (whole i = 0; i < n; i++) {
-    double g[3][2];
-    taylor(curves, panels, curve[i], t[i], 2, g);
-    const double speed = sqrt(g[1][0] * g[1][0] + g[1][1] * g[1][1]), tx = g[1][0] / speed, ty = g[1][1] / speed;
-    const double row[8] = {g[0][0], g[0][1], tx, ty, ty, -tx, speed, 2 * (tx * g[2][1] - ty * g[2][0]) / (speed * speed)};
+    double row[8];
+    frame_at(curves, panels, curve[i], t[i], row);
     for (int k = 0; k < 8; k++)
       out[k * n + i] = row[k];
   }
 }
 
-/* The feet of the points x, (2, n): Newton's method from the guess t, with bisection where a step leaves the bracket. */
-void curve_feet(const double *curves, const double *panels, whole n, const whole *curve, const double *x,
-                const double *lows, const double *highs, double *t) {
-  for (whole i = 0; i < n; i++) {
-    double low = lows[i], high = highs[i], now = t[i];
-    /* Convergence is quadratic, so the step after one of 1e-9 would be lost in round-off. */
-    const double tolerance = 1e-9 * (high - low) + 8 * DBL_EPSILON * fabs(now);
-    for (int step = 0; step < 100; step++) {
-      double g[3][2];
-      taylor(curves, panels, curve[i], now, 2, g);
-      const double dx = g[0][0] - x[i], dy = g[0][1] - x[n + i], metric = g[1][0] * g[1][0] + g[1][1] * g[1][1];
-      const double value = dx * g[1][0] + dy * g[1][1], slope = metric + 2 * (dx * g[2][0] + dy * g[2][1]);
-      if (value < 0)
-        low = now;
-      else
-        high = now;
-      /* The floor keeps steps short and downhill near a centre of curvature. */
-      double next = value == 0 ? now : now - value / (slope > 0.05 * metric ? slope : 0.05 * metric);
-      if (!((next - low) * (next - high) < 0 || fabs(next - now) <= tolerance))
-        next = (low + high) / 2;
-      const double moved = fabs(next - now);
-      now = next;
-      if (!(moved > tolerance))
-        break;
-    }
-    t[i] = now;
+/* Of the point (x, y): Newton's method from a guess, with bisection where a step leaves the bracket. */
+static inline double foot(const double *curves, const double *panels, whole curve, double x, double y, double now,
+                          double low, double high) {
+  /* Convergence is quadratic, so the step after one of 1e-9 would be lost in round-off. */
+  const double tolerance = 1e-9 * (high - low) + 8 * DBL_EPSILON * fabs(now);
+  for (int step = 0; step < 100; step++) {
+    double g[3][2];
+    taylor(curves, panels, curve, now, 2, g);
+    const double dx = g[0][0] - x, dy = g[0][1] - y, metric = g[1][0] * g[1][0] + g[1][1] * g[1][1];
+    const double value = dx * g[1][0] + dy * g[1][1], slope = metric + 2 * (dx * g[2][0] + dy * g[2][1]);
+    if (value < 0)
+      low = now;
+    else
+      high = now;
+    /* The floor keeps steps short and downhill near a centre of curvature. */
+    double next = value == 0 ? now : now - value / (slope > 0.05 * metric ? slope : 0.05 * metric);
+    if (!((next - low) * (next - high) < 0 || fabs(next - now) <= tolerance))
+      next = (low + high) / 2;
+    const double moved = fabs(next - now);
+    now = next;
+    if (!(moved > tolerance))
+      break;
   }
+  return now;
 }
 
-/* The least and the greatest distance inside a convex cell along lines, (2, rows, n), from their origins along their
-   directions, each (2, rows, n). The cells have outward normals and a point on each edge, each (2, edges, cells). */
-void extents(whole rows, whole n, const whole *cell, const double *origin, const double *direction, whole edges,
-             whole cells, const double *normals, const double *starts, const double *bounds, double *out) {
-  const whole all = rows * n, other = edges * cells;
-  for (whole r = 0; r < rows; r++)
-    for (whole i = r * n; i < (r + 1) * n; i++) {
-      const double bound = bounds[cell[r]];
-      double low = -bound, high = bound;
-      for (whole e = cell[r]; e < other; e += cells) {
-        const double rate = normals[e] * direction[i] + normals[other + e] * direction[all + i];
-        const double room =
-            normals[e] * (starts[e] - origin[i]) + normals[other + e] * (starts[other + e] - origin[all + i]);
-        /* An edge along the line bounds nothing. */
-        if (rate < -1e-12 && room / rate > low)
-          low = room / rate;
-        if (rate > 1e-12 && room / rate < high)
-          high = room / rate;
-      }
-      out[i] = low = low < bound ? low : bound;
-      out[all + i] = high > low ? high : low;
-    }
+/* The feet of the points x, (2, n), from the guesses t. */
+void curve_feet(const double *curves, const double *panels, whole n, const whole *curve, const double *x,
+                const double *lows, const double *highs, double *t) {
+  for (whole i = 0; i < n; i++)
+    t[i] = foot(curves, panels, curve[i], x[i], x[n + i], t[i], lows[i], highs[i]);
 }

@@ -59,23 +59,54 @@ void combine_products(whole size, whole rows, whole n, whole lines, const double
     }
 }
 
-/* The sums over each line's points of w a_i a_j. a: (size, lines, n); w: (lines, n); out: (lines, size, size), but
-   for a `gap` after each `run` of lines */
-WIDE
-void line_grams(whole size, whole lines, whole n, const double *a, const double *w, whole run, whole gap, double *out) {
-  for (whole line = 0; line < lines; line++) {
-    double sums[MOST][MOST];
-    memset(sums, 0, size * sizeof sums[0]);
-    for (whole k = line * n; k < (line + 1) * n; k++) {
-      double values[MOST] = {0};
-      for (whole i = 0; i < size; i++)
-        values[i] = a[i * lines * n + k];
-      for (whole i = 0; i < size; i++)
-        for (whole j = 0; j < MOST; j++)
-          sums[i][j] += w[k] * values[i] * values[j];
+/* Add the integrals of grad p . grad q and of p, over some strips, for the products p = a_i(eta) b_j(xi).
+   a: (2, size, rows, lines, n) and b: (2, size, rows, lines), with their derivatives; weights: (3, rows, lines, n), of
+   a' a' b b, of a a b' b' and of a b; target: (rows,), in runs; grams: (., size², size²); means: (., size²) */
+FUSED
+void add_strip_integrals(whole size, whole rows, whole lines, whole n, const double *a, const double *b,
+                         const double *weights, const whole *target, double *grams, double *means) {
+  enum { PAIRS = (MOST * (MOST + 1) / 2 + 3) / 4 * 4 };
+  const whole count = rows * lines, pairs = size * (size + 1) / 2, products = size * size;
+  double sums[PAIRS][PAIRS], across[2][PAIRS], along[2][PAIRS] = {{0}};
+  whole pair[MOST][MOST];
+  for (whole i = 0, p = 0; i < size; i++)
+    for (whole k = 0; k <= i; k++)
+      pair[i][k] = pair[k][i] = p++;
+  for (whole row = 0; row < rows; row++) {
+    if (row == 0 || target[row] != target[row - 1])
+      for (whole p = 0; p < pairs; p++)
+        memset(sums[p], 0, (pairs + 3) / 4 * sizeof(four));
+    for (whole line = row * lines; line < (row + 1) * lines; line++) {
+      const double *w = weights + line * n, *value = a + line * n, *slope = value + size * count * n;
+      for (whole i = 0, p = 0; i < size; i++) {
+        double mean = 0;
+        for (whole q = 0; q < n; q++)
+          mean += w[2 * count * n + q] * value[i * count * n + q];
+        for (whole j = 0; j < size; j++)
+          means[target[row] * products + i * size + j] += mean * b[j * count + line];
+        for (whole k = 0; k <= i; k++, p++) {
+          double first = 0, second = 0;
+          for (whole q = 0; q < n; q++) {
+            first += w[q] * slope[i * count * n + q] * slope[k * count * n + q];
+            second += w[count * n + q] * value[i * count * n + q] * value[k * count * n + q];
+          }
+          across[0][p] = first, across[1][p] = second;
+          for (int d = 0; d < 2; d++)
+            along[d][p] = b[(d * size + i) * count + line] * b[(d * size + k) * count + line];
+        }
+      }
+      for (whole p = 0; p < pairs; p++)
+        for (whole q = 0; q < pairs; q += 4)
+          *(four *)(sums[p] + q) += across[0][p] * *(four *)(along[0] + q) + across[1][p] * *(four *)(along[1] + q);
     }
-    for (whole i = 0; i < size; i++)
-      memcpy(out + (line * size + i) * size + line / run * gap, sums[i], size * sizeof(double));
+    if (row + 1 == rows || target[row] != target[row + 1]) {
+      double *gram = grams + target[row] * products * products;
+      for (whole i = 0; i < size; i++)
+        for (whole j = 0; j < size; j++)
+          for (whole k = 0; k < size; k++)
+            for (whole l = 0; l < size; l++)
+              *gram++ += sums[pair[i][k]][pair[j][l]];
+    }
   }
 }
 
@@ -186,33 +217,40 @@ void add_term_products(whole rows, whole n, const double *weights, const whole *
     }
 }
 
-/* The hats of a cell's corners, each weighted by (near + far) / (near + far * ratio) and then scaled to sum to one.
-   hats: (corners, 4), their factors of 1, X, Y and XY; reference, away: (2, rows, n), with the gradient of near;
-   frame: (2, 2, rows, n), the gradients of X and Y; near: (rows, n); far, ratio: (rows, corners);
-   out: (3, rows, corners, n), the values and the gradients */
-void bent_hats(whole corners, const double *hats, whole rows, whole n, const double *reference, const double *frame,
-               const double *near, const double *away, const double *far, const double *ratio, double *out) {
-  const whole all = rows * n;
-  for (whole i = 0; i < all; i++) {
-    const whole row = i / n;
-    const double x = reference[i], y = reference[all + i];
-    double found[4][3], total[3] = {0};
-    for (whole c = 0; c < corners; c++) {
-      const double *h = hats + 4 * c, beyond = far[row * corners + c];
-      const double inverse = 1 / (near[i] + beyond * ratio[row * corners + c]), mean = (near[i] + beyond) * inverse;
-      const double hat = h[0] + h[1] * x + (h[2] + h[3] * x) * y;
-      total[0] += found[c][0] = hat * mean;
-      for (int d = 0; d < 2; d++) {
-        const double slope = (h[1] + h[3] * y) * frame[d * all + i] + (h[2] + h[3] * x) * frame[(2 + d) * all + i];
-        total[1 + d] += found[c][1 + d] = slope * mean + hat * (1 - mean) * inverse * away[d * all + i];
+/* The hats of a cell's corners, each weighted by (near + far) / (near + far * ratio) and then scaled to sum to one:
+   the sums of their gradients times those of the products a_i(r) b_j(s), and of their values.
+   hats: (4, 4), the factors of 1, X, Y and XY at each corner; far, ratio: (rows, 4); a, b: as in combine_products;
+   fields: each (2, rows, n): X and Y; the gradients of X, Y, r, s and near; near and the weights;
+   out: (rows, size² + 1, 4) */
+FUSED
+void bent_hat_moments(whole size, whole rows, whole n, whole lines, const double *a, const double *b,
+                      const double *hats, const double *far, const double *ratio, const double **fields, double *out) {
+  const whole all = rows * n, per_line = n / lines, count = rows * lines;
+  const four *h = (const four *)hats;
+  for (whole line = 0; line < count; line++) {
+    const whole row = line / lines;
+    const four beyond = ((const four *)far)[row], stretched = beyond * ((const four *)ratio)[row];
+    four *to = (four *)out + row * (size * size + 1), by_r[MOST], by_s[MOST];
+    for (whole i = 0; i < size; i++)
+      by_r[i] = by_s[i] = (four){0};
+    for (whole at = line * per_line; at < (line + 1) * per_line; at++) {
+      const double x = fields[0][at], y = fields[0][all + at], near = fields[6][at], weight = fields[6][all + at];
+      const four inverse = 1 / (near + stretched), mean = (near + beyond) * inverse;
+      const four by_y = h[2] + h[3] * x, hat = h[0] + h[1] * x + by_y * y, bent = hat * mean;
+      const double scale = 1 / (bent[0] + bent[1] + bent[2] + bent[3]);
+      four along_r = {0}, along_s = {0};
+      for (whole k = at; k < 2 * all; k += all) {
+        four slope = ((h[1] + h[3] * y) * fields[1][k] + by_y * fields[2][k]) * mean;
+        slope += hat * (1 - mean) * inverse * fields[5][k];
+        slope = (slope - bent * (scale * (slope[0] + slope[1] + slope[2] + slope[3]))) * (scale * weight);
+        along_r += slope * fields[3][k], along_s += slope * fields[4][k];
       }
+      to[size * size] += bent * (scale * weight);
+      for (whole i = 0; i < size; i++)
+        by_r[i] += along_r * a[(size + i) * all + at], by_s[i] += along_s * a[i * all + at];
     }
-    const double scale = 1 / total[0];
-    for (whole c = 0; c < corners; c++) {
-      double *to = out + (row * (corners - 1) + c) * n + i;
-      to[0] = found[c][0] * scale;
-      for (int d = 1; d < 3; d++)
-        to[d * all * corners] = (found[c][d] - to[0] * total[d]) * scale;
-    }
+    for (whole i = 0; i < size; i++)
+      for (whole j = 0; j < size; j++)
+        to[i * size + j] += by_r[i] * b[j * count + line] + by_s[i] * b[(size + j) * count + line];
   }
 }

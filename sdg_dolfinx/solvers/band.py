@@ -18,14 +18,12 @@ _OVERLAP = 2
 """Of a seam with the stretches beside it, in layers of the matrix's graph."""
 
 
-def split_band(
-    prefix: str, matrix: PETSc.Mat, in_band: BoolArray, is_smoothed: BoolArray
-) -> tuple["Stretch", "Seams | None"]:
+def split_band(prefix: str, matrix: PETSc.Mat, in_band: BoolArray) -> tuple["Stretch", "Seams | None"]:
     """The solvers for some of a rank's rows, which may overlap those that the smoother changes. Collective."""
     comm = matrix.comm.tompi4py()
     at_edge = in_band & _reach_other_ranks(matrix) if comm.size > 1 else np.zeros_like(in_band)
     with collectively(comm):
-        stretch = Stretch(f"{prefix}band_", matrix.getDiagonalBlock(), np.flatnonzero(in_band & ~at_edge), is_smoothed)
+        stretch = Stretch(f"{prefix}band_", matrix.getDiagonalBlock(), in_band & ~at_edge)
     if not on_any_rank(comm, at_edge.any()):
         return stretch, None
     seams = at_edge
@@ -40,33 +38,37 @@ class Stretch:
     Args:
         prefix: Of the solver's options.
         block: The rank's diagonal block of the matrix.
-        rows: Positions in that.
-        is_smoothed: The rows on which a step may be other than zero.
+        chosen: Its rows.
     """
 
-    def __init__(self, prefix: str, block: PETSc.Mat, rows: IntArray, is_smoothed: BoolArray) -> None:
-        self.rows = rows
+    def __init__(self, prefix: str, block: PETSc.Mat, chosen: BoolArray) -> None:
+        self.rows = np.flatnonzero(chosen)
         self.solver: Inner | None = None
-        if len(rows):
-            inside = _index_set(rows, block)
+        if len(self.rows):
+            inside, rest = _index_set(self.rows, block), _index_set(np.flatnonzero(~chosen), block)
             self.solver = Inner(prefix, block.createSubMatrix(inside, inside))
-            rest = _index_set(np.flatnonzero(is_smoothed), block)
             offsets, columns, values = block.createSubMatrix(inside, rest).getValuesCSR()
-            # Most of the rest is far away, and need not be read at every iteration.
-            used, columns = np.unique(columns, return_inverse=True)
-            self._coupling = sparse.csr_array((values, columns, offsets), shape=(len(rows), len(used)))
-            self._beside = rest.array[used]
+            self._coupling = sparse.csr_array((values, rest.array[columns], offsets), (len(self.rows), len(chosen)))
 
-    def product(self, step: FloatArray) -> FloatArray:
-        """These rows of the matrix times a step of the smoother."""
-        return self._coupling @ step.take(self._beside) if self.solver else np.empty(0)
-
-    def correct(self, residual: FloatArray, x: FloatArray) -> None:
-        """Solve these rows' equations, given their residual."""
+    def solve(self, b: FloatArray, x: FloatArray, is_alone: bool = False) -> None:
+        """Set these unknowns so that their equations hold. With `is_alone`, all others are known to be zero."""
         if self.solver is not None:
-            self.solver.load.array[:] = residual
+            self.solver.load.array_w[:] = b.take(self.rows) - (0 if is_alone else self._coupling @ x)
             self.solver.solve()
-            x[self.rows] += self.solver.result.array_r
+            x[self.rows] = self.solver.result.array_r
+
+
+class OtherRows:
+    """The rows that have entries but are not in the band. Beside shared cells they are a small part. Collective."""
+
+    def __init__(self, matrix: PETSc.Mat, chosen: BoolArray) -> None:
+        self._rows = np.flatnonzero(chosen)
+        self._matrix = managed(matrix.createSubMatrix(_index_set(self._rows, matrix)))
+        self._product = managed(self._matrix.createVecLeft())
+
+    def subtract_product(self, x: PETSc.Vec, y: FloatArray) -> None:
+        self._matrix.mult(x, self._product)
+        y[self._rows] -= self._product.array_r
 
 
 class Seams:
@@ -102,10 +104,10 @@ def _reach_other_ranks(matrix: PETSc.Mat) -> BoolArray:
     """Which rows have entries outside the diagonal block."""
     x, y = map(managed, matrix.createVecs())
     block = matrix.getDiagonalBlock()
-    own_x, own_y = block.createVecs()
-    own_x.array[:] = x.array[:] = 1 + np.random.default_rng(matrix.comm.rank).random(x.getLocalSize())
+    np.random.default_rng(matrix.comm.rank).random(out=x.array_w)
     matrix.mult(x, y)
-    block.mult(own_x, own_y)
+    own_y = block.createVecLeft()
+    block.mult(PETSc.Vec().createWithArray(x.array, comm=block.comm), own_y)
     return y.array_r != own_y.array_r
 
 

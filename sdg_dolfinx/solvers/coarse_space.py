@@ -7,7 +7,6 @@ from scipy import sparse
 
 from ..arrays import BoolArray, FloatArray, IntArray
 from ..assembly.partial import PartialMatrix
-from ..assembly.sparsity import sparse_matrix
 from ..geometry.cell_maps import QUADRILATERAL
 from ..lifetime import managed
 from ..native import indices, run
@@ -16,7 +15,7 @@ from ..spaces.space import FunctionSpace
 from ..tagging.layout import Layout
 from .grids import Coarsening, Grid
 from .hats import projected_hats
-from .interpolations import Interpolation, from_corners
+from .interpolations import Interpolation, from_rows
 
 LOW_CONTRAST = 30
 """Up to this, a coarse space may overlook small features of the interface."""
@@ -120,26 +119,24 @@ def galerkin_with_shared_cells(galerkin: PETSc.Mat, shared: PartialMatrix, prolo
     prolongation.mult(coarse, numbers)
     vertex, hats = indices(np.rint(numbers.array_r)), QUADRILATERAL.hat_values(*shared.nodes)
 
-    # Shared cells are shifted copies of each other, so they add a 3 × 3 stencil to each row. PETSc skips column -1.
-    neighbours, stencils = np.full(9 * owned, -1, dtype=np.int32), np.zeros(9 * owned)
+    # Shared cells are shifted copies of each other, so they add a 3 × 3 stencil to each row.
+    neighbours, stencils = np.full((owned, 9), -1, dtype=np.int32), np.zeros((owned, 9))
     for element, rows in shared.elements():
         corners = vertex.take(rows.take(hats.argmax(axis=0), axis=1))
         run("add_stencils", len(rows), corners, hats.T @ element @ hats, neighbours, stencils)
-    neighbours = (
-        np.where(neighbours < 0, -1, neighbours + PETSc.IntType(first))
-        if first
-        else neighbours.astype(PETSc.IntType, copy=False)
-    )
 
     offsets, columns, values = galerkin.getValuesCSR()
-    counts = np.diff(offsets)
-    result = managed(sparse_matrix(galerkin.getSizes(), np.stack([counts + 9, counts], axis=1), galerkin.comm))
-    if owned:
-        own_rows = np.arange(first, first + owned, dtype=PETSc.IntType)[:, None]
-        result.setValuesRCV(own_rows, neighbours.reshape(-1, 9), stencils.reshape(-1, 9), PETSc.InsertMode.ADD)
-        result.setValuesCSR(offsets, columns, values, PETSc.InsertMode.ADD)
-    result.assemble()
-    return result
+    columns -= first
+    foreign = np.flatnonzero((columns < 0) | (columns >= owned))
+    ghosts, position = np.unique(columns[foreign], return_inverse=True)
+    columns[foreign] = owned + position
+    local = from_rows(
+        (owned, owned + len(ghosts)),
+        lambda rows: (neighbours[rows], stencils[rows]),
+        most=9,
+        plus=(indices(offsets), indices(columns), values),
+    )
+    return Interpolation(local, first + ghosts).distributed(galerkin.comm.tompi4py())
 
 
 def _from_vertices(
@@ -194,4 +191,4 @@ def _from_vertices(
         values[np.flatnonzero(fixed.take(rows[chunk]))] = 0
         return columns, values
 
-    return Interpolation(from_corners((len(rows), int(free.sum()) + added), entries), ghosts), free
+    return Interpolation(from_rows((len(rows), int(free.sum()) + added), entries), ghosts), free

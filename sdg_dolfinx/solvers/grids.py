@@ -11,7 +11,7 @@ from ..geometry.cell_maps import QUADRILATERAL
 from ..parallel import first_index, look_up
 from ..tagging.layout import Layout
 from .hats import harmonic_mean
-from .interpolations import Interpolation, from_corners
+from .interpolations import Interpolation, from_rows
 
 _THINNEST = 0.1
 """In coarse cells: how far from the interface the vertices around a feature may be that the coarse grid loses."""
@@ -116,7 +116,7 @@ class Coarsening:
         ghosts = self._fill_tables(width * height)
 
         columns = self.coarse.unknowns + len(ghosts)
-        local = from_corners((len(self._rows), columns), self._entries)
+        local = from_rows((len(self._rows), columns), self._entries)
         if fine.extra:
             same = sparse.eye(fine.extra, columns, self.coarse.unknowns - fine.extra, format="csr")
             local = sparse.csr_array(sparse.vstack([local, same], format="csr"))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..arrays import FloatArray, IntArray, sum_runs
+from ..elements.tensor import TensorTable
 from ..geometry import cell_maps
 from ..geometry.cut_cells import PLUS
 from ..geometry.points import Points
@@ -24,11 +25,10 @@ def projected_hats(V: FunctionSpace, cells: IntArray, beta: FloatArray) -> Float
     for batch in batches(layout, CELL, cells[:, None], V._rule):
         points = batch.sides[None]
         assert points.frenet is not None
-        weights, (hats, gradients) = batch.weights * beta[points.material, None], _bent_hats(layout, points, beta)
+        found = _hat_moments(layout, points, V._products(points), batch.weights * beta[points.material, None], beta)
         basis = V._element.coefficients[points.frenet.cell, points.frenet.side]
-        of_rows = basis @ V._products(points).gradient_moments(weights[:, None] * gradients)
-        moments[batch.entity[batch.starts]] += sum_runs(of_rows, batch.starts)
-        np.add.at(integrals, batch.entity, (hats @ weights[..., None])[..., 0])
+        moments[batch.entity[batch.starts]] += sum_runs(basis @ found[:, :-1, :size], batch.starts)
+        integrals[batch.entity[batch.starts]] += sum_runs(found[:, -1, :size], batch.starts)
     position = layout.position[cells]
     return (
         V._element.from_moments(position, beta[layout.side_materials[position]], moments, integrals)
@@ -37,22 +37,26 @@ def projected_hats(V: FunctionSpace, cells: IntArray, beta: FloatArray) -> Float
     )
 
 
-def _bent_hats(layout: Layout, points: Points, beta: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Values of shape (rows, corners, points), and gradients of shape (2, rows, corners, points).
+def _hat_moments(
+    layout: Layout, points: Points, table: TensorTable, weights: FloatArray, beta: FloatArray
+) -> FloatArray:
+    """In each row, ∫ ∇p·∇hat for all products p, and then ∫ hat; shape (rows, products + 1, 4).
 
     Each hat is weighted by the harmonic mean of β on the way to its corner, and all are scaled to sum to one.
     Along a straight edge they then carry a constant flux, so a corner in a soft material leaves a stiff one at rest.
     """
     frenet = points.frenet
     assert frenet is not None
-    kind, shape = layout.cells.type, points.shape
-    ratio = beta[points.material, None] / beta[layout.corner_materials[frenet.cell]]
-    far = np.maximum(np.abs(layout.cut.corner_eta[:, frenet.cell].T), layout.cut.clearance)
+    kind, (rows, count), (_, size, _, lines) = layout.cells.type, points.shape, table.second.shape
+    # A triangle's fourth hat is zero.
+    hats, (far, ratio) = np.zeros((4, 4)), np.ones((2, rows, 4))
+    hats[:, : kind.size] = kind.hats.T
+    ratio[:, : kind.size] = beta[points.material, None] / beta[layout.corner_materials[frenet.cell]]
+    far[:, : kind.size] = np.maximum(np.abs(layout.cut.corner_eta[:, frenet.cell].T), layout.cut.clearance)
     away = frenet.grad_eta * np.where(frenet.side == PLUS, 1, -1)[:, None]
-    frame = reals(cell_maps.reference_gradients(points.shapes, points.reference), (2, 2, *shape))
-    found, given = (
-        np.empty((3, shape[0], kind.size, shape[1])),
-        (points.reference, frame, np.abs(frenet.eta), away, far, ratio),
-    )
-    run("bent_hats", kind.size, kind.hats, *shape, *map(reals, given), found)
-    return found[0], found[1:]
+    frame = cell_maps.reference_gradients(points.shapes, points.reference)
+    given = points.reference, *frame, *table.gradients(), away, (np.abs(frenet.eta), weights)
+    fields, found = [reals(field, (2, rows, count)) for field in given], np.zeros((rows, size**2 + 1, 4))
+    tables = reals(table.first), reals(table.second)
+    run("bent_hat_moments", size, rows, count, lines, *tables, hats, far, ratio, fields, found)
+    return found

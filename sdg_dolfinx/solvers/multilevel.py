@@ -13,13 +13,13 @@ from petsc4py import PETSc
 import numpy as np
 
 from .. import switches
-from ..arrays import BoolArray, FloatArray, IntArray
+from ..arrays import BoolArray, IntArray
 from ..assembly.partial import PartialMatrix
 from ..assembly.stiffness import Stiffness
 from ..lifetime import managed
 from ..parallel import collectively
 from ..spaces.space import FunctionSpace
-from .band import split_band
+from .band import OtherRows, split_band
 from .coarse_space import LOW_CONTRAST, galerkin_with_shared_cells, prolongations, vector_prolongation
 from .inner import Inner
 from .lines import Lines, around_band, lines_of
@@ -84,9 +84,10 @@ class Multilevel:
         else:
             self._prolongation, *self._grids = prolongations(V, stiffness.beta, fixed, kept)
         self._restriction = managed(self._prolongation.transpose(PETSc.Mat()))
-        owned = slice(V.dofmap.index_map.size_local * V.dofmap.bs)
-        self._solved = self._in_band = V._in_band.repeat(V.dofmap.bs)[owned][kept[owned]]
-        self._fixed_rows = np.flatnonzero(fixed[owned][kept[owned]])
+        rows = np.flatnonzero(kept[: V.dofmap.index_map.size_local * V.dofmap.bs])
+        nodes = rows // 2 if V.value_shape else rows
+        self._solved = self._in_band = V._in_band.take(nodes)
+        self._fixed_rows = np.flatnonzero(fixed.take(rows))
         self._line: IntArray | None = None
         self._lines: Lines | None = None
         cells = V._layout.cells
@@ -95,9 +96,9 @@ class Multilevel:
             cells.comm.allreduce(cells.is_stretched[: cells.num_owned].sum()) / cells.cell_map.size_global
         )
         if self._stretched_share:
-            self._line = lines_of(V).repeat(V.dofmap.bs)[owned][kept[owned]]
+            self._line = lines_of(V).take(nodes)
             self._steps = _TWO_STEPS if V.degree < 3 else _THREE_STEPS
-            self._solved = self._in_band | around_band(V).repeat(V.dofmap.bs)[owned][kept[owned]]
+            self._solved = self._in_band | around_band(V).take(nodes)
 
     def defaults(self, direct: dict[str, Any], symmetric: bool) -> dict[str, Any]:
         """Options of the inner solvers, given those of a direct solver."""
@@ -148,7 +149,7 @@ class Multilevel:
         if self._rigid_modes is not None:
             galerkin.setNearNullSpace(self._rigid_modes)
         self._coarse = Inner(f"{prefix}coarse_", galerkin, self._grids)
-        self._stretch, self._seams = split_band(prefix, matrix, self._solved, ~self._in_band)
+        self._stretch, self._seams = split_band(prefix, matrix, self._solved)
 
     def _set_up_smoother(self, prefix: str, assembled: PETSc.Mat) -> None:
         smoother = Inner(prefix, assembled)
@@ -157,9 +158,9 @@ class Multilevel:
         smoother.ksp.getPC().apply(work, weights)
         if self._shared is not None:
             # PETSc gives an empty row the weight 1.
-            assembled.getDiagonal(work)
-            weights.reciprocal()
-            weights.array[work.array_r == 0] = 0
+            has_entries = assembled.getDiagonal(work).array_r != 0
+            self._other_rows = OtherRows(assembled, has_entries & ~self._in_band)
+            np.divide(has_entries, weights.array_r, out=weights.array)
             self._shared.add_row_norms(weights.array)
             weights.reciprocal()
         # Rows beside a Dirichlet boundary have lost entries, and constrained ones have no others.
@@ -182,8 +183,8 @@ class Multilevel:
         self._correct_from_coarse_space(b, x)
         self._correct_seams(b, x)
         for step in reversed(self._steps):
-            on_stretch = self._smooth(b, x, step)
-        self._stretch.correct(on_stretch - first * self._stretch.product(self._residual.array_r), x.array)
+            self._smooth(b, x, step)
+        self._stretch.solve(b.array_r, x.array)
 
     # The cycle is symmetric where the matrix is, and otherwise still close to the inverse of the transpose.
     applyTranspose = apply
@@ -191,7 +192,7 @@ class Multilevel:
     def start(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Solve the stretches alone. From this start, CG keeps them solved, which saves half their solves."""
         x.zeroEntries()
-        self._stretch.correct(b.array_r[self._stretch.rows], x.array)
+        self._stretch.solve(b.array_r, x.array, is_alone=True)
 
     def _correct_seams(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         if self._seams is not None:
@@ -208,15 +209,18 @@ class Multilevel:
         coarse.solve()
         self._prolongation.multAdd(coarse.result, x, x)
 
-    def _smooth(self, b: PETSc.Vec, x: PETSc.Vec, step: float) -> FloatArray:
-        """Take a Jacobi step, whose direction replaces the residual. Returns the stretch's residual before it."""
+    def _smooth(self, b: PETSc.Vec, x: PETSc.Vec, step: float) -> None:
+        """Take a Jacobi step. It needs no residual in the band."""
         residual = self._residual
-        self._matrix.mult(x, residual)
-        residual.aypx(-1, b)
-        on_stretch = residual.array_r[self._stretch.rows]
+        if self._shared is None:
+            self._matrix.mult(x, residual)
+            residual.aypx(-1, b)
+        else:
+            b.copy(residual)
+            self._shared.add_product(x, residual, factor=-1)
+            self._other_rows.subtract_product(x, residual.array)
         self._weigh(residual, residual)
         x.axpy(step, residual)
-        return on_stretch
 
     def _weigh(self, residual: PETSc.Vec, step: PETSc.Vec) -> None:
         on_lines = None if self._lines is None else self._lines.step(residual.array_r[self._lines.rows])

@@ -250,7 +250,7 @@ class System:
         except SingularCellError:
             self._may_condense, self._condensed = False, None
             return None
-        units = self._units if condensed.kept.all() else self._units[condensed.kept[: len(self._units)]]
+        units = self._units if condensed.kept.all() else self._units.compress(condensed.kept[: len(self._units)])
         return Operators(condensed.matrix, condensed.matrix, units, complete=condensed.complete_matrix)
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, integrated: Residual) -> None:

@@ -1,0 +1,108 @@
+/* Points in cells, in reference and in Frenet coordinates. */
+
+/* Newton's method for the reference coordinates of x, (2, rows, n).
+   terms: (4, 2, rows), of the bilinear map; out: (2, rows, n) */
+void reference_points(whole rows, whole n, const double *terms, const double *x, double *out) {
+  const whole all = rows * n;
+  for (whole r = 0; r < rows; r++) {
+    double t[4][2];
+    for (int k = 0; k < 8; k++)
+      t[k / 2][k % 2] = terms[k * rows + r];
+    const int is_affine = t[3][0] == 0 && t[3][1] == 0;
+    for (whole i = r * n; i < (r + 1) * n; i++) {
+      double at[2] = {0.5, 0.5};
+      for (int step = 0; step < 30; step++) {
+        double gap[2], by_x[2], by_y[2], moved = 0;
+        for (int d = 0; d < 2; d++) {
+          by_x[d] = t[1][d] + t[3][d] * at[1], by_y[d] = t[2][d] + t[3][d] * at[0];
+          gap[d] = (x[d * all + i] - t[0][d]) - (by_x[d] * at[0] + t[2][d] * at[1]);
+        }
+        const double area = by_x[0] * by_y[1] - by_x[1] * by_y[0];
+        const double way[2] = {(gap[0] * by_y[1] - gap[1] * by_y[0]) / area, (by_x[0] * gap[1] - by_x[1] * gap[0]) / area};
+        for (int d = 0; d < 2; d++) {
+          /* Far outside a distorted cell the map has no inverse; the bound keeps such points finite. */
+          const double next = isnan(way[d]) ? at[d] : clamped(at[d] + way[d], -1e3, 1e3);
+          moved += fabs(next - at[d]);
+          at[d] = next;
+        }
+        if (is_affine || moved < 1e-9)
+          break;
+      }
+      out[i] = at[0], out[all + i] = at[1];
+    }
+  }
+}
+
+/* out: (6, all), at i: eta, xi and their gradients */
+static inline void set_frenet(const double *frame, double eta, double xi, whole all, whole i, double *out) {
+  const double rate = 1 / (frame[6] * (1 + eta * frame[7]));
+  const double found[6] = {eta, xi, frame[4], frame[5], frame[2] * rate, frame[3] * rate};
+  for (int k = 0; k < 6; k++)
+    out[k * all + i] = found[k];
+}
+
+/* The inverse Frenet map at x, (2, rows, n). ends: (cells, 2, 5), at each end of a cell's interval xi, the point and the
+   tangent; out: (6, rows, n) */
+void frenet_points(const double *curves, const double *panels, whole rows, const whole *curve, whole n,
+                   const whole *cell, const double *ends, const double *x, double *out) {
+  const whole all = rows * n;
+  for (whole r = 0; r < rows; r++) {
+    const double *first = ends + 10 * cell[r], *last = first + 5, width = last[0] - first[0];
+    for (whole i = r * n; i < (r + 1) * n; i++) {
+      const double px = x[i], py = x[all + i];
+      const double ahead = (px - first[1]) * first[3] + (py - first[2]) * first[4];
+      const double behind = (px - last[1]) * last[3] + (py - last[2]) * last[4];
+      out[all + i] = foot(curves, panels, curve[r], px, py, first[0] + width * clamped(ahead / (ahead - behind), 0, 1),
+                          first[0] - 1e-3 * width, last[0] + 1e-3 * width);
+    }
+    for (whole i = r * n; i < (r + 1) * n; i++) {
+      double f[8];
+      frame_at(curves, panels, curve[r], out[all + i], f);
+      set_frenet(f, (x[i] - f[0]) * f[4] + (x[all + i] - f[1]) * f[5], out[all + i], all, i, out);
+    }
+  }
+}
+
+/* Points at n fractions of the way across each of `count` normal lines in each strip. xi: (rows, count);
+   frames: the five fields of a frame there; extent: (2, rows, count); side, width: (rows,);
+   out: (9, rows, count * n), as above, and then the position, clear of the curve, and the area element */
+void fill_lines(whole rows, whole count, whole n, const double *across, const whole *side, const double *width,
+                const double *xi, const double **frames, const double *extent, double clearance, double *out) {
+  const whole lines = rows * count, all = lines * n;
+  for (whole line = 0; line < lines; line++) {
+    double f[8] = {[6] = frames[3][line], [7] = frames[4][line]};
+    for (int k = 0; k < 6; k++)
+      f[k] = frames[k / 2][k % 2 * lines + line];
+    const double sign = 2 * side[line / count] - 1, low = extent[line], depth = extent[lines + line] - low;
+    for (whole i = line * n; i < (line + 1) * n; i++) {
+      const double eta = low + depth * across[i - line * n], clear = sign * eta < clearance ? sign * clearance : eta;
+      set_frenet(f, eta, xi[line], all, i, out);
+      out[6 * all + i] = f[0] + clear * f[4], out[7 * all + i] = f[1] + clear * f[5];
+      out[8 * all + i] = width[line / count] * depth * f[6] * (1 + eta * f[7]);
+    }
+  }
+}
+
+/* The least and the greatest distance inside a convex cell along lines, (2, rows, n), from their origins along their
+   directions, each (2, rows, n). The cells have outward normals and a point on each edge, each (2, edges, cells). */
+void extents(whole rows, whole n, const whole *cell, const double *origin, const double *direction, whole edges,
+             whole cells, const double *normals, const double *starts, const double *bounds, double *out) {
+  const whole all = rows * n, other = edges * cells;
+  for (whole r = 0; r < rows; r++)
+    for (whole i = r * n; i < (r + 1) * n; i++) {
+      const double bound = bounds[cell[r]];
+      double low = -bound, high = bound;
+      for (whole e = cell[r]; e < other; e += cells) {
+        const double rate = normals[e] * direction[i] + normals[other + e] * direction[all + i];
+        const double room =
+            normals[e] * (starts[e] - origin[i]) + normals[other + e] * (starts[other + e] - origin[all + i]);
+        /* An edge along the line bounds nothing. */
+        if (rate < -1e-12 && room / rate > low)
+          low = room / rate;
+        if (rate > 1e-12 && room / rate < high)
+          high = room / rate;
+      }
+      out[i] = low = low < bound ? low : bound;
+      out[all + i] = high > low ? high : low;
+    }
+}
