@@ -41,7 +41,7 @@ _GAMG = {
 }
 
 # A stretched bilinear cell has entries of a quarter of the diagonal in its weak direction too.
-_ACROSS_ONLY = {"pc_gamg_threshold": 0.35, "pc_gamg_threshold_scale": 0.5}
+_ACROSS_ONLY = {"pc_gamg_threshold": 0.31, "pc_gamg_threshold_scale": 0.3}
 
 # An aggregate of one vertex cannot turn, which leaves an empty row. Gauss-Seidel and plain pivots fail on that.
 _WITH_ROTATIONS = {
