@@ -1,5 +1,6 @@
 """Where curves cross, touch, end on each other, or come close."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -43,32 +44,51 @@ class _Heights(NamedTuple):
     """Whether the foot lies on the other segment itself."""
 
 
-class Contacts:
-    """The common points of segments, up to a tolerance; and the necks between them, up to the gap `widest`.
+class Contacts(NamedTuple):
+    """The common points of segments, and the necks between them.
 
     Attributes:
         segment, t: The contacts, each once for either of its segments. Some may be found twice.
         necks: Between segments of which at least one is curved.
     """
 
-    def __init__(self, curves: CurveSet, segments: Segments, tolerance: float, widest: float) -> None:
-        self._curves, self._segments, self._tolerance = curves, segments, tolerance
-        self._found: list[tuple[IntArray, FloatArray]] = [(np.empty(0, dtype=int), np.empty(0))]
-        self.necks = NO_NECKS
-        short, long = self._close_pairs(widest)
-        if len(short):
-            self._find_ends(np.concatenate([short, long]), np.concatenate([long, short]))
-            self._find_inner(short, long, widest)
-        self.segment, self.t = (np.concatenate(part) for part in zip(*self._found))
+    segment: IntArray
+    t: FloatArray
+    necks: Necks
 
-    def _close_pairs(self, widest: float) -> tuple[IntArray, IntArray]:
+    @classmethod
+    def of(cls, curves: CurveSet, segments: Segments, tolerance: float, widest: float, share: slice) -> "Contacts":
+        """Up to a tolerance, and up to the gap `widest`; of the pairs whose longer segment is in this share."""
+        search = _Search(curves, segments, tolerance)
+        short, long = search.close_pairs(widest, share)
+        if len(short):
+            search.find_ends(np.concatenate([short, long]), np.concatenate([long, short]))
+            search.find_inner(short, long, widest)
+        segment, t = map(np.concatenate, zip(*search.found))
+        return cls(segment, t, search.necks)
+
+    @classmethod
+    def joined(cls, shares: Sequence["Contacts"]) -> "Contacts":
+        segment, t, necks = zip(*shares)
+        return cls(np.concatenate(segment), np.concatenate(t), Necks(*map(np.hstack, zip(*necks))))
+
+
+class _Search:
+    def __init__(self, curves: CurveSet, segments: Segments, tolerance: float) -> None:
+        self._curves, self._segments, self._tolerance = curves, segments, tolerance
+        self.found: list[tuple[IntArray, FloatArray]] = [(np.empty(0, dtype=int), np.empty(0))]
+        self.necks = NO_NECKS
+
+    def close_pairs(self, widest: float, share: slice) -> tuple[IntArray, IntArray]:
         """The shorter and the longer segment of each."""
         segments, straight = self._segments, self._curves.is_straight[self._segments.curve]
         lengths, middles, curve = segments.lengths, segments.middles, segments.curve
         margin = 4 * self._tolerance
-        long, short = pairs_within(segments.tree, middles, 1.05 * lengths + margin + widest * (not straight.all()))
-        rank = np.argsort(np.argsort(lengths, kind="stable"))
-        short, long = (rows[rank[short] < rank[long]] for rows in (short, long))
+        radii = 1.05 * lengths[share] + margin + widest * (not straight.all())
+        long, short = pairs_within(segments.tree, middles[:, share], radii)
+        long += share.start
+        is_shorter = (lengths[short] < lengths[long]) | ((lengths[short] == lengths[long]) & (short < long))
+        short, long = short[is_shorter], long[is_shorter]
 
         # One curve meets itself only after it has turned back.
         way = np.cumsum(lengths) - lengths / 2
@@ -108,9 +128,9 @@ class Contacts:
 
     def _add(self, own: IntArray, t: FloatArray, other: IntArray, heights: _Heights) -> None:
         meets = heights.is_over & (np.abs(heights.value) <= self._tolerance)
-        self._found += [(own[meets], t[meets]), (other[meets], heights.foot[meets])]
+        self.found += [(own[meets], t[meets]), (other[meets], heights.foot[meets])]
 
-    def _find_ends(self, own: IntArray, other: IntArray) -> None:
+    def find_ends(self, own: IntArray, other: IntArray) -> None:
         """The ends of curves that lie on others. Where two run together, these are their only contacts."""
         curve = np.concatenate([[-1], self._segments.curve, [-1]])
         for end in (0, 1):
@@ -131,7 +151,7 @@ class Contacts:
         guess = mix(ends[0], ends[1], values[0] / (values[0] - values[1]))
         return find_roots(residual, negative, positive, guess, 1e-11 * (ends[1] - ends[0]) + 4 * EPS * np.abs(guess))
 
-    def _find_inner(self, own: IntArray, other: IntArray, widest: float) -> None:
+    def find_inner(self, own: IntArray, other: IntArray, widest: float) -> None:
         low, high = self._segments.t[:, own]
         t = np.array([low, (low + high) / 2, high])
         sampled = self._heights(np.tile(own, 3), t.ravel(), np.tile(other, 3))

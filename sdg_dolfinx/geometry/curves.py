@@ -129,16 +129,18 @@ class CurveSet:
         self.panel_curve = np.repeat(np.arange(len(counts)), counts)
         self.panel_start = np.concatenate([*(c.breaks[:-1] for c in curves), zeros])
         self.panel_end = np.concatenate([*(c.breaks[1:] for c in curves), lengths])
-        straight = np.zeros((SPLINE_DEGREE + 1, 2, len(lengths)))
-        straight[:2] = sides[:, 0], (sides[:, 1] - sides[:, 0]) / lengths
-        self._coefficients = np.concatenate([*(c.coefficients for c in curves), straight], axis=2)
+        self._panel_rows = np.zeros((len(self.panel_start), 1 + 2 * (SPLINE_DEGREE + 1)))
+        self._panel_rows[:, 0], coefficients = self.panel_start, self._coefficients
+        for curve, first in zip(curves, self._first_panel):
+            coefficients[..., first : first + len(curve.breaks) - 1] = curve.coefficients
+        coefficients[:2, :, self._first_panel[len(curves)] :] = sides[:, 0], (sides[:, 1] - sides[:, 0]) / lengths
         ends = self._first_panel[:-1], self._first_panel[1:] - 1
         self._curve_rows = np.stack([self.start, self.period, self.closed, *ends], axis=1)
-        self._pack_panels()
 
-    def _pack_panels(self) -> None:
-        powers = self._coefficients.reshape(2 * (SPLINE_DEGREE + 1), -1)
-        self._panel_rows = reals(np.vstack([self.panel_start, powers]).T)
+    @property
+    def _coefficients(self) -> FloatArray:
+        """A view of the kernels' table, shaped as those of a `Curve`."""
+        return self._panel_rows[:, 1:].reshape(-1, SPLINE_DEGREE + 1, 2).transpose(1, 2, 0)
 
     def run(self, kernel: str, curve: IntArray, shape: tuple[int, ...], *arguments: Any) -> None:
         """Call a kernel that begins with the tables of the curves, a count, and that many of their numbers."""
@@ -148,13 +150,13 @@ class CurveSet:
     def moved(self, shift: FloatArray, distance: FloatArray) -> "CurveSet":
         """Each curve shifted by its vector, shape (2, curves), and toward its plus side by up to its tiny distance."""
         twin, curve = copy(self), self.panel_curve
-        twin._coefficients = coefficients = self._coefficients.copy()
+        twin._panel_rows = self._panel_rows.copy()
+        coefficients = twin._coefficients
         coefficients[0] += shift[:, curve]
         if distance.any():
             velocity = coefficients[1:] * np.arange(1, SPLINE_DEGREE + 1)[:, None, None]
             fastest = np.maximum.reduceat(length(velocity[0]), self._first_panel[:-1])
             coefficients[:-1] += (distance / fastest)[curve] * turn_right(velocity.swapaxes(0, 1)).swapaxes(0, 1)
-        twin._pack_panels()
         return twin
 
     def __len__(self) -> int:

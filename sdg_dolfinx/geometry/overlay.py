@@ -22,6 +22,8 @@ _SAMPLE = 0.4137
 class Overlay:
     """Of shapes that overlap, the one that lies wholly inside more of the others shows; among equals, the later one.
 
+    The search for contacts is most of the work, so ranks may share it: see `contacts`, and then `arrangement`.
+
     Args:
         outlines: Of the shapes.
         materials: Of each, ascending from 0. The outside gets the next.
@@ -30,14 +32,13 @@ class Overlay:
         precision: Curves within its tolerance of each other are taken to meet.
 
     Attributes:
-        crossing_shapes, crossing_points: Where an outline crosses itself, which spoils the result around it.
+        crossing_shapes, crossing_points: Where an outline crosses itself, which spoils the arrangement around it.
     """
 
     def __init__(
         self, outlines: Sequence[Outline], materials: IntArray, box: FloatArray, size: float, precision: Precision
     ) -> None:
-        self._precision, tolerance = precision, precision.tolerance
-        self._count, self._box, self._tolerance = len(outlines), box, tolerance
+        self._count, self._box, self._precision, self._tolerance = len(outlines), box, precision, precision.tolerance
         self._materials = np.append(materials, materials[-1] + 1)
         if len(outlines) > 1 and not all(outline.is_bounded for outline in outlines):
             # Cut along this frame, no run has one pair of sides in the mesh and a meaningless one outside it.
@@ -50,8 +51,16 @@ class Overlay:
         self._shape_of_curve = np.tile(np.arange(len(outlines)), 2).repeat(counts)
         self._is_bounded = np.array([outline.is_bounded for outline in outlines[: self._count]])
 
-        whole = segment(curves, box, size / 2)
-        contacts = Contacts(curves, whole, tolerance, WIDEST_NECK * size)
+        self._whole, self._size = segment(curves, box, size / 2), size
+
+    def contacts(self, share: int, shares: int) -> Contacts:
+        """One of some equal shares of them."""
+        first, end = (len(self._whole) * k // shares for k in (share, share + 1))
+        return Contacts.of(self._curves, self._whole, self._tolerance, WIDEST_NECK * self._size, slice(first, end))
+
+    def arrangement(self, contacts: Contacts) -> Arrangement:
+        """Given all contacts. It refers to this object, so keeping it here would make a cycle."""
+        curves, whole, tolerance, outlines = self._curves, self._whole, self._tolerance, self._outlines
         self._segments, parent, run = _split_at(contacts, curves, whole, tolerance)
         self._shape = self._shape_of_curve[self._segments.curve]
         self._find_crossings(Ends.of(self._segments, run, tolerance))
@@ -63,11 +72,8 @@ class Overlay:
         labels = Labels(*(values[is_visible] for values in (run, materials, is_shared, is_shared, grain)))
         shows = (np.bincount(parent, is_visible, len(whole)) > 0)[contacts.necks.segments].all(axis=0)
         necks = Necks(*(values[..., shows] for values in contacts.necks))
-        self._visible = self._segments.select(is_visible), labels, int(self._materials[-1]) + 1, necks
-
-    def arrangement(self) -> Arrangement:
-        """The result. It refers to this object, so keeping it here would make a cycle."""
-        return Arrangement(self._curves, *self._visible, self._precision, self._material_at)
+        visible, count = self._segments.select(is_visible), int(self._materials[-1]) + 1
+        return Arrangement(curves, visible, labels, count, necks, self._precision, self._material_at)
 
     def _find_crossings(self, ends: Ends) -> None:
         """Around a point where an outline only touches itself, it arrives and leaves by turns."""

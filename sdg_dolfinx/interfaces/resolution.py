@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from ..arrays import FloatArray, IntArray, length, mix, place
 from ..geometry import fitting
 from ..geometry.arrangement import SAME_POINT, Arrangement
+from ..geometry.contacts import Contacts
 from ..geometry.curves import MAX_CURVES, GeometryError, Outline
 from ..geometry.images import Image
 from ..geometry.overlay import Overlay
@@ -89,7 +90,10 @@ def _overlaid(
     while True:
         with collectively(mesh.comm):
             overlay = Overlay(outlines, materials, mesh.box, mesh.widest, precision)
-            arrangement = overlay.arrangement()
+            contacts = overlay.contacts(mesh.comm.rank, mesh.comm.size)
+        contacts = Contacts.joined(mesh.comm.allgather(contacts))
+        with collectively(mesh.comm):
+            arrangement = overlay.arrangement(contacts)
         shape, x = materials[overlay.crossing_shapes], overlay.crossing_points
         # A level set's continuations may cross outside the mesh, and its smooth fits within.
         matters = ~np.isin(shape, list(samplers)) | mesh.holds(x, arrangement.tolerance)
