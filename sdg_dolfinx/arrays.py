@@ -57,6 +57,14 @@ def at_dofs(values: FloatArray | BoolArray, dofs: IntArray) -> FloatArray:
     return found * (dofs >= 0) if dofs.size and dofs.min() < 0 else found
 
 
+def taken(rows: IntArray | BoolArray | slice, *arrays: FloatArray) -> list[FloatArray]:
+    """`array[..., rows]` of each. That is slow, and so is all work on its result, whose last axis it lays out first."""
+    if isinstance(rows, slice):
+        return [array[..., rows] for array in arrays]
+    rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+    return [array.take(rows, axis=-1) for array in arrays]
+
+
 def chunks(count: int, step: int) -> list[slice]:
     """Slices that cover range(count)."""
     return [slice(start, start + step) for start in range(0, count, step)]

@@ -8,6 +8,7 @@ from scipy.sparse.csgraph import connected_components
 from sdg_dolfinx import CutMesh, arrays, native
 from sdg_dolfinx.elements.tensor import TensorTable
 from sdg_dolfinx.geometry import cell_maps
+from sdg_dolfinx.geometry.arcs import STRAIGHT, Arcs
 from sdg_dolfinx.geometry.curves import Curve, CurveSet
 from sdg_dolfinx.geometry.shapes import Circle
 from sdg_dolfinx.products import Product, add_integrals
@@ -39,6 +40,15 @@ def test_curves():
     np.testing.assert_allclose(feet, t, atol=1e-12)
 
 
+def test_arcs():
+    curves, s, ends = CurveSet([*Circle((0, 0), 3)._parts]), RNG.random((2, 4)), RNG.random((2, 2, 2))
+    found = Arcs(np.array([0, STRAIGHT]), np.array([[1, 0], [1.5, 1]]), ends).at(curves, s, 2)
+    on_circle = 3 * np.exp(1j * (1 + s[0] / 2)) * 0.5j ** np.arange(3)[:, None]
+    start, end = ends[0, :, 1] + 1j * ends[1, :, 1]
+    on_line = [start + (end - start) * s[1], end - start + 0 * s[1], 0 * s[1]]
+    np.testing.assert_allclose(found[:, 0] + 1j * found[:, 1], np.stack([on_circle, on_line], axis=1), atol=1e-12)
+
+
 def test_extents():
     corners, angles = cell_maps.TRIANGLE.corners[..., None], RNG.uniform(0, 7, (1, 50))
     origin, way, found = (
@@ -53,7 +63,7 @@ def test_extents():
     assert (found[0] < 0).all() and (found[1] > 0).all()
 
 
-@pytest.mark.parametrize(("size", "lines", "each"), [(2, 1, 1), (4, 7, 5), (10, 70, 1)])
+@pytest.mark.parametrize(("size", "lines", "each"), [(3, 1, 1), (2, 1, 2), (4, 7, 5), (10, 70, 1)])
 @pytest.mark.parametrize("direction", [None, 1])
 def test_tables(size, lines, each, direction):
     gradients = RNG.random((2, 2, 3, lines * each))

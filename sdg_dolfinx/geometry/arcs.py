@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import EPS, BoolArray, FloatArray, IntArray, cross, dot, gaps, gauss, length, mix
+from ..arrays import EPS, BoolArray, FloatArray, IntArray, cross, dot, gaps, gauss, length, mix, taken
+from ..native import reals
 from .curves import CurveSet, Frame
 from .cut_cells import STRIP_POINTS
 from .roots import find_roots
@@ -44,7 +45,7 @@ class Arcs(NamedTuple):
         return cls(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts)))
 
     def select(self, rows: IntArray | BoolArray | slice) -> "Arcs":
-        return Arcs(self.curve[rows], self.t[:, rows], self.x[:, :, rows])
+        return Arcs(*taken(rows, *self))
 
     def reversed_where(self, chosen: BoolArray) -> "Arcs":
         return Arcs(self.curve, np.where(chosen, self.t[::-1], self.t), np.where(chosen, self.x[:, ::-1], self.x))
@@ -55,15 +56,10 @@ class Arcs(NamedTuple):
 
     def at(self, curves: CurveSet, s: FloatArray, order: int = 1) -> FloatArray:
         """Positions and derivatives by s, shape (order + 1, 2, arcs, points), at s of shape (arcs or 1, points)."""
-        s = np.broadcast_to(s, (len(self.curve), s.shape[-1]))
-        values = np.zeros((order + 1, 2, *s.shape))
-        values[0] = mix(self.x[:, 0, :, None], self.x[:, 1, :, None], s)
-        values[1:2] = self.chords[..., None]
-        if len(bent := np.flatnonzero(self.curve != STRAIGHT)):
-            first, last = self.t[:, bent, None]
-            scales = (last - first) ** np.arange(order + 1)[:, None, None, None]
-            values[:, :, bent] = scales * curves.derivatives(self.curve[bent, None], mix(first, last, s[bent]), order)
-        return values
+        found = np.empty((order + 1, 2, len(self.curve), s.shape[-1]))
+        given = reals(self.t), reals(self.x), s.shape[-1], reals(s, found.shape[2:])
+        curves.run("arc_points", self.curve, self.curve.shape, *given, order, found)
+        return found
 
     def part(self, curves: CurveSet, start: FloatArray, end: FloatArray) -> "Arcs":
         """Of each, from one s to another."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import EPS, BoolArray, FloatArray, IntArray, cross, dot, length
+from ..arrays import EPS, BoolArray, FloatArray, IntArray, cross, dot, length, taken
 from ..diagnostics import check_memory
 from . import cell_maps
 from .curves import CurveSet
@@ -41,7 +41,7 @@ class Segments:
         return cls(curve, t, *curves.derivatives(curve, t, 1))
 
     def select(self, rows: IntArray | BoolArray) -> "Segments":
-        return Segments(self.curve[rows], self.t[:, rows], self.x[..., rows], self.velocity[..., rows])
+        return Segments(*taken(rows, self.curve, self.t, self.x, self.velocity))
 
     def __len__(self) -> int:
         return len(self.curve)

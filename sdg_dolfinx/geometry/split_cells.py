@@ -19,6 +19,7 @@ from ..arrays import (
     length,
     mix,
     rows_of,
+    taken,
     turn_right,
 )
 from . import cell_maps
@@ -118,7 +119,7 @@ class SplitCells:
 
     def _rulings(self, rows: IntArray, s: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The two ends of straight lines across some trapezoids, each with its derivative by s."""
-        lead, other, up = self._lead.select(rows), self._other.select(rows), self._up[:, rows, None]
+        lead, other, up = self._lead.select(rows), self._other.select(rows), self._up.take(rows, axis=1)[..., None]
         near = lead.at(self.curves, s)
         s, rate = np.broadcast_to(s, near.shape[2:]).copy(), np.ones(near.shape[2:])
         if len(bent := np.flatnonzero(lead.curve != STRAIGHT)):
@@ -179,7 +180,8 @@ class SplitCells:
 
     def _coordinates(self, piece: IntArray, x: FloatArray) -> tuple[FloatArray, FloatArray]:
         frames = self.frames
-        way, axis = x - frames.centre[:, piece, None], frames.axis[:, piece, None]
+        centre, axis = taken(piece[:, None], frames.centre, frames.axis)
+        way = x - centre
         gradients = np.array([axis, turn_right(axis)])
         local = np.array([dot(way, gradient) for gradient in gradients])
         if len(bent := np.flatnonzero(frames.curve[piece] != STRAIGHT)):
@@ -197,7 +199,7 @@ class SplitCells:
     def points(self, piece: IntArray, x: FloatArray, room: FloatArray | None = None) -> PiecePoints:
         """At positions of shape (2, rows, points) in these pieces."""
         local, gradients = self._coordinates(piece, x)
-        low, high = self.frames.box[:, :, piece, None]
+        low, high = self.frames.box.take(piece[:, None], axis=-1)
         most = 0.01 * self.size[piece, None]
         room = most if room is None else np.minimum(room, most)
         return PiecePoints(piece, (local - low) / (high - low), gradients / (high - low)[:, None], room)
@@ -209,9 +211,11 @@ class SplitCells:
         moments = np.zeros((6, count))
         for chunk in chunks(len(self.patch_piece), _CHUNK):
             piece, x, area, _ = self.fill(chunk, nodes, nodes)
-            a, b = x - origin[:, piece, None]
+            a, b = x - origin.take(piece[:, None], axis=1)
             terms = np.array([np.ones_like(a), a, b, a * a, a * b, b * b]) * area * np.outer(weights, weights).ravel()
-            np.add.at(moments.T, piece, terms.sum(axis=2).T)
+            # In one order on every rank: round-off turns the axes of a square, and a ghost's must be its owner's.
+            for moment, (first, second, third, fourth) in zip(moments, terms.swapaxes(1, 2)):
+                np.add.at(moment, piece, first + second + third + fourth)
         self.area = moments[0]
         _, a, b, aa, ab, bb = moments / self.area
         angle = np.arctan2(2 * (ab - a * b), (aa - a * a) - (bb - b * b)) / 2
@@ -220,13 +224,14 @@ class SplitCells:
         return self.frames._replace(box=self._boxes(np.arange(len(self.patch_piece))))
 
     def _boxes(self, patches: IntArray) -> FloatArray:
-        low, high = (np.full((len(self), 2), start) for start in (np.inf, -np.inf))
+        low, high = (np.full((2, len(self)), start) for start in (np.inf, -np.inf))
         for chunk in chunks(len(patches), _CHUNK):
             piece, x, _, _ = self.fill(patches[chunk], np.linspace(0, 1, 3), np.linspace(0, 1, 2))
             local = self._coordinates(piece, x)[0]
-            np.minimum.at(low, piece, local.min(axis=2).T)
-            np.maximum.at(high, piece, local.max(axis=2).T)
-        return np.array([low.T, high.T])
+            for k, values in enumerate(local):
+                np.minimum.at(low[k], piece.repeat(x.shape[2]), values.ravel())
+                np.maximum.at(high[k], piece.repeat(x.shape[2]), values.ravel())
+        return np.array([low, high])
 
     def _bend_pieces(self, arrangement: Arrangement) -> None:
         """Across a thin coat a function changes by as much as over a whole cell, which x and y cannot follow."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray, IntArray, chunks, cross, is_new, length, run_ends
+from ..arrays import BoolArray, FloatArray, IntArray, chunks, cross, is_new, length, run_ends, taken
 from ..diagnostics import check_memory
 from . import cell_maps
 from .arcs import STRAIGHT, Arcs, cut_by_lines
@@ -42,7 +42,7 @@ class Leaves(NamedTuple):
     direction: FloatArray
 
     def select(self, rows: IntArray | BoolArray) -> "Leaves":
-        return Leaves(*(values[..., rows] for values in self))
+        return Leaves(*taken(rows, *self))
 
 
 class LeafArcs(NamedTuple):

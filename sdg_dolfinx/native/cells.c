@@ -18,7 +18,8 @@ void reference_points(whole rows, whole n, const double *terms, const double *x,
           gap[d] = (x[d * all + i] - t[0][d]) - (by_x[d] * at[0] + t[2][d] * at[1]);
         }
         const double area = by_x[0] * by_y[1] - by_x[1] * by_y[0];
-        const double way[2] = {(gap[0] * by_y[1] - gap[1] * by_y[0]) / area, (by_x[0] * gap[1] - by_x[1] * gap[0]) / area};
+        const double way[2] = {(gap[0] * by_y[1] - gap[1] * by_y[0]) / area,
+                               (by_x[0] * gap[1] - by_x[1] * gap[0]) / area};
         for (int d = 0; d < 2; d++) {
           /* Far outside a distorted cell the map has no inverse; the bound keeps such points finite. */
           const double next = isnan(way[d]) ? at[d] : clamped(at[d] + way[d], -1e3, 1e3);
@@ -41,24 +42,28 @@ static inline void set_frenet(const double *frame, double eta, double xi, whole 
     out[k * all + i] = found[k];
 }
 
-/* The inverse Frenet map at x, (2, rows, n). ends: (cells, 2, 5), at each end of a cell's interval xi, the point and the
-   tangent; out: (6, rows, n) */
+/* The inverse Frenet map at x, (2, rows, n). ends: (cells, 2, 5), xi, the point and the tangent at each end of a
+   cell's interval; out: (6, rows, n) */
 void frenet_points(const double *curves, const double *panels, whole rows, const whole *curve, whole n,
                    const whole *cell, const double *ends, const double *x, double *out) {
   const whole all = rows * n;
-  for (whole r = 0; r < rows; r++) {
-    const double *first = ends + 10 * cell[r], *last = first + 5, width = last[0] - first[0];
-    for (whole i = r * n; i < (r + 1) * n; i++) {
+  for (whole start = 0; start < all; start += FEET) {
+    const whole end = start + FEET < all ? start + FEET : all;
+    Foot feet[FEET];
+    for (whole i = start; i < end; i++) {
+      const double *first = ends + 10 * cell[i / n], *last = first + 5, width = last[0] - first[0];
       const double px = x[i], py = x[all + i];
       const double ahead = (px - first[1]) * first[3] + (py - first[2]) * first[4];
       const double behind = (px - last[1]) * last[3] + (py - last[2]) * last[4];
-      out[all + i] = foot(curves, panels, curve[r], px, py, first[0] + width * clamped(ahead / (ahead - behind), 0, 1),
-                          first[0] - 1e-3 * width, last[0] + 1e-3 * width);
+      const double guess = first[0] + width * clamped(ahead / (ahead - behind), 0, 1);
+      feet[i - start] = (Foot){curve[i / n], px, py, guess, first[0] - 1e-3 * width, last[0] + 1e-3 * width};
     }
-    for (whole i = r * n; i < (r + 1) * n; i++) {
+    find_feet(curves, panels, end - start, feet);
+    for (whole i = start; i < end; i++) {
+      const Foot *foot = feet + i - start;
       double f[8];
-      frame_at(curves, panels, curve[r], out[all + i], f);
-      set_frenet(f, (x[i] - f[0]) * f[4] + (x[all + i] - f[1]) * f[5], out[all + i], all, i, out);
+      frame_at(curves, panels, foot->curve, foot->t, f);
+      set_frenet(f, (foot->x - f[0]) * f[4] + (foot->y - f[1]) * f[5], foot->t, all, i, out);
     }
   }
 }

@@ -18,6 +18,9 @@ enum { TERMS = 10, MOST = 12 }; /* of a curve's polynomials; of a table's polyno
 #define FUSED
 #endif
 
+#define INLINED static inline __attribute__((always_inline))
+
+typedef double two __attribute__((vector_size(16), aligned(8), may_alias));
 typedef double four __attribute__((vector_size(32), aligned(8), may_alias));
 
 static inline double clamped(double value, double low, double high) {

@@ -1,8 +1,7 @@
 /* Graphs and sparse matrices. */
 
-static inline __attribute__((always_inline)) void multiply_elements(whole count, const int size, const int32_t *rows,
-                                                                    const double (*matrix)[32], const double *x,
-                                                                    double *y) {
+INLINED void multiply_elements(whole count, const int size, const int32_t *rows, const double (*matrix)[32],
+                               const double *x, double *y) {
   for (const int32_t *row = rows; row < rows + count * size; row += size) {
     four sums[8] = {{0}};
     for (int i = 0; i < size; i++)

@@ -8,6 +8,20 @@ void combine_products(whole size, whole rows, whole n, whole lines, const double
                       const double *q, whole functions, const double *coefficients, const whole *which, double *out) {
   enum { RUN = 32 };
   const whole per_line = n / lines, a_step = rows * n, b_step = rows * lines;
+  if (n == 1) {
+    for (whole r = 0; r < rows; r++)
+      for (whole f = 0; f < functions; f++) {
+        const double *factor = coefficients + (which[r] * functions + f) * size * size;
+        double sum = 0;
+        for (whole i = 0; i < size; i++)
+          for (whole j = 0; j < size; j++) {
+            const double *ai = a + i * rows + r, *bj = b + j * rows + r;
+            sum += *factor++ * (p ? ai[size * rows] * *bj * p[r] + *ai * bj[size * rows] * q[r] : *ai * *bj);
+          }
+        out[r * functions + f] = sum;
+      }
+    return;
+  }
   /* What lies beyond a run's points stays finite, and is never used. */
   double across[2][RUN] = {{0}}, along[2][MOST][RUN] = {{{0}}}, products[MOST * MOST][RUN];
   for (whole r = 0; r < rows; r++)

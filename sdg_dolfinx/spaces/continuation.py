@@ -12,7 +12,7 @@ from weakref import proxy
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import BoolArray, FloatArray, IntArray, chunks, dot, is_new, length, turn_right
+from ..arrays import BoolArray, FloatArray, IntArray, chunks, dot, is_new, length, taken, turn_right
 from ..elements.pieces import by_total_degree
 from ..elements.tensor import Direction, TensorTable, legendre
 from ..geometry.points import Points
@@ -68,7 +68,7 @@ class Continued(NamedTuple):
 
 
 def _rows(table: Any, rows: Any) -> Any:
-    return type(table)(*(values[..., rows] for values in table))
+    return type(table)(*taken(rows, *table))
 
 
 def _joined(tables: Iterable[Any]) -> Any:
@@ -197,7 +197,7 @@ class Continuation:
         found = tree.query(self._lifted(anchors.x, anchors.material), count, distance_upper_bound=anchors.radius.max())
         count = max(np.isfinite(found[0]).sum(axis=1).max(), len(kept) + self._size)
         distance, row = found[0][:, :count], np.minimum(found[1][:, :count], len(samples.material) - 1)
-        x, radius = samples.x[:, row], anchors.radius[:, None]
+        x, radius = samples.x.take(row, axis=1), anchors.radius[:, None]
         # What lies ahead belongs to another body, which this one may be about to meet.
         is_behind = dot(x - anchors.x[..., None], anchors.normal[..., None]) <= 1e-6 * radius
         weights = np.where(is_behind, np.maximum(1 - (distance / radius) ** 2, 0), 0)

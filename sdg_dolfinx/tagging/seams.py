@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray, IntArray, dot, is_new, length, ranges, run_ends
+from ..arrays import BoolArray, FloatArray, IntArray, dot, is_new, length, ranges, run_ends, taken
 from ..geometry import cell_maps
 from ..geometry.arcs import Arcs
 from ..geometry.arrangement import Arrangement
@@ -37,7 +37,7 @@ class Seams(NamedTuple):
     arcs: Arcs
 
     def select(self, rows: IntArray | BoolArray) -> "Seams":
-        return Seams(*(values[..., rows] for values in self[:-1]), self.arcs.select(rows))  # type: ignore[call-arg, arg-type]
+        return Seams(*taken(rows, *self[:-1]), self.arcs.select(rows))  # type: ignore[call-arg, arg-type]
 
 
 class _Lines(NamedTuple):
@@ -78,7 +78,7 @@ class _Shores(NamedTuple):
     span: FloatArray
 
     def select(self, rows: IntArray | BoolArray) -> "_Shores":
-        return _Shores(*(values[..., rows] for values in self))
+        return _Shores(*taken(rows, *self))
 
 
 def find_seams(
