@@ -2,6 +2,7 @@
 
 import gc
 import logging
+import warnings
 import weakref
 from unittest import mock
 
@@ -86,8 +87,21 @@ def test_bodies_that_meet_keep_their_own_values():
 
 def test_a_thin_layer_is_continued_at_a_low_degree():
     msh, layers = square(10), [[sdg.Line((0.13, 0), (1, 0)), sdg.Line((0.13 + t, 0), (1, 0))] for t in (1e-7, 0.2)]
-    new = function_on(msh, layers[1], 3, function_on(msh, layers[0], 3, WAVES[0]), **APART)
+    # Only some ranks have such points.
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        new = function_on(msh, layers[1], 3, function_on(msh, layers[0], 3, WAVES[0]), **APART)
+    assert COMM.allreduce(sum("too thin to show its slope" in str(each.message) for each in caught))
     assert sdg.errornorm(new, WAVES[0]) < 0.4
+
+
+@pytest.mark.parametrize(("centre", "periodic"), [(-0.6, ()), (-0.598, ()), (-0.6, (2, 0)), (0.602, (2, 0))])
+def test_a_disc_leaves_a_side_that_it_touched(centre, periodic):
+    def field(x):
+        return np.sin(np.pi * x[0]) + x[1] if periodic else x[0] + 2 * x[1]
+
+    msh, (before, after) = square(32), (sdg.Circle((centre + step, 0), 0.4) for step in (0, 0.03))
+    new = function_on(msh, after, 3, function_on(msh, before, 3, field, periodic=periodic), periodic=periodic)
+    assert sdg.errornorm(new, field) < 1e-5
 
 
 def test_a_material_appears():

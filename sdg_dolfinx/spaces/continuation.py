@@ -30,6 +30,9 @@ _DEPTH, _CELLS_PER_FIT = 1.25, 12
 _GROWTH = 10.0
 """For each degree, by how much a fit may multiply the data's error one cell ahead. A full patch needs about 6."""
 
+_MOST_CREDIT = 1e3
+"""By how much more a fit may multiply errors where the data show that they have few, as in a cusp."""
+
 
 class Samples(NamedTuple):
     """Points of shape (2, points), with their materials and their values of shape (components, points)."""
@@ -60,11 +63,13 @@ class Continued(NamedTuple):
         values: Out of reach they stay as they are at its end. They are zero if the function has no such material.
         is_near: Whether each point is within reach.
         is_full: Whether its polynomial has the function's degree, as that of a thin layer does not.
+        is_flat: Whether that is a mere constant, and the point is well away from where it was fitted.
     """
 
     values: FloatArray
     is_near: BoolArray
     is_full: BoolArray
+    is_flat: BoolArray
 
 
 def _rows(table: Any, rows: Any) -> Any:
@@ -99,10 +104,12 @@ class Continuation:
         self._layout, self._size, self._degree = layout, V.dofmap.bs, V.degree + 1
         self._apart = 100 * float((layout.cells.box[1] - layout.cells.box[0]).max())
         self._reference = cell_rule(layout.cells.type.name, self._degree + 1)[0]
+        periods = np.empty((0, 2)) if V._periodicity is None else V._periodicity.periods
+        shifts = ((np.array(list(np.ndindex((3,) * len(periods)))) - 1) @ periods).T
         with collectively(comm):
             anchors, marks, anchor_of_mark = self._on_interface()
         everyones = comm.allgather(anchors)
-        samples = self._samples_near(everyones, marks)
+        samples = self._samples_near(everyones, marks, shifts)
         with collectively(comm):
             tree = KDTree(self._lifted(samples.x, samples.material), leafsize=64, balanced_tree=False)
             fits = [self._fit(_rows(anchors, some), samples, tree) for some in chunks(len(anchors.radius), 200)]
@@ -110,11 +117,9 @@ class Continuation:
         gathered = comm.allgather((marks.x, first + anchor_of_mark, fits))
 
         self._anchors = _joined(everyones)
-        none = np.empty((0, self._size, (self._degree + 1) ** 2)), np.empty(0, dtype=bool)
-        self._fits, self._is_full = map(np.concatenate, zip(none, *(fit for each in gathered for fit in each[2])))
+        none = np.empty((0, self._size, (self._degree + 1) ** 2)), np.empty(0, dtype=int)
+        self._fits, self._degrees = map(np.concatenate, zip(none, *(fit for each in gathered for fit in each[2])))
         x, anchor = (np.concatenate([each[k] for each in gathered], axis=-1) for k in (0, 1))
-        periods = np.empty((0, 2)) if V._periodicity is None else V._periodicity.periods
-        shifts = ((np.array(list(np.ndindex((3,) * len(periods)))) - 1) @ periods).T
         self._anchor, self._shift = np.tile(anchor, shifts.shape[1]), shifts.repeat(len(anchor), axis=1)
         self._marks = np.tile(x, shifts.shape[1]) + self._shift
         self._tree = KDTree(self._lifted(self._marks, group[self._anchors.material[self._anchor]]))
@@ -163,20 +168,23 @@ class Continuation:
         anchors = _rows(Anchors(marks.x, marks.material, normal, _DEPTH * size), kept[first])
         return anchors, _rows(marks, kept), anchor
 
-    def _samples_near(self, everyones: list[Anchors], marks: Samples) -> Samples:
-        """All ranks' samples within reach of this rank's anchors. Collective."""
+    def _samples_near(self, everyones: list[Anchors], marks: Samples, shifts: FloatArray) -> Samples:
+        """All ranks' samples within reach of this rank's anchors, also across periodic sides. Collective."""
         layout, cells, anchors = self._layout, self._layout.cells, _joined(everyones)
         rank = np.repeat(np.arange(len(everyones)), [len(each.radius) for each in everyones])
         with collectively(layout.comm):
             owned = slice(cells.num_owned)
-            near = np.unique(
-                nearby_pairs(cells.centres[:, owned], cells.diameters[owned], anchors.x, anchors.radius)[0]
-            )
+            images, radii = np.hstack(anchors.x + shifts.T[..., None]), np.tile(anchors.radius, shifts.shape[1])
+            near = np.unique(nearby_pairs(cells.centres[:, owned], cells.diameters[owned], images, radii)[0])
             whole, cut = near[layout.is_regular[near]], near[~layout.is_regular[near]]
             groups = [layout.points(whole, reference=self._reference)] if len(whole) else []
             x = layout.points(cut, reference=self._reference).x.reshape(2, -1, 1)
             groups += (points for _, points in layout.points_at(cut.repeat(self._reference.shape[2]), x))
             samples = _joined([marks, *(self._sampled(points)[0] for points in groups)])
+            if shifts.any():
+                samples = _joined(samples._replace(x=samples.x + shift[:, None]) for shift in shifts.T)
+                low, high = cells.box + _DEPTH * cells.widest * np.array([[-1], [1]])
+                samples = _rows(samples, ((low <= samples.x.T) & (high >= samples.x.T)).all(axis=1))
             parcels = [samples] * len(everyones)
             if len(everyones) > 1:
                 for other in range(len(everyones)):
@@ -191,8 +199,8 @@ class Continuation:
         depth, aside = (dot(x - anchors.x[..., None], gradient) for gradient in gradients)
         return TensorTable(legendre(self._degree, depth), legendre(self._degree, aside + 0.5), lambda: gradients)
 
-    def _fit(self, anchors: Anchors, samples: Samples, tree: KDTree) -> tuple[FloatArray, BoolArray]:
-        """Least squares, of the highest degree that the samples can bear; and whether that is the space's at least."""
+    def _fit(self, anchors: Anchors, samples: Samples, tree: KDTree) -> tuple[FloatArray, IntArray]:
+        """Least squares, of the highest degree that the samples can bear; and that degree."""
         count, kept = _CELLS_PER_FIT * self._reference.shape[2], by_total_degree(self._degree)
         found = tree.query(self._lifted(anchors.x, anchors.material), count, distance_upper_bound=anchors.radius.max())
         count = max(np.isfinite(found[0]).sum(axis=1).max(), len(kept) + self._size)
@@ -212,24 +220,29 @@ class Continuation:
         # The first functions of a QR factorisation are those of the lower degrees.
         ahead = anchors.normal[..., None] + turn_right(anchors.normal)[..., None] * np.array([-0.5, 0.5])
         probes = self._table(anchors, anchors.x[..., None] + ahead * radius / (1.4 * _DEPTH)).basis(None)[:, kept]
-        inverse, degree = np.linalg.inv(root), sum(np.divmod(kept, self._degree + 1))
-        is_tame = np.abs(inverse.swapaxes(1, 2) @ probes).max(axis=2) <= 10 * _GROWTH**degree
+        inverse, degree = np.linalg.inv(root), np.add(*np.divmod(kept, self._degree + 1))
+        # A term that stands far out of the misfit is no noise, and may grow that much more.
+        misfit = np.linalg.norm(upper[:, size:, size:], axis=(1, 2))[:, None]
+        signal = np.sqrt(np.square(moments).sum(axis=2) @ (degree[:, None] == degree))
+        credit = np.clip(0.1 * signal / np.maximum(misfit, 1e-300), 1, _MOST_CREDIT)
+        is_tame = np.abs(inverse.swapaxes(1, 2) @ probes).max(axis=2) <= 10 * _GROWTH**degree * credit
         bearable = degree < np.where(is_tame, self._degree + 1, degree).min(axis=1, keepdims=True)
         fits = np.zeros((len(root), self._size, (self._degree + 1) ** 2))
         fits[..., kept] = (inverse @ (moments * bearable[..., None])).swapaxes(1, 2)
-        return fits, bearable[:, degree < self._degree].all(axis=1)
+        return fits, (bearable * degree).max(axis=1)
 
     def at(self, x: FloatArray, group: IntArray, direction: Direction, component: int) -> Continued:
         """At points of shape (2, points)."""
         distance, mark = self._tree.query(self._lifted(x, group), distance_upper_bound=self._apart / 2)
-        found = Continued(np.zeros(len(group)), *np.zeros((2, len(group)), dtype=bool))
+        found = Continued(np.zeros(len(group)), *np.zeros((3, len(group)), dtype=bool))
         if len(rows := np.flatnonzero(np.isfinite(distance))):
             mark, start = mark[rows], self._marks[:, mark[rows]]
             anchor = self._anchor[mark]
             share = 1 / np.maximum(distance[rows] / self._anchors.radius[anchor] * (_DEPTH / REACH), 1)
             x = start + share * (x[:, rows] - start) - self._shift[:, mark]
             table = self._table(_rows(self._anchors, anchor), x[..., None])
-            found.is_near[rows], found.is_full[rows] = share == 1, self._is_full[anchor]
+            found.is_near[rows], found.is_full[rows] = share == 1, self._degrees[anchor] >= self._degree - 1
+            found.is_flat[rows] = (self._degrees[anchor] == 0) & (distance[rows] > 0.1 * self._anchors.radius[anchor])
             found.values[rows] = table.field(self._fits[anchor, component], direction)[:, 0]
             found.values[~found.is_near] *= direction is None
         return found

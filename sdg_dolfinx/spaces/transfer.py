@@ -10,6 +10,7 @@ from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from ..arrays import BoolArray, FloatArray, IntArray, chunks, place
+from ..diagnostics import warn
 from ..elements.tensor import Direction
 from ..geometry.points import Points
 from ..pointwise.program import is_immersed
@@ -61,6 +62,7 @@ class _Source:
 
     def __init__(self, function: Any, layout: Layout, is_strict: bool) -> None:
         self.function, self._old, self._is_strict = function, function._layout, is_strict
+        self._has_warned = False
         counts = self._old.num_materials, layout.num_materials
         # Shapes cannot be told apart once their number has changed.
         self._old_group, self._new_group = (
@@ -97,11 +99,17 @@ class _Source:
             is_sliver[rows] = self._is_strict and self._old.in_slivers(points, 0.02, 1e-4)
         is_own &= lives
         rows = np.flatnonzero(~is_own | is_sliver)
-        grown, is_near, is_full = self._continuation.at(x[:, rows], group[rows], direction, component)
+        grown, is_near, is_full, is_flat = self._continuation.at(x[:, rows], group[rows], direction, component)
         if self._is_strict and (is_far := ~is_near & ~is_own[rows] & V._is_filled[group[rows]]).any():
             raise ValueError(
                 f"The point {place(x[:, rows[is_far.argmax()]])} is more than {REACH:g} cell diameters from the side "
                 "that you ask for. Pass points on or near a curve, or no side."
+            )
+        if (is_flat := is_flat & is_near & ~is_own[rows]).any() and not self._has_warned:
+            self._has_warned = True
+            warn(
+                f"Near {place(x[:, rows[is_flat.argmax()]])} a material was too thin to show its slope, so it is "
+                "continued as a constant. Let it grow in smaller steps, or start it thicker."
             )
         values[rows] = np.where(np.where(is_own[rows], is_full, is_near | ~lives[rows]), grown, values[rows])
         return values
