@@ -216,3 +216,15 @@ def test_without_mumps(packages, path, monkeypatch):
     assert_close(sdg.NonlinearProblem(ufl.action(problem.a, w) - problem.L, w, bcs=problem.bcs).solve(), expected)
     with pytest.raises(ValueError, match="needs MUMPS"):
         sdg.LinearProblem([[u * v * dx]], [v * dx], kind="nest").solve()
+
+
+def test_newton_is_not_stopped_by_a_large_level():
+    V = space(8, beta=None)
+    u, v, level = sdg.Function(V), ufl.TestFunction(V), fem.Constant(V.mesh, 0.0)
+    F = (V.cut.piecewise(1 + (u - level) ** 2, 3) * dot(grad(u), grad(v)) - 5 * v) * dx
+    bc = sdg.dirichletbc(level, sdg.locate_dofs_topological(V, 1, side_tags(V.mesh).find(1)), V)
+    rises = []
+    for level.value in (0, 1e8):
+        u.x.array[:] = level.value
+        rises.append(sdg.NonlinearProblem(F, u, bcs=[bc]).solve().at([(0.5, 0.5)]) - level.value)
+    assert rises[1] == pytest.approx(rises[0], abs=1e-5)

@@ -6,6 +6,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
+import numpy as np
 import ufl
 
 from ..arrays import FloatArray
@@ -176,6 +177,7 @@ class NonlinearProblem:
             if not self._is_blinded_by_round_off(x):
                 raise
             self._run_with_full_steps(x)
+        self._resolve_variation(x)
         reasons, gauge = PETSc.SNES.ConvergedReason, self._gauge(x)
         misfit = gauge.misfit_of(self.b, x)
         if snes.getConvergedReason() in (reasons.CONVERGED_FNORM_ABS, reasons.CONVERGED_FNORM_RELATIVE) and not (
@@ -205,6 +207,29 @@ class NonlinearProblem:
             )
         x.copy(self.x)
         self._layout.read(x, [function.x for function in system.functions])
+
+    def _resolve_variation(self, x: PETSc.Vec) -> None:
+        """Go on if the last step was short only beside a large constant level, as a pressure in pascals has."""
+        snes, comm, squares = self.solver, x.comm.tompi4py(), 0.0
+        if snes.getConvergedReason() != PETSc.SNES.ConvergedReason.CONVERGED_SNORM_RELATIVE:
+            return
+        self._layout.read(x, [function.x for function in self._system.functions])
+        for V, values in zip(self._layout.spaces, self._system.unknowns()):
+            index_map, size = V.dofmap.index_map, V.dofmap.index_map_bs
+            own = values[: size * index_map.size_local].reshape(-1, size)
+            squares += np.square(own - comm.allreduce(own.sum(axis=0)) / index_map.size_global).sum()
+        stol, norm = snes.getTolerances()[2], x.norm()
+        # Newton's method squares this error.
+        allowed = max(1e3 * stol * np.sqrt(comm.allreduce(squares)), 1e-11 * norm)
+        if snes.getSolutionUpdate().norm() > allowed:
+            snes.setTolerances(stol=allowed / norm)
+            try:
+                self._run(x)
+            except ConvergenceError:
+                if not self._gauge(x).misfit_of(self.b, x).is_within(1e-13):
+                    raise
+            finally:
+                snes.setTolerances(stol=stol)
 
     def _is_blinded_by_round_off(self, x: PETSc.Vec) -> bool:
         """Near the solution, a stiff material's round-off can hide a soft one's progress from the line search."""
