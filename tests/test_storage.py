@@ -179,3 +179,19 @@ def test_a_kill_never_loses_the_last_file(folder):
         np.testing.assert_allclose(fingerprint(u), fingerprint(unbroken(msh, step)), rtol=0, atol=1e-10)
         steps.add(step)
     assert steps == {1, 2}
+
+
+@pytest.mark.parametrize(
+    ("origin", "corners"),
+    [
+        ((0, 0), np.array([(0.125, 0.625), (0.5, 0.625), (0.5, 1), (0.125, 1)]) - 1e-10),
+        ((1e3, 1e3), [(0.49999999, 0.12499999), (0.99999999, 0.37500001), (0.12500001, 0.37499999)]),
+        ((5e3, 46497), [(-0.1, 0.3), (0.6, 0.21), (0.53, 0.77)]),
+    ],
+)
+def test_slivers_and_map_coordinates(origin, corners, folder, cells):
+    cut = sdg.CutMesh(square(4, box=(origin, np.add(origin, 1))), sdg.Polygon(np.add(origin, corners)))
+    u = sdg.Function(sdg.functionspace(cut, 2))
+    u.interpolate(1)
+    sdg.save(folder / "u.npz", u)
+    assert sdg.errornorm(sdg.load(folder / "u.npz", u.function_space), u, "H1-semi") < 1e-7

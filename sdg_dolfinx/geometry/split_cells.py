@@ -267,10 +267,10 @@ class SplitCells:
         leaf, point = nearby_pairs(
             leaves.corners.mean(axis=1), 0.75 * cell_maps.diameters(leaves.corners), x, np.full(len(cells), margin)
         )
-        holds = self.cells[leaves.cell[leaf]] == cells[point]
-        holds &= cell_maps.contain(leaves.corners[:, :, leaf], x[:, point], margin)
+        outside = -cell_maps.depths(leaves.corners[:, :, leaf], x[:, point]).min(axis=0)
+        holds = (self.cells[leaves.cell[leaf]] == cells[point]) & (outside <= margin)
         rows, pair = rows_of(self.leaf[self._piece], leaf[holds])
-        point, up = point[holds][pair], self._up[:, rows]
+        point, outside, up = point[holds][pair], np.maximum(outside[holds][pair], 0), self._up[:, rows]
 
         lead, other = self._lead.select(rows), self._other.select(rows)
         width = cross(lead.chords, up)
@@ -288,7 +288,7 @@ class SplitCells:
         # The trapezoid of a whole leaf has no parallel sides, and needs no test but that of the leaf.
         is_whole = np.bincount(self.leaf[self._piece])[self.leaf[self._piece[rows]]] == 1
         handicap = margin * ~is_wanted(point, self.material[self._piece[rows]])
-        return self._piece[rows[least_of(point, np.where(is_whole, 0, miss) + handicap)]]
+        return self._piece[rows[least_of(point, np.where(is_whole, outside, miss) + handicap)]]
 
 
 def _at_fraction(curves: CurveSet, arcs: Arcs, up: FloatArray, fraction: FloatArray) -> FloatArray:

@@ -109,7 +109,9 @@ def curve_points(V: FunctionSpace) -> FloatArray:
 def check_curves(archive: Archive, layout: Layout, x: FloatArray) -> None:
     """Refuse a cut that does not pass through the stored points."""
     arrangement = layout.arrangement
-    is_off = arrangement.distances(x.T) > 1e-8 * layout.cells.widest + 100 * arrangement.tolerance
+    # The stored points are those of a quadrature, which keeps clear of the curve.
+    allowed = 1e-8 * layout.cells.widest + 100 * arrangement.tolerance + 2 * arrangement.precision.clearance
+    is_off = arrangement.distances(x.T) > allowed
     if is_off.any():
         refuse_cut(archive, x[is_off.argmax()])
 
