@@ -169,4 +169,6 @@ def keep_temporaries_mapped() -> None:
 def place(point: FloatArray) -> str:
     """A point as an error message shows it."""
     x, y = (0.0 if abs(c) < 1e-9 * np.abs(point).max() or abs(c) < 1e-12 else c for c in point[:2])
-    return f"({x:.4g}, {y:.4g})"
+    # Map coordinates differ in their last digits only.
+    digits = 4 if np.abs(point).max() < 100 else 10
+    return f"({x:.{digits}g}, {y:.{digits}g})"

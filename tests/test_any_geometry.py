@@ -6,6 +6,7 @@ import runpy
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem, mesh
 
 import sdg_dolfinx as sdg
 
@@ -287,3 +288,35 @@ def test_the_thermal_bridge_of_iso_10211(folder, monkeypatch):
     """The demo holds the layout, and asserts the standard's values. A fitted mesh gives a digit more."""
     monkeypatch.chdir(folder)
     assert runpy.run_path(ROOT / "demos" / "thermal_bridge.py")["flow"] == pytest.approx(9.492, abs=1e-3)
+
+
+@pytest.mark.parametrize(("offset", "miss"), [(0, 2e-11), (1e3, 2e-11), (1e3, 4e-10), (1e3, 2e-7), (1e5, 9e-9)])
+def test_corners_that_just_miss_the_vertices(offset, miss, cells):
+    msh, rng = square(8, box=((offset, offset), (offset + 1, offset + 1))), np.random.default_rng(0)
+    for corners in ([(2, 2), (5, 2), (5, 5)], [(2, 3), (4, 3), (4, 7)], [(2, 2), (5, 2), (5, 5), (2, 5)]):
+        points = offset + np.array(corners) / 8 + miss * rng.integers(-1, 2, np.shape(corners))
+        x, y = (points - offset).T
+        area = sdg.assemble_scalar(sdg.CutMesh(msh, sdg.Polygon(points)).piecewise(1, 0) * ufl.dx(degree=1))
+        assert area == pytest.approx((x @ np.roll(y, -1) - y @ np.roll(x, -1)) / 2, abs=1e-10 + 1e-13 * offset)
+
+
+@pytest.mark.parametrize("seed", [4, 11, 45, 64, 69])
+def test_a_discrete_level_set_that_leaves_the_mesh(seed):
+    """Its fit is continued past the boundary, and must not curl back. Nor may its errors spoil a period."""
+    rng = np.random.default_rng(seed)
+    n, kind = int(rng.integers(10, 24)), (mesh.CellType.triangle, mesh.CellType.quadrilateral)[seed % 2]
+    a, b, c = rng.random(3)
+    psi = fem.Function(fem.functionspace(mesh.create_unit_square(helpers.COMM, n, n, kind), ("P", 1 + seed // 2 % 2)))
+    psi.interpolate(lambda x: np.sin(2 * np.pi * (x[0] + a)) + np.cos(2 * np.pi * (x[1] + b)) - c)
+    cut = sdg.CutMesh(psi.function_space.mesh, sdg.LevelSet(psi))
+    sdg.functionspace(cut, 1, periodic=np.eye(2))
+    misplaced = ufl.conditional(psi * cut.piecewise(-1, 1) < 0, abs(psi), 0)
+    assert sdg.assemble_scalar(misplaced * ufl.dx(degree=4)) < 0.05 / n**3
+
+
+def test_points_on_a_submesh(cells):
+    whole = unit_square(10)
+    part = mesh.create_submesh(whole, 2, mesh.locate_entities(whole, 2, lambda x: x[0] < 0.71))[0]
+    u = sdg.Function(sdg.functionspace(sdg.CutMesh(part, sdg.Line((0.33, 0), (1, 0.2))), 1))
+    u.interpolate(lambda x: x[0] + 2 * x[1])
+    np.testing.assert_allclose(u.at([(0.3, 0.5), (0.25, 0.35), (0.7, 1)]), [1.3, 0.95, 2.7])

@@ -179,3 +179,11 @@ def test_a_side_takes_no_dirichlet_condition():
     V = sdg.functionspace(sdg.CutMesh(msh := square(6), sdg.Circle((0, 0), 0.4)), 1, periodic=(2, 0))
     with pytest.raises(ValueError, match="on a periodic side"):
         sdg.locate_dofs_topological(V, 1, side_tags(msh).find(1))
+
+
+def test_a_picture_whose_outline_lies_along_a_side():
+    """Rolling it changes only how that part of its staircase is smoothed."""
+    disc = np.hypot(*np.mgrid[-32:32, -32:32]) < 15
+    pictures = (sdg.Image(np.roll(disc, shift, axis=1), [(0, 0), (1, 1)]) for shift in (0, 18, 22))
+    first, *others = (effective(sdg.CutMesh(unit_square(15), picture), (10, 1), 2)[0] for picture in pictures)
+    assert others == pytest.approx([first] * 2, rel=2e-3)

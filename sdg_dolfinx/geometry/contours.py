@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from ..arrays import EPS, BoolArray, FloatArray, IntArray, dot, length, mix, run_starts
 from . import fitting, kinks
-from .curves import MAX_CURVES, Curve, GeometryError
+from .curves import MAX_CURVES, SPLINE_DEGREE, Curve, GeometryError
 
 GRID = 8
 """Squares per direction of the grid that samples a cell near the interface, at first."""
@@ -132,13 +132,19 @@ def fit_samples(contour: Contour) -> Curve | None:
     points, closed, size = contour
     count = points.shape[1]
     most = min(max(count // GRID, 12), max(count // 2, 3 if closed else 2))
-    try:
-        finest, distances = fitting.least_squares(points, closed, most)
-    except GeometryError:
-        return None
-    if (distances > 0.1 * size).any():
-        return None
-    return fitting.smooth(points, closed, 1.25 * float(np.sqrt(np.mean(distances**2))), most) or finest
+    found = None
+    # A high degree can swing at the ends, and its continuation would then curl back into the mesh.
+    for degree in (SPLINE_DEGREE, 5, 3):
+        try:
+            finest, distances = fitting.least_squares(points, closed, most, degree)
+        except GeometryError:
+            break
+        if (distances > 0.1 * size).any():
+            break
+        found = fitting.smooth(points, closed, 1.25 * float(np.sqrt(np.mean(distances**2))), most, degree) or finest
+        if fitting.has_calm_ends(found, size[[0, -1]].max()):
+            break
+    return found
 
 
 def as_path(contour: Contour) -> FloatArray:

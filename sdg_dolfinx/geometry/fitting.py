@@ -119,10 +119,12 @@ def interpolate(points: FloatArray, closed: bool) -> Curve:
     return _by_arc_length(points, t, closed, degree)[0]
 
 
-def least_squares(points: FloatArray, closed: bool, unknowns: int) -> tuple[Curve, FloatArray]:
+def least_squares(
+    points: FloatArray, closed: bool, unknowns: int, degree: int = SPLINE_DEGREE
+) -> tuple[Curve, FloatArray]:
     """A spline with this many control points near the points, and its distance from each of them."""
     count = points.shape[1]
-    degree = SPLINE_DEGREE if closed else min(SPLINE_DEGREE, unknowns - 1)
+    degree = degree if closed else min(degree, unknowns - 1)
     panels = unknowns if closed else unknowns - degree
     t = chord_parameters(points, closed)
     fits: list[tuple[Curve, FloatArray]] = []
@@ -148,18 +150,26 @@ def _root_mean_square(distances: FloatArray) -> float:
     return float(np.sqrt(np.mean(np.minimum(distances, 1e100) ** 2)))
 
 
-def smooth(points: FloatArray, closed: bool, noise: float, most: int) -> Curve | None:
+def smooth(points: FloatArray, closed: bool, noise: float, most: int, degree: int = SPLINE_DEGREE) -> Curve | None:
     """The simplest spline, of at most `most` control points, whose RMS distance from the points is within noise."""
     unknowns, longest = 4 if closed else 2, 1.5 * chord_parameters(points, closed)[-1]
     while True:
         with suppress(GeometryError):
-            curve, distances = least_squares(points, closed, min(unknowns, most))
+            curve, distances = least_squares(points, closed, min(unknowns, most), degree)
             # A spline can meet uneven points and yet swing far out between them.
             if _root_mean_square(distances) <= noise and arc_lengths(curve, curve.breaks)[-1] <= longest:
                 return curve
         if unknowns >= most:
             return None
         unknowns += max(1, unknowns // 3)
+
+
+def has_calm_ends(curve: Curve, size: float) -> bool:
+    """Whether the ends of a fit bend no more than its middle does, or else little within this length."""
+    t = np.linspace(curve.breaks[0], curve.breaks[-1], 40)
+    _, velocity, acceleration = curve.derivatives(t, 2)
+    bend = size * np.abs(cross(velocity, acceleration)) / length(velocity) ** 3
+    return curve.closed or bend[[0, -1]].max() <= max(0.5, 2 * bend[4:-4].max())
 
 
 def follow(locate: Callable[[FloatArray], FloatArray], probes: FloatArray, closed: bool) -> Curve:

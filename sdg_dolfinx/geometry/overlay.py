@@ -93,6 +93,12 @@ class Overlay:
         return Nearest(self._curves, self._segments, self._shape)
 
     @cached_property
+    def _nearest_given(self) -> Nearest:
+        """The continuation of an open curve may curl back, and put a point of the mesh on the wrong side of its end."""
+        is_given = ~self._curves.is_continuation(self._segments.curve, self._segments.t.mean(axis=0))
+        return Nearest(self._curves, self._segments.select(is_given), self._shape[is_given])
+
+    @cached_property
     def _discs(self) -> tuple[FloatArray, FloatArray]:
         """The centres and radii of discs around the bounded shapes."""
         low, high = (np.full((len(self._outlines), 2), start) for start in (np.inf, -np.inf))
@@ -101,7 +107,9 @@ class Overlay:
         low, high = (corner[np.flatnonzero(self._is_bounded)].T for corner in (low, high))
         return (low + high) / 2, length(high - low) / 2
 
-    def _covers(self, x: FloatArray, own: IntArray) -> tuple[IntArray, IntArray, FloatArray, FloatArray]:
+    def _covers(
+        self, x: FloatArray, own: IntArray, given_only: bool = False
+    ) -> tuple[IntArray, IntArray, FloatArray, FloatArray]:
         """All (point, shape) with the point in the shape or on its outline; the signed distance; and the normal."""
         shape, point = pairs_within(KDTree(x.T), *self._discs)
         unbounded = np.flatnonzero(~self._is_bounded)
@@ -111,7 +119,8 @@ class Overlay:
         distance = np.array([-np.inf if outline.is_everything else np.inf for outline in self._outlines])[shape]
         normal = np.zeros((2, len(point)))
         if len(rows := np.flatnonzero(np.isin(shape, self._shape_of_curve))):
-            _, distance[rows], normal[:, rows] = self._nearest(x[:, point[rows]], shape[rows])
+            nearest = self._nearest_given if given_only and not self._is_bounded.all() else self._nearest
+            _, distance[rows], normal[:, rows] = nearest(x[:, point[rows]], shape[rows])
         near = distance <= self._tolerance
         return point[near], shape[near], distance[near], normal[:, near]
 
@@ -122,7 +131,7 @@ class Overlay:
         return material
 
     def _material_at(self, x: FloatArray) -> IntArray:
-        point, shape, distance, _ = self._covers(x, np.full(x.shape[1], -1))
+        point, shape, distance, _ = self._covers(x, np.full(x.shape[1], -1), given_only=True)
         return self._materials[self._winners(x.shape[1], point[distance <= 0], shape[distance <= 0])]
 
     def _label(self, run: IntArray) -> tuple[IntArray, BoolArray, BoolArray]:

@@ -24,7 +24,7 @@ from ..arrays import (
 )
 from . import cell_maps
 from .arcs import Arcs
-from .arrangement import SAME_POINT, Arrangement
+from .arrangement import Arrangement
 from .curves import GeometryError
 from .subdivision import LeafArcs, Leaves
 
@@ -91,7 +91,8 @@ def _stacks(arrangement: Arrangement, leaves: Leaves, leaf: IntArray, arcs: Arcs
     places = dot(arcs.x - origin[:, None], turn_right(up)[:, None])
     order = np.lexsort((places.ravel(), np.tile(leaf, 2)))
     ticks = places.ravel()[order]
-    begins = is_new(np.tile(leaf, 2)[order]) | (np.diff(ticks, prepend=0) > SAME_POINT * arrangement.tolerance)
+    # Ends that share a line must be far closer than a piece is thick, or the slab beside them would mix its sides.
+    begins = is_new(np.tile(leaf, 2)[order]) | (np.diff(ticks, prepend=0) > arrangement.thinnest / 8)
     line = np.empty(len(order), dtype=int)
     line[order] = np.cumsum(begins) - 1
     first, last = line.reshape(2, -1)

@@ -38,7 +38,7 @@ class Interface(NamedTuple):
 
 def resolve(interface: InterfaceLike, mesh: MeshCells, periods: Sequence[FloatArray] = ()) -> Interface:
     """With the shapes repeated by the periods, if they `can_repeat`. Collective."""
-    shapes = _checked_shapes(interface)
+    shapes = shapes_of(interface)
     samplers = {k: Sampler(shape, mesh) for k, shape in enumerate(shapes) if isinstance(shape, LevelSet)}
     if isinstance(image := shapes[0], Image):
         with collectively(mesh.comm):
@@ -56,7 +56,8 @@ def resolve(interface: InterfaceLike, mesh: MeshCells, periods: Sequence[FloatAr
     return Interface(arrangement, classify, list(samplers.values()))
 
 
-def _checked_shapes(interface: InterfaceLike) -> list[Shape | LevelSet | Image]:
+def shapes_of(interface: InterfaceLike) -> list[Shape | LevelSet | Image]:
+    """As a list, which is checked."""
     shapes = list(interface) if isinstance(interface, list | tuple) else [interface]
     for shape in shapes:
         if isinstance(shape, Image) and len(shapes) > 1:
@@ -97,7 +98,8 @@ def _overlaid(
         shape, x = materials[overlay.crossing_shapes], overlay.crossing_points
         # A level set's continuations may cross outside the mesh, and its smooth fits within.
         matters = ~np.isin(shape, list(samplers)) | mesh.holds(x, arrangement.tolerance)
-        for k in np.unique(shape[matters]).tolist():
+        astray = set() if matters.any() else _ending_inside(arrangement, mesh) & samplers.keys() - rough
+        for k in sorted(astray.union(shape[matters].tolist())):
             if k not in samplers or k in rough:
                 which = "The interface" if len(shapes) == 1 else f"Curve {k}"
                 raise GeometryError(
@@ -106,13 +108,13 @@ def _overlaid(
                 )
             rough.add(k)
             outlines[k] = _traced(samplers[k], mesh, False)
-        if not matters.any():
+        if not matters.any() and not astray:
             return arrangement
 
 
 def can_repeat(interface: InterfaceLike, mesh: MeshCells) -> bool:
     """Whether all shapes are bounded, and known also outside the mesh."""
-    return all(isinstance(shape, Shape) and shape._outline(mesh.box).is_bounded for shape in _checked_shapes(interface))
+    return all(isinstance(shape, Shape) and shape._outline(mesh.box).is_bounded for shape in shapes_of(interface))
 
 
 def stray_points(
@@ -120,7 +122,7 @@ def stray_points(
 ) -> FloatArray:
     """Where points of a shape that `can_repeat` land in the mesh, and find no copy of it there. Collective."""
     # Any one of them may land on a side.
-    outlines = (shape._outline(mesh.box) for shape in _checked_shapes(interface))  # type: ignore[union-attr]
+    outlines = (shape._outline(mesh.box) for shape in shapes_of(interface))  # type: ignore[union-attr]
     every = (_points(o._replace(paths=[mix(p[:, :-1], p[:, 1:], 0.37) for p in o.paths])) for o in outlines)
     x = np.vstack([points.T[:: 1 + points.shape[1] // 7] for points in every])
     shifts = _homeward(x, periods, mesh.box)
@@ -181,10 +183,21 @@ def _lengthened(path: FloatArray, distances: FloatArray) -> FloatArray:
     return path
 
 
-def _check_loose_ends(arrangement: Arrangement, mesh: MeshCells) -> None:
+def _loose_ends(arrangement: Arrangement, mesh: MeshCells) -> FloatArray:
+    """Those inside the mesh. Collective."""
     x = arrangement.nodes.x[:, arrangement.nodes.is_loose]
-    if len(inside := np.flatnonzero(mesh.holds(x, SAME_POINT * arrangement.tolerance))):
+    return x[:, mesh.holds(x, SAME_POINT * arrangement.tolerance)]
+
+
+def _ending_inside(arrangement: Arrangement, mesh: MeshCells) -> set[int]:
+    """The shapes beside such ends. A level set has none, unless its fit has missed the boundary. Collective."""
+    x = _loose_ends(arrangement, mesh)
+    return set(arrangement.labels.materials[arrangement.nearest(x)[0]].ravel().tolist()) if x.size else set()
+
+
+def _check_loose_ends(arrangement: Arrangement, mesh: MeshCells) -> None:
+    if (x := _loose_ends(arrangement, mesh)).size:
         raise GeometryError(
-            f"An open curve ends inside the domain near {place(x[:, inside[0]])}, so it does not separate two "
+            f"An open curve ends inside the domain near {place(x[:, 0])}, so it does not separate two "
             "materials. Close it, continue it to the boundary, or let it end on a shape that comes later in the list."
         )

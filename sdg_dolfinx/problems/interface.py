@@ -51,7 +51,8 @@ class InterfaceProblem:
         beta: On a general space, the coefficient: any data, scalar or 2 × 2. Other spaces have their own.
         jump: u⁺ − u⁻, on a space with `beta` or with `continuous=False`. With a list of curves it may be a tuple with
             one entry for each.
-        resistance: R in u⁺ − u⁻ = R β∂ₙu + jump, on a space with `continuous=False`. Given like `jump`.
+        resistance: R in u⁺ − u⁻ = R β∂ₙu + jump, on a space with `continuous=False`. Given like `jump`. With a
+            `flux_jump`, that flux is the mean of the two sides'.
         flux_jump: β⁺∂ₙu⁺ − β⁻∂ₙu⁻, where n points from minus to plus. Given like `jump`.
         neumann: β∂ₙu on the boundary, with the outward normal.
         robin: A pair (r, s) of data, for β∂ₙu + r u = s.

@@ -5,9 +5,11 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import BoolArray, FloatArray, IntArray, place
+from ..arrays import BoolArray, FloatArray, IntArray, dot, place
 from ..parallel import collectively
 from ..tagging.layout import Layout
+
+_ASLANT = np.array([np.cos(1), np.sin(1)])
 
 
 def locate(layout: Layout, points: ArrayLike, wanted: BoolArray | None = None) -> tuple[FloatArray, IntArray, IntArray]:
@@ -37,15 +39,14 @@ def _owners(layout: Layout, x: FloatArray, wanted: BoolArray | None) -> tuple[In
     """On an edge the choice does not depend on the partition."""
     cells, found = layout.cells.cells_holding(x, tolerance=layout.cut.clearance)
     cells, found = (rows[cells < layout.cells.num_owned] for rows in (cells, found))
-    order = np.asarray(layout.mesh.topology.original_cell_index)[cells]
+    # No two cells at a point lie equally far along this direction.
+    order = dot(_ASLANT, layout.cells.centres[:, cells] - x[:, found]) / layout.cells.diameters[cells]
     if wanted is not None:
-        lack = 2 - layout.cells_with(wanted)[cells] - layout.cells_with(wanted, specks=False)[cells]
-        order = order + layout.cells.cell_map.size_global * lack
-    nobody = np.iinfo(np.int64).max
-    winner = np.full(x.shape[1], nobody)
+        order += 4 * (2 - layout.cells_with(wanted)[cells] - layout.cells_with(wanted, specks=False)[cells])
+    winner = np.full(x.shape[1], np.inf)
     np.minimum.at(winner, found, order)
     layout.comm.Allreduce(MPI.IN_PLACE, winner, op=MPI.MIN)
-    if (winner == nobody).any():
+    if np.isinf(winner).any():
         raise ValueError(f"The point {place(x[:, winner.argmax()])} lies outside the mesh. Pass points in the domain.")
     wins = order == winner[found]
     return cells[wins], found[wins]

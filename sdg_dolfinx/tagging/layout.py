@@ -110,6 +110,9 @@ class Layout:
                 arrangement, features, mesh.corners(cells), (np.searchsorted(cells, cell), segment), is_wall
             )
             self.split = SplitCells(arrangement, cells, *held)
+            # Across a hole in the mesh, the nearest curve may mislead where a level set would not.
+            if resolved.samplers and len(far := np.flatnonzero(~np.isin(self.split.cell_of, cell))):
+                self.split.material[far] = resolved.classify(self.split.cell_of[far])
             self.seams = find_seams(mesh, arrangement, self.split, self.cut, self.side_materials, self.material)
         self.interface_map = subset_map(mesh.cell_map, self.interface_cells)
         counts = np.bincount(

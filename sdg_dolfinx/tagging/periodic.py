@@ -14,9 +14,14 @@ from .. import compat
 from ..arrays import BoolArray, FloatArray, IntArray, dot, is_new, length, mix, place, ranges, turn_right
 from ..geometry import cell_maps
 from ..geometry.curves import GeometryError
-from ..interfaces.resolution import can_repeat, stray_points
+from ..geometry.images import Image
+from ..interfaces.level_set import LevelSet
+from ..interfaces.resolution import can_repeat, shapes_of, stray_points
 from .layout import Layout
 from .seams import NONE
+
+_TRACING = 0.1
+"""In cell diameters: how far a smooth fit may be from the zeros of a level set."""
 
 
 class Shores(NamedTuple):
@@ -82,9 +87,11 @@ class Periodicity:
         traces = np.flatnonzero((beside != NONE).all(axis=1))
         on = tick_pair[traces]
         x = start[:, None, on] + ticks[traces + np.array([[0], [1]])] * edge[:, None, on]
-        allowed = 0.05 * length(edge[:, on])
-        self.mismatch = _mismatch(x, allowed, periods, period[on], beside[traces])
-        rows = np.flatnonzero((beside[traces, 0] != beside[traces, 1]) & (length(x[:, 1] - x[:, 0]) > allowed))
+        allowed, meant = 0.05 * length(edge[:, on]), _as_meant(layout, x, periods[period[on]].T, beside[traces])
+        # Any picture may be repeated: where its opposite rims differ, the interface lies on the side.
+        is_picture = isinstance(shapes_of(layout.interface)[0], Image)
+        self.mismatch = None if is_picture else _mismatch(x, allowed, periods, period[on], meant)
+        rows = np.flatnonzero((meant[:, 0] != meant[:, 1]) & (length(x[:, 1] - x[:, 0]) > allowed))
         self._find_borders(layout, x[..., rows].mean(axis=1), periods[period[on[rows]]].T, beside[traces[rows]])
 
         offset = sum(len(each[0]) for each in gathered[: comm.rank])
@@ -215,6 +222,17 @@ def _ticks(pair: IntArray, t: FloatArray, least: FloatArray) -> tuple[IntArray, 
     begins = is_new(pairs) | (np.diff(ticks, prepend=0) > least[pairs])
     first, last = (np.cumsum(begins) - 1)[np.argsort(order)].reshape(2, -1)
     return pairs[begins], ticks[begins], first, last
+
+
+def _as_meant(layout: Layout, x: FloatArray, way: FloatArray, materials: IntArray) -> IntArray:
+    """The materials on the two sides of traces, less the differences that only come from tracing a level set's data."""
+    meant, rows = materials.copy(), np.flatnonzero(materials[:, 0] != materials[:, 1])
+    if any(isinstance(shape, LevelSet) for shape in shapes_of(layout.interface)):
+        middles = x[..., rows].mean(axis=1)
+        distance = np.maximum(*(layout.arrangement.distances(each) for each in (middles, middles + way[:, rows])))
+        rows = rows[distance < _TRACING * layout.cells.widest]
+        meant[rows, 1] = meant[rows, 0]
+    return meant
 
 
 def _mismatch(
