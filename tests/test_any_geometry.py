@@ -2,6 +2,7 @@
 
 import json
 import runpy
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -320,3 +321,27 @@ def test_points_on_a_submesh(cells):
     u = sdg.Function(sdg.functionspace(sdg.CutMesh(part, sdg.Line((0.33, 0), (1, 0.2))), 1))
     u.interpolate(lambda x: x[0] + 2 * x[1])
     np.testing.assert_allclose(u.at([(0.3, 0.5), (0.25, 0.35), (0.7, 1)]), [1.3, 0.95, 2.7])
+
+
+@pytest.mark.parametrize("seed", [23, 47, 124, 128, 272, 289])
+def test_a_level_set_near_an_inner_corner_of_the_mesh(seed):
+    """The end of a curve may come back into an L or across a slit, or be the nearest to a cell round the corner."""
+    rng = np.random.default_rng(seed)
+    n = int(rng.integers(10, 28))
+    x, cells = helpers.grid_arrays(n, rng.choice([0, 0.2]), seed)
+    across, up = x[cells].mean(axis=1).T
+    kept = (across < 0) | (up < 0) if seed % 3 == 1 else (abs(across) > 0.12) | (abs(up) > 0.6)
+    used, cells = np.unique(cells[kept], return_inverse=True)
+    with helpers.on_triangles() if seed // 3 % 2 else nullcontext():
+        msh = helpers.mesh_from_arrays(x[used], cells.reshape(-1, 4), seed=seed)
+    waves, phases = rng.normal(size=(5, 2)) * rng.choice([1.5, 3, 5]), 7 * rng.random((5, 1))
+    level, degree = 0.7 * rng.normal(), (1, 2, 4)[seed // 6 % 3]
+
+    def formula(x):
+        return np.sin(waves @ x[:2] + phases).sum(axis=0) - level
+
+    psi = fem.Function(fem.functionspace(msh, ("P", degree)))
+    psi.interpolate(formula)
+    cut = sdg.CutMesh(msh, sdg.LevelSet(formula if degree == 4 else psi))
+    depth = psi * cut.piecewise(1, -1) / ufl.max_value(ufl.sqrt(ufl.grad(psi) ** 2), 1)
+    assert sdg.assemble_scalar(ufl.conditional(depth > 0.4 / n, 1.0, 0) * ufl.dx(degree=4)) < 1e-3 * (2 / n) ** 2

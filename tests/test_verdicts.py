@@ -219,10 +219,10 @@ def test_without_mumps(packages, path, monkeypatch):
 
 
 def test_newton_is_not_stopped_by_a_large_level():
-    V = space(8, beta=None)
+    V = space(12, beta=None)
     u, v, level = sdg.Function(V), ufl.TestFunction(V), fem.Constant(V.mesh, 0.0)
-    F = (V.cut.piecewise(1 + (u - level) ** 2, 3) * dot(grad(u), grad(v)) - 5 * v) * dx
-    bc = sdg.dirichletbc(level, sdg.locate_dofs_topological(V, 1, side_tags(V.mesh).find(1)), V)
+    F = (V.cut.piecewise(1 + (u - level) ** 2, 3) * dot(grad(u), grad(v)) - 20 * v) * dx
+    bc = sdg.dirichletbc(level, sdg.locate_dofs_topological(V, 1, side_tags(V.mesh).find(2)), V)
     rises = []
     for level.value in (0, 1e8):
         u.x.array[:] = level.value

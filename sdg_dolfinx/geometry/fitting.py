@@ -249,7 +249,9 @@ def _continuation(curve: Curve, end: float, direction: int, size: float) -> np.p
     ]
     # As with an asymptotic series: stop where further terms change the least.
     changes = np.abs(np.diff([fit(1.0) for fit in fits]))
-    return fits[int(np.argmin(changes[:-1] + changes[1:]))]
+    best, tangent = fits[int(np.argmin(changes[:-1] + changes[1:]))], taylor.truncate(2)
+    # Of a curve that is far shorter than a cell, little but the direction carries that far.
+    return best if abs((best - tangent)(1.0)) <= 2 * size else tangent
 
 
 def extend(curve: Curve, sizes: FloatArray, overshoot: float) -> Curve:

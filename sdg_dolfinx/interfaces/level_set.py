@@ -124,9 +124,10 @@ class Sampler:
                 "('Q', 1)."
             )
 
-    def materials(self, cells: IntArray) -> IntArray:
-        """Of cells that the zero level misses."""
-        return (self._sample(cells, np.full((2, 1, 1), 0.5))[:, 0] >= 0).astype(int)
+    def materials(self, cells: IntArray, reference: FloatArray | None = None) -> IntArray:
+        """Of cells that the zero level misses; or at one reference point in each, shape (2, cells)."""
+        square = np.full((2, 1), 0.5) if reference is None else self.cells.type.to_square(reference)
+        return (self._sample(cells, square[..., None])[:, 0] >= 0).astype(int)
 
     def links(self, squares: int, everywhere: bool = False) -> tuple[Links, FloatArray]:
         """Those of all ranks; and the specks that the grid misses, as rows of x, y and cell size. Collective.

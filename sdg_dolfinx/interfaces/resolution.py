@@ -1,6 +1,6 @@
 """From what a user passes as the interface to an arrangement of curves with a material on each side."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from ..geometry.images import Image
 from ..geometry.overlay import Overlay
 from ..geometry.precision import Precision
 from ..geometry.shapes import Shape
+from ..geometry.split_cells import SplitCells
 from ..mesh_cells import MeshCells
 from ..parallel import collectively
 from .level_set import LevelSet, Sampler
@@ -27,13 +28,37 @@ class Interface(NamedTuple):
     """The curves on a mesh.
 
     Attributes:
-        classify: Gives the materials of cells that no curve cuts.
         samplers: Of the level sets among the shapes.
     """
 
     arrangement: Arrangement
-    classify: Callable[[IntArray], IntArray]
     samplers: list[Sampler]
+
+    @property
+    def _lone_level_set(self) -> Sampler | None:
+        """Across a hole in the mesh, or round a corner of it, the nearest curve may mislead. Its sign does not."""
+        return self.samplers[0] if self.samplers and self.arrangement.num_materials == 2 else None
+
+    def classify(self, mesh: MeshCells, cells: IntArray) -> IntArray:
+        """The materials of cells that no curve cuts."""
+        sampler = self._lone_level_set
+        return sampler.materials(cells) if sampler else self.arrangement.material_at(mesh.centres[:, cells])
+
+    def correct_whole_leaves(self, mesh: MeshCells, split: SplitCells) -> None:
+        """Those with no curve nearby, or beyond the end of one. They have their materials from the nearest curve."""
+        nodes, leaves = self.arrangement.nodes, split.leaves
+        if self._lone_level_set is None or not nodes.is_loose.any():
+            return
+        pieces = np.flatnonzero(np.bincount(split.leaf)[split.leaf] == 1)
+        leaves, size = leaves.select(split.leaf[pieces]), mesh.diameters[split.cell_of[pieces]]
+        x = leaves.corners.mean(axis=1)
+        to_curve = self.arrangement.segments.distance(x) / size
+        to_end = KDTree(nodes.x[:, nodes.is_loose].T).query(x.T)[0] / size
+        # Closer to a fit than this, its side counts and not the sign.
+        if (doubtful := (to_curve > 0.8) | ((to_curve > 0.1) & (to_end < to_curve + 0.3))).any():
+            reference = leaves.origin + leaves.width * mesh.type.corners.mean(axis=1, keepdims=True)
+            pieces = pieces[doubtful]
+            split.material[pieces] = self._lone_level_set.materials(split.cell_of[pieces], reference[:, doubtful])
 
 
 def resolve(interface: InterfaceLike, mesh: MeshCells, periods: Sequence[FloatArray] = ()) -> Interface:
@@ -46,14 +71,7 @@ def resolve(interface: InterfaceLike, mesh: MeshCells, periods: Sequence[FloatAr
     else:
         arrangement = _overlaid(shapes, samplers, mesh, periods)
     _check_loose_ends(arrangement, mesh)
-
-    def classify(cells: IntArray) -> IntArray:
-        # Across a hole in the mesh, the nearest curve may mislead. A level set knows its own sign.
-        if len(shapes) == 1 and samplers:
-            return samplers[0].materials(cells)
-        return arrangement.material_at(mesh.centres[:, cells])
-
-    return Interface(arrangement, classify, list(samplers.values()))
+    return Interface(arrangement, list(samplers.values()))
 
 
 def shapes_of(interface: InterfaceLike) -> list[Shape | LevelSet | Image]:
@@ -159,8 +177,8 @@ def _repeated(
 
 
 def _traced(sampler: Sampler, mesh: MeshCells, smoothly: bool) -> Outline:
-    """The ends of a traced curve are only as accurate as the level set, so they overshoot more."""
-    return _extended(trace(sampler, smoothly), mesh, 0.25)
+    """The ends of a fit are only as accurate as the level set, and overshoot far. The samples end on the boundary."""
+    return _extended(trace(sampler, smoothly), mesh, 0.25 if smoothly else 1e-3)
 
 
 def _extended(outline: Outline, mesh: MeshCells, overshoot: float) -> Outline:

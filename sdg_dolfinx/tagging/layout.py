@@ -110,9 +110,7 @@ class Layout:
                 arrangement, features, mesh.corners(cells), (np.searchsorted(cells, cell), segment), is_wall
             )
             self.split = SplitCells(arrangement, cells, *held)
-            # Across a hole in the mesh, the nearest curve may mislead where a level set would not.
-            if resolved.samplers and len(far := np.flatnonzero(~np.isin(self.split.cell_of, cell))):
-                self.split.material[far] = resolved.classify(self.split.cell_of[far])
+            resolved.correct_whole_leaves(mesh, self.split)
             self.seams = find_seams(mesh, arrangement, self.split, self.cut, self.side_materials, self.material)
         self.interface_map = subset_map(mesh.cell_map, self.interface_cells)
         counts = np.bincount(
@@ -256,7 +254,7 @@ class Layout:
             unreached = np.flatnonzero(known[cell_patch] == CUT)
             patches, first = np.unique(cell_patch[unreached], return_index=True)
             if len(patches):
-                known[patches] = interface.classify(regular[unreached[first]])
+                known[patches] = interface.classify(self.cells, regular[unreached[first]])
             material[regular] = known[cell_patch]
             if self.num_materials == 2 and interface.samplers and not interface.samplers[0].is_formula:
                 interface.samplers[0].check_materials(material)
