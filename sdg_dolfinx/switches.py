@@ -16,7 +16,10 @@ ITERATE_FROM = 30_000
 """Unknowns. Below this a factorisation is as fast as the multilevel method."""
 
 ITERATE_BELOW_BAND = 0.6
-"""Share of the interface cells and their neighbours in the unknowns. Above it, one rank may as well factorise all."""
+"""Share of the interface cells and their neighbours in the unknowns. Above it, few ranks may as well factorise all."""
+
+FACTORISE_BAND_ON_RANKS = 2
+"""Those few."""
 
 FACTORISE_AFTER = 3
 """Solves with one matrix, after which a factorisation pays for itself."""

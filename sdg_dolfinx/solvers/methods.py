@@ -18,7 +18,7 @@ def has_package(name: str) -> bool:
 
 def is_large(size: int, in_band: int, ranks: int) -> bool:
     """Whether a system with this many unknowns is left to the multilevel method, unless the user says otherwise."""
-    is_all_band = ranks == 1 and in_band > switches.ITERATE_BELOW_BAND * size
+    is_all_band = ranks <= switches.FACTORISE_BAND_ON_RANKS and in_band > switches.ITERATE_BELOW_BAND * size
     return size >= switches.ITERATE_FROM and not is_all_band
 
 

@@ -219,7 +219,8 @@ class System:
         assert self._space is not None
         index_map, size = self._space.dofmap.index_map, self._space.dofmap.bs
         count = index_map.size_global * size if self._condensed is None else self._condensed.size
-        return is_large(count, size * int(self._space._in_band.sum()), self._comm.size)
+        in_band = self._comm.allreduce(int(self._space._in_band[: index_map.size_local].sum()))
+        return is_large(count, size * in_band, self._comm.size)
 
     def _hold_islands(self) -> None:
         blocks, condensed = self._blocks[0], self._condensed
