@@ -52,7 +52,7 @@ class Interface(NamedTuple):
         pieces = np.flatnonzero(np.bincount(split.leaf)[split.leaf] == 1)
         leaves, size = leaves.select(split.leaf[pieces]), mesh.diameters[split.cell_of[pieces]]
         x = leaves.corners.mean(axis=1)
-        to_curve = self.arrangement.segments.distance(x) / size
+        to_curve = self.arrangement.distances(x) / size
         to_end = KDTree(nodes.x[:, nodes.is_loose].T).query(x.T)[0] / size
         # Closer to a fit than this, its side counts and not the sign.
         if (doubtful := (to_curve > 0.8) | ((to_curve > 0.1) & (to_end < to_curve + 0.3))).any():
