@@ -102,6 +102,14 @@ class MeshCells:
         return fem.FunctionSpace(self.mesh, element, self._spaces[element])
 
     @cached_property
+    def fills_box(self) -> bool:
+        """Whether all of the boundary lies on the sides of the bounding box. The first use is collective."""
+        cell, facet = self.facet_cells(self.boundary_facets)
+        middles = np.mean(cell_maps.edge_ends(self.corners(cell), facet), axis=0).T
+        gaps = np.abs(middles[:, None] - self.box).min(axis=(1, 2))
+        return not on_any_rank(self.comm, (gaps > 1e-4 * self.diameters[cell]).any())
+
+    @cached_property
     def interior_facets(self) -> IntArray:
         """The owned ones, sorted."""
         return np.flatnonzero(~self.on_boundary[: self.facet_map.size_local])

@@ -323,9 +323,8 @@ def test_points_on_a_submesh(cells):
     np.testing.assert_allclose(u.at([(0.3, 0.5), (0.25, 0.35), (0.7, 1)]), [1.3, 0.95, 2.7])
 
 
-@pytest.mark.parametrize("seed", [23, 47, 124, 128, 272, 289])
-def test_a_level_set_near_an_inner_corner_of_the_mesh(seed):
-    """The end of a curve may come back into an L or across a slit, or be the nearest to a cell round the corner."""
+def waves_on_a_mesh_with_inner_corners(seed):
+    """An L or a slit square; its number of cells a side; and a formula."""
     rng = np.random.default_rng(seed)
     n = int(rng.integers(10, 28))
     x, cells = helpers.grid_arrays(n, rng.choice([0, 0.2]), seed)
@@ -334,14 +333,49 @@ def test_a_level_set_near_an_inner_corner_of_the_mesh(seed):
     used, cells = np.unique(cells[kept], return_inverse=True)
     with helpers.on_triangles() if seed // 3 % 2 else nullcontext():
         msh = helpers.mesh_from_arrays(x[used], cells.reshape(-1, 4), seed=seed)
-    waves, phases = rng.normal(size=(5, 2)) * rng.choice([1.5, 3, 5]), 7 * rng.random((5, 1))
-    level, degree = 0.7 * rng.normal(), (1, 2, 4)[seed // 6 % 3]
+    return msh, n, random_waves(rng, 5, [1.5, 3, 5])
 
-    def formula(x):
-        return np.sin(waves @ x[:2] + phases).sum(axis=0) - level
 
+def random_waves(rng, count, numbers):
+    waves, phases = rng.normal(size=(count, 2)) * rng.choice(numbers), 7 * rng.random((count, 1))
+    level = 0.7 * rng.normal()
+    return lambda x: np.sin(waves @ x[:2] + phases).sum(axis=0) - level
+
+
+def interpolant(msh, formula, degree):
+    """The function, and about the signed distance from its zeros."""
     psi = fem.Function(fem.functionspace(msh, ("P", degree)))
     psi.interpolate(formula)
+    return psi, psi / ufl.max_value(ufl.sqrt(ufl.grad(psi) ** 2), 1)
+
+
+@pytest.mark.parametrize("seed", [5, 23, 47, 124, 128, 272, 289])
+def test_a_level_set_near_an_inner_corner_of_the_mesh(seed):
+    """The end of a curve may come back into an L or across a slit, or be the nearest to a cell round the corner."""
+    (msh, n, formula), degree = waves_on_a_mesh_with_inner_corners(seed), (1, 2, 4)[seed // 6 % 3]
+    psi, distance = interpolant(msh, formula, degree)
     cut = sdg.CutMesh(msh, sdg.LevelSet(formula if degree == 4 else psi))
-    depth = psi * cut.piecewise(1, -1) / ufl.max_value(ufl.sqrt(ufl.grad(psi) ** 2), 1)
+    depth = distance * cut.piecewise(1, -1)
     assert sdg.assemble_scalar(ufl.conditional(depth > 0.4 / n, 1.0, 0) * ufl.dx(degree=4)) < 1e-3 * (2 / n) ** 2
+
+
+@pytest.mark.parametrize("seed", [5, 28, 41])
+def test_two_level_sets_that_pass_each_other_outside_the_mesh(seed):
+    (msh, n, first), degree = waves_on_a_mesh_with_inner_corners(seed), (1, 2, 4)[seed // 6 % 3]
+    second = random_waves(np.random.default_rng(seed + 10**6), 3, [1.5, 3])
+    (p, to_p), (q, to_q) = (interpolant(msh, formula, degree) for formula in (first, second))
+    cut = sdg.CutMesh(msh, [sdg.LevelSet(p), sdg.LevelSet(q)])
+    depth = cut.piecewise(to_p, to_q, -ufl.min_value(to_p, to_q))
+    assert sdg.assemble_scalar(ufl.conditional(depth > 0.4 / n, 1.0, 0) * ufl.dx(degree=4)) < 1e-3 * (2 / n) ** 2
+
+
+def test_a_circle_that_meets_a_level_set_in_a_hole_of_the_mesh():
+    """Two crossings in the plane, and one in the mesh. The hole is the square of side 0.8 around the origin."""
+    x, cells = helpers.grid_arrays(20, 0, 0)
+    used, cells = np.unique(cells[np.abs(x[cells].mean(axis=1)).max(axis=1) > 0.4], return_inverse=True)
+    msh = helpers.mesh_from_arrays(x[used], cells.reshape(-1, 4))
+    cut = sdg.CutMesh(msh, [sdg.Circle((0.55, 0.03), 0.35), sdg.LevelSet(lambda x: x[1] - 0.03 + 0 * x[0])])
+    angle = np.arccos(0.15 / 0.35)
+    upper_half = 0.35**2 * (np.pi - angle + np.sin(2 * angle) / 2) / 2
+    areas = [sdg.assemble_scalar(cut.piecewise(*ones) * ufl.dx) for ones in np.eye(3)]
+    np.testing.assert_allclose(areas[:2], [upper_half, 2 * 1.03 - 0.8 * 0.43], rtol=1e-10)

@@ -226,5 +226,8 @@ def test_newton_is_not_stopped_by_a_large_level():
     rises = []
     for level.value in (0, 1e8):
         u.x.array[:] = level.value
-        rises.append(sdg.NonlinearProblem(F, u, bcs=[bc]).solve().at([(0.5, 0.5)]) - level.value)
+        problem, steps = sdg.NonlinearProblem(F, u, bcs=[bc]), []
+        problem.solver.setMonitor(lambda _, step, norm, steps=steps: steps.append(step))
+        rises.append(problem.solve().at([(0.5, 0.5)]) - level.value)
+        assert problem.solver.getIterationNumber() == np.count_nonzero(steps)
     assert rises[1] == pytest.approx(rises[0], abs=1e-5)

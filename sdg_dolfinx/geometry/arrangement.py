@@ -13,7 +13,7 @@ from ..arrays import BoolArray, FloatArray, IntArray, cross, dot, is_new, length
 from .contacts import Necks
 from .curves import CurveSet
 from .precision import Precision
-from .proximity import Nearest, clusters
+from .proximity import Nearest, clusters, near_chords
 from .segments import Segments
 
 SAME_POINT = 8
@@ -167,6 +167,13 @@ class Arrangement:
         if not len(self.segments) or not x.size:
             return np.full(x.shape[1], np.inf)
         return np.abs(self.nearest(x)[1])
+
+    def is_near(self, x: FloatArray, distance: float) -> BoolArray:
+        """Whether each point is this close to the interface, for a distance far below the length of a segment."""
+        found = np.zeros(x.shape[1], dtype=bool)
+        rows = near_chords(self.curves, self.segments, x, distance)
+        found[rows] = self.distances(x[:, rows]) <= distance
+        return found
 
     def nearest_of(self, material: IntArray, x: FloatArray) -> IntArray:
         """For each point, the nearest segment of its material's outline."""

@@ -54,11 +54,6 @@ class CellType(NamedTuple):
         x, y = points
         return np.array([x * (1 - self.collapse * y), y])
 
-    def to_square(self, reference: FloatArray) -> FloatArray:
-        """The inverse, inside the cell."""
-        x, y = reference
-        return np.array([x / (1 - self.collapse * y), y])
-
     def grid(self, ticks: FloatArray) -> FloatArray:
         """A tensor grid on the square as reference points, shape (2, 1, points); Y runs fastest."""
         return self.from_square(square_grid(ticks))

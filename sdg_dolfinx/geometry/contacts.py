@@ -4,12 +4,16 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from ..arrays import EPS, BoolArray, FloatArray, IntArray, dot, length, mix
+from ..arrays import EPS, BoolArray, FloatArray, IntArray, dot, is_new, length, mix
 from .curves import CurveSet
 from .proximity import pairs_within
 from .roots import find_roots
 from .segments import Segments
+
+_BATCH = 500_000
+"""About this many pairs of segments are looked at together."""
 
 
 class Necks(NamedTuple):
@@ -82,11 +86,28 @@ class _Search:
     def close_pairs(self, widest: float, share: slice) -> tuple[IntArray, IntArray]:
         """The shorter and the longer segment of each."""
         segments, straight = self._segments, self._curves.is_straight[self._segments.curve]
-        lengths, middles, curve = segments.lengths, segments.middles, segments.curve
-        margin = 4 * self._tolerance
-        radii = 1.05 * lengths[share] + margin + widest * (not straight.all())
-        long, short = pairs_within(segments.tree, middles[:, share], radii)
-        long += share.start
+        rows, curved = np.arange(len(segments))[share], np.flatnonzero(~straight)
+        radii = 1.05 * segments.lengths + 4 * self._tolerance + widest * ~straight
+        # A curve of very many points has each segment near hundreds of its own, which must not be held all at once.
+        batch = np.cumsum(np.minimum(radii / segments.lengths, len(segments))[rows]) // _BATCH
+        found = [np.empty((2, 0), dtype=int)]
+        for some in np.split(rows, np.flatnonzero(is_new(batch)))[1:]:
+            long, short = pairs_within(segments.tree, segments.middles[:, some], radii[some])
+            keep = ~straight[some[long]] | straight[short]
+            found.append(self._close(short[keep], some[long[keep]], widest))
+        if len(curved) and len(rows := rows[straight[rows]]):
+            long, short = pairs_within(
+                KDTree(segments.middles[:, curved].T), segments.middles[:, rows], radii[rows] + widest
+            )
+            found.append(self._close(curved[short], rows[long], widest))
+        pairs = np.hstack(found)
+        short, long = pairs[:, np.lexsort(pairs[::-1])]
+        return short, long
+
+    def _close(self, short: IntArray, long: IntArray, widest: float) -> IntArray:
+        """Those of these pairs that are in order, and may meet or have a neck; shape (2, pairs)."""
+        segments, straight = self._segments, self._curves.is_straight[self._segments.curve]
+        lengths, middles, curve, margin = segments.lengths, segments.middles, segments.curve, 4 * self._tolerance
         is_shorter = (lengths[short] < lengths[long]) | ((lengths[short] == lengths[long]) & (short < long))
         short, long = short[is_shorter], long[is_shorter]
 
@@ -104,8 +125,7 @@ class _Search:
         chord = segments.x[:, 1, long] - segments.x[:, 0, long]
         beyond = np.abs(dot(middles[:, short] - segments.x[:, 0, long] - fraction * chord, chord)) / lengths[long]
         keep = (distance <= reach) & (beyond <= 0.6 * lengths[short] + 0.25 * distance + margin)
-        order = np.lexsort((long[keep], short[keep]))
-        return short[keep][order], long[keep][order]
+        return np.array([short[keep], long[keep]])
 
     def _heights(self, own: IntArray, t: FloatArray, other: IntArray) -> _Heights:
         curves, segments = self._curves, self._segments

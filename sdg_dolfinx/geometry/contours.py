@@ -13,6 +13,9 @@ from ..arrays import EPS, BoolArray, FloatArray, IntArray, dot, length, mix, run
 from . import fitting, kinks
 from .curves import MAX_CURVES, SPLINE_DEGREE, Curve, GeometryError
 
+FIT_BOUND = 0.1
+"""In cell diameters: how far a smooth fit may be from the zeros of a level set."""
+
 GRID = 8
 """Squares per direction of the grid that samples a cell near the interface, at first."""
 
@@ -139,7 +142,7 @@ def fit_samples(contour: Contour) -> Curve | None:
             finest, distances = fitting.least_squares(points, closed, most, degree)
         except GeometryError:
             break
-        if (distances > 0.1 * size).any():
+        if (distances > FIT_BOUND * size).any():
             break
         found = fitting.smooth(points, closed, 1.25 * float(np.sqrt(np.mean(distances**2))), most, degree) or finest
         if fitting.has_calm_ends(found, size[[0, -1]].max()):

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray, IntArray, length, turn_right
+from ..arrays import FloatArray, IntArray, length, turn_right
 from ..native import integers, reals, run
 
 SPLINE_DEGREE = 9
@@ -161,12 +161,6 @@ class CurveSet:
 
     def __len__(self) -> int:
         return len(self.closed)
-
-    def is_continuation(self, curve: IntArray, t: FloatArray) -> BoolArray:
-        """Whether each parameter lies in a panel that was added to an open curve, as those with a margin were."""
-        first, last = self._first_panel[curve], self._first_panel[curve + 1] - 1
-        before = (self.span[0] > self.start)[curve] & (t < self.panel_end[first])
-        return before | ((self.span[1] < self.start + self.period)[curve] & (t > self.panel_start[last]))
 
     def unwrap(self, curve: IntArray, t: FloatArray, near: FloatArray) -> FloatArray:
         """The parameters of the same points that lie closest to `near`."""

@@ -115,8 +115,7 @@ class CutCells:
         cell = np.searchsorted(self.cells, crossings.cell)
         t = curves.unwrap(crossings.curve, crossings.t, crossings.t[first][cell])
         self.crossings = crossings._replace(cell=cell, t=t)
-        corner_xi = self._project_corners(np.bincount(cell, t) / np.bincount(cell))
-        self._make_strips(corner_xi)
+        self._make_strips(*self._project_corners(np.bincount(cell, t) / np.bincount(cell)))
         self._make_facet_parts()
 
     def __len__(self) -> int:
@@ -213,8 +212,8 @@ class CutCells:
         run("extents", *frame.speed.shape, *lines, *self.corners.shape[1:], *cells, found)
         return found
 
-    def _project_corners(self, middle: FloatArray) -> FloatArray:
-        """ξ of the corners, shape (corners, cells)."""
+    def _project_corners(self, middle: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """ξ of the corners, shape (corners, cells); and about the curve's greatest speed in each cell."""
         reach = 2 * self.diameter / self.curves.frame(self.curve, middle).speed
         corner_xi = self.curves.project(self.curve, self.corners, middle, middle - reach, middle + reach)
         frame = self.curves.frame(self.curve, corner_xi)
@@ -222,7 +221,6 @@ class CutCells:
         self.interval = np.array([corner_xi.min(axis=0), corner_xi.max(axis=0)])
         ends = self.frame(np.arange(len(self)), self.interval.T)
         self._ends = reals(np.dstack([self.interval.T, *ends.point, *ends.tangent]))
-        self._speed = ends.speed.max(axis=1)
 
         off_normal = np.abs(dot(self.corners - frame.point, frame.tangent)) > 1e-6 * self.diameter
         stretch = 1 + self.corner_eta * frame.curvature
@@ -232,7 +230,7 @@ class CutCells:
         is_unfit[cell[np.abs(t - (low + high) / 2) > (high - low) * (0.5 + 1e-6)]] = True
         _check(self.cells[is_unfit])
         self._sharpness = self.diameter * np.abs(frame.curvature / stretch).max(axis=0)
-        return corner_xi
+        return corner_xi, ends.speed.max(axis=1)
 
     def _measure(self, cell: IntArray, start: FloatArray, end: FloatArray) -> FloatArray:
         """Each strip's areas on the two sides, and its length times the cell's diameter; shape (3, strips)."""
@@ -248,13 +246,12 @@ class CutCells:
         integrands = np.concatenate([areas, np.broadcast_to(self.diameter[cell, None], frame.speed.shape)[None]])
         return integrands * frame.speed @ weights * (end - start)
 
-    def _make_strips(self, corner_xi: FloatArray) -> None:
+    def _make_strips(self, corner_xi: FloatArray, speed: FloatArray) -> None:
         cell, start, end = gaps(
             np.concatenate([np.tile(np.arange(len(self)), len(corner_xi)), self.crossings.cell]),
             np.concatenate([corner_xi.ravel(), np.clip(self.crossings.t, *self.interval[:, self.crossings.cell])]),
         )
         area = np.abs(cell_maps.signed_areas(self.corners))
-        speed = self._speed
         # Positions carry the round-off of the coordinates and of the parameter.
         noise = 4 * EPS * (length(self.corners[:, 0]) + speed * np.abs(self.interval).max(axis=0) + self.diameter)
         wide = (end - start) * speed[cell] > noise[cell]

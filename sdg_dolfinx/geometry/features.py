@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import BoolArray, FloatArray, IntArray, length
+from ..arrays import BoolArray, FloatArray, IntArray, length, taken
 from .arrangement import Arrangement
 from .proximity import pairs_within
 
@@ -60,7 +60,7 @@ class Features(NamedTuple):
         return cls(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts)))
 
     def select(self, rows: BoolArray) -> "Features":
-        return Features(*(values[..., rows] for values in self))
+        return Features(*taken(rows, *self))
 
 
 def features_of(arrangement: Arrangement, scale: Scale) -> tuple[Features, Features]:

@@ -192,7 +192,7 @@ def follow(locate: Callable[[FloatArray], FloatArray], probes: FloatArray, close
     count = int(np.clip(10 * total_turning(probe_points), 24, 512))
     u = np.interp(np.linspace(0, size, count + 1), distance, probes)
     points = locate(u[:-1] if closed else u)
-    t = chord_parameters(points, closed)
+    t, faint = chord_parameters(points, closed), 0
     while True:
         curve, t = _by_arc_length(points, t, closed, SPLINE_DEGREE)
         middles = (u[:-1] + u[1:]) / 2
@@ -204,6 +204,9 @@ def follow(locate: Callable[[FloatArray], FloatArray], probes: FloatArray, close
         errors = np.zeros(len(middles))
         np.maximum.at(errors, interval, length(curve.derivatives(feet, 0)[0] - targets))
 
+        # Errors that splitting only multiplies are the round-off of `locate`.
+        before, faint = faint, np.count_nonzero((errors > tolerance) & (errors < 1e3 * (of_extent + of_offset)))
+        tolerance *= 3 if faint > 1.5 * before > 0 else 1
         # Splitting the neighbours too keeps the spacing gentle, which a spline of high degree needs.
         rough = np.pad(errors > tolerance, 3, mode="wrap" if closed else "constant")
         split = np.flatnonzero((np.convolve(rough, np.ones(7), mode="valid") > 0) & (widths > 2e-5 * size))

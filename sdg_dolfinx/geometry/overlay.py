@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import BoolArray, FloatArray, IntArray, dot, gaps, is_new, least_of, length, mix, run_ends
+from ..arrays import BoolArray, FloatArray, IntArray, dot, gaps, is_new, least_of, length, mix, run_ends, taken
 from .arrangement import SAME_POINT, Arrangement, Ends, Labels
 from .contacts import Contacts, Necks
 from .curves import CurveSet, Outline
@@ -18,11 +19,28 @@ from .segments import Segments, segment
 _SAMPLE = 0.4137
 """How far along a run its sides are asked for: nowhere that symmetry could favour."""
 
+_PROBES = np.array([0, _SAMPLE, 0.03, 0.97])
+"""Fractions of a segment: its start, and where its sides may be asked for, the best first."""
+
+
+class Survey(NamedTuple):
+    """What a mesh that does not fill its box knows at `Overlay.probes`. Open shapes have a meaning only in the mesh.
+
+    Attributes:
+        is_held, is_beyond: Whether each is in the mesh, or clearly outside it; shape (probes, segments).
+        signs: For some shapes, negative inside and zero outside the mesh. Farther from the outline than their size,
+            they count, and not the side of the nearest curve.
+    """
+
+    is_held: BoolArray
+    is_beyond: BoolArray
+    signs: dict[int, FloatArray]
+
 
 class Overlay:
     """Of shapes that overlap, the one that lies wholly inside more of the others shows; among equals, the later one.
 
-    The search for contacts is most of the work, so ranks may share it: see `contacts`, and then `arrangement`.
+    The search for contacts is most of the work, so ranks may share it: see `contacts`, `split_at`, `arrangement`.
 
     Args:
         outlines: Of the shapes.
@@ -32,6 +50,7 @@ class Overlay:
         precision: Curves within its tolerance of each other are taken to meet.
 
     Attributes:
+        is_framed: Whether a shape without bounds meets others.
         crossing_shapes, crossing_points: Where an outline crosses itself, which spoils the arrangement around it.
     """
 
@@ -40,7 +59,8 @@ class Overlay:
     ) -> None:
         self._count, self._box, self._precision, self._tolerance = len(outlines), box, precision, precision.tolerance
         self._materials = np.append(materials, materials[-1] + 1)
-        if len(outlines) > 1 and not all(outline.is_bounded for outline in outlines):
+        self.is_framed = len(outlines) > 1 and not all(outline.is_bounded for outline in outlines)
+        if self.is_framed:
             # Cut along this frame, no run has one pair of sides in the mesh and a meaningless one outside it.
             low, high = box + 1e-3 * size * np.array([[-1], [1]])
             frame = np.array([[low[0], high[0], high[0], low[0], low[0]], [low[1], low[1], high[1], high[1], low[1]]])
@@ -58,22 +78,30 @@ class Overlay:
         first, end = (len(self._whole) * k // shares for k in (share, share + 1))
         return Contacts.of(self._curves, self._whole, self._tolerance, WIDEST_NECK * self._size, slice(first, end))
 
-    def arrangement(self, contacts: Contacts) -> Arrangement:
-        """Given all contacts. It refers to this object, so keeping it here would make a cycle."""
-        curves, whole, tolerance, outlines = self._curves, self._whole, self._tolerance, self._outlines
-        self._segments, parent, run = _split_at(contacts, curves, whole, tolerance)
-        self._shape = self._shape_of_curve[self._segments.curve]
-        self._find_crossings(Ends.of(self._segments, run, tolerance))
+    def split_at(self, contacts: Contacts) -> None:
+        """Given all of them."""
+        self._segments, self._parent, self._run = _split_at(contacts, self._curves, self._whole, self._tolerance)
+        self._shape, self._necks = self._shape_of_curve[self._segments.curve], contacts.necks
+        self._find_crossings(Ends.of(self._segments, self._run, self._tolerance))
 
-        shapes, is_shared, is_visible = (values[run] for values in self._label(run))
+    def probes(self) -> FloatArray:
+        """Points on the segments, shape (2, probes, segments)."""
+        start, end = self._segments.t
+        return self._curves.frame(self._segments.curve, mix(start, end, _PROBES[:, None])).point
+
+    def arrangement(self, survey: Survey | None) -> Arrangement:
+        """It refers to this object, so keeping it here would make a cycle."""
+        # Where a run leaves the mesh, it may pass an open shape's outline unseen.
+        run = self._run if survey is None else np.cumsum(is_new(self._run) | survey.is_beyond[0]) - 1
+        shapes, is_shared, is_visible = (values[run] for values in self._label(run, survey))
         materials = self._materials[shapes]
         is_visible &= materials[:, 0] != materials[:, 1]
-        grain = np.array([outline.grain for outline in outlines])[self._shape]
+        grain = np.array([outline.grain for outline in self._outlines])[self._shape]
         labels = Labels(*(values[is_visible] for values in (run, materials, is_shared, is_shared, grain)))
-        shows = (np.bincount(parent, is_visible, len(whole)) > 0)[contacts.necks.segments].all(axis=0)
-        necks = Necks(*(values[..., shows] for values in contacts.necks))
+        shows = (np.bincount(self._parent, is_visible, len(self._whole)) > 0)[self._necks.segments].all(axis=0)
+        necks = Necks(*taken(shows, *self._necks))
         visible, count = self._segments.select(is_visible), int(self._materials[-1]) + 1
-        return Arrangement(curves, visible, labels, count, necks, self._precision, self._material_at)
+        return Arrangement(self._curves, visible, labels, count, necks, self._precision, self._material_at)
 
     def _find_crossings(self, ends: Ends) -> None:
         """Around a point where an outline only touches itself, it arrives and leaves by turns."""
@@ -93,12 +121,6 @@ class Overlay:
         return Nearest(self._curves, self._segments, self._shape)
 
     @cached_property
-    def _nearest_given(self) -> Nearest:
-        """The continuation of an open curve may curl back, and put a point of the mesh on the wrong side of its end."""
-        is_given = ~self._curves.is_continuation(self._segments.curve, self._segments.t.mean(axis=0))
-        return Nearest(self._curves, self._segments.select(is_given), self._shape[is_given])
-
-    @cached_property
     def _discs(self) -> tuple[FloatArray, FloatArray]:
         """The centres and radii of discs around the bounded shapes."""
         low, high = (np.full((len(self._outlines), 2), start) for start in (np.inf, -np.inf))
@@ -108,7 +130,7 @@ class Overlay:
         return (low + high) / 2, length(high - low) / 2
 
     def _covers(
-        self, x: FloatArray, own: IntArray, given_only: bool = False
+        self, x: FloatArray, own: IntArray, signs: dict[int, FloatArray]
     ) -> tuple[IntArray, IntArray, FloatArray, FloatArray]:
         """All (point, shape) with the point in the shape or on its outline; the signed distance; and the normal."""
         shape, point = pairs_within(KDTree(x.T), *self._discs)
@@ -119,8 +141,10 @@ class Overlay:
         distance = np.array([-np.inf if outline.is_everything else np.inf for outline in self._outlines])[shape]
         normal = np.zeros((2, len(point)))
         if len(rows := np.flatnonzero(np.isin(shape, self._shape_of_curve))):
-            nearest = self._nearest_given if given_only and not self._is_bounded.all() else self._nearest
-            _, distance[rows], normal[:, rows] = nearest(x[:, point[rows]], shape[rows])
+            _, distance[rows], normal[:, rows] = self._nearest(x[:, point[rows]], shape[rows])
+        for k, sign in signs.items():
+            rows = np.flatnonzero((shape == k) & (sign[point] != 0) & (np.abs(distance) > np.abs(sign[point])))
+            distance[rows] = np.copysign(distance[rows], sign[point[rows]])
         near = distance <= self._tolerance
         return point[near], shape[near], distance[near], normal[:, near]
 
@@ -131,23 +155,37 @@ class Overlay:
         return material
 
     def _material_at(self, x: FloatArray) -> IntArray:
-        point, shape, distance, _ = self._covers(x, np.full(x.shape[1], -1), given_only=True)
+        point, shape, distance, _ = self._covers(x, np.full(x.shape[1], -1), {})
         return self._materials[self._winners(x.shape[1], point[distance <= 0], shape[distance <= 0])]
 
-    def _label(self, run: IntArray) -> tuple[IntArray, BoolArray, BoolArray]:
-        """For each run: the shapes on its sides, whether it is shared, and whether it is visible."""
-        segments, first = self._segments, np.flatnonzero(is_new(run))
-        way = np.concatenate([[0], np.cumsum(segments.lengths)])
+    def _places(self, run: IntArray, survey: Survey | None) -> tuple[IntArray, IntArray]:
+        """For each run, the probe and the segment at which its sides are asked for; in the mesh, if it can be."""
+        first, way = np.flatnonzero(is_new(run)), np.concatenate([[0], np.cumsum(self._segments.lengths)])
         last = run_ends(first, len(run))
         row = np.clip(np.searchsorted(way, mix(way[first], way[last + 1], _SAMPLE)) - 1, first, last)
-        (start, end), own = segments.t[:, row], self._shape[row]
-        frame = self._curves.frame(segments.curve[row], mix(start, end, _SAMPLE))
+        if survey is None:
+            return np.ones_like(row), row
+        probe, is_held = 1 + survey.is_held[1:].argmax(axis=0), survey.is_held[1:].any(axis=0)
+        aside = np.abs(np.arange(len(run)) - row[run]) / len(run)
+        row = least_of(run, np.where(is_held, probe, len(_PROBES)) + aside)
+        return probe[row], row
 
-        point, shape, distance, normal = self._covers(frame.point, own)
+    def _label(self, run: IntArray, survey: Survey | None) -> tuple[IntArray, BoolArray, BoolArray]:
+        """For each run: the shapes on its sides, whether it is shared, and whether it is visible."""
+        segments, (probe, row) = self._segments, self._places(run, survey)
+        (start, end), own = segments.t[:, row], self._shape[row]
+        frame = self._curves.frame(segments.curve[row], mix(start, end, _PROBES[probe]))
+        if survey is None:
+            x, (low, high) = frame.point, self._box[..., None]
+            in_mesh, signs = ((x > low) & (x < high)).all(axis=0), {}
+        else:
+            in_mesh, signs = survey.is_held[probe, row], {k: sign[probe, row] for k, sign in survey.signs.items()}
+
+        point, shape, distance, normal = self._covers(frame.point, own, signs)
         is_inside = distance < -self._tolerance
         is_behind = is_inside | (dot(normal, frame.normal[:, point]) > 0)
         is_ahead = is_inside | ~is_behind
-        self._rank = self._ranks(frame.point, own, point, shape, is_inside, is_behind)
+        self._rank = self._ranks(in_mesh, own, point, shape, is_inside, is_behind)
 
         real = np.flatnonzero(own < self._count)
         minus = self._winners(len(own), np.append(point[is_behind], real), np.append(shape[is_behind], own[real]))
@@ -158,18 +196,23 @@ class Overlay:
         return np.stack([minus, plus], axis=1), is_shared, is_visible
 
     def _ranks(
-        self, x: FloatArray, own: IntArray, point: IntArray, shape: IntArray, is_inside: BoolArray, is_behind: BoolArray
+        self,
+        in_mesh: BoolArray,
+        own: IntArray,
+        point: IntArray,
+        shape: IntArray,
+        is_inside: BoolArray,
+        is_behind: BoolArray,
     ) -> IntArray:
         """The higher a shape's, the stronger it is. The outside has the lowest."""
         count = self._count
-        in_box = ((x > self._box[0, :, None]) & (x < self._box[1, :, None])).all(axis=0)
         is_bounded = np.append(self._is_bounded, True)
-        counts = (own[point] < count) & (in_box[point] | (is_bounded[own[point]] & is_bounded[shape]))
+        counts = (own[point] < count) & (in_mesh[point] | (is_bounded[own[point]] & is_bounded[shape]))
         pair = own[point] * count + shape
         pairs, covered = np.unique(pair[counts & is_behind], return_counts=True)
         inner, outer = np.divmod(pairs, count)
-        everywhere, inside_box = (np.bincount(own, weights, count)[inner] for weights in (None, in_box))
-        is_within = covered == np.where(is_bounded[inner] & is_bounded[outer], everywhere, inside_box)
+        everywhere, within_mesh = (np.bincount(own, weights, count)[inner] for weights in (None, in_mesh))
+        is_within = covered == np.where(is_bounded[inner] & is_bounded[outer], everywhere, within_mesh)
         # Two half planes that face each other hold each other's outlines, yet neither holds the other.
         is_within &= ~np.isin(outer * count + inner, pair[counts & is_inside])
         return np.append(np.bincount(inner[is_within], minlength=count) * count + np.arange(count), -1)

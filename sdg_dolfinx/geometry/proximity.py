@@ -65,6 +65,13 @@ def pairs_within(tree: KDTree, x: FloatArray, radii: FloatArray) -> tuple[IntArr
     return first, second
 
 
+def near_chords(curves: CurveSet, segments: Segments, x: FloatArray, distance: float) -> IntArray:
+    """A quick superset of the points that are within this distance of some segment."""
+    row, point = pairs_within(KDTree(x.T), segments.middles, 0.6 * segments.lengths + distance)
+    slack = np.where(curves.is_straight[segments.curve[row]], 0, _SAGITTA * segments.lengths[row])
+    return np.unique(point[segments.chord_distance(row, x[:, point])[0] <= distance + slack])
+
+
 def clusters(x: FloatArray, tolerance: float) -> IntArray:
     """One number for all points that are this close to each other."""
     return linked(x.shape[1], *KDTree(x.T).query_pairs(tolerance, output_type="ndarray").T)

@@ -49,7 +49,7 @@ class Decomposition(NamedTuple):
     """The pieces of some leaves.
 
     Attributes:
-        leaf, material: Of each piece. They are sorted by leaf.
+        leaf, material: Of each piece. They are sorted by leaf. One that no arc bounds has the material -1.
         piece: Of each trapezoid, sorted.
         lower, upper: The two arcs of each trapezoid. They run the same way.
     """
@@ -173,8 +173,6 @@ def decompose(arrangement: Arrangement, leaves: Leaves, held: LeafArcs) -> Decom
     material = _voted(stacks, gap, face, sides, is_tied, cell_maps.diameters(leaves.corners)[face_leaf])
 
     piece_leaf, material = np.append(face_leaf, whole), np.append(material, np.full(len(whole), -1))
-    if len(unknown := np.flatnonzero(material < 0)):
-        material[unknown] = arrangement.material_at(leaves.corners[:, :, piece_leaf[unknown]].mean(axis=1))
     order = np.argsort(piece_leaf, kind="stable")
     number = np.argsort(order)
     face, plain, edges = number[face], number[len(face_leaf) :], _edges(leaves, whole)

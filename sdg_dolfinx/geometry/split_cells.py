@@ -83,6 +83,7 @@ class SplitCells:
         cells: Their numbers in the mesh, sorted.
         leaves: Their subdivision.
         leaf, material, size: Of each piece. They are sorted by cell. The size is the leaf's diameter.
+            The material is -1 where no arc tells it, until the neighbours do.
         cell_of: The number in the mesh of each piece's cell.
         patch_piece: The piece of each patch, sorted. A patch is a part of a trapezoid that one Gauss rule suits.
         rims, borders: What bounds the pieces.

@@ -124,10 +124,12 @@ class Sampler:
                 "('Q', 1)."
             )
 
-    def materials(self, cells: IntArray, reference: FloatArray | None = None) -> IntArray:
-        """Of cells that the zero level misses; or at one reference point in each, shape (2, cells)."""
-        square = np.full((2, 1), 0.5) if reference is None else self.cells.type.to_square(reference)
-        return (self._sample(cells, square[..., None])[:, 0] >= 0).astype(int)
+    def materials(self, cells: IntArray, x: FloatArray) -> IntArray:
+        """0 for minus and 1 for plus, at one position in each of these cells; shape (2, cells)."""
+        if not len(cells):
+            return np.empty(0, dtype=int)
+        points = Points(cells, self.cells.corners(cells), np.zeros_like(cells), x=x[..., None])
+        return (check_finite(self._at_points(points), points, "the level set")[:, 0] >= 0).astype(int)
 
     def links(self, squares: int, everywhere: bool = False) -> tuple[Links, FloatArray]:
         """Those of all ranks; and the specks that the grid misses, as rows of x, y and cell size. Collective.

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -10,12 +12,12 @@ from ..arrays import FloatArray, IntArray, length, mix, place
 from ..geometry import fitting
 from ..geometry.arrangement import SAME_POINT, Arrangement
 from ..geometry.contacts import Contacts
+from ..geometry.contours import FIT_BOUND
 from ..geometry.curves import MAX_CURVES, GeometryError, Outline
 from ..geometry.images import Image
-from ..geometry.overlay import Overlay
+from ..geometry.overlay import Overlay, Survey
 from ..geometry.precision import Precision
 from ..geometry.shapes import Shape
-from ..geometry.split_cells import SplitCells
 from ..mesh_cells import MeshCells
 from ..parallel import collectively
 from .level_set import LevelSet, Sampler
@@ -34,31 +36,11 @@ class Interface(NamedTuple):
     arrangement: Arrangement
     samplers: list[Sampler]
 
-    @property
-    def _lone_level_set(self) -> Sampler | None:
-        """Across a hole in the mesh, or round a corner of it, the nearest curve may mislead. Its sign does not."""
-        return self.samplers[0] if self.samplers and self.arrangement.num_materials == 2 else None
-
     def classify(self, mesh: MeshCells, cells: IntArray) -> IntArray:
-        """The materials of cells that no curve cuts."""
-        sampler = self._lone_level_set
-        return sampler.materials(cells) if sampler else self.arrangement.material_at(mesh.centres[:, cells])
-
-    def correct_whole_leaves(self, mesh: MeshCells, split: SplitCells) -> None:
-        """Those with no curve nearby, or beyond the end of one. They have their materials from the nearest curve."""
-        nodes, leaves = self.arrangement.nodes, split.leaves
-        if self._lone_level_set is None or not nodes.is_loose.any():
-            return
-        pieces = np.flatnonzero(np.bincount(split.leaf)[split.leaf] == 1)
-        leaves, size = leaves.select(split.leaf[pieces]), mesh.diameters[split.cell_of[pieces]]
-        x = leaves.corners.mean(axis=1)
-        to_curve = self.arrangement.distances(x) / size
-        to_end = KDTree(nodes.x[:, nodes.is_loose].T).query(x.T)[0] / size
-        # Closer to a fit than this, its side counts and not the sign.
-        if (doubtful := (to_curve > 0.8) | ((to_curve > 0.1) & (to_end < to_curve + 0.3))).any():
-            reference = leaves.origin + leaves.width * mesh.type.corners.mean(axis=1, keepdims=True)
-            pieces = pieces[doubtful]
-            split.material[pieces] = self._lone_level_set.materials(split.cell_of[pieces], reference[:, doubtful])
+        """The materials of cells that no curve cuts. One level set tells by its sign, even if it has no zeros there."""
+        if self.samplers and self.arrangement.num_materials == 2:
+            return self.samplers[0].materials(cells, mesh.centres[:, cells])
+        return self.arrangement.material_at(mesh.centres[:, cells])
 
 
 def resolve(interface: InterfaceLike, mesh: MeshCells, periods: Sequence[FloatArray] = ()) -> Interface:
@@ -70,7 +52,6 @@ def resolve(interface: InterfaceLike, mesh: MeshCells, periods: Sequence[FloatAr
             arrangement = image._arrangement(mesh.box, mesh.widest, Precision.of(mesh.box, image._box))
     else:
         arrangement = _overlaid(shapes, samplers, mesh, periods)
-    _check_loose_ends(arrangement, mesh)
     return Interface(arrangement, list(samplers.values()))
 
 
@@ -112,11 +93,17 @@ def _overlaid(
             contacts = overlay.contacts(mesh.comm.rank, mesh.comm.size)
         contacts = Contacts.joined(mesh.comm.allgather(contacts))
         with collectively(mesh.comm):
-            arrangement = overlay.arrangement(contacts)
+            overlay.split_at(contacts)
+        survey = _surveyed(overlay.probes(), samplers, mesh) if overlay.is_framed and not mesh.fills_box else None
+        with collectively(mesh.comm):
+            arrangement = overlay.arrangement(survey)
         shape, x = materials[overlay.crossing_shapes], overlay.crossing_points
         # A level set's continuations may cross outside the mesh, and its smooth fits within.
         matters = ~np.isin(shape, list(samplers)) | mesh.holds(x, arrangement.tolerance)
-        astray = set() if matters.any() else _ending_inside(arrangement, mesh) & samplers.keys() - rough
+        ends = x[:, :0] if matters.any() else _loose_ends(arrangement, mesh)
+        # A level set has none, unless its fit has missed the boundary.
+        beside = arrangement.labels.materials[arrangement.nearest(ends)[0]].ravel().tolist() if ends.size else []
+        astray = set(beside) & samplers.keys() - rough
         for k in sorted(astray.union(shape[matters].tolist())):
             if k not in samplers or k in rough:
                 which = "The interface" if len(shapes) == 1 else f"Curve {k}"
@@ -127,7 +114,30 @@ def _overlaid(
             rough.add(k)
             outlines[k] = _traced(samplers[k], mesh, False)
         if not matters.any() and not astray:
-            return arrangement
+            break
+    if ends.size:
+        raise GeometryError(
+            f"An open curve ends inside the domain near {place(ends[:, 0])}, so it does not separate two "
+            "materials. Close it, continue it to the boundary, or let it end on a shape that comes later in the list."
+        )
+    return arrangement
+
+
+def _surveyed(probes: FloatArray, samplers: dict[int, Sampler], mesh: MeshCells) -> Survey:
+    """Collective."""
+    x = probes.reshape(2, -1)
+    found = np.zeros((2 + 2 * len(samplers), x.shape[1]))
+    with collectively(mesh.comm):
+        cell, point = mesh.cells_holding(x)
+        found[0, point], found[1, mesh.cells_holding(x, 1e-3 * mesh.diameters.min(initial=mesh.widest))[1]] = 1, 1
+        for k, sampler in enumerate(samplers.values(), start=1):
+            # The outline of a mask loses its steps.
+            doubt = (1 if sampler.is_mask else FIT_BOUND) * mesh.diameters[cell]
+            found[2 * k + sampler.materials(cell, x[:, point]), point] = doubt
+    mesh.comm.Allreduce(MPI.IN_PLACE, found, op=MPI.MAX)
+    is_held, is_close, *doubts = found.reshape(-1, *probes.shape[1:])
+    signs = {k: plus - minus for k, minus, plus in zip(samplers, doubts[::2], doubts[1::2])}
+    return Survey(is_held > 0, is_close == 0, signs)
 
 
 def can_repeat(interface: InterfaceLike, mesh: MeshCells) -> bool:
@@ -205,17 +215,3 @@ def _loose_ends(arrangement: Arrangement, mesh: MeshCells) -> FloatArray:
     """Those inside the mesh. Collective."""
     x = arrangement.nodes.x[:, arrangement.nodes.is_loose]
     return x[:, mesh.holds(x, SAME_POINT * arrangement.tolerance)]
-
-
-def _ending_inside(arrangement: Arrangement, mesh: MeshCells) -> set[int]:
-    """The shapes beside such ends. A level set has none, unless its fit has missed the boundary. Collective."""
-    x = _loose_ends(arrangement, mesh)
-    return set(arrangement.labels.materials[arrangement.nearest(x)[0]].ravel().tolist()) if x.size else set()
-
-
-def _check_loose_ends(arrangement: Arrangement, mesh: MeshCells) -> None:
-    if (x := _loose_ends(arrangement, mesh)).size:
-        raise GeometryError(
-            f"An open curve ends inside the domain near {place(x[:, 0])}, so it does not separate two "
-            "materials. Close it, continue it to the boundary, or let it end on a shape that comes later in the list."
-        )

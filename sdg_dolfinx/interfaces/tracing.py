@@ -76,7 +76,7 @@ def trace(sampler: Sampler, smoothly: bool = True) -> Outline:
 def _outline(sampler: Sampler, parts: Parts, grain: float) -> Outline:
     first = np.arange(min(sampler.cells.num_owned, 1))
     with collectively(sampler.cells.comm):
-        is_minus = not parts and (sampler.materials(first) == 0).any()
+        is_minus = not parts and (sampler.materials(first, sampler.cells.centres[:, first]) == 0).any()
     is_everything = sampler.cells.comm.allreduce(bool(is_minus), op=MPI.LOR)
     return Outline.of(parts, is_bounded=False, grain=grain)._replace(is_everything=is_everything)
 

@@ -172,7 +172,7 @@ class NonlinearProblem:
         self._layout.write(system.unknowns(), x)
         start, (rtol, atol, stol, most) = managed(x.copy()), snes.getTolerances()
         try:
-            self._run(x)
+            self._run(x, goes_on=False)
         except ConvergenceError:
             if not self._is_blinded_by_round_off(x):
                 raise
@@ -249,14 +249,16 @@ class NonlinearProblem:
         finally:
             search_by("bt")
 
-    def _run(self, x: PETSc.Vec) -> None:
+    def _run(self, x: PETSc.Vec, goes_on: bool = True) -> None:
+        """The solver's count of steps includes those of the runs from which this one goes on."""
         system, snes = self._system, self.solver
-        system.error = None
+        system.error, earlier = None, snes.getIterationNumber() * goes_on
         log_iterations(snes)
         try:
             with self._options.applied(self._defaults), reporting_failure(snes):
                 snes.solve(None, x)
         finally:
+            snes.setIterationNumber(earlier + snes.getIterationNumber())
             if system.error is not None:
                 raise system.error
         if snes.getConvergedReason() <= 0:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import basix.ufl
@@ -10,8 +10,9 @@ import dolfinx
 import numpy as np
 from dolfinx import fem
 
-from ..arrays import EPS, BoolArray, FloatArray, IntArray, keep_temporaries_mapped, linked_by_rows, place
+from ..arrays import EPS, BoolArray, FloatArray, IntArray, keep_temporaries_mapped, taken
 from ..diagnostics import warn
+from ..geometry.arrangement import Arrangement
 from ..geometry.curves import GeometryError
 from ..geometry.cut_cells import FrenetPoints
 from ..geometry.points import Points
@@ -24,11 +25,12 @@ from ..interfaces.nudging import nudge
 from ..interfaces.origin import Origin
 from ..interfaces.resolution import Interface, InterfaceLike, resolve
 from ..mesh_cells import MeshCells
-from ..parallel import collectively, expanded_map, from_owners, on_any_rank, subset_map
-from .seams import find_seams
+from ..parallel import collectively, expanded_map, on_any_rank, subset_map
+from .flooding import UNKNOWN, Parts, Seeds, flood
+from .seams import NONE, Seams, all_seams, straight_seams
 from .sorting import sort_cells
 
-CUT = -1
+CUT = UNKNOWN
 """The material of an interface cell."""
 
 CUT_FACET, UNCUT_FACET, BOUNDARY_FACET, INNER_SEAMS = 1, 2, 3, 4
@@ -98,9 +100,9 @@ class Layout:
         self.interface_map = self.cut_map = subset_map(mesh.cell_map, self.cut.cells)
         self.side_materials = arrangement.labels.materials[self.cut.segment]
         self.corner_materials = np.take_along_axis(self.side_materials, (self.cut.corner_eta.T > 0).astype(int), 1)
-        self.material = self._flood(resolved)
         self.facet_tags = self._tag_facets(crossings)
         if not self.has_pieces:
+            self._flood(resolved)
             return
 
         with collectively(self.comm):
@@ -110,13 +112,15 @@ class Layout:
                 arrangement, features, mesh.corners(cells), (np.searchsorted(cells, cell), segment), is_wall
             )
             self.split = SplitCells(arrangement, cells, *held)
-            resolved.correct_whole_leaves(mesh, self.split)
-            self.seams = find_seams(mesh, arrangement, self.split, self.cut, self.side_materials, self.material)
+            straight = straight_seams(mesh, self.split, self.cut, self.is_regular, arrangement.thinnest)
         self.interface_map = subset_map(mesh.cell_map, self.interface_cells)
         counts = np.bincount(
             np.searchsorted(self.interface_cells, self.piece_cells), minlength=len(self.interface_cells)
         )
         self.piece_map = expanded_map(self.interface_map, counts)
+        self._flood(resolved, straight)
+        with collectively(self.comm):
+            self.seams = all_seams(arrangement, self.split, straight._replace(materials=self._beside(straight)))
 
     def _tag_facets(self, crossings: Crossings) -> dolfinx.mesh.MeshTags:
         tagged = np.unique(self.cells.cell_facets[self.interface_cells])
@@ -212,53 +216,44 @@ class Layout:
             found[self.split.cell_of[materials[self.split.material]]] = True
         return found
 
-    def _flood(self, interface: Interface) -> IntArray:
-        """Regular cells that share a node have one material, which the corners of the Frenet cells reveal."""
-        regular = np.flatnonzero(self.is_regular)
-        nodes = self.cells.nodes.take(regular, axis=0)
-        # A node of no regular cell is a patch by itself.
-        patch = linked_by_rows(len(self.mesh.geometry.x), nodes)
-        cell_patch = patch.take(nodes[:, 0])
+    def _beside(self, seams: Seams) -> IntArray:
+        """The materials on both sides of each. On the boundary, the first side's stands for both."""
+        cells, parts = (np.where(seams.cells == NONE, values[0], values) for values in (seams.cells, seams.parts))
+        found, is_frenet, is_piece = self.material[cells], self.position[cells] >= 0, self.is_split[cells]
+        found[is_frenet] = self.side_materials[self.position[cells[is_frenet]], parts[is_frenet]]
+        found[is_piece] = self.split.material[parts[is_piece]]
+        return found
 
+    def _flood(self, interface: Interface, seams: Seams | None = None) -> None:
+        """Regular cells that share a node have one material, as have the sides of a seam on which no curve lies."""
+        mesh, count, regular = self.cells, len(self.mesh.geometry.x), np.flatnonzero(self.is_regular)
+        self.material = np.full(len(mesh.nodes), CUT, dtype=np.int32)
+        joins = [mesh.nodes.take(regular, axis=0)]
         corner, cell = np.nonzero(np.abs(self.cut.corner_eta) > self.cut.clearance / 16)
-        seeds, seed_materials = (
-            patch[self.cells.nodes[self.cut.cells[cell], corner]],
-            self.corner_materials[cell, corner],
-        )
-        known = np.full(patch.max(initial=0) + 1, CUT, dtype=np.int32)
-        known[seeds] = seed_materials
+        nodes = mesh.nodes[self.cut.cells[cell], corner]
+        seeds = [Seeds(nodes, self.corner_materials[cell, corner], mesh.x[:, nodes])]
+        classify = partial(interface.classify, mesh)
+        kinds = [Parts(mesh.cell_map, self.material, mesh.centres, regular, joins[0][:, 0], classify)]
+        if seams is not None:
+            split, materials, x = self.split, self._beside(seams), seams.arcs.x.mean(axis=1)
+            rows = np.flatnonzero((materials == UNKNOWN).any(axis=0) & (seams.cells[1] != NONE))
+            rows = rows[~self.arrangement.is_near(x[:, rows], 8 * self.arrangement.thinnest)]
+            cells, told = seams.cells[:, rows], materials[:, rows].max(axis=0)
+            vertices = np.where(self.is_split[cells], count + seams.parts[:, rows], mesh.nodes[cells, 0])
+            untold = np.where(materials[0, rows] == UNKNOWN, *vertices)
+            joins.append(vertices.T[told == UNKNOWN])
+            seeds.append(Seeds(*taken(told != UNKNOWN, untold, told, x[:, rows])))
+            whole, centres = np.flatnonzero(split.material == UNKNOWN), split.frames.centre
+            classify = partial(_material_at, self.arrangement, centres)
+            kinds.append(Parts(self.piece_map, split.material, centres, whole, count + whole, classify))
+        flood(count + len(self.piece_cells), joins, seeds, kinds)
+        if self.num_materials == 2 and interface.samplers and not interface.samplers[0].is_formula:
+            with collectively(self.comm):
+                interface.samplers[0].check_materials(self.material)
 
-        material = np.full(len(self.cells.nodes), CUT, dtype=np.int32)
-        ghost = np.searchsorted(regular, self.cells.num_owned)
-        while True:
-            material[regular] = known[cell_patch]
-            heard = from_owners(self.cells.cell_map, material)[regular[ghost:]]
-            news = (heard != CUT) & (known[cell_patch[ghost:]] == CUT)
-            known[cell_patch[ghost:][news]] = heard[news]
-            if not on_any_rank(self.comm, news.any()):
-                break
 
-        with collectively(self.comm):
-            clashes = np.concatenate(
-                [
-                    self.cut.cells[cell[known[seeds] != seed_materials]],
-                    regular[ghost:][(heard != CUT) & (heard != material[regular[ghost:]])],
-                ]
-            )
-            if len(clashes):
-                where = place(self.cells.centres[:, clashes[0]])
-                raise GeometryError(
-                    f"The interface does not separate its two sides near {where}: one can go round it within the "
-                    "domain. Close the curve, or continue it across the whole domain."
-                )
-            unreached = np.flatnonzero(known[cell_patch] == CUT)
-            patches, first = np.unique(cell_patch[unreached], return_index=True)
-            if len(patches):
-                known[patches] = interface.classify(self.cells, regular[unreached[first]])
-            material[regular] = known[cell_patch]
-            if self.num_materials == 2 and interface.samplers and not interface.samplers[0].is_formula:
-                interface.samplers[0].check_materials(material)
-        return material
+def _material_at(arrangement: Arrangement, x: FloatArray, rows: IntArray) -> IntArray:
+    return arrangement.material_at(x[:, rows])
 
 
 @contextmanager

@@ -11,17 +11,15 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .. import compat
-from ..arrays import BoolArray, FloatArray, IntArray, dot, is_new, length, mix, place, ranges, turn_right
+from ..arrays import BoolArray, FloatArray, IntArray, dot, is_new, length, mix, place, ranges, taken, turn_right
 from ..geometry import cell_maps
+from ..geometry.contours import FIT_BOUND
 from ..geometry.curves import GeometryError
 from ..geometry.images import Image
 from ..interfaces.level_set import LevelSet
 from ..interfaces.resolution import can_repeat, shapes_of, stray_points
 from .layout import Layout
 from .seams import NONE
-
-_TRACING = 0.1
-"""In cell diameters: how far a smooth fit may be from the zeros of a level set."""
 
 
 class Shores(NamedTuple):
@@ -39,7 +37,7 @@ class Shores(NamedTuple):
     x: FloatArray
 
     def select(self, rows: IntArray | BoolArray) -> "Shores":
-        return Shores(*(values[..., rows] for values in self))
+        return Shores(*taken(rows, *self))
 
 
 class Periodicity:
@@ -230,7 +228,7 @@ def _as_meant(layout: Layout, x: FloatArray, way: FloatArray, materials: IntArra
     if any(isinstance(shape, LevelSet) for shape in shapes_of(layout.interface)):
         middles = x[..., rows].mean(axis=1)
         distance = np.maximum(*(layout.arrangement.distances(each) for each in (middles, middles + way[:, rows])))
-        rows = rows[distance < _TRACING * layout.cells.widest]
+        rows = rows[distance < FIT_BOUND * layout.cells.widest]
         meant[rows, 1] = meant[rows, 0]
     return meant
 

@@ -71,7 +71,6 @@ class _Shores(NamedTuple):
 
     cell: IntArray
     part: IntArray
-    material: IntArray
     edge: IntArray
     is_turned: BoolArray
     level: FloatArray
@@ -81,10 +80,15 @@ class _Shores(NamedTuple):
         return _Shores(*taken(rows, *self))
 
 
-def find_seams(
-    mesh: MeshCells, arrangement: Arrangement, split: SplitCells, cut: CutCells, sides: IntArray, material: IntArray
-) -> Seams:
-    """Of all local split cells. `sides` has the materials of the Frenet cells, and `material` those of regular ones."""
+def straight_seams(mesh: MeshCells, split: SplitCells, cut: CutCells, is_regular: BoolArray, thinnest: float) -> Seams:
+    """Those on the edges of all local leaves, unsorted. Their materials and segments are yet to be found."""
+    lines = _Lines.of(mesh.type)
+    parts = _of_pieces(split, lines), *_of_neighbours(mesh, split, cut, is_regular, lines)
+    return _matched(mesh, _Shores(*(np.concatenate(v, axis=-1) for v in zip(*parts))), lines, thinnest)
+
+
+def all_seams(arrangement: Arrangement, split: SplitCells, straight: Seams) -> Seams:
+    """Those within the leaves too, given the straight ones with their materials."""
     borders, count = split.borders, len(split.borders.arcs.curve)
     inner = Seams(
         np.full(count, NONE),
@@ -95,11 +99,8 @@ def find_seams(
         borders.segments,
         borders.arcs,
     )
-    lines = _Lines.of(mesh.type)
-    parts = _of_pieces(split, lines), *_of_neighbours(mesh, split, cut, sides, material, lines)
-    straight = _matched(mesh, _Shores(*(np.concatenate(v, axis=-1) for v in zip(*parts))), lines, arrangement.thinnest)
     # Where a curve lies on the edge of a leaf, that edge is the interface.
-    differ = (straight.materials[0] != straight.materials[1]) & (straight.cells[1] != NONE)
+    differ = straight.materials[0] != straight.materials[1]
     if differ.any():
         middles = np.tile(straight.arcs.x[:, :, differ].mean(axis=1), 2)
         straight.segments[:, differ] = arrangement.nearest_of(straight.materials[:, differ].ravel(), middles).reshape(
@@ -132,26 +133,26 @@ def _of_pieces(split: SplitCells, lines: _Lines) -> _Shores:
     origin, width = split.leaves.origin[:, split.leaf[piece]], split.leaves.width[split.leaf[piece]]
     level = dot(lines.normal[:, edge], origin) + width * lines.base[edge]
     span = np.sort(origin[lines.along[edge], np.arange(len(edge))] + width * _closed_spans(split), axis=0)
-    return _Shores(split.cell_of[piece], piece, split.material[piece], edge, width < 0, level, span)
+    return _Shores(split.cell_of[piece], piece, edge, width < 0, level, span)
 
 
 def _of_neighbours(
-    mesh: MeshCells, split: SplitCells, cut: CutCells, sides: IntArray, material: IntArray, lines: _Lines
+    mesh: MeshCells, split: SplitCells, cut: CutCells, is_regular: BoolArray, lines: _Lines
 ) -> tuple[_Shores, _Shores]:
     """Of the regular and of the Frenet cells beside the split ones."""
     facets = np.unique(mesh.cell_facets[split.cells])
     cell, edge = mesh.facet_entities(facets[mesh.is_shared(facets)], two_sided=True).reshape(-1, 2).T
-    own, e = cell[material[cell] >= 0], edge[material[cell] >= 0]
-    regular = _Shores(own, 0 * own, material[own], e, e < 0, lines.base[e], np.outer([0.0, 1.0], np.ones(len(own))))
+    own, e = cell[is_regular[cell]], edge[is_regular[cell]]
+    regular = _Shores(own, 0 * own, e, e < 0, lines.base[e], np.outer([0.0, 1.0], np.ones(len(own))))
     is_frenet = np.isin(cell, cut.cells)
     rows = cut.parts_of_facets(np.searchsorted(cut.cells, cell[is_frenet]), edge[is_frenet])[0]
     (position, side, *span), e = cut.facet_parts.select(rows), cut.facet_of_part[rows]
-    return regular, _Shores(cut.cells[position], side, sides[position, side], e, e < 0, lines.base[e], np.array(span))
+    return regular, _Shores(cut.cells[position], side, e, e < 0, lines.base[e], np.array(span))
 
 
 def _matched(mesh: MeshCells, shores: _Shores, lines: _Lines, thinnest: float) -> Seams:
     """Lay the shores on the two sides of each line over each other."""
-    cell, _, _, edge, is_turned, level, span = shores
+    cell, _, edge, is_turned, level, span = shores
     facet = np.where(level == lines.base[edge], mesh.cell_facets[cell, edge], NONE)
     # A facet is measured as its first cell measures it.
     side, on = ((lines.base[edge] == 0) != is_turned).astype(int), np.flatnonzero(facet != NONE)
@@ -194,7 +195,7 @@ def _matched(mesh: MeshCells, shores: _Shores, lines: _Lines, thinnest: float) -
         cells[:, first],
         np.where(facet[beside[0]] == NONE, NONE, edge[beside]),
         parts[:, first],
-        shores.material[beside],
+        np.full((2, len(first)), NONE),
         np.full((2, len(first)), NONE),
         arcs.reversed_where((mesh.type.anticlockwise[edge[beside[0]]] < 0) ^ is_turned[beside[0]] ^ is_mirrored),
     )
