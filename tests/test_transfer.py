@@ -14,7 +14,17 @@ from dolfinx import fem, jit
 
 import sdg_dolfinx as sdg
 
-from helpers import COMM, assert_optimal, degrees_to, errors, grid_arrays, mesh_from_arrays, square, two_waves
+from helpers import (
+    COMM,
+    assert_optimal,
+    degrees_to,
+    errors,
+    grid_arrays,
+    mesh_from_arrays,
+    square,
+    two_waves,
+    unit_square,
+)
 
 WAVES, APART = two_waves((1, 1)), {"continuous": False}
 BOX = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)])
@@ -187,3 +197,26 @@ def test_progress_is_logged(caplog, capfd):
         sum(m.startswith(start) for m in caplog.messages) for start in ("cg iteration 1:", "newtonls iteration 1:")
     ]
     assert (counts == [2, 1] and "matrix" in caplog.messages) if COMM.rank == 0 else not caplog.records
+
+
+@pytest.mark.parametrize("is_bent", [False, True])
+def test_the_faces_of_a_crack_keep_their_own_values(is_bent, cells):
+    def across(x):
+        return np.hypot(x[0] - 0.48, x[1] - 0.51) - 0.3 if is_bent else x[1] - 0.45 - 0.2 * x[0]
+
+    def crack(half):
+        if is_bent:
+            return sdg.LevelSet(lambda x: np.abs(across(x)) - half)
+        return sdg.Polygon([(x, 0.45 + 0.2 * x + sign * half) for x, sign in [(-1, -1), (2, -1), (2, 1), (-1, 1)]])
+
+    def field(x):
+        return np.where(across(x) > 0, 10 + x[0], x[1])
+
+    msh = unit_square(8)
+    old, new = (
+        sdg.Function(sdg.functionspace(sdg.CutMesh(msh, crack(half)), 2, materials=(False, True)))
+        for half in (0.01, 0.008)
+    )
+    old.interpolate(field)
+    new.interpolate(old)
+    assert sdg.errornorm(new, field) < sdg.errornorm(old, field) + 1e-4 * is_bent + 1e-11

@@ -33,13 +33,21 @@ _GROWTH = 10.0
 _MOST_CREDIT = 1e3
 """By how much more a fit may multiply errors where the data show that they have few, as in a cusp."""
 
+_CANDIDATES = 8
+"""The other face of a narrow gap is sought among this many of the nearest points on the interface."""
+
 
 class Samples(NamedTuple):
-    """Points of shape (2, points), with their materials and their values of shape (components, points)."""
+    """Points of shape (2, points), with their materials and their values of shape (components, points).
+
+    Attributes:
+        normal: Out of the material where its outline is nearest; zero unless it has gaps.
+    """
 
     x: FloatArray
     material: IntArray
     values: FloatArray
+    normal: FloatArray
 
 
 class Anchors(NamedTuple):
@@ -90,12 +98,20 @@ def _firsts(*keys: FloatArray) -> tuple[IntArray, IntArray]:
     return order[begins], inverse
 
 
+def _face_each_other(way: FloatArray, normal: FloatArray, other_normal: FloatArray) -> BoolArray:
+    """Whether a gap parts two points, given the way from one to the other. Using both normals cancels its bend."""
+    return (dot(normal, other_normal) < -0.1) & (dot(way, normal - other_normal) > 0)
+
+
 class Continuation:
     """Every rank has all anchors, as it has all curves. Creating one is collective.
 
     Args:
         function: An immersed one.
         group: Of each material. The materials of a group stand for each other.
+
+    Attributes:
+        has_gaps: Whether a group faces itself nearby, as across a crack.
     """
 
     def __init__(self, function: Any, group: IntArray) -> None:
@@ -109,6 +125,8 @@ class Continuation:
         with collectively(comm):
             anchors, marks, anchor_of_mark = self._on_interface()
         everyones = comm.allgather(anchors)
+        self._anchors, self._group = _joined(everyones), group
+        self.has_gaps = self._find_gaps()
         samples = self._samples_near(everyones, marks, shifts)
         with collectively(comm):
             tree = KDTree(self._lifted(samples.x, samples.material), leafsize=64, balanced_tree=False)
@@ -116,7 +134,6 @@ class Continuation:
         first = sum(len(each.radius) for each in everyones[: comm.rank])
         gathered = comm.allgather((marks.x, first + anchor_of_mark, fits))
 
-        self._anchors = _joined(everyones)
         none = np.empty((0, self._size, (self._degree + 1) ** 2)), np.empty(0, dtype=int)
         self._fits, self._degrees = map(np.concatenate, zip(none, *(fit for each in gathered for fit in each[2])))
         x, anchor = (np.concatenate([each[k] for each in gathered], axis=-1) for k in (0, 1))
@@ -136,15 +153,24 @@ class Continuation:
         """A third coordinate keeps the groups apart."""
         return np.vstack([x, self._apart * group]).T
 
+    def _find_gaps(self) -> bool:
+        x, material, normal, radius = self._anchors
+        lifted = self._lifted(x, self._group[material])
+        distance, other = KDTree(lifted).query(lifted, _CANDIDATES, distance_upper_bound=radius.max(initial=0))
+        own, k = np.nonzero(distance < radius[:, None])
+        other = other[own, k]
+        return bool(_face_each_other(x[:, other] - x[:, own], normal[:, own], normal[:, other]).any())
+
     def _sampled(self, points: Points) -> tuple[Samples, IntArray]:
         """Where the function lives, and the row of each sample."""
         rows = np.flatnonzero(self._function.function_space._first_dofs(points) >= 0)
         values = np.array([self._function._evaluate(points, None, k)[rows].ravel() for k in range(self._size)])
         each = rows.repeat(points.shape[1])
-        return Samples(points.x[:, rows].reshape(2, -1), points.material[each], values), each
+        x = points.x[:, rows].reshape(2, -1)
+        return Samples(x, points.material[each], values, np.zeros_like(x)), each
 
     def _no_samples(self) -> Samples:
-        return Samples(np.empty((2, 0)), np.empty(0, dtype=int), np.empty((self._size, 0)))
+        return Samples(np.empty((2, 0)), np.empty(0, dtype=int), np.empty((self._size, 0)), np.empty((2, 0)))
 
     def _on_interface(self) -> tuple[Anchors, Samples, IntArray]:
         """This rank's anchors; and denser points on the curves, each with its anchor."""
@@ -170,7 +196,7 @@ class Continuation:
 
     def _samples_near(self, everyones: list[Anchors], marks: Samples, shifts: FloatArray) -> Samples:
         """All ranks' samples within reach of this rank's anchors, also across periodic sides. Collective."""
-        layout, cells, anchors = self._layout, self._layout.cells, _joined(everyones)
+        layout, cells, anchors = self._layout, self._layout.cells, self._anchors
         rank = np.repeat(np.arange(len(everyones)), [len(each.radius) for each in everyones])
         with collectively(layout.comm):
             owned = slice(cells.num_owned)
@@ -181,6 +207,8 @@ class Continuation:
             x = layout.points(cut, reference=self._reference).x.reshape(2, -1, 1)
             groups += (points for _, points in layout.points_at(cut.repeat(self._reference.shape[2]), x))
             samples = _joined([marks, *(self._sampled(points)[0] for points in groups)])
+            if self.has_gaps and len(rows := np.flatnonzero(np.isin(samples.material, anchors.material))):
+                samples.normal[:, rows] = layout.arrangement.nearest_of(samples.material[rows], samples.x[:, rows])[1]
             if shifts.any():
                 samples = _joined(samples._replace(x=samples.x + shift[:, None]) for shift in shifts.T)
                 low, high = cells.box + _DEPTH * cells.widest * np.array([[-1], [1]])
@@ -207,7 +235,10 @@ class Continuation:
         distance, row = found[0][:, :count], np.minimum(found[1][:, :count], len(samples.material) - 1)
         x, radius = samples.x.take(row, axis=1), anchors.radius[:, None]
         # What lies ahead belongs to another body, which this one may be about to meet.
-        is_behind = dot(x - anchors.x[..., None], anchors.normal[..., None]) <= 1e-6 * radius
+        way, normal = x - anchors.x[..., None], anchors.normal[..., None]
+        is_behind = dot(way, normal) <= 1e-6 * radius
+        if self.has_gaps:
+            is_behind &= ~_face_each_other(way, normal, samples.normal.take(row, axis=1))
         weights = np.where(is_behind, np.maximum(1 - (distance / radius) ** 2, 0), 0)
         weights /= np.linalg.norm(weights, axis=1, keepdims=True)
         x = np.where(weights > 0, x, anchors.x[..., None])
@@ -231,9 +262,21 @@ class Continuation:
         fits[..., kept] = (inverse @ (moments * bearable[..., None])).swapaxes(1, 2)
         return fits, (bearable * degree).max(axis=1)
 
+    def _nearest_marks(self, x: FloatArray, group: IntArray) -> tuple[FloatArray, IntArray]:
+        """Distances, which may be infinite, and marks. Those on the far face of a gap may be the nearer by chance."""
+        ranks = np.arange(1, 1 + (_CANDIDATES if self.has_gaps else 1))
+        distance, mark = self._tree.query(self._lifted(x, group), ranks, distance_upper_bound=self._apart / 2)
+        best = np.zeros(len(group), dtype=int)
+        if self.has_gaps:
+            normal = self._anchors.normal[:, self._anchor.take(mark, mode="clip")] * np.isfinite(distance)
+            if len(rows := np.flatnonzero((dot(normal, normal[..., :1]) < 0).any(axis=1))):
+                own = self._layout.arrangement.nearest_of(group[rows], x[:, rows], self._group)[1]
+                best[rows] = (dot(normal[:, rows], own[..., None]) > 0).argmax(axis=1)
+        return distance[np.arange(len(best)), best], mark[np.arange(len(best)), best]
+
     def at(self, x: FloatArray, group: IntArray, direction: Direction, component: int) -> Continued:
         """At points of shape (2, points)."""
-        distance, mark = self._tree.query(self._lifted(x, group), distance_upper_bound=self._apart / 2)
+        distance, mark = self._nearest_marks(x, group)
         found = Continued(np.zeros(len(group)), *np.zeros((3, len(group)), dtype=bool))
         if len(rows := np.flatnonzero(np.isfinite(distance))):
             mark, start = mark[rows], self._marks[:, mark[rows]]

@@ -23,7 +23,7 @@ from .continuation import REACH, Continuation
 _CHUNK = 10_000
 
 _SLACK = 0.3
-"""Of a side's depth. That far past the curve, its own polynomial is better than a fit."""
+"""Of a side's depth. That far past the curve, its own polynomial is better than a fit, unless it crosses a gap."""
 
 
 def carried(data: Any, layout: Layout) -> Any:
@@ -91,7 +91,8 @@ class _Source:
     def _at(self, cells: IntArray, x: FloatArray, group: IntArray, direction: Direction, component: int) -> FloatArray:
         V, values = self.function.function_space, np.empty(len(cells))
         lives, is_own, is_sliver = np.empty((3, len(cells)), dtype=bool)
-        found = self._old.points_at(cells, x[..., None], lambda rows, m: self._is_own(m, group[rows]), _SLACK)
+        slack = 0 if self._continuation.has_gaps else _SLACK
+        found = self._old.points_at(cells, x[..., None], lambda rows, m: self._is_own(m, group[rows]), slack)
         for rows, points in found:
             values[rows] = self.function._evaluate(points, direction, component)[:, 0]
             lives[rows], is_own[rows] = V._first_dofs(points) >= 0, self._is_own(points.material, group[rows])
