@@ -379,3 +379,36 @@ def test_a_circle_that_meets_a_level_set_in_a_hole_of_the_mesh():
     upper_half = 0.35**2 * (np.pi - angle + np.sin(2 * angle) / 2) / 2
     areas = [sdg.assemble_scalar(cut.piecewise(*ones) * ufl.dx) for ones in np.eye(3)]
     np.testing.assert_allclose(areas[:2], [upper_half, 2 * 1.03 - 0.8 * 0.43], rtol=1e-10)
+
+
+def test_grains_whose_corners_nearly_agree(cells):
+    middle, left, low, high = (
+        (0.3555639168793138, 0.8232996243773922),
+        0.1209022855559,
+        0.0606743568295,
+        0.7472266764351,
+    )
+    grains = [
+        [middle, (1, low), (1, 0), (0, 0), (0, 1), (left, 1)],
+        [middle, (left, 1), (1, 1), (1, high)],
+        [middle, (1, high), (1, low)],
+    ]
+    shifts = np.array([(0, 0), (5.85e-11, -6.3e-11), (1.48e-10, -3.1e-12)])
+    cut = sdg.CutMesh(unit_square(8), [sdg.Polygon(grain + shift) for grain, shift in zip(grains, shifts)])
+    areas = [sdg.assemble_scalar(cut.piecewise(*ones) * ufl.dx) for ones in np.eye(4)]
+    np.testing.assert_allclose(areas, [0.6196638827, 0.1591165734, 0.2212195438, 0], atol=1e-9)
+
+
+def test_a_short_part_of_a_level_set_is_not_refined_into_its_round_off():
+    def wave(x):
+        return np.sin(2.1 * x[0] + 0.7) + np.sin(1.3 * x[1] + 4 * x[0]) + np.cos(0.3 * x[1])
+
+    level = wave(np.array([0.99, 1]))
+    curves = sdg.CutMesh(unit_square(8), sdg.LevelSet(lambda x: wave(x) - level))._layout.arrangement.curves
+    assert len(curves.panel_curve) < 1000
+
+
+def test_a_polygon_of_many_vertices_beside_a_curve():
+    t = np.linspace(0, 2 * np.pi, 50_000, endpoint=False)
+    cut = sdg.CutMesh(square(4), [sdg.Polygon(0.5 * np.c_[np.cos(t), np.sin(t)]), sdg.Circle((0.7, 0), 0.19)])
+    assert sdg.assemble_scalar(cut.piecewise(0, 1, 0) * ufl.dx) == pytest.approx(np.pi * 0.19**2, rel=1e-10)

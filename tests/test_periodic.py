@@ -187,3 +187,14 @@ def test_a_picture_whose_outline_lies_along_a_side():
     pictures = (sdg.Image(np.roll(disc, shift, axis=1), [(0, 0), (1, 1)]) for shift in (0, 18, 22))
     first, *others = (effective(sdg.CutMesh(unit_square(15), picture), (10, 1), 2)[0] for picture in pictures)
     assert others == pytest.approx([first] * 2, rel=2e-3)
+
+
+def test_discs_that_touch_are_not_welded():
+    """In the second place a leaf has a hairline between the two, which is too thin to be a piece."""
+    found = []
+    for centre in ((0.3, 0.4), (0.782, -0.073)):
+        cut = sdg.CutMesh(unit_square(8), sdg.Circle(centre, 0.5))
+        u = effective(cut, (3, 1), 2, resistance=0.1, continuous=False)[1].u
+        found.append(sdg.assemble_scalar(cut.piecewise(3, 1) * (1 + u.dx(0)) * dx))
+        assert sdg.assemble_scalar(cut.piecewise(1, 1)("-") * cut.dgamma) == pytest.approx(np.pi, abs=1e-10)
+    assert found[1] == pytest.approx(found[0], rel=1e-3)

@@ -19,7 +19,7 @@ import ufl.classes as C
 from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
-from ..pointwise.terminals import MaterialValues
+from ..pointwise.terminals import MaterialValues, Passage
 from ..quadrature.batches import CELL
 from ..quadrature.measures import TraceDomain, measure_of_domain
 from ..spaces.space import FunctionSpace
@@ -44,9 +44,10 @@ SHOWN = "sdg_shown"
 
 
 def is_one_material(V: FunctionSpace) -> Expr:
-    """1 on the seams that have the same material on both sides, and functions there."""
+    """1 on the seams that have the same material on both sides, functions there, and no hairline between."""
     material = MaterialValues(V._layout, np.arange(V._layout.num_materials))
-    return ufl.conditional(ufl.eq(material("+"), material("-")), V._meets, 0)
+    is_plain = Passage(V._layout, np.zeros(V._layout.num_materials, dtype=bool)) if V._layout.has_pieces else 1
+    return ufl.conditional(ufl.eq(material("+"), material("-")), V._meets * is_plain, 0)
 
 
 def is_joined(V: FunctionSpace) -> Expr | int:

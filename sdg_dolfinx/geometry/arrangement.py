@@ -175,8 +175,14 @@ class Arrangement:
         found[rows] = self.distances(x[:, rows]) <= distance
         return found
 
-    def nearest_of(self, material: IntArray, x: FloatArray) -> IntArray:
-        """For each point, the nearest segment of its material's outline."""
-        segment, side = np.nonzero(np.isin(self.labels.materials, material))
-        search = Nearest(self.curves, self.segments.select(segment), self.labels.materials[segment, side])
-        return segment[search(x, material)[0]]
+    def nearest_of(
+        self, material: IntArray, x: FloatArray, group: IntArray | None = None
+    ) -> tuple[IntArray, FloatArray]:
+        """For each point, the nearest segment of its material's outline, and the normal out of the material there.
+
+        With a group for each material, the points name those.
+        """
+        sides = self.labels.materials if group is None else group[self.labels.materials]
+        segment, side = np.nonzero(np.isin(sides, material))
+        row, _, normal = Nearest(self.curves, self.segments.select(segment), sides[segment, side])(x, material)
+        return segment[row], normal * (1 - 2 * side[row])

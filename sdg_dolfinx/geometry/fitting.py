@@ -205,7 +205,7 @@ def follow(locate: Callable[[FloatArray], FloatArray], probes: FloatArray, close
         np.maximum.at(errors, interval, length(curve.derivatives(feet, 0)[0] - targets))
 
         # Errors that splitting only multiplies are the round-off of `locate`.
-        before, faint = faint, np.count_nonzero((errors > tolerance) & (errors < 1e3 * (of_extent + of_offset)))
+        before, faint = faint, int(((errors > tolerance) & (errors < 1e3 * (of_extent + of_offset))).sum())
         tolerance *= 3 if faint > 1.5 * before > 0 else 1
         # Splitting the neighbours too keeps the spacing gentle, which a spline of high degree needs.
         rough = np.pad(errors > tolerance, 3, mode="wrap" if closed else "constant")

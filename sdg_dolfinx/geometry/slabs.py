@@ -129,15 +129,18 @@ def _untangled(stacks: _Stacks, sides: IntArray, least: float) -> tuple[_Stacks,
     return stacks._replace(source=stacks.source[order], arcs=stacks.arcs.select(order)), is_tied
 
 
-def _touching(stacks: _Stacks, gap: IntArray, least: float) -> tuple[IntArray, IntArray]:
+def _touching(stacks: _Stacks, gap: IntArray, sides: IntArray, least: float) -> tuple[IntArray, IntArray]:
     """The pairs of trapezoids, each given by its lower arc, that share more than this much of a line.
 
-    Between the same two arcs any amount will do, so that a cusp keeps its tip.
+    Between the same two arcs any amount will do, so that a cusp keeps its tip. Two materials need far more, as
+    steep arcs that end on one line may do so at different heights.
     """
     slab, heights = stacks.slab[gap], stacks.heights
     after, before = rows_of(slab, slab + 1)
     top = np.minimum(heights[2, gap[before] + 1], heights[0, gap[after] + 1])
-    touch = top - np.maximum(heights[2, gap[before]], heights[0, gap[after]]) > least
+    said = np.maximum(sides[stacks.source[gap], 0], sides[stacks.source[gap + 1], 1])
+    differ = (said[before] != said[after]) & (np.minimum(said[before], said[after]) >= 0)
+    touch = top - np.maximum(heights[2, gap[before]], heights[0, gap[after]]) > np.where(differ, 100, 1) * least
     touch |= np.all([stacks.source[gap[before] + k] == stacks.source[gap[after] + k] for k in (0, 1)], axis=0)
     return before[touch], after[touch]
 
@@ -160,7 +163,7 @@ def decompose(arrangement: Arrangement, leaves: Leaves, held: LeafArcs) -> Decom
     slab, source = stacks.slab, stacks.source
 
     gap = np.flatnonzero(slab[1:] == slab[:-1])
-    face = linked(len(gap), *_touching(stacks, gap, thinnest / 2))
+    face = linked(len(gap), *_touching(stacks, gap, sides, thinnest / 2))
     thickness = np.maximum(stacks.heights[:, gap + 1] - stacks.heights[:, gap], 0)
     width = cross(stacks.arcs.chords[:, gap], leaves.direction[:, leaf[source[gap]]])
     area, extent = np.bincount(face, width * ([1, 4, 1] @ thickness) / 6), np.bincount(face, width)

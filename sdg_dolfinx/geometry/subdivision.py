@@ -176,7 +176,7 @@ def _directions(arrangement: Arrangement, corners: FloatArray, held: LeafArcs) -
         velocity = arcs.at(arrangement.curves, np.array([0.0, 1.0]))[1]
         # The chord of a very short arc is mostly round-off.
         own = arrangement.segments.velocity[:, 0, held.segment[chunk], None]
-        velocity = np.where((arcs.curve == STRAIGHT)[:, None], own, velocity)
+        velocity = np.where((arcs.curve == STRAIGHT)[:, None] | ~velocity.any(axis=0), own, velocity)
         first, last = cross((velocity / length(velocity))[..., None], _DIRECTIONS[:, None, None]).swapaxes(0, 1)
         needed = np.where(arcs.curve == STRAIGHT, 0.01, 0.05)[:, None]
         np.minimum.at(

@@ -201,7 +201,7 @@ class Presence(RuntimeCoefficient):
 
 
 class Passage(RuntimeCoefficient):
-    """0 on a seam that stands for a void too thin to have a piece, and otherwise 1."""
+    """0 on a seam that borders on a material that is not filled, even one too thin for a piece; otherwise 1."""
 
     _two_valued = False
 

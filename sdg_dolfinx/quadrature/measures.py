@@ -82,12 +82,11 @@ class InterfaceDomain(_Domain):
         which, on = np.nonzero(owned_seams(self._layout) & (seams.segments[: 2 - self._once] != NONE))
         chosen, inner = self._chosen(seams.segments[which, on], tags)
         rows, segment = on[chosen], seams.segments[which, on][chosen]
-        minus, plus = (labels.materials[segment, side] for side in (inner, 1 - inner))
-        entities = _seam_entities(
-            self._layout, rows, (seams.materials[1, rows] == minus) | (seams.materials[0, rows] == plus)
-        )
+        own = which[chosen]
+        is_minus = seams.materials[own, rows] == labels.materials[segment, inner]
+        entities = _seam_entities(self._layout, rows, is_minus == (own == 1))
         if not self._once:
-            entities[:, 3] += ONE_OF_TWO * (1 + which[chosen]) * (seams.segments[1, rows] != NONE)
+            entities[:, 3] += ONE_OF_TWO * (1 + own) * (seams.segments[1, rows] != NONE)
         return entities
 
     def _chosen(self, segment: IntArray, tags: Sequence[Any]) -> tuple[IntArray, IntArray]:

@@ -24,7 +24,7 @@ class Seams(NamedTuple):
         cells, local_facets: On the two sides, shape (2, seams). The second cell is NONE on the boundary.
         parts: The piece, or in a Frenet cell the side of the curve; shape (2, seams).
         materials: Shape (2, seams).
-        segments: Where the materials differ, one of the first one's outline; shape (2, seams). The second is NONE,
+        segments: On the interface, one of the first one's outline; shape (2, seams). The second is NONE,
             unless the seam stands for two curves with next to nothing between them, as where two discs touch.
     """
 
@@ -103,13 +103,12 @@ def all_seams(arrangement: Arrangement, split: SplitCells, straight: Seams) -> S
     differ = straight.materials[0] != straight.materials[1]
     if differ.any():
         middles = np.tile(straight.arcs.x[:, :, differ].mean(axis=1), 2)
-        straight.segments[:, differ] = arrangement.nearest_of(straight.materials[:, differ].ravel(), middles).reshape(
-            2, -1
-        )
+        segments = arrangement.nearest_of(straight.materials[:, differ].ravel(), middles)[0]
+        straight.segments[:, differ] = segments.reshape(2, -1)
     arrays = (np.concatenate(pair, axis=-1) for pair in zip(inner[:-1], straight[:-1]))
     seams = Seams(*arrays, Arcs.joined([inner.arcs, straight.arcs]))  # type: ignore[call-arg, arg-type]
-    seams.segments[:, seams.materials[0] == seams.materials[1]] = NONE
-    on = np.flatnonzero(seams.segments[0] != NONE)
+    seams.segments[:, (seams.materials[0] == seams.materials[1]) & (seams.segments[0] == seams.segments[1])] = NONE
+    on = np.flatnonzero(seams.materials[0] != seams.materials[1])
     segments, materials = seams.segments[:, on], seams.materials[:, on]
     has_both = (arrangement.labels.materials[segments] == materials[::-1, :, None]).any(axis=2)
     single = np.where(has_both[0], *segments), np.full(len(on), NONE)
