@@ -13,7 +13,7 @@ from ..arrays import BoolArray, FloatArray, IntArray, at_dofs, chunks, where_tru
 from ..lifetime import managed
 from ..parallel import collectively, first_index, from_owners, marked, on_any_rank
 from ..progress import phase
-from ..quadrature.batches import CELL, INTERIOR_FACET
+from ..quadrature.batches import CELL, INTERIOR_FACET, touch_interface
 from .form import Form
 from .kernels import add_tensors
 from .partial import PartialMatrix, Patches
@@ -123,6 +123,8 @@ class CondensedSystem:
         whole_cells = np.flatnonzero((self._is_whole & (dofs[:, 0] >= 0))[: self._layout.cells.num_owned])
         pairs = [(self._rim_dofs.take(self._inserted, axis=0),) * 2, (dofs[whole_cells],) * 2]
         for facets in (integral.entities for integral in self._rest if integral.kind == INTERIOR_FACET):
+            if not self._form.fits_pattern:
+                facets = facets[~touch_interface(self._layout, facets)]
             pairs += [(dofs[facets[:, 0]], dofs[facets[:, 2]]), (dofs[facets[:, 2]], dofs[facets[:, 0]])]
         room = room_for([*pairs, *further_couplings(self._form)], *self._form.spaces).take(self._kept_owned, axis=0)
 
