@@ -1,4 +1,4 @@
-"""From the signs of a level set on small grids to ordered points, and from those to curves."""
+"""From the steps of a zero level across small squares to ordered points, and from those to curves."""
 
 from collections.abc import Callable
 from itertools import pairwise
@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from ..arrays import EPS, BoolArray, FloatArray, IntArray, dot, length, mix, run_starts
+from ..arrays import EPS, FloatArray, IntArray, dot, length, mix, run_starts
 from . import fitting, kinks
 from .curves import MAX_CURVES, SPLINE_DEGREE, Curve, GeometryError
 
@@ -25,7 +25,7 @@ class Links(NamedTuple):
 
     Attributes:
         x: The zeros at which a step begins and ends, shape (2, 2, links): coordinate, end, link.
-        gates: Middles of the grid edges that hold those zeros. Unlike the zeros they are never close together.
+        gates: Points of the grid edges that stand for those zeros, and are never close together.
         size: Of the cell, shape (links,).
     """
 
@@ -40,24 +40,6 @@ class Contour(NamedTuple):
     points: FloatArray
     closed: bool
     size: FloatArray
-
-
-def crossed_edges(negative: BoolArray) -> tuple[IntArray, FloatArray, FloatArray]:
-    """Marching squares on grids of signs, shape (cells, squares + 1, squares + 1).
-
-    Returns:
-        The cell of each link, and reference coordinates of the negative and of the positive end of the grid edges
-        where it begins and ends, each of shape (2, 2, links). A saddle gives two links.
-    """
-    ring, squares = np.array([[0, 1, 1, 0], [0, 0, 1, 1]]), negative.shape[1] - 1
-    signs = np.stack([negative[:, i : squares + i, j : squares + j] for i, j in ring.T], axis=-1)
-    following = np.roll(signs, -1, axis=-1)
-    cell, *square, leaves = np.nonzero(signs & ~following)
-    enters = np.nonzero(~signs & following)[-1]
-    origin = np.array(square)[:, None]
-    inner = origin + ring[:, np.array([leaves, (enters + 1) % 4])]
-    outer = origin + ring[:, np.array([(leaves + 1) % 4, enters])]
-    return cell, inner / squares, outer / squares
 
 
 def chain(links: Links) -> list[Contour]:

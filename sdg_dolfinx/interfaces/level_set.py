@@ -9,11 +9,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..arrays import EPS, FloatArray, IntArray, chunks, place
+from ..arrays import EPS, BoolArray, FloatArray, IntArray, chunks, place
 from ..diagnostics import check_memory
-from ..geometry import cell_maps, contours
+from ..geometry import cell_maps
 from ..geometry.contours import GRID, Links
 from ..geometry.curves import GeometryError
+from ..geometry.marching import Dips, Sample, Steps, march
 from ..geometry.points import Points
 from ..geometry.roots import find_roots
 from ..mesh_cells import MeshCells
@@ -100,10 +101,11 @@ class Sampler:
         parts, links = [np.empty((0, (squares + 1) ** 2))], 0
         for chunk in chunks(len(cells), 400_000 // (squares + 1) ** 2):
             parts.append(self._sample(cells[chunk], _grid(squares)))
-            crossed = contours.crossed_edges(parts[-1].reshape(-1, squares + 1, squares + 1) < 0)[0]
-            links += len(crossed)
+            signs = parts[-1].reshape(-1, squares + 1, squares + 1) < 0
+            crossed = sum(np.diff(signs, axis=k).sum(axis=(1, 2)) for k in (1, 2))
+            links += int(np.sum(crossed))
             if links > MAX_LINKS:
-                where = place(self.cells.centres[:, cells[chunk][np.bincount(crossed).argmax()]])
+                where = place(self.cells.centres[:, cells[chunk][np.argmax(crossed)]])
                 raise GeometryError(
                     f"The zero level of the level set is too long, and densest near {where}: the limit is {MAX_LINKS} "
                     f"passes through the {squares} × {squares} squares that sample each cell. Smooth it."
@@ -149,9 +151,24 @@ class Sampler:
         slope = (np.ptp(values, axis=1) / mesh.diameters[near])[crossed].max(initial=0)
         # A level a little below zero keeps round-off from deciding signs where the contour follows a grid line.
         level = -64 * EPS * np.abs(mesh.box).max() * comm.allreduce(slope, op=MPI.MAX)
-        while on_any_rank(comm, len(more := np.setdiff1d(self._entered(near, values < level, squares), near))):
+        looks_between, shape = self.is_formula and not self.is_mask, (-1, squares + 1, squares + 1)
+
+        def above_level(cells: IntArray) -> Sample:
+            return lambda rows, points: self._sample(cells[rows], points) - level
+
+        def dips_in(cells: IntArray, values: FloatArray) -> Dips:
+            grids = values.reshape(shape) - level
+            return Dips.of(grids, above_level(cells)) if looks_between else Dips.none(grids)
+
+        with collectively(comm):
+            dips = dips_in(near, values)
+        while on_any_rank(
+            comm, len(more := np.setdiff1d(self._entered(near, (values < level).reshape(shape), dips), near))
+        ):
             with collectively(comm):
-                near, values = np.append(near, more), np.vstack([values, self._sample_closely(more, squares)])
+                added = self._sample_closely(more, squares)
+                near, values = np.append(near, more), np.vstack([values, added])
+                dips = Dips(*map(np.concatenate, zip(dips, dips_in(more, added))))
         with collectively(comm):
             flat = np.flatnonzero(~values.any(axis=1))
             if len(flat):
@@ -159,28 +176,32 @@ class Sampler:
                     f"The level set is zero on a whole cell near {place(mesh.centres[:, near[flat[0]]])}, so it "
                     "defines no curve there. It must be negative on one side and positive on the other."
                 )
-            links = self._links(near, (values < level).reshape(-1, squares + 1, squares + 1), level)
+            steps = march(values.reshape(shape) - level, dips, above_level(near) if looks_between else None)
+            links = self._links(near[steps.grid], steps, level)
             missed = ((values < level).all(axis=1) | (values >= level).all(axis=1)) & (squares == GRID)
             specks = self._specks(near[missed], values[missed], level)
         *parts, specks = (np.concatenate(each, axis=-1) for each in zip(*comm.allgather((*links, specks))))
         return Links(*parts), specks[:, np.lexsort(specks)]
 
-    def _entered(self, cells: IntArray, negative: FloatArray, squares: int) -> IntArray:
+    def _entered(self, cells: IntArray, signs: BoolArray, dips: Dips) -> IntArray:
         """The owned cells into which the zero level passes from these. Collective."""
-        mesh, signs = self.cells, negative.reshape(-1, squares + 1, squares + 1)
-        on_facets = np.stack([signs[:, :, 0], signs[:, 0], signs[:, -1], signs[:, :, -1]], axis=1)[
-            :, mesh.type.square_sides
-        ]
-        crossed = mesh.cell_facets[cells][on_facets.any(axis=2) & ~on_facets.all(axis=2)]
+        mesh = self.cells
+
+        def on_facets(along_x: BoolArray, along_y: BoolArray) -> BoolArray:
+            sides = along_x[:, :, 0], along_y[:, 0], along_y[:, -1], along_x[:, :, -1]
+            return np.stack(sides, axis=1)[:, mesh.type.square_sides]
+
+        signs, dipped = on_facets(signs, signs), on_facets(dips.is_on[:, 0], dips.is_on[:, 1])
+        crossed = mesh.cell_facets[cells][((signs != signs[..., :1]) | dipped).any(axis=2)]
         return np.flatnonzero(marked(mesh.facet_map, crossed)[mesh.cell_facets[: mesh.num_owned]].any(axis=1))
 
     def _positions(self, cells: IntArray, points: FloatArray) -> FloatArray:
         return cell_maps.push_forward(self.cells.corners(cells), self.cells.type.from_square(points))
 
-    def _links(self, cells: IntArray, negative: FloatArray, level: float) -> Links:
-        row, inner, outer = contours.crossed_edges(negative)
-        corners = self.cells.corners(cells[row])
-        owner, start, step = np.tile(cells[row], 2), inner.reshape(2, -1, 1), (outer - inner).reshape(2, -1, 1)
+    def _links(self, cells: IntArray, steps: Steps, level: float) -> Links:
+        """`cells` has that of each step."""
+        _, inner, outer, gates = steps
+        owner, start, step = np.tile(cells, 2), inner.reshape(2, -1, 1), (outer - inner).reshape(2, -1, 1)
 
         def residual(active: IntArray, s: FloatArray) -> tuple[FloatArray, FloatArray]:
             towards_middle = np.where(s < 0.5, 1e-6, -1e-6)
@@ -191,12 +212,12 @@ class Sampler:
         count = len(owner)
         zeros = find_roots(residual, np.zeros(count), np.ones(count), np.full(count, 0.5), 1e-11).reshape(2, -1)
         x, gates = (
-            self._positions(cells[row], (inner + (outer - inner) * s).transpose(0, 2, 1)).transpose(0, 2, 1)
-            for s in (zeros, 0.5)
+            self._positions(cells, points.transpose(0, 2, 1)).transpose(0, 2, 1)
+            for points in (inner + (outer - inner) * zeros, gates)
         )
-        mirrored = cell_maps.signed_areas(corners) < 0
+        mirrored = cell_maps.signed_areas(self.cells.corners(cells)) < 0
         x, gates = (np.where(mirrored, a[:, ::-1], a) for a in (x, gates))
-        return Links(x, gates, self.cells.diameters[cells[row]])
+        return Links(x, gates, self.cells.diameters[cells])
 
     def _specks(self, cells: IntArray, values: FloatArray, level: float) -> FloatArray:
         """Points between the samples at which the sign changes after all, and the sizes of their cells."""

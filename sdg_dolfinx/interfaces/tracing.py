@@ -23,7 +23,7 @@ _MOST_SAMPLES = 6_000_000
 _MOST_SPECKS = 100
 """More are noise."""
 
-_TRIALS = 4
+_FEW_POINTS, _TRIALS = 10, 4
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -45,7 +45,8 @@ def trace(sampler: Sampler, smoothly: bool = True) -> Outline:
     components; or else the polygon through the samples, which alone is sure not to cross another.
     """
     links, specks = sampler.links(GRID)
-    found, specks = contours.chain(links), _strays(specks, links, GRID)
+    found = contours.chain(links)
+    specks = _strays(specks, found, GRID)
     is_small = any(c.closed and np.ptp(c.points, axis=1).max() < c.size.min() / 2 for c in found)
     if smoothly and not is_small and not specks.size:
         joined = contours.bridged(found)
@@ -61,10 +62,10 @@ def trace(sampler: Sampler, smoothly: bool = True) -> Outline:
     squares, cells = GRID, sampler.cells.cell_map.size_global
     if sampler.is_formula and cells * (GRID + 1) ** 2 <= _MOST_SAMPLES:
         squares = min(4 * GRID, int(np.sqrt(_MOST_SAMPLES / cells)) - 1)
-        links = sampler.links(squares, everywhere=True)[0]
-        found, specks = contours.chain(links), _strays(specks, links, squares)
+        found = contours.chain(sampler.links(squares, everywhere=True)[0])
+        specks = _strays(specks, found, squares)
     if smoothly and specks.shape[1] <= _MOST_SPECKS and not any(map(contours.is_rough, found)):
-        found += _around(sampler, specks, squares)
+        found = _with_more_points(sampler, found, squares) + _around(sampler, specks, squares)
     exact = _exact_fits(sampler, found, squares) if smoothly else [None] * len(found)
     grain = max((2 * c.size.min() / squares for c, parts in zip(found, exact) if parts is None), default=0)
     paths = [contours.as_path(contour) for contour, parts in zip(found, exact) if parts is None]
@@ -81,11 +82,12 @@ def _outline(sampler: Sampler, parts: Parts, grain: float) -> Outline:
     return Outline.of(parts, is_bounded=False, grain=grain)._replace(is_everything=is_everything)
 
 
-def _strays(specks: FloatArray, links: contours.Links, squares: int) -> FloatArray:
+def _strays(specks: FloatArray, found: list[Contour], squares: int) -> FloatArray:
     """Those that are not just the rim of a traced component; one of each."""
     if not specks.size:
         return specks
-    specks = specks[:, KDTree(links.x[:, 0].T).query(specks[:2].T)[0] > 2 * specks[2] / squares]
+    traced = np.hstack([np.empty((2, 0)), *(contour.points for contour in found)])
+    specks = specks[:, KDTree(traced.T).query(specks[:2].T)[0] > 2 * specks[2] / squares]
     return specks[:, np.unique(clusters(specks[:2], specks[2].min(initial=1) / squares), return_index=True)[1]]
 
 
@@ -102,6 +104,21 @@ def _around(sampler: Sampler, specks: FloatArray, squares: int) -> list[Contour]
             "for its samples, and is left out. Refine the mesh, or give that patch as a shape of its own in a list."
         )
     return list(filter(None, found))
+
+
+def _with_more_points(sampler: Sampler, found: list[Contour], squares: int) -> list[Contour]:
+    """A few points do not show the shape of a small loop."""
+    few = [k for k, contour in enumerate(found) if contour.closed and len(contour.size) < _FEW_POINTS]
+    if not sampler.is_formula or sampler.is_mask or not 0 < len(few) <= _MOST_SPECKS:
+        return found
+
+    def anew(contour: Contour) -> Contour:
+        points, size = contour.points, contour.size.max()
+        reach = np.ptp(points, axis=1).max() + size / squares
+        return Formula(sampler.anywhere).around(points.mean(axis=1), reach, size) or contour
+
+    better = dict(zip(few, _shared(sampler.cells.comm, anew, [found[k] for k in few])))
+    return [better.get(k, contour) for k, contour in enumerate(found)]
 
 
 def _exact_fits(sampler: Sampler, found: list[Contour], squares: int) -> list[Parts | None]:
