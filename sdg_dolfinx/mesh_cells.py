@@ -191,6 +191,14 @@ class MeshCells:
 
     def holds(self, x: FloatArray, tolerance: float) -> BoolArray:
         """Whether each point, the same on all ranks, is deeper than this inside the mesh. Collective."""
+        return self._places(x, tolerance) == 1
+
+    def has_on_boundary(self, x: FloatArray, tolerance: float) -> BoolArray:
+        """Whether each point, the same on all ranks, is this close to the boundary. Collective."""
+        return self._places(x, tolerance) == 2
+
+    def _places(self, x: FloatArray, tolerance: float) -> IntArray:
+        """0 outside the mesh, 1 inside, and 2 on its boundary."""
         found = np.zeros(x.shape[1], dtype=np.int32)
         if len(found):
             cell, point = self.cells_holding(x, tolerance)
@@ -199,7 +207,7 @@ class MeshCells:
                 found, point, 1 + ((depth <= tolerance) & self.on_boundary[self.cell_facets[cell]].T).any(axis=0)
             )
             self.comm.Allreduce(MPI.IN_PLACE, found, op=MPI.MAX)
-        return found == 1
+        return found
 
     def is_shared(self, facets: IntArray) -> BoolArray:
         """Whether this rank has two cells of each."""

@@ -412,3 +412,48 @@ def test_a_polygon_of_many_vertices_beside_a_curve():
     t = np.linspace(0, 2 * np.pi, 50_000, endpoint=False)
     cut = sdg.CutMesh(square(4), [sdg.Polygon(0.5 * np.c_[np.cos(t), np.sin(t)]), sdg.Circle((0.7, 0), 0.19)])
     assert sdg.assemble_scalar(cut.piecewise(0, 1, 0) * ufl.dx) == pytest.approx(np.pi * 0.19**2, rel=1e-10)
+
+
+@pytest.mark.parametrize("half_width", [1e-3, 1e-6])
+def test_a_crack_between_the_samples_of_a_formula(half_width, cells):
+    def across(x):
+        return x[0] - 0.53 - 0.25 * (x[1] - 0.5)
+
+    for psi in (lambda x: np.abs(across(x)) - half_width, lambda x: across(x) ** 2 - half_width**2):
+        area, length = area_and_length(sdg.CutMesh(unit_square(8), sdg.LevelSet(psi)))
+        assert (area, length) == pytest.approx((2 * half_width, 2 * np.hypot(1, 0.25)), rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_thin_rings_gaps_and_specks_of_a_formula(seed, cells):
+    rng, msh, sign = np.random.default_rng(seed), unit_square(8), (-1) ** seed
+    centre, half, angle = rng.uniform(0.45, 0.55, (2, 1)), 10 ** rng.uniform(-4, -2.5), 7 * rng.random()
+    apart = (0.2 + half) * np.array([[np.cos(angle)], [np.sin(angle)]])
+
+    def distance(x, shift=0):
+        return np.hypot(*(x[:2] - centre - shift))
+
+    for psi, exact in (
+        (lambda x: np.abs(distance(x) - 0.3) - half, 1.2 * np.pi * half),
+        (lambda x: np.minimum(distance(x, apart), distance(x, -apart)) - 0.2, 0.08 * np.pi),
+        (lambda x: distance(x) - 0.003, 9e-6 * np.pi),
+    ):
+        cut = sdg.CutMesh(msh, sdg.LevelSet(lambda x, psi=psi: sign * psi(x)))
+        assert sdg.assemble_scalar(cut.piecewise(1 + sign, 1 - sign) / 2 * ufl.dx) == pytest.approx(exact, rel=1e-6)
+
+
+def test_a_spline_that_swings_at_its_end_on_a_vertex():
+    t = np.linspace(1, 0, 41)
+    with helpers.on_triangles():
+        cut = sdg.CutMesh(unit_square(8), sdg.SplineCurve(np.c_[0.5 + np.sin(3 * np.pi * t) / 8, t], closed=False))
+    areas = [sdg.assemble_scalar(cut.piecewise(*ones) * ufl.dx) for ones in np.eye(2)]
+    assert sum(areas) == pytest.approx(1, abs=1e-12)
+    assert areas[0] == pytest.approx(0.5 - 1 / (12 * np.pi), abs=1e-4)
+
+
+def test_an_open_curve_that_ends_on_an_inner_corner(cells):
+    x, corners = helpers.grid_arrays(8, 0, 0)
+    used, corners = np.unique(corners[x[corners].mean(axis=1).min(axis=1) < 0], return_inverse=True)
+    msh = helpers.mesh_from_arrays(x[used], corners.reshape(-1, 4))
+    cut = sdg.CutMesh(msh, sdg.ParametricCurve(lambda t: np.array([t - 1, 0.6 * (1 - t)]), (0, 1)))
+    assert area_and_length(cut) == pytest.approx((0.7, np.hypot(1, 0.6)), abs=1e-10)

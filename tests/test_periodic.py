@@ -190,11 +190,12 @@ def test_a_picture_whose_outline_lies_along_a_side():
 
 
 def test_discs_that_touch_are_not_welded():
-    """In the second place a leaf has a hairline between the two, which is too thin to be a piece."""
+    """After the first place, a hairline too thin for a piece lies in a leaf, on a mesh line and on a periodic side."""
     found = []
-    for centre in ((0.3, 0.4), (0.782, -0.073)):
+    for centre in ((0.3, 0.4), (0.782, -0.073), (0.25, 0.37), (0.5, 0.37)):
         cut = sdg.CutMesh(unit_square(8), sdg.Circle(centre, 0.5))
         u = effective(cut, (3, 1), 2, resistance=0.1, continuous=False)[1].u
         found.append(sdg.assemble_scalar(cut.piecewise(3, 1) * (1 + u.dx(0)) * dx))
-        assert sdg.assemble_scalar(cut.piecewise(1, 1)("-") * cut.dgamma) == pytest.approx(np.pi, abs=1e-10)
-    assert found[1] == pytest.approx(found[0], rel=1e-3)
+        if centre[0] != 0.5:
+            assert sdg.assemble_scalar(cut.piecewise(1, 1)("-") * cut.dgamma) == pytest.approx(np.pi, abs=1e-10)
+    np.testing.assert_allclose(found, found[0], rtol=1e-3)

@@ -220,3 +220,11 @@ def test_the_faces_of_a_crack_keep_their_own_values(is_bent, cells):
     old.interpolate(field)
     new.interpolate(old)
     assert sdg.errornorm(new, field) < sdg.errornorm(old, field) + 1e-4 * is_bent + 1e-11
+
+
+def test_the_side_of_a_thin_layer_on_a_mesh_line(cells):
+    layer = sdg.Polygon([(0.2, 0.5), (0.8, 0.5), (0.8, 0.5 + 1e-6), (0.2, 0.5 + 1e-6)])
+    u = sdg.Function(sdg.functionspace(sdg.CutMesh(unit_square(12), layer), 2, continuous=False))
+    u.interpolate((lambda x: 1 + x[0] - 2 * x[1], 5))
+    slopes = sdg.evaluate(ufl.grad(u), [(0.212, 0.5), (0.38, 0.5), (0.5, 0.5 + 1e-6)], side="-")
+    np.testing.assert_allclose(slopes, [(1, -2)] * 3, atol=1e-5)

@@ -89,7 +89,7 @@ class _Search:
         rows, curved = np.arange(len(segments))[share], np.flatnonzero(~straight)
         radii = 1.05 * segments.lengths + 4 * self._tolerance + widest * ~straight
         # A curve of very many points has each segment near hundreds of its own, which must not be held all at once.
-        batch = np.cumsum(np.minimum(radii / segments.lengths, len(segments))[rows]) // _BATCH
+        batch = np.cumsum((radii / np.maximum(segments.lengths, radii / len(segments)))[rows]) // _BATCH
         found = [np.empty((2, 0), dtype=int)]
         for some in np.split(rows, np.flatnonzero(is_new(batch)))[1:]:
             long, short = pairs_within(segments.tree, segments.middles[:, some], radii[some])

@@ -257,10 +257,10 @@ def _continuation(curve: Curve, end: float, direction: int, size: float) -> np.p
     return best if abs((best - tangent)(1.0)) <= 2 * size else tangent
 
 
-def extend(curve: Curve, sizes: FloatArray, overshoot: float) -> Curve:
+def extend(curve: Curve, sizes: FloatArray, overshoots: FloatArray) -> Curve:
     """An open curve, continued by two cell sizes at each end; a size may be zero.
 
-    A cell that holds an end has points whose foot lies beyond it. Only `overshoot` cell sizes of the
+    A cell that holds an end has points whose foot lies beyond it. Only `overshoots` cell sizes of the
     continuation count as interface.
     """
     breaks, panels, margins = curve.breaks, curve.coefficients, [0.0, 0.0]
@@ -273,7 +273,7 @@ def extend(curve: Curve, sizes: FloatArray, overshoot: float) -> Curve:
         powers = np.pad(powers, (0, SPLINE_DEGREE + 1 - len(powers)))
         breaks = np.insert(breaks, k * len(breaks), end + 2 * step * direction)
         panels = np.insert(panels, k * panels.shape[2], np.stack([powers.real, powers.imag], axis=1), axis=2)
-        margins[k] = step * (2 - overshoot)
+        margins[k] = step * (2 - overshoots[k])
     return Curve(breaks, panels, closed=False, margins=(margins[0], margins[1]))
 
 

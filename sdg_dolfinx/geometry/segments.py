@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import EPS, BoolArray, FloatArray, IntArray, cross, dot, length, taken
+from ..arrays import EPS, BoolArray, FloatArray, IntArray, cross, dot, length, mix, taken
 from ..diagnostics import check_memory
 from . import cell_maps
 from .curves import CurveSet
@@ -15,6 +15,9 @@ from .roots import find_roots
 
 MAX_TURN = 0.2
 """Of a segment, in radians."""
+
+_LOOKS = np.array([[0], [1 - 1e-6], [0.5]])
+"""Where along a segment its bend is measured. At its very end the next panel would answer."""
 
 _BYTES_PER_SEGMENT = 4000
 """While its crossings with the cells around it are sought."""
@@ -95,15 +98,16 @@ def segment(curves: CurveSet, box: FloatArray, longest: float) -> Segments:
     """Segments of all the curves; those near the box, shape (2, 2), are no longer than `longest`."""
     curve: IntArray = curves.panel_curve
     t = np.clip([curves.panel_start, curves.panel_end], *curves.span[:, curve])
+    # Of a continuation, nothing may be interface.
+    curve, t = taken(t[1] - t[0] > 1e-9 * (curves.panel_end - curves.panel_start), curve, t)
     for _ in range(60):
-        x, velocity, acceleration = curves.derivatives(curve, t, 2)
+        x, velocity, acceleration = curves.derivatives(curve, mix(t[0], t[1], _LOOKS), 2)
         speed = length(velocity)
         bend = cross(velocity, acceleration) / speed**2 * (t[1] - t[0])
-        size = speed.max(axis=0) * (t[1] - t[0])
+        size, most = speed.max(axis=0) * (t[1] - t[0]), np.abs(bend).max(axis=0)
         near = ((x.max(axis=1) + size >= box[0][:, None]) & (x.min(axis=1) - size <= box[1][:, None])).all(axis=0)
-        turns = (np.abs(bend).max(axis=0) > MAX_TURN) | (
-            dot(velocity[:, 0], velocity[:, 1]) < np.cos(MAX_TURN) * speed[0] * speed[1]
-        )
+        turns = (most > MAX_TURN) | (dot(velocity[:, 0], velocity[:, 1]) < np.cos(MAX_TURN) * speed[0] * speed[1])
+        turns |= (bend[:2] * bend[2] < 0).all(axis=0) & (most > 1e-6)
         rows = np.flatnonzero((near & (size > longest)) | (turns & (size > 1e-6 * longest)))
         if not len(rows):
             break
@@ -111,9 +115,7 @@ def segment(curves: CurveSet, box: FloatArray, longest: float) -> Segments:
         check_memory(needed, "Following curves of this length on this mesh", "Smooth them, or use fewer.")
         curve, t = _split(curve, t, rows, t[:, rows].mean(axis=0))
 
-    rows = np.flatnonzero(
-        (bend[0] * bend[1] < 0) & (np.abs(bend).min(axis=0) > 1e-3 * np.abs(bend).max(axis=0) + 1e-12)
-    )
+    rows = np.flatnonzero((bend[0] * bend[1] < 0) & (np.abs(bend[:2]).min(axis=0) > 1e-3 * most + 1e-12))
 
     def curvature_sign(active: IntArray, at: FloatArray) -> tuple[FloatArray, FloatArray]:
         _, first, second, third = curves.derivatives(curve[rows[active]], at, 3)

@@ -200,14 +200,23 @@ def _extended(outline: Outline, mesh: MeshCells, overshoot: float) -> Outline:
     is_free = KDTree(x.T).query(x.T, k=[2])[0][:, 0] > SAME_POINT * Precision.of(mesh.box, x).tolerance
     if not is_free.any():
         return outline
-    sizes = iter((mesh.size_near(x) * is_free).reshape(-1, 2))
-    curves = [fitting.extend(c, size, overshoot) if size.any() else c for c, size in zip(outline.curves, sizes)]
-    return outline._replace(curves=curves, paths=[_lengthened(p, overshoot * s) for p, s in zip(outline.paths, sizes)])
+    sizes, tolerance = mesh.size_near(x) * is_free, SAME_POINT * Precision.of(mesh.box, x).tolerance
+    headings = [curve.derivatives(curve.breaks[[0, -1]], 1)[1] * (-1, 1) for curve in outline.curves]
+    outward = np.hstack([*headings, *(path[:, [0, -1]] - path[:, [1, -2]] for path in outline.paths)])
+    outward *= overshoot * sizes / np.maximum(length(outward), 1e-300)
+    # From an inner corner or a slit, it would come straight back into the mesh.
+    goes_on = ~(mesh.has_on_boundary(x, tolerance) & mesh.holds(x + outward, tolerance)).reshape(-1, 2)
+    count, steps = len(outline.curves), outward.reshape(2, -1, 2).swapaxes(0, 1) * goes_on[:, None]
+    curves = [
+        fitting.extend(curve, size, overshoot * on) if size.any() else curve
+        for curve, size, on in zip(outline.curves, sizes.reshape(-1, 2), goes_on)
+    ]
+    return outline._replace(curves=curves, paths=list(map(_lengthened, outline.paths, steps[count:])))
 
 
-def _lengthened(path: FloatArray, distances: FloatArray) -> FloatArray:
-    outward, path = path[:, [0, -1]] - path[:, [1, -2]], path.copy()
-    path[:, [0, -1]] += distances * outward / np.maximum(length(outward), 1e-300)
+def _lengthened(path: FloatArray, steps: FloatArray) -> FloatArray:
+    path = path.copy()
+    path[:, [0, -1]] += steps
     return path
 
 

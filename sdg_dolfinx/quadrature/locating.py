@@ -12,10 +12,12 @@ from ..tagging.layout import Layout
 _ASLANT = np.array([np.cos(1), np.sin(1)])
 
 
-def locate(layout: Layout, points: ArrayLike, wanted: BoolArray | None = None) -> tuple[FloatArray, IntArray, IntArray]:
+def locate(
+    layout: Layout, points: ArrayLike, wanted: BoolArray | None = None, side: int = 0
+) -> tuple[FloatArray, IntArray, IntArray]:
     """The points, shape (2, n), and the (cell, point) that this rank answers for. Collective.
 
-    Of the cells at a point, one with a wanted material is preferred.
+    Of the cells at a point, one with a wanted material is preferred; then that on side -1 or 1 of the nearest curve.
     """
     with collectively(layout.comm):
         x = _checked_points(points)
@@ -23,7 +25,7 @@ def locate(layout: Layout, points: ArrayLike, wanted: BoolArray | None = None) -
     with collectively(layout.comm):
         if not np.array_equal(first, x):
             raise ValueError("Points are collective: pass the same points on every rank.")
-    return x, *_owners(layout, x, wanted)
+    return x, *_owners(layout, x, wanted, side)
 
 
 def _checked_points(points: ArrayLike) -> FloatArray:
@@ -35,12 +37,13 @@ def _checked_points(points: ArrayLike) -> FloatArray:
     return array[:, :2].T
 
 
-def _owners(layout: Layout, x: FloatArray, wanted: BoolArray | None) -> tuple[IntArray, IntArray]:
+def _owners(layout: Layout, x: FloatArray, wanted: BoolArray | None, side: int) -> tuple[IntArray, IntArray]:
     """On an edge the choice does not depend on the partition."""
     cells, found = layout.cells.cells_holding(x, tolerance=layout.cut.clearance)
     cells, found = (rows[cells < layout.cells.num_owned] for rows in (cells, found))
     # No two cells at a point lie equally far along this direction.
-    order = dot(_ASLANT, layout.cells.centres[:, cells] - x[:, found]) / layout.cells.diameters[cells]
+    away = _ASLANT if not side else 0.01 * _ASLANT[:, None] - side * layout.arrangement.nearest(x[:, found])[2]
+    order = dot(away, layout.cells.centres[:, cells] - x[:, found]) / layout.cells.diameters[cells]
     if wanted is not None:
         order += 4 * (2 - layout.cells_with(wanted)[cells] - layout.cells_with(wanted, specks=False)[cells])
     winner = np.full(x.shape[1], np.inf)

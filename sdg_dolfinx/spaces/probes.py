@@ -42,7 +42,11 @@ def evaluate(expression: Any, points: ArrayLike, side: str | None = None) -> Flo
     layout = layout_of([expression], "the expression")
     comm = layout.comm
     filled = support_of(expression)
-    x, cells, found = locate(layout, points, filled)
+    if side not in ("-", "+", None):
+        raise ValueError(f"side must be '-', '+' or None, not {side!r}.")
+    if side is not None and not len(layout.arrangement.segments):
+        raise ValueError("The mesh has no interface, so a point has no side.")
+    x, cells, found = locate(layout, points, filled, (side == "+") - (side == "-"))
     values = np.zeros((x.shape[1], int(np.prod(ufl.shape(expression)))))
     groups: Iterable[tuple[IntArray, Points]]
     if side is None:
@@ -63,10 +67,6 @@ def evaluate(expression: Any, points: ArrayLike, side: str | None = None) -> Flo
 
 
 def _on_side(layout: Layout, cells: IntArray, x: FloatArray, side: str) -> Iterator[tuple[IntArray, Points]]:
-    if side not in ("-", "+"):
-        raise ValueError(f"side must be '-', '+' or None, not {side!r}.")
-    if not len(layout.arrangement.segments):
-        raise ValueError("The mesh has no interface, so a point has no side.")
     if len(cells):
         segment, _, normal = layout.arrangement.nearest(x)
         material, corners = layout.arrangement.labels.materials[segment, int(side == "+")], layout.cells.corners(cells)

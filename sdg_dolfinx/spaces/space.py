@@ -122,7 +122,10 @@ class FunctionSpace(RuntimeSpace):
         ]
         """Whether the unknowns of each local cell are values at its nodes."""
         pieces = self._is_filled[layout.split.material] if layout.has_pieces else np.empty(0, dtype=bool)
-        traces = self._is_filled[periodicity.materials].all(axis=1) if periodicity else np.empty(0, dtype=bool)
+        traces = np.empty(0, dtype=bool)
+        if periodicity:
+            passes = np.append(self._is_filled & self._is_continuous, True)[periodicity.between]
+            traces = self._is_filled[periodicity.materials].all(axis=1) & passes
         exist = [
             (layout.cut_map, element.has_functions() & (not element.is_nodal)),
             (layout.piece_map if layout.has_pieces else None, np.outer(pieces, by_total_degree(self.degree) >= 0)),

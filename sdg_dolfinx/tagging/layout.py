@@ -113,14 +113,16 @@ class Layout:
             )
             self.split = SplitCells(arrangement, cells, *held)
             straight = straight_seams(mesh, self.split, self.cut, self.is_regular, arrangement.thinnest)
+            is_near = arrangement.is_near(straight.arcs.x.mean(axis=1), 8 * arrangement.thinnest)
         self.interface_map = subset_map(mesh.cell_map, self.interface_cells)
         counts = np.bincount(
             np.searchsorted(self.interface_cells, self.piece_cells), minlength=len(self.interface_cells)
         )
         self.piece_map = expanded_map(self.interface_map, counts)
-        self._flood(resolved, straight)
+        self._flood(resolved, straight.select(~is_near & (straight.cells[1] != NONE)))
         with collectively(self.comm):
-            self.seams = all_seams(arrangement, self.split, straight._replace(materials=self._beside(straight)))
+            straight = straight._replace(materials=self._beside(straight))
+            self.seams = all_seams(arrangement, self.split, straight, is_near)
 
     def _tag_facets(self, crossings: Crossings) -> dolfinx.mesh.MeshTags:
         tagged = np.unique(self.cells.cell_facets[self.interface_cells])
@@ -225,7 +227,7 @@ class Layout:
         return found
 
     def _flood(self, interface: Interface, seams: Seams | None = None) -> None:
-        """Regular cells that share a node have one material, as have the sides of a seam on which no curve lies."""
+        """Regular cells that share a node have one material, as have the two sides of these seams."""
         mesh, count, regular = self.cells, len(self.mesh.geometry.x), np.flatnonzero(self.is_regular)
         self.material = np.full(len(mesh.nodes), CUT, dtype=np.int32)
         joins = [mesh.nodes.take(regular, axis=0)]
@@ -236,8 +238,7 @@ class Layout:
         kinds = [Parts(mesh.cell_map, self.material, mesh.centres, regular, joins[0][:, 0], classify)]
         if seams is not None:
             split, materials, x = self.split, self._beside(seams), seams.arcs.x.mean(axis=1)
-            rows = np.flatnonzero((materials == UNKNOWN).any(axis=0) & (seams.cells[1] != NONE))
-            rows = rows[~self.arrangement.is_near(x[:, rows], 8 * self.arrangement.thinnest)]
+            rows = np.flatnonzero((materials == UNKNOWN).any(axis=0))
             cells, told = seams.cells[:, rows], materials[:, rows].max(axis=0)
             vertices = np.where(self.is_split[cells], count + seams.parts[:, rows], mesh.nodes[cells, 0])
             untold = np.where(materials[0, rows] == UNKNOWN, *vertices)

@@ -51,6 +51,7 @@ class Periodicity:
         is_first: Whether each is on the side whose rank owns the trace.
         trace_map: The index map of the traces.
         materials: On the two sides of each local trace, shape (traces, 2).
+        between: The material of a hairline along each, as where a disc touches its copy; otherwise NONE.
         mismatch: A place where a shape leaves through one side but does not enter through the other, or None.
     """
 
@@ -100,6 +101,8 @@ class Periodicity:
         ghosts = np.setdiff1d(number, owned)
         self.trace_map = compat.index_map(comm, len(owned), ghosts, owner[ghosts])
         self.materials = beside[traces[np.append(owned, ghosts)]]
+        here = np.append(owned, ghosts)
+        self.between = _hairlines(layout, x[..., here].mean(axis=1), periods[period[on[here]]].T, self.materials)
         position = np.empty(len(traces), dtype=int)
         position[np.append(owned, ghosts)] = np.arange(len(self.materials))
 
@@ -220,6 +223,19 @@ def _ticks(pair: IntArray, t: FloatArray, least: FloatArray) -> tuple[IntArray, 
     begins = is_new(pairs) | (np.diff(ticks, prepend=0) > least[pairs])
     first, last = (np.cumsum(begins) - 1)[np.argsort(order)].reshape(2, -1)
     return pairs[begins], ticks[begins], first, last
+
+
+def _hairlines(layout: Layout, x: FloatArray, way: FloatArray, materials: IntArray) -> IntArray:
+    """At the middles of traces: the material too thin for a piece between an outline and the side, or NONE."""
+    arrangement, found = layout.arrangement, np.full(len(materials), NONE)
+    outward, step = -way / length(way), 8 * arrangement.thinnest
+    for side, (at, heading) in enumerate(((x, outward), (x + way, -outward))):
+        if layout.has_pieces and len(rows := np.flatnonzero(arrangement.is_near(at, step))):
+            segment, normal = arrangement.nearest_of(materials[rows, side], (at - step * heading)[:, rows])
+            beyond = arrangement.labels.materials[segment].sum(axis=1) - materials[rows, side]
+            is_curved = ~arrangement.curves.is_straight[arrangement.segments.curve[segment]]
+            found[rows] = np.where(is_curved & (dot(normal, heading[:, rows]) > 0.4), beyond, found[rows])
+    return found
 
 
 def _as_meant(layout: Layout, x: FloatArray, way: FloatArray, materials: IntArray) -> IntArray:

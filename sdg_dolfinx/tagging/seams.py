@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray, IntArray, dot, is_new, length, ranges, run_ends, taken
+from ..arrays import BoolArray, FloatArray, IntArray, dot, is_new, length, ranges, run_ends, taken, turn_right
 from ..geometry import cell_maps
 from ..geometry.arcs import Arcs
 from ..geometry.arrangement import Arrangement
@@ -87,8 +87,8 @@ def straight_seams(mesh: MeshCells, split: SplitCells, cut: CutCells, is_regular
     return _matched(mesh, _Shores(*(np.concatenate(v, axis=-1) for v in zip(*parts))), lines, thinnest)
 
 
-def all_seams(arrangement: Arrangement, split: SplitCells, straight: Seams) -> Seams:
-    """Those within the leaves too, given the straight ones with their materials."""
+def all_seams(arrangement: Arrangement, split: SplitCells, straight: Seams, is_near: BoolArray) -> Seams:
+    """Those within the leaves too, given the straight ones with their materials, and which are next to a curve."""
     borders, count = split.borders, len(split.borders.arcs.curve)
     inner = Seams(
         np.full(count, NONE),
@@ -105,6 +105,8 @@ def all_seams(arrangement: Arrangement, split: SplitCells, straight: Seams) -> S
         middles = np.tile(straight.arcs.x[:, :, differ].mean(axis=1), 2)
         segments = arrangement.nearest_of(straight.materials[:, differ].ravel(), middles)[0]
         straight.segments[:, differ] = segments.reshape(2, -1)
+    if len(rows := np.flatnonzero(is_near & ~differ & (straight.cells[1] != NONE))):
+        straight.segments[:, rows] = _faces_of_hairlines(arrangement, straight.select(rows))
     arrays = (np.concatenate(pair, axis=-1) for pair in zip(inner[:-1], straight[:-1]))
     seams = Seams(*arrays, Arcs.joined([inner.arcs, straight.arcs]))  # type: ignore[call-arg, arg-type]
     seams.segments[:, (seams.materials[0] == seams.materials[1]) & (seams.segments[0] == seams.segments[1])] = NONE
@@ -114,6 +116,17 @@ def all_seams(arrangement: Arrangement, split: SplitCells, straight: Seams) -> S
     single = np.where(has_both[0], *segments), np.full(len(on), NONE)
     seams.segments[:, on] = np.where(has_both.any(axis=0), single, segments)
     return seams.select(np.lexsort((*seams.parts[::-1], seams.facet)))
+
+
+def _faces_of_hairlines(arrangement: Arrangement, seams: Seams) -> IntArray:
+    """The two segments with which the one material of each seam faces itself along it, or NONE."""
+    right = turn_right(seams.arcs.chords) / length(seams.arcs.chords)
+    x, faces, is_hairline = seams.arcs.x.mean(axis=1), [], np.ones(len(seams.facet), dtype=bool)
+    for outward in (right, -right):
+        segment, normal = arrangement.nearest_of(seams.materials[0], x - 8 * arrangement.thinnest * outward)
+        is_hairline &= dot(normal, outward) > 0.99
+        faces.append(segment)
+    return np.where(is_hairline, faces, NONE)
 
 
 def _closed_spans(split: SplitCells) -> FloatArray:
