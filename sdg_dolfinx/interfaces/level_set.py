@@ -162,9 +162,7 @@ class Sampler:
 
         with collectively(comm):
             dips = dips_in(near, values)
-        while on_any_rank(
-            comm, len(more := np.setdiff1d(self._entered(near, (values < level).reshape(shape), dips), near))
-        ):
+        while on_any_rank(comm, len(more := self._entered(near, (values < level).reshape(shape), dips))):
             with collectively(comm):
                 added = self._sample_closely(more, squares)
                 near, values = np.append(near, more), np.vstack([values, added])
@@ -184,7 +182,7 @@ class Sampler:
         return Links(*parts), specks[:, np.lexsort(specks)]
 
     def _entered(self, cells: IntArray, signs: BoolArray, dips: Dips) -> IntArray:
-        """The owned cells into which the zero level passes from these. Collective."""
+        """The other owned cells into which the zero level passes from these. Collective."""
         mesh = self.cells
 
         def on_facets(along_x: BoolArray, along_y: BoolArray) -> BoolArray:
@@ -193,7 +191,8 @@ class Sampler:
 
         signs, dipped = on_facets(signs, signs), on_facets(dips.is_on[:, 0], dips.is_on[:, 1])
         crossed = mesh.cell_facets[cells][((signs != signs[..., :1]) | dipped).any(axis=2)]
-        return np.flatnonzero(marked(mesh.facet_map, crossed)[mesh.cell_facets[: mesh.num_owned]].any(axis=1))
+        is_entered = marked(mesh.facet_map, crossed)[mesh.cell_facets[: mesh.num_owned]].any(axis=1)
+        return np.setdiff1d(np.flatnonzero(is_entered), cells)
 
     def _positions(self, cells: IntArray, points: FloatArray) -> FloatArray:
         return cell_maps.push_forward(self.cells.corners(cells), self.cells.type.from_square(points))

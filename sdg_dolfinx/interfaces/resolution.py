@@ -6,11 +6,9 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from ..arrays import FloatArray, IntArray, length, mix, place
-from ..geometry import fitting
-from ..geometry.arrangement import SAME_POINT, Arrangement
+from ..arrays import FloatArray, IntArray, mix, place
+from ..geometry.arrangement import Arrangement
 from ..geometry.contacts import Contacts
 from ..geometry.contours import FIT_BOUND
 from ..geometry.curves import MAX_CURVES, GeometryError, Outline
@@ -20,6 +18,7 @@ from ..geometry.precision import Precision
 from ..geometry.shapes import Shape
 from ..mesh_cells import MeshCells
 from ..parallel import collectively
+from .ends import extended, loose_ends
 from .level_set import LevelSet, Sampler
 from .tracing import trace
 
@@ -76,9 +75,7 @@ def _overlaid(
     shapes: Sequence[object], samplers: dict[int, Sampler], mesh: MeshCells, periods: Sequence[FloatArray]
 ) -> Arrangement:
     outlines = [
-        _extended(shape._outline(mesh.box), mesh, 0.01)
-        if isinstance(shape, Shape)
-        else _traced(samplers[k], mesh, True)
+        extended(shape._outline(mesh.box), mesh, 0.01) if isinstance(shape, Shape) else _traced(samplers[k], mesh, True)
         for k, shape in enumerate(shapes)
     ]
     points = [p for o in outlines for p in (*o.paths, *(curve.coefficients[0] for curve in o.curves))]
@@ -100,7 +97,7 @@ def _overlaid(
         shape, x = materials[overlay.crossing_shapes], overlay.crossing_points
         # A level set's continuations may cross outside the mesh, and its smooth fits within.
         matters = ~np.isin(shape, list(samplers)) | mesh.holds(x, arrangement.tolerance)
-        ends = x[:, :0] if matters.any() else _loose_ends(arrangement, mesh)
+        ends = x[:, :0] if matters.any() else loose_ends(arrangement, mesh)
         # A level set has none, unless its fit has missed the boundary.
         beside = arrangement.labels.materials[arrangement.nearest(ends)[0]].ravel().tolist() if ends.size else []
         astray = set(beside) & samplers.keys() - rough
@@ -188,39 +185,4 @@ def _repeated(
 
 def _traced(sampler: Sampler, mesh: MeshCells, smoothly: bool) -> Outline:
     """The ends of a fit are only as accurate as the level set, and overshoot far. The samples end on the boundary."""
-    return _extended(trace(sampler, smoothly), mesh, 0.25 if smoothly else 1e-3)
-
-
-def _extended(outline: Outline, mesh: MeshCells, overshoot: float) -> Outline:
-    """With its free ends continued by this many cell sizes, so that one on the boundary crosses it. Collective."""
-    if outline.is_bounded or not (outline.curves or outline.paths):
-        return outline
-    ends = [curve.derivatives(curve.breaks[[0, -1]], 0)[0] for curve in outline.curves]
-    x = np.hstack([*ends, *(path[:, [0, -1]] for path in outline.paths)])
-    is_free = KDTree(x.T).query(x.T, k=[2])[0][:, 0] > SAME_POINT * Precision.of(mesh.box, x).tolerance
-    if not is_free.any():
-        return outline
-    sizes, tolerance = mesh.size_near(x) * is_free, SAME_POINT * Precision.of(mesh.box, x).tolerance
-    headings = [curve.derivatives(curve.breaks[[0, -1]], 1)[1] * (-1, 1) for curve in outline.curves]
-    outward = np.hstack([*headings, *(path[:, [0, -1]] - path[:, [1, -2]] for path in outline.paths)])
-    outward *= overshoot * sizes / np.maximum(length(outward), 1e-300)
-    # From an inner corner or a slit, it would come straight back into the mesh.
-    goes_on = ~(mesh.has_on_boundary(x, tolerance) & mesh.holds(x + outward, tolerance)).reshape(-1, 2)
-    count, steps = len(outline.curves), outward.reshape(2, -1, 2).swapaxes(0, 1) * goes_on[:, None]
-    curves = [
-        fitting.extend(curve, size, overshoot * on) if size.any() else curve
-        for curve, size, on in zip(outline.curves, sizes.reshape(-1, 2), goes_on)
-    ]
-    return outline._replace(curves=curves, paths=list(map(_lengthened, outline.paths, steps[count:])))
-
-
-def _lengthened(path: FloatArray, steps: FloatArray) -> FloatArray:
-    path = path.copy()
-    path[:, [0, -1]] += steps
-    return path
-
-
-def _loose_ends(arrangement: Arrangement, mesh: MeshCells) -> FloatArray:
-    """Those inside the mesh. Collective."""
-    x = arrangement.nodes.x[:, arrangement.nodes.is_loose]
-    return x[:, mesh.holds(x, SAME_POINT * arrangement.tolerance)]
+    return extended(trace(sampler, smoothly), mesh, 0.25 if smoothly else 1e-3)

@@ -23,7 +23,10 @@ _MOST_SAMPLES = 6_000_000
 _MOST_SPECKS = 100
 """More are noise."""
 
-_FEW_POINTS, _TRIALS = 10, 4
+_FEW_POINTS = 10
+"""A loop with fewer is sampled again, along rays."""
+
+_TRIALS = 4
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
