@@ -39,11 +39,12 @@ class Dips(NamedTuple):
     def of(cls, values: FloatArray, sample: Sample) -> "Dips":
         """For values of shape (grids, points, points). Two grids agree on those of a common side."""
         is_on, squares = cls.none(values).is_on, values.shape[1] - 1
-        steepest = np.maximum(*(np.abs(np.diff(values, axis=k)).max(axis=(1, 2), keepdims=True) for k in (1, 2)))
         for own, along in ((values, is_on[:, 0]), (values.swapaxes(1, 2), is_on[:, 1].swapaxes(1, 2))):
-            is_low = np.abs(own[:, :-1] + own[:, 1:]) < 1.5 * steepest
-            is_low[..., [0, -1]] = True
-            along[:, :-1] = is_low & ((own[:, :-1] < 0) == (own[:, 1:] < 0))
+            # From one side at least, the values on an edge's line must fall about steeply enough to reach zero in it.
+            inner, signs = own[:, 1:-1], np.where(own[:, 1:-1] < 0, -1, 1)
+            along[:, 1:-1] = signs * (0.6 * own[:, :-2] - inner) > 0
+            along[:, :-2] |= signs * (0.6 * own[:, 2:] - inner) > 0
+            along[:, :-1] &= (own[:, :-1] < 0) == (own[:, 1:] < 0)
         grid, axis, *start = np.nonzero(is_on)
         end = start + np.eye(2, dtype=int)[:, axis]
         ends = np.stack([values[grid, i, j] for i, j in (start, end)], axis=1)

@@ -142,9 +142,9 @@ class Sampler:
         """
         mesh, comm = self.cells, self.cells.comm
         with collectively(comm):
-            coarse = self._sample(np.arange(mesh.num_owned), _grid(2))
-            near = np.flatnonzero((np.abs(coarse).min(axis=1) <= 1.5 * np.ptp(coarse, axis=1)) | everywhere)
-            self._centre_values = coarse[:, 4].copy()
+            coarse = self._sample(np.arange(mesh.num_owned), _grid(2)).T.copy()
+            near = np.flatnonzero((np.abs(coarse).min(axis=0) <= 1.5 * np.ptp(coarse, axis=0)) | everywhere)
+            self._centre_values = coarse[4].copy()
             values = self._sample_closely(near, squares)
         self.is_mask = not on_any_rank(comm, values.size and ((values > values.min()) & (values < values.max())).any())
         crossed = (values.min(axis=1) <= 0) & (values.max(axis=1) >= 0)
@@ -223,13 +223,16 @@ class Sampler:
         if not len(cells):
             return np.empty((3, 0))
         sign, rows = np.where(values[:, :1] < level, -1, 1), np.arange(len(cells))
-        best = _grid(GRID)[:, 0, (sign * values).argmin(axis=1)]
+        best, around = _grid(GRID)[:, 0, (sign * values).argmin(axis=1)], _grid(2) - 0.5
         least: FloatArray = np.ones(len(cells))
         # Steps that halve could stall where the grid is skewed.
         for step in 0.7 ** np.arange(22) / GRID:
-            trials = np.clip(best[..., None] + (_grid(2) - 0.5) * step, 0, 1)
-            margins = sign * self._sample(cells, trials) + 2 * abs(level)
-            best, least = trials[:, rows, margins.argmin(axis=1)], margins.min(axis=1)
+            trials = np.clip(best[:, rows, None] + around * step, 0, 1)
+            margins = sign[rows] * self._sample(cells[rows], trials) + 2 * abs(level)
+            best[:, rows], least[rows] = trials[:, np.arange(len(rows)), margins.argmin(axis=1)], margins.min(axis=1)
+            # All further steps together are not as long as two of these.
+            if not len(rows := rows[least[rows] < 8 * np.ptp(margins, axis=1)]):
+                break
         hit = cells[least < 0]
         x = self._positions(hit, best[:, least < 0, None])[..., 0]
         return np.vstack([x, self.cells.diameters[hit]])
