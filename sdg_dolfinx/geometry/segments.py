@@ -98,7 +98,7 @@ def segment(curves: CurveSet, box: FloatArray, longest: float) -> Segments:
     """Segments of all the curves; those near the box, shape (2, 2), are no longer than `longest`."""
     curve: IntArray = curves.panel_curve
     t = np.clip([curves.panel_start, curves.panel_end], *curves.span[:, curve])
-    # Of a continuation, nothing may be interface.
+    # A continuation that has no overshoot leaves a panel of no length.
     curve, t = taken(t[1] - t[0] > 1e-9 * (curves.panel_end - curves.panel_start), curve, t)
     for _ in range(60):
         x, velocity, acceleration = curves.derivatives(curve, mix(t[0], t[1], _LOOKS), 2)
