@@ -46,7 +46,8 @@ SHOWN = "sdg_shown"
 def is_one_material(V: FunctionSpace) -> Expr:
     """1 on the seams that have the same material on both sides, functions there, and no hairline between."""
     material = MaterialValues(V._layout, np.arange(V._layout.num_materials))
-    is_plain = Passage(V._layout, np.zeros(V._layout.num_materials, dtype=bool)) if V._layout.has_pieces else 1
+    every_curve = np.ones(len(V._layout.arrangement.segments), dtype=bool)
+    is_plain = Passage(V._layout, every_curve) if V._layout.has_pieces else 1
     return ufl.conditional(ufl.eq(material("+"), material("-")), V._meets * is_plain, 0)
 
 

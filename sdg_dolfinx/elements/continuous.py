@@ -41,9 +41,9 @@ class ContinuousFrenetElement(CutElement):
         self._energies, self._integrals = np.zeros((len(cut), 2, dofs, dofs)), np.zeros((len(cut), 2, dofs))
         strips = cut.strips if is_filled is None else cut.strips.select(is_filled[cut.strips.cell, cut.strips.side])
         for cells in chunks(len(cut), max(1, CHUNK_ENTRIES // products**2)):
-            if not np.diff(np.searchsorted(strips.cell, [cells.start, cells.stop])).any():
+            if not len((own := strips.of_cells(cells)).cell):
                 continue
-            gram, integrals = side_integrals(cut, cells, strips, degree, self._boxes, rule)
+            gram, integrals = side_integrals(cut, cells, own, degree, self._boxes, rule)
             # The first product is the constant, which has no energy.
             root, basis = gram_root(gram[..., 1:, 1:]), self.coefficients[cells]
             self._fill(basis, cells, root, integrals)

@@ -26,12 +26,11 @@ def side_integrals(
     Args:
         cut: The interface cells.
         cells: Some consecutive ones.
-        strips: Of all interface cells. A side without any gets zeros.
+        strips: Of those. A side without any gets zeros.
         degree: m.
         boxes: Of all interface cells.
         rule: Gauss points along and across a strip.
     """
-    strips = strips.select(slice(*np.searchsorted(strips.cell, [cells.start, cells.stop])))
     strips = strips.select(np.argsort(2 * strips.cell + strips.side, kind="stable"))
     (along, along_weights), (across, across_weights) = map(gauss, rule)
     xi, frame, (low, high) = cut.lines(strips, along)

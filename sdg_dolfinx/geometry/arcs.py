@@ -54,6 +54,11 @@ class Arcs(NamedTuple):
     def chords(self) -> FloatArray:
         return self.x[:, 1] - self.x[:, 0]
 
+    @property
+    def middles(self) -> FloatArray:
+        """Of the chords."""
+        return self.x.mean(axis=1)
+
     def at(self, curves: CurveSet, s: FloatArray, order: int = 1) -> FloatArray:
         """Positions and derivatives by s, shape (order + 1, 2, arcs, points), at s of shape (arcs or 1, points)."""
         found = np.empty((order + 1, 2, len(self.curve), s.shape[-1]))

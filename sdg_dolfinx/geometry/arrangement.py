@@ -90,7 +90,7 @@ class Arrangement:
         labels: Of those.
         num_materials: The last is the outside.
         necks: Between visible segments.
-        precision: Of the coordinates. Its `tolerance` and `thinnest` are attributes too.
+        precision: Of the coordinates. Its `tolerance`, `thinnest` and `hairline` are attributes too.
         material_at: For points of shape (2, points) that are on no curve. By default, the nearest segment tells.
 
     Attributes:
@@ -110,7 +110,7 @@ class Arrangement:
     ) -> None:
         self.curves, self.segments, self.labels, self.necks = curves, segments, labels, necks
         self.num_materials, self.precision = num_materials, precision
-        self.tolerance, self.thinnest = precision.tolerance, precision.thinnest
+        self.tolerance, self.thinnest, self.hairline = precision.tolerance, precision.thinnest, precision.hairline
         self.material_at = material_at or self._beside_nearest
         self._join(Ends.of(segments, labels.run, self.tolerance))
 
@@ -186,3 +186,8 @@ class Arrangement:
         segment, side = np.nonzero(np.isin(sides, material))
         row, _, normal = Nearest(self.curves, self.segments.select(segment), sides[segment, side])(x, material)
         return segment[row], normal * (1 - 2 * side[row])
+
+    def facing(self, material: IntArray, x: FloatArray, outward: FloatArray) -> tuple[IntArray, FloatArray]:
+        """The segment at which each material ends, within a `hairline` of x; and the cosine of its normal to a way."""
+        segment, normal = self.nearest_of(material, x - self.hairline * outward)
+        return segment, dot(normal, outward)

@@ -72,6 +72,9 @@ class Strips(NamedTuple):
     def select(self, rows: IntArray | BoolArray | slice) -> "Strips":
         return Strips(self.cell[rows], self.side[rows], self.start[rows], self.end[rows])
 
+    def of_cells(self, cells: slice) -> "Strips":
+        return self.select(slice(*np.searchsorted(self.cell, [cells.start, cells.stop])))
+
 
 class UnfitCellsError(Exception):
     """On these cells of the mesh, the Frenet map is not one to one."""

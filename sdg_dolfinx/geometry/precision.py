@@ -36,6 +36,11 @@ class Precision(NamedTuple):
         """Points this far from a nudged curve are on the same side of the user's own, and have a reliable distance."""
         return 1024 * self.round_off
 
+    @property
+    def hairline(self) -> float:
+        """A seam or a side this close to a curve may stand for it, with a piece left out between the two."""
+        return 8 * self.thinnest
+
     @classmethod
     def of(cls, box: FloatArray, *points: FloatArray) -> "Precision":
         """For a mesh with this bounding box, and curves through these points."""

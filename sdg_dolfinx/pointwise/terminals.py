@@ -201,13 +201,13 @@ class Presence(RuntimeCoefficient):
 
 
 class Passage(RuntimeCoefficient):
-    """0 on a seam that borders on a material that is not filled, even one too thin for a piece; otherwise 1."""
+    """0 on a seam that stands for a closed segment of the interface, also across a hairline; otherwise 1."""
 
     _two_valued = False
 
-    def __init__(self, layout: Any, is_filled: BoolArray) -> None:
+    def __init__(self, layout: Any, is_closed: BoolArray) -> None:
         super().__init__(nominal_space(layout, 0))
-        self._layout, self._is_open = layout, np.append(is_filled[layout.arrangement.labels.materials].all(axis=1), 1.0)
+        self._layout, self._is_open = layout, np.append(~is_closed, 1.0)
 
     def _evaluate(self, points: Points, direction: Direction, component: int = 0) -> FloatArray:
         return np.ones((1, 1)) if points.segments is None else self._is_open[points.segments].min(axis=0)[:, None]

@@ -12,23 +12,18 @@ from ..tagging.layout import Layout
 _ASLANT = np.array([np.cos(1), np.sin(1)])
 
 
-def locate(
-    layout: Layout, points: ArrayLike, wanted: BoolArray | None = None, side: int = 0
-) -> tuple[FloatArray, IntArray, IntArray]:
-    """The points, shape (2, n), and the (cell, point) that this rank answers for. Collective.
-
-    Of the cells at a point, one with a wanted material is preferred; then that on side -1 or 1 of the nearest curve.
-    """
+def checked_points(layout: Layout, points: ArrayLike) -> FloatArray:
+    """With shape (2, n). Collective."""
     with collectively(layout.comm):
-        x = _checked_points(points)
+        x = _as_columns(points)
     first = layout.comm.bcast(x)
     with collectively(layout.comm):
         if not np.array_equal(first, x):
             raise ValueError("Points are collective: pass the same points on every rank.")
-    return x, *_owners(layout, x, wanted, side)
+    return x
 
 
-def _checked_points(points: ArrayLike) -> FloatArray:
+def _as_columns(points: ArrayLike) -> FloatArray:
     array = np.atleast_2d(np.asarray(points, dtype=float))
     if array.size == 0:
         return np.empty((2, 0))
@@ -37,12 +32,17 @@ def _checked_points(points: ArrayLike) -> FloatArray:
     return array[:, :2].T
 
 
-def _owners(layout: Layout, x: FloatArray, wanted: BoolArray | None, side: int) -> tuple[IntArray, IntArray]:
-    """On an edge the choice does not depend on the partition."""
+def locate(
+    layout: Layout, x: FloatArray, wanted: BoolArray | None = None, toward: FloatArray | None = None
+) -> tuple[IntArray, IntArray]:
+    """The (cell, point) that this rank answers for, whatever the partition. Collective.
+
+    Of the cells at a point, one with a wanted material is preferred; then the one in the point's direction `toward`.
+    """
     cells, found = layout.cells.cells_holding(x, tolerance=layout.cut.clearance)
     cells, found = (rows[cells < layout.cells.num_owned] for rows in (cells, found))
     # No two cells at a point lie equally far along this direction.
-    away = _ASLANT if not side else 0.01 * _ASLANT[:, None] - side * layout.arrangement.nearest(x[:, found])[2]
+    away = _ASLANT if toward is None else 0.01 * _ASLANT[:, None] - toward[:, found]
     order = dot(away, layout.cells.centres[:, cells] - x[:, found]) / layout.cells.diameters[cells]
     if wanted is not None:
         order += 4 * (2 - layout.cells_with(wanted)[cells] - layout.cells_with(wanted, specks=False)[cells])

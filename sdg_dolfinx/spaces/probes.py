@@ -1,6 +1,5 @@
 """Values of expressions at points."""
 
-from collections.abc import Iterable, Iterator
 from typing import Any
 
 from mpi4py import MPI
@@ -9,13 +8,13 @@ import numpy as np
 import ufl
 from numpy.typing import ArrayLike
 
-from ..arrays import FloatArray, IntArray
+from ..arrays import BoolArray, FloatArray, IntArray
 from ..geometry.points import Points
 from ..parallel import collectively
 from ..pointwise.data import layout_of
 from ..pointwise.program import Program
 from ..pointwise.support import support_of
-from ..quadrature.locating import locate
+from ..quadrature.locating import checked_points, locate
 from ..tagging.layout import Layout
 from .slivers import in_slivers, steadied
 from .transfer import continued
@@ -46,17 +45,17 @@ def evaluate(expression: Any, points: ArrayLike, side: str | None = None) -> Flo
         raise ValueError(f"side must be '-', '+' or None, not {side!r}.")
     if side is not None and not len(layout.arrangement.segments):
         raise ValueError("The mesh has no interface, so a point has no side.")
-    x, cells, found = locate(layout, points, filled, (side == "+") - (side == "-"))
+    x = checked_points(layout, points)
     values = np.zeros((x.shape[1], int(np.prod(ufl.shape(expression)))))
-    groups: Iterable[tuple[IntArray, Points]]
     if side is None:
+        cells, found = locate(layout, x, filled)
         with collectively(comm):
             groups = list(layout.points_at(cells, x[:, found, None], filled))
         steady = steadied(expression, lambda _: any(in_slivers(layout, group).any() for _, group in groups))
         programs = Program.of_components(steady)
     else:
+        found, groups = _on_side(layout, x, filled, side)
         programs = Program.of_components(continued(expression, layout), has_normal=True)
-        groups = _on_side(layout, cells, x[:, found], side)
     with collectively(comm):
         for rows, group in groups:
             values[found[rows]] = np.hstack([program.values(group) for program in programs])
@@ -66,8 +65,14 @@ def evaluate(expression: Any, points: ArrayLike, side: str | None = None) -> Flo
     return values.reshape(x.shape[1], *ufl.shape(expression))
 
 
-def _on_side(layout: Layout, cells: IntArray, x: FloatArray, side: str) -> Iterator[tuple[IntArray, Points]]:
-    if len(cells):
-        segment, _, normal = layout.arrangement.nearest(x)
-        material, corners = layout.arrangement.labels.materials[segment, int(side == "+")], layout.cells.corners(cells)
-        yield np.arange(len(cells)), Points(cells, corners, material, x=x[..., None], normal=normal[..., None])
+def _on_side(
+    layout: Layout, x: FloatArray, filled: BoolArray | None, side: str
+) -> tuple[IntArray, list[tuple[IntArray, Points]]]:
+    """The points that this rank answers for, as if in the material on this side of their nearest curve. Collective."""
+    segment, _, normal = layout.arrangement.nearest(x)
+    cells, found = locate(layout, x, filled, normal if side == "+" else -normal)
+    if not len(cells):
+        return found, []
+    material = layout.arrangement.labels.materials[segment[found], int(side == "+")]
+    points = Points(cells, layout.cells.corners(cells), material, x=x[:, found, None], normal=normal[:, found, None])
+    return found, [(np.arange(len(cells)), points)]

@@ -164,7 +164,10 @@ class FunctionSpace(RuntimeSpace):
     def _meets(self) -> Expr | int:
         """1 on the seams and curves that have functions on both sides, and no void between."""
         both = self._presence("+") * self._presence("-") if self._is_sided else 1
-        return both if self._materials is None else both * Passage(self._layout, self._materials)
+        if self._materials is None:
+            return both
+        is_wall = ~self._materials[self._layout.arrangement.labels.materials].all(axis=1)
+        return both * Passage(self._layout, is_wall)
 
     @cached_property
     def _has_contacts(self) -> bool:

@@ -77,7 +77,7 @@ class Periodicity:
 
         gathered = comm.allgather((pair, side, shores.material, t))
         pairs, sides, materials, every_t = (np.concatenate(each, axis=-1) for each in zip(*gathered))
-        least = 8 * layout.arrangement.thinnest / length(edge)
+        least = layout.arrangement.hairline / length(edge)
         tick_pair, ticks, first, last = _ticks(pairs, every_t, least)
         interval, shore = ranges(first, last)
         beside = np.full((len(ticks), 2), NONE)
@@ -118,7 +118,7 @@ class Periodicity:
         is_shape = materials != layout.num_materials - 1
         reaches = np.zeros_like(is_shape)
         if len(materials) and can_repeat(layout.interface, layout.cells):
-            step = 8 * layout.arrangement.thinnest * way / length(way)
+            step = layout.arrangement.hairline * way / length(way)
             past = np.stack([x - step, x + way + step], axis=2)
             beyond = layout.arrangement.material_at(past.reshape(2, -1)).reshape(-1, 2)
             reaches = is_shape & (beyond == materials)
@@ -228,13 +228,14 @@ def _ticks(pair: IntArray, t: FloatArray, least: FloatArray) -> tuple[IntArray, 
 def _hairlines(layout: Layout, x: FloatArray, way: FloatArray, materials: IntArray) -> IntArray:
     """At the middles of traces: the material too thin for a piece between an outline and the side, or NONE."""
     arrangement, found = layout.arrangement, np.full(len(materials), NONE)
-    outward, step = -way / length(way), 8 * arrangement.thinnest
+    outward = -way / length(way)
     for side, (at, heading) in enumerate(((x, outward), (x + way, -outward))):
-        if layout.has_pieces and len(rows := np.flatnonzero(arrangement.is_near(at, step))):
-            segment, normal = arrangement.nearest_of(materials[rows, side], (at - step * heading)[:, rows])
+        if layout.has_pieces and len(rows := np.flatnonzero(arrangement.is_near(at, arrangement.hairline))):
+            segment, cosine = arrangement.facing(materials[rows, side], at[:, rows], heading[:, rows])
             beyond = arrangement.labels.materials[segment].sum(axis=1) - materials[rows, side]
             is_curved = ~arrangement.curves.is_straight[arrangement.segments.curve[segment]]
-            found[rows] = np.where(is_curved & (dot(normal, heading[:, rows]) > 0.4), beyond, found[rows])
+            # On a parallelogram, a period is aslant to the side that it crosses.
+            found[rows] = np.where(is_curved & (cosine > 0.4), beyond, found[rows])
     return found
 
 

@@ -102,7 +102,7 @@ def all_seams(arrangement: Arrangement, split: SplitCells, straight: Seams, is_n
     # Where a curve lies on the edge of a leaf, that edge is the interface.
     differ = straight.materials[0] != straight.materials[1]
     if differ.any():
-        middles = np.tile(straight.arcs.x[:, :, differ].mean(axis=1), 2)
+        middles = np.tile(straight.arcs.select(differ).middles, 2)
         segments = arrangement.nearest_of(straight.materials[:, differ].ravel(), middles)[0]
         straight.segments[:, differ] = segments.reshape(2, -1)
     if len(rows := np.flatnonzero(is_near & ~differ & (straight.cells[1] != NONE))):
@@ -121,12 +121,8 @@ def all_seams(arrangement: Arrangement, split: SplitCells, straight: Seams, is_n
 def _faces_of_hairlines(arrangement: Arrangement, seams: Seams) -> IntArray:
     """The two segments with which the one material of each seam faces itself along it, or NONE."""
     right = turn_right(seams.arcs.chords) / length(seams.arcs.chords)
-    x, faces, is_hairline = seams.arcs.x.mean(axis=1), [], np.ones(len(seams.facet), dtype=bool)
-    for outward in (right, -right):
-        segment, normal = arrangement.nearest_of(seams.materials[0], x - 8 * arrangement.thinnest * outward)
-        is_hairline &= dot(normal, outward) > 0.99
-        faces.append(segment)
-    return np.where(is_hairline, faces, NONE)
+    faces, cosines = zip(*(arrangement.facing(seams.materials[0], seams.arcs.middles, way) for way in (right, -right)))
+    return np.where(np.minimum(*cosines) > 0.99, faces, NONE)
 
 
 def _closed_spans(split: SplitCells) -> FloatArray:
