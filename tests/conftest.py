@@ -35,7 +35,7 @@ NOT_ON_THREE_RANKS = (FIRST_HALF - {"solvers"}) | {"native", "random_scenes"}
 SAMPLED_ON_THREE_RANKS = 6
 """Of the other files, it takes one test in this many."""
 
-ON_TRIANGLES = {"any_geometry", "general", "images", "pieces", "random_forms"}
+ON_TRIANGLES = {"any_geometry", "general", "images", "open_shapes", "pieces", "random_forms"}
 
 
 def pytest_addoption(parser):

@@ -99,11 +99,11 @@ def grid_arrays(n, jitter=0.0, seed=0):
     return x.reshape(-1, 2), cells.reshape(-1, 4)
 
 
-def grid_without(n, removed):
+def grid_without(n, removed, jitter=0.0, seed=None):
     """The grid on (-1, 1)² without the cells whose centres, of shape (2, cells), satisfy a condition."""
-    x, cells = grid_arrays(n)
+    x, cells = grid_arrays(n, jitter, seed or 0)
     used, cells = np.unique(cells[~removed(x[cells].mean(axis=1).T)], return_inverse=True)
-    return mesh_from_arrays(x[used], cells.reshape(-1, 4))
+    return mesh_from_arrays(x[used], cells.reshape(-1, 4), seed=seed)
 
 
 def side_tags(msh):

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from ..arrays import EPS, FloatArray, IntArray, dot, length, mix, run_starts
+from ..arrays import EPS, FloatArray, IntArray, dot, length, mix, run_starts, turn_right
 from . import fitting, kinks
 from .curves import MAX_CURVES, SPLINE_DEGREE, Curve, GeometryError
 
@@ -174,18 +174,35 @@ class Formula:
 
     def project(self, x: FloatArray, room: FloatArray | float) -> FloatArray:
         """By Newton's method, onto the zero level. Where that is not within `room` of a point, the result is NaN."""
+        return self._newton(x, room)[0]
+
+    def _newton(self, x: FloatArray, room: FloatArray | float) -> tuple[FloatArray, FloatArray]:
+        """The points of `project`, and the gradients there."""
         start, step = x, np.maximum(1e-6 * room, np.sqrt(EPS * np.abs(x).max(initial=0) * room))
-        is_lost = np.zeros(x.shape[1], dtype=bool)
-        for _ in range(8):
+        is_lost, last = np.zeros(x.shape[1], dtype=bool), np.zeros(x.shape[1])
+        for count in range(40):
             value = self._psi(x)
             slope = np.array([self._psi(x + step * direction[:, None]) - value for direction in np.eye(2)]) / step
             with np.errstate(all="ignore"):
                 move = np.where(value == 0, 0, value / dot(slope, slope) * slope)
             is_lost |= ~(length(x - move - start) < room)
             x = np.where(is_lost, start, x - move)
-            if (is_lost | (length(move) < 1e-4 * step)).all():
+            # From afar a thin layer is a double zero, at which the moves only halve. In noise they stop shrinking.
+            if (is_lost | (length(move) < 1e-4 * step) | ((count >= 7) & (length(move) > 0.8 * last))).all():
                 break
-        return np.where(is_lost, np.nan, x)
+            last = length(move)
+        return np.where(is_lost, np.nan, x), slope
+
+    def _onto_face(self, x: FloatArray, uphill: FloatArray, room: float) -> FloatArray:
+        """As `project`, but of a thin layer's two faces onto the one whose gradient is about along a unit vector."""
+        x, slope = self._newton(x, room)
+        if len(rows := np.flatnonzero((dot(slope, uphill) < 0) & ~np.isnan(x[0]))):
+            leaps = np.outer(room / 4.0 ** np.arange(12, 2, -1), [1, -1]).ravel()
+            starts = x[:, rows, None] + uphill[:, rows, None] * leaps
+            found, slope = (each.reshape(starts.shape) for each in self._newton(starts.reshape(2, -1), room))
+            is_right = (dot(slope, uphill[:, rows, None]) > 0) & ~np.isnan(found[0])
+            x[:, rows] = np.where(is_right.any(axis=1), found[:, np.arange(len(rows)), is_right.argmax(axis=1)], np.nan)
+        return x
 
     def corners(self, contour: Contour) -> tuple[IntArray, FloatArray]:
         """The points that they replace, and where they are."""
@@ -220,11 +237,13 @@ class Formula:
         """A map from [0, 1] onto the zero level near a polygon, and where on that interval its points are."""
         distance = fitting.chord_parameters(points, closed)
         probes, path = distance / distance[-1], np.hstack([points, points[:, : int(closed)]])
+        uphill = turn_right(np.diff(path)) / np.maximum(length(np.diff(path)), 1e-300)
 
         def locate(u: FloatArray) -> FloatArray:
             x = np.array([np.interp(u, probes, coordinate) for coordinate in path])
             inner = ((u > 0) & (u < 1)) | (not has_exact_ends)
-            x[:, inner] = self.project(x[:, inner], size)
+            side = np.searchsorted(probes[1:-1], u[inner])
+            x[:, inner] = self._onto_face(x[:, inner], uphill[:, side], size)
             if np.isnan(x).any():
                 raise GeometryError("Newton's method left the zero level.")
             return x
@@ -258,3 +277,10 @@ def is_rough(contour: Contour) -> bool:
     """Whether the points zigzag, as those of a mask do."""
     count = len(contour.size)
     return bool((kinks.excess_turns(contour.points, contour.closed) > 0.05).sum() > max(16, count / 5))
+
+
+def hairpins(contour: Contour) -> FloatArray:
+    """Where it turns right round within one step, shape (2, hairpins)."""
+    turns = kinks.turns(contour.points, contour.closed)
+    is_sharp = np.abs(turns + np.roll(turns, 1)) > 2.8
+    return contour.points[:, is_sharp & ~np.roll(is_sharp, 1)]

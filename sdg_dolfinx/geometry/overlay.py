@@ -50,7 +50,6 @@ class Overlay:
         precision: Curves within its tolerance of each other are taken to meet.
 
     Attributes:
-        is_framed: Whether a shape without bounds meets others.
         crossing_shapes, crossing_points: Where an outline crosses itself, which spoils the arrangement around it.
     """
 
@@ -59,8 +58,7 @@ class Overlay:
     ) -> None:
         self._count, self._box, self._precision, self._tolerance = len(outlines), box, precision, precision.tolerance
         self._materials = np.append(materials, materials[-1] + 1)
-        self.is_framed = len(outlines) > 1 and not all(outline.is_bounded for outline in outlines)
-        if self.is_framed:
+        if len(outlines) > 1 and not all(outline.is_bounded for outline in outlines):
             # Cut along this frame, no run has one pair of sides in the mesh and a meaningless one outside it.
             low, high = box + 1e-3 * size * np.array([[-1], [1]])
             frame = np.array([[low[0], high[0], high[0], low[0], low[0]], [low[1], low[1], high[1], high[1], low[1]]])

@@ -1,6 +1,7 @@
 """From what a user passes as the interface to an arrangement of curves with a material on each side."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -15,7 +16,7 @@ from ..geometry.curves import MAX_CURVES, GeometryError, Outline
 from ..geometry.images import Image
 from ..geometry.overlay import Overlay, Survey
 from ..geometry.precision import Precision
-from ..geometry.shapes import Shape
+from ..geometry.shapes import Line, Shape
 from ..mesh_cells import MeshCells
 from ..parallel import collectively
 from .ends import extended, loose_ends
@@ -23,6 +24,9 @@ from .level_set import LevelSet, Sampler
 from .tracing import trace
 
 InterfaceLike = Shape | LevelSet | Image | Sequence[Shape | LevelSet]
+
+Sides = Callable[[IntArray, FloatArray], IntArray]
+"""0 for minus and 1 for plus, at one position in each of some local cells."""
 
 
 class Interface(NamedTuple):
@@ -42,15 +46,17 @@ class Interface(NamedTuple):
         return self.arrangement.material_at(mesh.centres[:, cells])
 
 
-def resolve(interface: InterfaceLike, mesh: MeshCells, periods: Sequence[FloatArray] = ()) -> Interface:
-    """With the shapes repeated by the periods, if they `can_repeat`. Collective."""
+def resolve(
+    interface: InterfaceLike, mesh: MeshCells, alone: Callable[[Shape], Sides], periods: Sequence[FloatArray] = ()
+) -> Interface:
+    """With the shapes repeated by the periods, if they `can_repeat`. `alone` cuts the mesh by one shape. Collective."""
     shapes = shapes_of(interface)
     samplers = {k: Sampler(shape, mesh) for k, shape in enumerate(shapes) if isinstance(shape, LevelSet)}
     if isinstance(image := shapes[0], Image):
         with collectively(mesh.comm):
             arrangement = image._arrangement(mesh.box, mesh.widest, Precision.of(mesh.box, image._box))
     else:
-        arrangement = _overlaid(shapes, samplers, mesh, periods)
+        arrangement = _overlaid(shapes, samplers, mesh, alone, periods)
     return Interface(arrangement, list(samplers.values()))
 
 
@@ -72,7 +78,11 @@ def shapes_of(interface: InterfaceLike) -> list[Shape | LevelSet | Image]:
 
 
 def _overlaid(
-    shapes: Sequence[object], samplers: dict[int, Sampler], mesh: MeshCells, periods: Sequence[FloatArray]
+    shapes: Sequence[object],
+    samplers: dict[int, Sampler],
+    mesh: MeshCells,
+    alone: Callable[[Shape], Sides],
+    periods: Sequence[FloatArray],
 ) -> Arrangement:
     outlines = [
         extended(shape._outline(mesh.box), mesh, 0.01) if isinstance(shape, Shape) else _traced(samplers[k], mesh, True)
@@ -83,6 +93,8 @@ def _overlaid(
     materials = np.arange(len(shapes))
     if len(periods):
         outlines, materials = _repeated(outlines, periods, mesh.box + mesh.widest * np.array([[-1], [1]]))
+    is_surveyed = len(outlines) > 1 and not all(outline.is_bounded for outline in outlines) and not mesh.fills_box
+    witnesses = _witnesses(shapes, outlines, samplers, alone) if is_surveyed else {}
     rough: set[int] = set()
     while True:
         with collectively(mesh.comm):
@@ -91,7 +103,7 @@ def _overlaid(
         contacts = Contacts.joined(mesh.comm.allgather(contacts))
         with collectively(mesh.comm):
             overlay.split_at(contacts)
-        survey = _surveyed(overlay.probes(), samplers, mesh) if overlay.is_framed and not mesh.fills_box else None
+        survey = _surveyed(overlay.probes(), witnesses, mesh) if is_surveyed else None
         with collectively(mesh.comm):
             arrangement = overlay.arrangement(survey)
         shape, x = materials[overlay.crossing_shapes], overlay.crossing_points
@@ -120,20 +132,37 @@ def _overlaid(
     return arrangement
 
 
-def _surveyed(probes: FloatArray, samplers: dict[int, Sampler], mesh: MeshCells) -> Survey:
+def _witnesses(
+    shapes: Sequence[object], outlines: list[Outline], samplers: dict[int, Sampler], alone: Callable[[Shape], Sides]
+) -> dict[int, tuple[Sides, float]]:
+    """For each open shape: its sides in the mesh, and within how many cell diameters of it they are in doubt.
+
+    The nearest point of its outline cannot tell them, since it may lie round a corner of the mesh. Collective.
+    """
+    # The outline of a mask loses its steps.
+    found: dict[int, tuple[Sides, float]] = {
+        k: (s.materials, 1 if s.is_mask else FIT_BOUND) for k, s in samplers.items()
+    }
+    for k, (shape, outline) in enumerate(zip(shapes, outlines)):
+        if isinstance(shape, Shape) and not isinstance(shape, Line) and not outline.is_bounded:
+            # One that ends on another shape has no sides of its own.
+            with suppress(GeometryError):
+                found[k] = alone(shape), FIT_BOUND
+    return found
+
+
+def _surveyed(probes: FloatArray, witnesses: dict[int, tuple[Sides, float]], mesh: MeshCells) -> Survey:
     """Collective."""
     x = probes.reshape(2, -1)
-    found = np.zeros((2 + 2 * len(samplers), x.shape[1]))
+    found = np.zeros((2 + 2 * len(witnesses), x.shape[1]))
     with collectively(mesh.comm):
         cell, point = mesh.cells_holding(x)
         found[0, point], found[1, mesh.cells_holding(x, 1e-3 * mesh.diameters.min(initial=mesh.widest))[1]] = 1, 1
-        for k, sampler in enumerate(samplers.values(), start=1):
-            # The outline of a mask loses its steps.
-            doubt = (1 if sampler.is_mask else FIT_BOUND) * mesh.diameters[cell]
-            found[2 * k + sampler.materials(cell, x[:, point]), point] = doubt
+        for k, (sides, doubt) in enumerate(witnesses.values(), start=1):
+            found[2 * k + sides(cell, x[:, point]), point] = doubt * mesh.diameters[cell]
     mesh.comm.Allreduce(MPI.IN_PLACE, found, op=MPI.MAX)
     is_held, is_close, *doubts = found.reshape(-1, *probes.shape[1:])
-    signs = {k: plus - minus for k, minus, plus in zip(samplers, doubts[::2], doubts[1::2])}
+    signs = {k: plus - minus for k, minus, plus in zip(witnesses, doubts[::2], doubts[1::2])}
     return Survey(is_held > 0, is_close == 0, signs)
 
 

@@ -57,7 +57,9 @@ def trace(sampler: Sampler, smoothly: bool = True) -> Outline:
         rest = [contour for contour, parts in zip(joined, exact) if parts is None]
         # The longest is the likeliest to fail, which spares the others.
         rest.sort(key=lambda contour: -len(contour.size))
-        fits = _shared(sampler.cells.comm, contours.fit_samples, rest[:1])
+        # A hairpin of a formula may be where the grid has lost a thin layer.
+        is_doubtful = sampler.is_formula and any(contours.hairpins(contour).size for contour in rest)
+        fits = [None] if is_doubtful else _shared(sampler.cells.comm, contours.fit_samples, rest[:1])
         fits += _shared(sampler.cells.comm, contours.fit_samples, rest[1:] if all(fits) else [])
         if all(fits):
             return _outline(sampler, [*(part for parts in exact for part in parts or ()), *filter(None, fits)], 0)
@@ -70,8 +72,11 @@ def trace(sampler: Sampler, smoothly: bool = True) -> Outline:
     if smoothly and specks.shape[1] <= _MOST_SPECKS and not any(map(contours.is_rough, found)):
         found = _with_more_points(sampler, found, squares) + _around(sampler, specks, squares)
     exact = _exact_fits(sampler, found, squares) if smoothly else [None] * len(found)
-    grain = max((2 * c.size.min() / squares for c, parts in zip(found, exact) if parts is None), default=0)
-    paths = [contours.as_path(contour) for contour, parts in zip(found, exact) if parts is None]
+    rest = [contour for contour, parts in zip(found, exact) if parts is None]
+    if smoothly and sampler.is_formula and not any(map(contours.is_rough, rest)):
+        _warn_of_breaks(rest, squares)
+    grain = max((2 * contour.size.min() / squares for contour in rest), default=0)
+    paths = list(map(contours.as_path, rest))
     if smoothly and sampler.is_mask:
         paths = contours.without_steps(paths, sampler.cells.widest / squares, sampler.cells.widest)
     return _outline(sampler, [*(part for parts in exact for part in parts or ()), *paths], grain)
@@ -83,6 +88,16 @@ def _outline(sampler: Sampler, parts: Parts, grain: float) -> Outline:
         is_minus = not parts and (sampler.materials(first, sampler.cells.centres[:, first]) == 0).any()
     is_everything = sampler.cells.comm.allreduce(bool(is_minus), op=MPI.LOR)
     return Outline.of(parts, is_bounded=False, grain=grain)._replace(is_everything=is_everything)
+
+
+def _warn_of_breaks(polygons: list[Contour], squares: int) -> None:
+    """Where the samples lose a thin layer, two hairpins face each other across a square."""
+    x = np.hstack([np.empty((2, 0)), *map(contours.hairpins, polygons)])
+    if x.size and (pairs := KDTree(x.T).query_pairs(2 * max(c.size.max() for c in polygons) / squares)):
+        warn(
+            f"The level set has a layer near {place(x[:, min(pairs)[0]])} that is too thin for its samples, and may be "
+            "broken there. Give its two faces as shapes of their own in a list."
+        )
 
 
 def _strays(specks: FloatArray, found: list[Contour], squares: int) -> FloatArray:

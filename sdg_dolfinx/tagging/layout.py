@@ -75,7 +75,7 @@ class Layout:
         """With the shapes repeated by these vectors. Collective."""
         for name in ("regular_cells", "band_cells", "shares"):
             self.__dict__.pop(name, None)
-        resolved = resolve(self.interface, self.cells, periods)
+        resolved = resolve(self.interface, self.cells, lambda one: Layout(self.mesh, one).materials_at, periods)
         self.arrangement, self.num_materials = resolved.arrangement, resolved.arrangement.num_materials
         with _blaming_round_off(resolved.arrangement.precision, self.cells):
             self._cut_by(resolved)
@@ -113,7 +113,7 @@ class Layout:
             )
             self.split = SplitCells(arrangement, cells, *held)
             straight = straight_seams(mesh, self.split, self.cut, self.is_regular, arrangement.thinnest)
-            is_near = arrangement.is_near(straight.arcs.x.mean(axis=1), 8 * arrangement.thinnest)
+            is_near = arrangement.is_near(straight.arcs.middles, arrangement.hairline)
         self.interface_map = subset_map(mesh.cell_map, self.interface_cells)
         counts = np.bincount(
             np.searchsorted(self.interface_cells, self.piece_cells), minlength=len(self.interface_cells)
@@ -209,6 +209,13 @@ class Layout:
         if len(rows := np.flatnonzero(self.is_split[cells])):
             yield rows, self.piece_points(self.split.locate(cells[rows], x[:, rows, 0], is_wanted), x[:, rows])
 
+    def materials_at(self, cells: IntArray, x: FloatArray) -> IntArray:
+        """At one position in each of these cells, shape (2, cells)."""
+        found = np.empty(len(cells), dtype=int)
+        for rows, points in self.points_at(cells, x[..., None]):
+            found[rows] = points.material
+        return found
+
     def cells_with(self, materials: BoolArray, specks: bool = True) -> BoolArray:
         """Whether each local cell has a part in one of these; or one that is more than a speck."""
         found = materials[self.material]
@@ -237,7 +244,7 @@ class Layout:
         classify = partial(interface.classify, mesh)
         kinds = [Parts(mesh.cell_map, self.material, mesh.centres, regular, joins[0][:, 0], classify)]
         if seams is not None:
-            split, materials, x = self.split, self._beside(seams), seams.arcs.x.mean(axis=1)
+            split, materials, x = self.split, self._beside(seams), seams.arcs.middles
             rows = np.flatnonzero((materials == UNKNOWN).any(axis=0))
             cells, told = seams.cells[:, rows], materials[:, rows].max(axis=0)
             vertices = np.where(self.is_split[cells], count + seams.parts[:, rows], mesh.nodes[cells, 0])
