@@ -158,6 +158,11 @@ def gauss(count: int) -> tuple[FloatArray, FloatArray]:
     return (points + 1) / 2, weights / 2
 
 
+def lattice(periods: FloatArray, steps: int = 1) -> FloatArray:
+    """The sums of up to this many of each period, either way, with zero among them; shape (shifts, 2)."""
+    return (np.array(list(np.ndindex((2 * steps + 1,) * len(periods)))) - steps) @ periods
+
+
 def keep_temporaries_mapped() -> None:
     """Free one large untouched block, from which glibc learns to reuse such memory.
 

@@ -3,11 +3,22 @@
 import numpy as np
 import pytest
 import ufl
+from scipy.linalg import eigvalsh
 from ufl import dot, dx, grad
 
 import sdg_dolfinx as sdg
 
-from helpers import assert_optimal, degrees_to, errors, grid_arrays, mesh_from_arrays, side_tags, square, unit_square
+from helpers import (
+    assert_optimal,
+    degrees_to,
+    dense,
+    errors,
+    grid_arrays,
+    mesh_from_arrays,
+    side_tags,
+    square,
+    unit_square,
+)
 
 BOTH = [(1, 0), (0, 1)]
 RADIUS = np.sqrt(0.3 / np.pi)
@@ -199,3 +210,46 @@ def test_discs_that_touch_are_not_welded():
         if centre[0] != 0.5:
             assert sdg.assemble_scalar(cut.piecewise(1, 1)("-") * cut.dgamma) == pytest.approx(np.pi, abs=1e-10)
     np.testing.assert_allclose(found, found[0], rtol=1e-3)
+
+
+@pytest.mark.serial
+def test_the_eigenvalues_of_a_torus(cells):
+    V = sdg.functionspace(sdg.CutMesh(unit_square(8), sdg.Circle((0.5, 0.5), 0.27)), 2, periodic=BOTH)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    K, M = (dense(sdg.assemble_matrix(a * dx)) for a in (dot(grad(u), grad(v)), u * v))
+    found = 1 / eigvalsh(M, K + M)[:-14:-1] - 1
+    np.testing.assert_allclose(found / (4 * np.pi**2), np.repeat([0, 1, 2, 4], [1, 4, 4, 4]), rtol=0.02, atol=1e-9)
+
+
+@pytest.mark.parametrize("layer", [sdg.Line((0, 0.3), (0, 1)), sdg.LevelSet(lambda x: x[1] - 0.3)], ids=type)
+@pytest.mark.parametrize("centre", [(1.3, 0.6), (0.95, 0.35)])
+def test_a_disc_repeats_beside_an_open_shape(layer, centre):
+    cut = sdg.CutMesh(unit_square(9), [layer, sdg.Circle(centre, 0.15)])
+    sdg.functionspace(cut, 1, periodic=(1, 0))
+    assert sdg.assemble_scalar(cut.piecewise(0, 1, 0) * dx) == pytest.approx(np.pi * 0.15**2, rel=1e-10)
+
+
+def test_a_refusal_leaves_the_shapes_as_they_were():
+    cut = sdg.CutMesh(unit_square(9), [sdg.Line((0, 0.1), (0.1, 1)), sdg.Circle((1, 0.6), 0.15)])
+    with pytest.raises(sdg.GeometryError, match="Make it repeat"):
+        sdg.functionspace(cut, 1, periodic=(1, 0))
+    assert sdg.assemble_scalar(cut.piecewise(0, 1, 0) * dx) == pytest.approx(np.pi * 0.15**2 / 2, rel=1e-10)
+
+
+def test_helsings_necks_across_the_sides():
+    radius = np.sqrt(1 - 1e-6) / 2
+    for disc in (sdg.Circle((0.5, 0.5), radius), sdg.LevelSet(lambda x: np.hypot(x[0] - 0.5, x[1] - 0.5) - radius)):
+        assert effective(sdg.CutMesh(unit_square(23), disc), (1000, 1))[0] == pytest.approx(243.005978, rel=1e-3)
+    sdg.functionspace(used := sdg.CutMesh(unit_square(11), sdg.Circle((0.5, 0.5), 0.499)), 1)
+    with pytest.warns(sdg.AccuracyWarning, match="not subdivided for a neck"):
+        sdg.functionspace(used, 1, periodic=BOTH)
+
+
+def test_corners_just_inside_a_side():
+    cut = sdg.CutMesh(unit_square(11), box(1e-3, 0.501, 0.2, 0.7))
+    assert effective(cut, (10, 1))[0] == pytest.approx(np.sqrt(31 / 13), rel=1e-5)
+
+
+def test_a_checkerboard_whose_zeros_lie_along_the_sides():
+    cut = sdg.CutMesh(unit_square(11), sdg.LevelSet(lambda x: np.sin(2 * np.pi * x[0]) * np.sin(2 * np.pi * x[1])))
+    assert effective(cut, (10, 1))[0] == pytest.approx(np.sqrt(10), rel=1e-4)

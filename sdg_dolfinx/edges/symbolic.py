@@ -20,9 +20,6 @@ from ..spaces.space import FunctionSpace
 COMPLETE = "sdg_complete"
 """The key in the metadata of a cell integral that has its edge terms."""
 
-_HOLD = 15
-"""Leaves a few per cent of a mismatch at a wall. A larger penalty gains little, and locks the Frenet functions."""
-
 
 def general_space(function: Expr) -> FunctionSpace | None:
     space = function.ufl_function_space()
@@ -73,14 +70,14 @@ class Variation(NamedTuple):
         adjoint: For each of its components, B with the normal in the place of that one's gradient.
         stiffness: g; for a vector unknown, the trace of that matrix, which bounds it. None for another test space.
         drift: The size of the normal convection, plus the reaction's over a part of a cell; with the sign of g.
-        hold: Without diffusion, a penalty from the reaction that imposes Dirichlet data all the same.
+        mass: The reaction, if there is no diffusion. It then gives the penalty on walls and traces.
     """
 
     function: Expr
     adjoint: list[Expr]
     stiffness: Expr | None
     drift: Expr | None
-    hold: Expr | float = 0
+    mass: Expr | float = 0
 
 
 def _linearised(integrand: Expr, function: Expr) -> tuple[Expr, Expr]:
@@ -107,14 +104,14 @@ def variation_of(integrand: Expr, test: Expr, function: Expr) -> Variation:
     speeds = [put(part, test, value=unit) for part in adjoint for unit in units(test)]
     speeds += [part for unit in units(trial) for part in along_normal(put(bilinear, trial, value=unit), test)]
     drift = ufl.as_ufl(sum(abs(speed) for speed in speeds if not isinstance(speed, C.Zero)))
-    reaction = ufl.CellDiameter(test.ufl_function_space().mesh) * reaction_of(bilinear, test, trial)
+    reaction = reaction_of(bilinear, test, trial)
     if isinstance(stiffness, C.Zero):
-        return Variation(function, adjoint, stiffness, drift, _HOLD * reaction)
+        return Variation(function, adjoint, stiffness, drift, reaction)
     sign = ufl.conditional(ufl.lt(stiffness, 0), -1.0, 1.0)
     if not isinstance(reaction, C.Zero):
         # In a short time step diffusion would barely join the cells, and their corners would swing. A reaction of the
         # other sign is the right side of an explicit step, whose left side has no penalty to match.
-        drift += ufl.max_value(sign * reaction, 0) / 4
+        drift += ufl.CellDiameter(test.ufl_function_space().mesh) * ufl.max_value(sign * reaction, 0) / 4
     return Variation(function, adjoint, stiffness, sign * drift)
 
 

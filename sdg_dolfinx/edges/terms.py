@@ -102,9 +102,11 @@ def seam_terms(form: ufl.Form, unknowns: Sequence[Expr] = ()) -> ufl.Form:
         for function, factors in fluxes:
             terms = (factor("+") * ufl.jump(part) for factor, part in zip(factors, components(function)))
             yield -sum(terms), function.ufl_function_space()
-        for function, _, stiffness, drift, hold in variations:
+        for function, _, stiffness, drift, mass in variations:
             if stiffness is not None:
-                penalty = ufl.as_ufl(2 * stiffness / reach(W := function.ufl_function_space()) + drift + hold)
+                r = reach(W := function.ufl_function_space())
+                # With this mass, the eigenvalues of the traces are as high as the cells' highest, and no higher.
+                penalty = ufl.as_ufl(2 * stiffness / r + drift + mass * r)
                 yield penalty("+") * ufl.inner(ufl.jump(function), ufl.jump(test)), W
 
     terms = [(sum(on_seams()), V.cut.dS(metadata=edge_metadata(V)))]

@@ -30,6 +30,9 @@ from .terms import SHOWN, is_joined, mean_flux, seam_terms
 
 Term = tuple[Expr, ufl.Measure]
 
+_HOLD = 15
+"""Without diffusion, this leaves a few per cent of a mismatch. More gains little, and locks the Frenet functions."""
+
 
 class Walls:
     """Those of one form. They are the terms of a seam with one side, and a curve has them on both.
@@ -86,10 +89,11 @@ class Walls:
         def terms() -> Iterator[Term]:
             for part in self._parts:
                 V, k, data, *_ = part
-                for function, adjoint, stiffness, drift, hold in self._variations:
+                for function, adjoint, stiffness, drift, mass in self._variations:
                     if function.ufl_function_space() is V:
                         factor = -adjoint[k]
                         if stiffness is not None:
+                            hold = _HOLD * ufl.CellDiameter(V.mesh) * mass
                             factor += (2 * stiffness / reach(V) + drift + hold) * components(self._test)[k]
                         value = components(function if start is None else start)[k] if of_unknown else 0
                         yield _over(part, factor * (value - (data if of_data else 0)))

@@ -41,6 +41,10 @@ class Scale(NamedTuple):
     def of(cls, box: FloatArray, diameter: float, num_cells: int) -> "Scale":
         return cls(box, diameter, max(LEAST_BUDGET, num_cells / 32))
 
+    def holds(self, x: FloatArray, margin: float) -> BoolArray:
+        """Whether each point is in the box, or this close to it."""
+        return ((x >= self.box[0, :, None] - margin) & (x <= self.box[1, :, None] + margin)).all(axis=0)
+
 
 class Features(NamedTuple):
     """Points, and the diameters that leaves may have there.
@@ -62,19 +66,20 @@ class Features(NamedTuple):
     def select(self, rows: BoolArray) -> "Features":
         return Features(*taken(rows, *self))
 
+    def repeated(self, shifts: FloatArray, scale: Scale) -> "Features":
+        """The copies that land in the mesh's box or right beside it, for shifts of shape (shifts, 2)."""
+        copies = Features.joined(*(self._replace(x=self.x + shift[:, None]) for shift in shifts))
+        return copies.select(scale.holds(copies.x, NARROW_NECK * scale.diameter))
+
 
 def features_of(arrangement: Arrangement, scale: Scale) -> tuple[Features, Features]:
     """Of the interface by itself: those that call for pieces, and the wide necks, which only gain from them."""
-
-    def in_box(x: FloatArray) -> BoolArray:
-        margin = 100 * arrangement.tolerance
-        return ((x >= scale.box[0, :, None] - margin) & (x <= scale.box[1, :, None] + margin)).all(axis=0)
-
-    nodes, inside = arrangement.nodes, in_box(arrangement.nodes.x)
+    nodes, margin = arrangement.nodes, 100 * arrangement.tolerance
+    inside = scale.holds(nodes.x, margin)
     corners = corner_features(nodes.x[:, inside], nodes.angle[inside], nodes.grain[inside], scale)
     necks, is_wide = neck_features(*arrangement.necks[:3]), arrangement.necks.gap > NARROW_NECK * scale.diameter
     urgent, wide = (
-        each.select((each.size < scale.diameter) & in_box(each.x))
+        each.select((each.size < scale.diameter) & scale.holds(each.x, margin))
         for each in (Features.joined(corners, necks.select(~is_wide), _bends(arrangement)), necks.select(is_wide))
     )
     return keeping_slivers(urgent, *arrangement.necks[:3], arrangement.tolerance), wide

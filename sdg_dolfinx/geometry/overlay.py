@@ -28,8 +28,8 @@ class Survey(NamedTuple):
 
     Attributes:
         is_held, is_beyond: Whether each is in the mesh, or clearly outside it; shape (probes, segments).
-        signs: For some shapes, negative inside and zero outside the mesh. Farther from the outline than their size,
-            they count, and not the side of the nearest curve.
+        signs: For some materials, negative inside their shape and zero outside the mesh. Farther from the outline
+            than their size, they count, and not the side of the nearest curve.
     """
 
     is_held: BoolArray
@@ -141,7 +141,9 @@ class Overlay:
         if len(rows := np.flatnonzero(np.isin(shape, self._shape_of_curve))):
             _, distance[rows], normal[:, rows] = self._nearest(x[:, point[rows]], shape[rows])
         for k, sign in signs.items():
-            rows = np.flatnonzero((shape == k) & (sign[point] != 0) & (np.abs(distance) > np.abs(sign[point])))
+            rows = np.flatnonzero(
+                (self._materials[shape] == k) & (sign[point] != 0) & (np.abs(distance) > np.abs(sign[point]))
+            )
             distance[rows] = np.copysign(distance[rows], sign[point[rows]])
         near = distance <= self._tolerance
         return point[near], shape[near], distance[near], normal[:, near]

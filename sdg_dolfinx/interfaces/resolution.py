@@ -1,6 +1,6 @@
 """From what a user passes as the interface to an arrangement of curves with a material on each side."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..arrays import FloatArray, IntArray, mix, place
+from ..arrays import FloatArray, IntArray, lattice, mix, place
 from ..geometry.arrangement import Arrangement
 from ..geometry.contacts import Contacts
 from ..geometry.contours import FIT_BOUND
@@ -47,9 +47,9 @@ class Interface(NamedTuple):
 
 
 def resolve(
-    interface: InterfaceLike, mesh: MeshCells, alone: Callable[[Shape], Sides], periods: Sequence[FloatArray] = ()
+    interface: InterfaceLike, mesh: MeshCells, alone: Callable[[Shape], Sides], periods: FloatArray
 ) -> Interface:
-    """With the shapes repeated by the periods, if they `can_repeat`. `alone` cuts the mesh by one shape. Collective."""
+    """With the `closed_shapes` repeated by the periods. `alone` cuts the mesh by one shape. Collective."""
     shapes = shapes_of(interface)
     samplers = {k: Sampler(shape, mesh) for k, shape in enumerate(shapes) if isinstance(shape, LevelSet)}
     if isinstance(image := shapes[0], Image):
@@ -82,7 +82,7 @@ def _overlaid(
     samplers: dict[int, Sampler],
     mesh: MeshCells,
     alone: Callable[[Shape], Sides],
-    periods: Sequence[FloatArray],
+    periods: FloatArray,
 ) -> Arrangement:
     outlines = [
         extended(shape._outline(mesh.box), mesh, 0.01) if isinstance(shape, Shape) else _traced(samplers[k], mesh, True)
@@ -90,15 +90,13 @@ def _overlaid(
     ]
     points = [p for o in outlines for p in (*o.paths, *(curve.coefficients[0] for curve in o.curves))]
     precision = Precision.of(mesh.box, *points)
-    materials = np.arange(len(shapes))
-    if len(periods):
-        outlines, materials = _repeated(outlines, periods, mesh.box + mesh.widest * np.array([[-1], [1]]))
     is_surveyed = len(outlines) > 1 and not all(outline.is_bounded for outline in outlines) and not mesh.fills_box
     witnesses = _witnesses(shapes, outlines, samplers, alone) if is_surveyed else {}
     rough: set[int] = set()
     while True:
+        copies, materials = _repeated(outlines, periods, mesh.box + mesh.widest * np.array([[-1], [1]]))
         with collectively(mesh.comm):
-            overlay = Overlay(outlines, materials, mesh.box, mesh.widest, precision)
+            overlay = Overlay(copies, materials, mesh.box, mesh.widest, precision)
             contacts = overlay.contacts(mesh.comm.rank, mesh.comm.size)
         contacts = Contacts.joined(mesh.comm.allgather(contacts))
         with collectively(mesh.comm):
@@ -166,19 +164,19 @@ def _surveyed(probes: FloatArray, witnesses: dict[int, tuple[Sides, float]], mes
     return Survey(is_held > 0, is_close == 0, signs)
 
 
-def can_repeat(interface: InterfaceLike, mesh: MeshCells) -> bool:
-    """Whether all shapes are bounded, and known also outside the mesh."""
-    return all(isinstance(shape, Shape) and shape._outline(mesh.box).is_bounded for shape in shapes_of(interface))
+def closed_shapes(interface: InterfaceLike, mesh: MeshCells) -> dict[int, Outline]:
+    """By their materials. They are known also outside the mesh, and so can be repeated."""
+    outlines = {k: shape._outline(mesh.box) for k, shape in enumerate(shapes_of(interface)) if isinstance(shape, Shape)}
+    return {k: outline for k, outline in outlines.items() if outline.is_bounded}
 
 
 def stray_points(
-    interface: InterfaceLike, arrangement: Arrangement, mesh: MeshCells, periods: FloatArray
+    outlines: Iterable[Outline], arrangement: Arrangement, mesh: MeshCells, periods: FloatArray
 ) -> FloatArray:
-    """Where points of a shape that `can_repeat` land in the mesh, and find no copy of it there. Collective."""
+    """Where points of closed shapes land in the mesh, and find no copy of them there. Collective."""
     # Any one of them may land on a side.
-    outlines = (shape._outline(mesh.box) for shape in shapes_of(interface))  # type: ignore[union-attr]
     every = (_points(o._replace(paths=[mix(p[:, :-1], p[:, 1:], 0.37) for p in o.paths])) for o in outlines)
-    x = np.vstack([points.T[:: 1 + points.shape[1] // 7] for points in every])
+    x = np.vstack([np.empty((0, 2)), *(points.T[:: 1 + points.shape[1] // 7] for points in every)])
     shifts = _homeward(x, periods, mesh.box)
     x = (x + shifts)[shifts.any(axis=1)].T
     x = x[:, mesh.holds(x, arrangement.tolerance)]
@@ -194,15 +192,16 @@ def _homeward(x: FloatArray, periods: FloatArray, box: FloatArray) -> FloatArray
     return np.round((box.mean(axis=0) - x) @ np.linalg.pinv(periods)) @ periods
 
 
-def _repeated(
-    outlines: list[Outline], periods: Sequence[FloatArray], box: FloatArray
-) -> tuple[list[Outline], IntArray]:
-    """The copies of each that reach into the box, and one at least; and whose copy each is."""
-    steps = (np.array(list(np.ndindex((5,) * len(periods)))) - 2) @ np.array(periods)
-    copies, originals = [], []
+def _repeated(outlines: list[Outline], periods: FloatArray, box: FloatArray) -> tuple[list[Outline], IntArray]:
+    """The copies of each closed one that reach into the box, and one at least; and whose copy each is."""
+    steps, copies, originals = lattice(periods, 2), [], []
     for k, outline in enumerate(outlines):
+        if not len(periods) or not outline.is_bounded:
+            copies.append(outline)
+            originals.append(k)
+            continue
         x = _points(outline)
-        shifts = steps + _homeward(x.mean(axis=1), np.array(periods), box)
+        shifts = steps + _homeward(x.mean(axis=1), periods, box)
         margin = 0.1 * np.ptp(x, axis=1).max()
         reaches = (x.min(axis=1) - margin + shifts < box[1]) & (x.max(axis=1) + margin + shifts > box[0])
         for shift in shifts[reaches.all(axis=1) | ~steps.any(axis=1)]:

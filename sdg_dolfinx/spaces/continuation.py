@@ -12,7 +12,7 @@ from weakref import proxy
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import BoolArray, FloatArray, IntArray, chunks, dot, is_new, length, taken, turn_right
+from ..arrays import BoolArray, FloatArray, IntArray, chunks, dot, is_new, lattice, length, taken, turn_right
 from ..elements.pieces import by_total_degree
 from ..elements.tensor import Direction, TensorTable, legendre
 from ..geometry.points import Points
@@ -121,7 +121,7 @@ class Continuation:
         self._apart = 100 * float((layout.cells.box[1] - layout.cells.box[0]).max())
         self._reference = cell_rule(layout.cells.type.name, self._degree + 1)[0]
         periods = np.empty((0, 2)) if V._periodicity is None else V._periodicity.periods
-        shifts = ((np.array(list(np.ndindex((3,) * len(periods)))) - 1) @ periods).T
+        shifts = lattice(periods).T
         with collectively(comm):
             anchors, marks, anchor_of_mark = self._on_interface()
         everyones = comm.allgather(anchors)

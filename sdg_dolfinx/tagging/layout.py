@@ -1,6 +1,6 @@
 """Which cells the interface cuts, and which material fills each of the others."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import Any
@@ -36,6 +36,7 @@ CUT = UNKNOWN
 CUT_FACET, UNCUT_FACET, BOUNDARY_FACET, INNER_SEAMS = 1, 2, 3, 4
 """The tags of the facets of interface cells. No facet has the last, which stands for the seams within cells."""
 
+NO_PERIODS = np.empty((0, 2))
 
 _SPECK = 2e-10
 """A side with less of its cell may have no functions. A point on the curve goes to another side or cell if it can."""
@@ -71,26 +72,26 @@ class Layout:
         self.is_relied_on = False
         self.lay_out()
 
-    def lay_out(self, periods: Sequence[FloatArray] = ()) -> None:
-        """With the shapes repeated by these vectors. Collective."""
+    def lay_out(self, periods: FloatArray = NO_PERIODS) -> None:
+        """With the closed shapes, and the places to subdivide toward, repeated by these vectors. Collective."""
         for name in ("regular_cells", "band_cells", "shares"):
             self.__dict__.pop(name, None)
         resolved = resolve(self.interface, self.cells, lambda one: Layout(self.mesh, one).materials_at, periods)
         self.arrangement, self.num_materials = resolved.arrangement, resolved.arrangement.num_materials
         with _blaming_round_off(resolved.arrangement.precision, self.cells):
-            self._cut_by(resolved)
+            self._cut_by(resolved, periods)
         self.batches: dict[Any, Any] = {}
         self.periodicities: dict[bytes, Any] = {}
         with collectively(self.comm):
             self.origin = Origin(self.cells, resolved.samplers, self.interface_cells)
 
-    def _cut_by(self, resolved: Interface) -> None:
+    def _cut_by(self, resolved: Interface, periods: FloatArray) -> None:
         mesh, arrangement, nudged = self.cells, self.arrangement, nudge(resolved.arrangement, self.cells)
         with collectively(self.comm):
             segments = nudged.segments
             pairs = nearby_pairs(mesh.centres, 0.75 * mesh.diameters, segments.middles, 0.6 * segments.lengths)
             crossings = find_crossings(nudged.curves, segments, mesh.corners, pairs)
-        self.cut, self.is_split, features = sort_cells(mesh, arrangement, nudged, crossings)
+        self.cut, self.is_split, features = sort_cells(mesh, arrangement, nudged, crossings, periods)
         self.has_pieces = on_any_rank(self.comm, self.is_split.any())
 
         self.position = np.full(len(mesh.nodes), -1, dtype=np.int32)

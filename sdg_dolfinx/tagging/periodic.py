@@ -12,14 +12,16 @@ from scipy.spatial import KDTree
 
 from .. import compat
 from ..arrays import BoolArray, FloatArray, IntArray, dot, is_new, length, mix, place, ranges, taken, turn_right
+from ..diagnostics import warn
 from ..geometry import cell_maps
 from ..geometry.contours import FIT_BOUND
 from ..geometry.curves import GeometryError
 from ..geometry.images import Image
 from ..interfaces.level_set import LevelSet
-from ..interfaces.resolution import can_repeat, shapes_of, stray_points
+from ..interfaces.resolution import closed_shapes, shapes_of, stray_points
 from .layout import Layout
 from .seams import NONE
+from .sorting import cells_to_split
 
 
 class Shores(NamedTuple):
@@ -89,7 +91,9 @@ class Periodicity:
         allowed, meant = 0.05 * length(edge[:, on]), _as_meant(layout, x, periods[period[on]].T, beside[traces])
         # Any picture may be repeated: where its opposite rims differ, the interface lies on the side.
         is_picture = isinstance(shapes_of(layout.interface)[0], Image)
-        self.mismatch = None if is_picture else _mismatch(x, allowed, periods, period[on], meant)
+        mismatches = [_mismatch(x, allowed, periods, period[on], each) for each in (beside[traces], meant)]
+        self.mismatch = None if is_picture or mismatches[0] is None else mismatches[1]
+        self._closed = closed_shapes(layout.interface, mesh)
         rows = np.flatnonzero((meant[:, 0] != meant[:, 1]) & (length(x[:, 1] - x[:, 0]) > allowed))
         self._find_borders(layout, x[..., rows].mean(axis=1), periods[period[on[rows]]].T, beside[traces[rows]])
 
@@ -115,15 +119,15 @@ class Periodicity:
 
     def _find_borders(self, layout: Layout, x: FloatArray, way: FloatArray, materials: IntArray) -> None:
         """Among places with another material a period further on. Two shapes that reach past their sides are one."""
-        is_shape = materials != layout.num_materials - 1
+        is_shape = np.isin(materials, list(self._closed))
         reaches = np.zeros_like(is_shape)
-        if len(materials) and can_repeat(layout.interface, layout.cells):
+        if is_shape.any():
             step = layout.arrangement.hairline * way / length(way)
             past = np.stack([x - step, x + way + step], axis=2)
             beyond = layout.arrangement.material_at(past.reshape(2, -1)).reshape(-1, 2)
             reaches = is_shape & (beyond == materials)
             # A layer along a side has no crossing to tell that it reaches past it.
-            is_lone = is_shape & ~is_shape[:, ::-1] & (beyond != layout.num_materials - 1)
+            is_lone = is_shape & ~is_shape[:, ::-1] & np.isin(beyond, list(self._closed))
             if self.mismatch is None and is_lone.any():
                 self.mismatch = past[:, is_lone][:, 0]
         self._borders = x[:, ~reaches.all(axis=1)], materials[~reaches.all(axis=1)]
@@ -138,25 +142,43 @@ class Periodicity:
         """The one for these vectors. Shapes that cross a side are repeated beyond its partner. Collective."""
         if (key := periods.tobytes()) in layout.periodicities:
             return layout.periodicities[key]
-        found, arrangement = cls(layout, periods), layout.arrangement
-        repeats = can_repeat(layout.interface, layout.cells)
-        strays = stray_points(layout.interface, arrangement, layout.cells, periods) if repeats else np.empty((2, 0))
-        if layout.is_relied_on or not repeats:
-            first = "Make the periodic space before any other use of the CutMesh, which then repeats its shapes"
-            remedy = f"{first}, or list their copies yourself" if repeats else "Make it repeat with the mesh"
-            if found.mismatch is not None:
-                where = place(found.mismatch)
-                raise GeometryError(
-                    f"The interface meets a periodic side at {where}, but not the opposite side there. {remedy}."
-                )
-            if strays.size and (is_bare := arrangement.material_at(strays) == layout.num_materials - 1).any():
-                where = place(strays[:, is_bare.argmax()])
-                raise GeometryError(f"A shape outside the periodic cell has no copy at {where}. {remedy}.")
-        elif found.mismatch is not None or strays.size:
-            layout.lay_out(list(periods))
+        found = cls(layout, periods)
+        strays = stray_points(found._closed.values(), layout.arrangement, layout.cells, periods)
+        coarse = _lacking_leaves(layout, periods)
+        if layout.is_relied_on:
+            found._check_as_it_is(layout, strays, coarse)
+        elif (found.mismatch is not None and found._closed) or strays.size or coarse.size:
+            layout.lay_out(periods)
             found = cls(layout, periods)
+        if found.mismatch is not None and len(found._closed) < layout.num_materials - 1:
+            if not layout.is_relied_on and found._closed:
+                layout.lay_out()
+            raise GeometryError(f"{found._mismatch_in_words()} Make it repeat with the mesh.")
         layout.periodicities[key] = found
         return found
+
+    def _mismatch_in_words(self) -> str:
+        assert self.mismatch is not None
+        return f"The interface meets a periodic side at {place(self.mismatch)}, but not the opposite side there."
+
+    def _check_as_it_is(self, layout: Layout, strays: FloatArray, coarse: FloatArray) -> None:
+        """For a layout that can no longer change."""
+        first = "Make the periodic space before any other use of the CutMesh"
+        remedy = f"{first}, which then repeats its closed shapes, or list their copies yourself."
+        if self.mismatch is not None and self._closed:
+            raise GeometryError(f"{self._mismatch_in_words()} {remedy}")
+        if strays.size and (is_bare := ~np.isin(layout.arrangement.material_at(strays), list(self._closed))).any():
+            where = place(strays[:, is_bare.argmax()])
+            raise GeometryError(f"A shape outside the periodic cell has no copy at {where}. {remedy}")
+        if coarse.size:
+            where = place(coarse[:, 0])
+            warn(f"The cells near {where} are not subdivided for a neck or corner across their side. {first}.")
+
+
+def _lacking_leaves(layout: Layout, periods: FloatArray) -> FloatArray:
+    """The centres of cells that only the periods would split, at most one of each rank. Collective."""
+    cells = cells_to_split(layout.cells, layout.arrangement, periods)
+    return np.hstack(layout.comm.allgather(layout.cells.centres[:, cells[~layout.is_split[cells]][:1]]))
 
 
 def checked_periods(given: Any) -> FloatArray:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import BoolArray, IntArray, is_new
+from ..arrays import BoolArray, FloatArray, IntArray, is_new
 from ..geometry.arrangement import SAME_POINT, Arrangement
 from ..geometry.cut_cells import CutCells, UnfitCellsError
 from ..geometry.features import Features, Scale, features_of, unresolved_arcs
@@ -11,16 +11,15 @@ from ..geometry.subdivision import calling_for_subdivision
 from ..interfaces.nudging import Nudged
 from ..mesh_cells import MeshCells
 from ..parallel import collectively, marked, on_any_rank
-from .walls import with_walls
+from .walls import across_periods, with_walls
 
 
 def sort_cells(
-    mesh: MeshCells, arrangement: Arrangement, nudged: Nudged, crossings: Crossings
+    mesh: MeshCells, arrangement: Arrangement, nudged: Nudged, crossings: Crossings, periods: FloatArray
 ) -> tuple[CutCells, BoolArray, Features]:
     """The Frenet cells, whether each local cell is split, and the places to subdivide toward. Collective."""
-    scale = Scale.of(mesh.box, mesh.widest, mesh.cell_map.size_global)
+    scale, features, wide_necks = _features(mesh, arrangement, periods)
     with collectively(mesh.comm):
-        features, wide_necks = features_of(arrangement, scale)
         is_split = _lack_one_arc(mesh, arrangement, nudged, crossings)
         is_split[_too_large_for(mesh, features)] = True
         cut = _frenet_cells(mesh, arrangement, nudged, crossings, is_split)
@@ -36,6 +35,18 @@ def sort_cells(
         if is_split[cut.cells].any():
             cut = _frenet_cells(mesh, arrangement, nudged, crossings, is_split)
     return cut, is_split, features
+
+
+def cells_to_split(mesh: MeshCells, arrangement: Arrangement, periods: FloatArray) -> IntArray:
+    """The local ones that the corners, necks and bends of a periodic interface would split. Collective."""
+    return _too_large_for(mesh, _features(mesh, arrangement, periods)[1])
+
+
+def _features(mesh: MeshCells, arrangement: Arrangement, periods: FloatArray) -> tuple[Scale, Features, Features]:
+    scale = Scale.of(mesh.box, mesh.widest, mesh.cell_map.size_global)
+    with collectively(mesh.comm):
+        urgent, wide = features_of(arrangement, scale)
+    return scale, across_periods(urgent, mesh, arrangement, periods, scale) if len(periods) else urgent, wide
 
 
 def _too_large_for(mesh: MeshCells, features: Features) -> IntArray:
