@@ -24,6 +24,9 @@ FACTORISE_BAND_ON_RANKS = 2
 FACTORISE_AFTER = 3
 """Solves with one matrix, after which a factorisation pays for itself."""
 
+PATIENCE = 40
+"""Likewise, iterations of one solve. A nearly incompressible solid would take hundreds."""
+
 FACTORISE_UP_TO = 1_500_000
 """Unknowns, above which it does not."""
 

@@ -215,6 +215,7 @@ PATHS = {
     "iterative": {"ITERATE_FROM": 0, "FACTORISE_BAND_ON_RANKS": 0, "CONDENSE_FROM": np.inf, "FACTORISE_UP_TO": 0},
     "partial": EAGER | {"ITERATE_FROM": 0, "ITERATE_BELOW_BAND": 1, "FACTORISE_UP_TO": 0},
     "partial, then factorised": EAGER | {"ITERATE_FROM": 0, "ITERATE_BELOW_BAND": 1, "FACTORISE_AFTER": 1},
+    "impatient": EAGER | {"ITERATE_FROM": 0, "ITERATE_BELOW_BAND": 1, "PATIENCE": 2},
     "algebraic coarsest level": EAGER
     | {"ITERATE_FROM": 0, "ITERATE_BELOW_BAND": 1, "FACTORISE_COARSEST_UP_TO": 30, "COARSEST_GRID": np.inf},
     "refined": {"CONDENSE_FROM": 0, "REFINE_FROM": 0, "REFINE_ABOVE_CONTRAST": 0},

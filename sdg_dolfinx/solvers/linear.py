@@ -157,7 +157,7 @@ class LinearSolver:
             defaults = inner | {
                 "ksp_type": "cg" if self._symmetric else "gmres",
                 "ksp_rtol": self._tolerance,
-                "ksp_max_it": 200,
+                "ksp_max_it": switches.PATIENCE if self._may_factorise(switches.FACTORISE_UP_TO) else 200,
                 "ksp_converged_use_initial_residual_norm": True,
             }
         elif self._cycle is not None:
@@ -180,9 +180,12 @@ class LinearSolver:
             self._defaults, self._is_set_up = defaults, False
         self._settings = self._read_settings()
 
+    def _may_factorise(self, up_to: float) -> bool:
+        return not self._options.get("ksp_type") and self.ksp.getOperators()[0].getSize()[0] <= up_to
+
     def switch_to_direct(self, up_to: float = float("inf")) -> bool:
         """Leave the multilevel method, if it was not the user's choice and the system is no larger than this."""
-        if self._cycle is None or self._options.get("ksp_type") or self.ksp.getOperators()[0].getSize()[0] > up_to:
+        if self._cycle is None or not self._may_factorise(up_to):
             return False
         self._prefers_direct = True
         self._configure()
