@@ -1,6 +1,7 @@
 """Assembly of plain UFL forms, under DOLFINx's names."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext, suppress
 from typing import Any
 
 from petsc4py import PETSc
@@ -10,6 +11,7 @@ from dolfinx import la
 
 from ..diagnostics import warn
 from ..lifetime import managed
+from ..pointwise.terminals import UnsupportedError
 from ..spaces.any_space import Space
 from .blocks import NEST, BilinearBlocks, Conditions, Lifting, LinearBlocks, VectorLayout, is_sequence
 from .form import Form, check_cuts
@@ -71,8 +73,8 @@ def assemble_matrix(*args: Any, **kwargs: Any) -> PETSc.Mat:
 
     `a` is a bilinear form, or a list of rows of them with None for empty blocks. Constrained rows and columns are
     left out, except for `diag` on the diagonal. With `diag=0`, a mass matrix also has no penalty for the conditions on
-    interface cells, as an eigenvalue problem needs. `kind="nest"` gives a nested matrix. The result is ready for use.
-    Collective.
+    interface cells, and a flux may be indefinite, as the right side of an eigenvalue problem needs. `kind="nest"` gives
+    a nested matrix. The result is ready for use. Collective.
     """
     matrix = args[0] if args and isinstance(args[0], PETSc.Mat) else None
     return _assemble_matrix(matrix, *args[matrix is not None :], **kwargs)
@@ -97,8 +99,10 @@ def _assemble_matrix(
     ):
         raise ValueError(f"The matrix has shape {matrix.getSize()}, but the form's spaces need {shape}.")
     warn_of_surface_fluxes(form for _, _, form in blocks)
-    blocks.stiffness()
-    blocks.weigh_seams()
+    # The right side of an eigenvalue problem, such as a geometric stiffness, need not be elliptic.
+    with nullcontext() if diag else suppress(UnsupportedError):
+        blocks.stiffness()
+        blocks.weigh_seams()
     blocks.add_to(matrix, conditions, diag)
     _pin_scales([form for _, _, form in blocks])
     check_finite_matrix(matrix)

@@ -12,6 +12,8 @@ from dolfinx import cpp, fem, la
 
 from .. import compat
 from ..arrays import FloatArray
+from ..diagnostics import warn
+from ..edges.symbolic import are_twins, general_space
 from ..lifetime import managed
 from ..parallel import on_any_rank
 from ..progress import phase
@@ -175,6 +177,19 @@ class BilinearBlocks:
         """Of the blocks on the diagonal, with the present data. Refuses one that is not elliptic. Collective."""
         return [stiffness_of(row[i]) for i, row in enumerate(self.forms) if i < len(row)]
 
+    def warn_of_loose_diffusion(self) -> None:
+        """Of an unknown that diffuses only in blocks without a penalty, in equations that act back on it."""
+        diffusions = [(i, j, form.ufl.arguments()) for i, j, form in self if form.has_diffusion]
+        held = {j for _, j, arguments in diffusions if are_twins(*arguments)}
+        coupled = {(j, i) for i, j, _ in self if i != j}
+        for i, j, (_, trial) in diffusions:
+            V = general_space(trial)
+            if V is not None and V._layout.interface_map.size_global and j not in held and (i, j) in coupled:
+                warn(
+                    f"Unknown {j} diffuses only in equations whose test space is not like its own, so no edge term "
+                    "holds its jumps, and the result may be unstable. Give both spaces the same arguments."
+                )
+
     def weigh_seams(self) -> None:
         """Suit the edge terms between different materials to the present data, for both sides. Collective."""
         for i, j, form in self:
@@ -268,8 +283,14 @@ class Lifting:
         self._a = a
         self._conditions = [conditions] * len(a.column_spaces) if isinstance(conditions, Conditions) else conditions
         self._dirichlet = [(i, j, DirichletLifting(form, self._conditions[j].dirichlet)) for i, j, form in a]
-        self._walls = [(i, j, WallLifting(form, weak)) for i, j, form in a if (weak := self._conditions[j].weak)]
+        self._walls = [(i, j, WallLifting(form, self._weak(form, j))) for i, j, form in a if self._conditions[j].weak]
         self._jumps: dict[Any, JumpLifting] = {}
+
+    def _weak(self, form: Form, column: int) -> list[DirichletCondition]:
+        """The column's conditions; and those of another test space, on which the penalty depends."""
+        test, trial = form.spaces
+        rows = (each for each, V in zip(self._conditions, self._a.column_spaces) if V is test and V is not trial)
+        return list(dict.fromkeys(bc for each in (self._conditions[column], *rows) for bc in each.weak))
 
     def subtract_walls(self, arrays: Sequence[FloatArray], x0: Sequence[FloatArray] | None, alpha: float) -> None:
         """The data of Nitsche's terms."""

@@ -159,6 +159,11 @@ class Form:
         return is_general and any(test.derivative for test, *_ in self._cell_terms)
 
     @property
+    def has_diffusion(self) -> bool:
+        """Whether a cell integral multiplies derivatives of the test and the trial function."""
+        return any(all(leaf.derivative for leaf in term) for term in self._cell_terms)
+
+    @property
     def has_reaction(self) -> bool:
         """Whether a cell integral has a term without derivatives."""
         return any(not any(leaf.derivative for leaf in term) for term in self._cell_terms)

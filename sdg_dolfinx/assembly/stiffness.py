@@ -125,5 +125,5 @@ def _one_point_in_each_part(layout: Layout) -> Iterator[Points]:
 def _refuse(reason: str) -> None:
     raise UnsupportedError(
         f"The flux of this form is not elliptic: {reason}. No penalty makes such a form stable on a cut mesh. Check "
-        "the signs and the entries of its coefficient."
+        "the signs and the entries of its coefficient. For a buckling problem, assemble it with diag=0."
     )

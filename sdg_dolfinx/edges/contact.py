@@ -82,7 +82,8 @@ def joined(form: Any, unknowns: Sequence[Expr] = (), like: Any = None) -> Any:
         return form
     if not has_gradient(integrand := cell_integrand(added, V, open_only=True), test):
         return form
-    stiffnesses = (each.stiffness for each in variations_in(integrand, test, form.arguments()[1:], unknowns))
+    variations = variations_in(integrand, test, form.arguments()[1:], unknowns)
+    stiffnesses = (each.stiffness for each in variations if each.function.ufl_function_space() is V)
     if len(contacts) > 1 or (contacts and any(not isinstance(g, C.Zero | None) for g in stiffnesses)):
         raise UnsupportedError(
             "The contact terms of an InterfaceProblem are made for its own beta, so its forms take no further "

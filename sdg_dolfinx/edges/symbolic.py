@@ -26,6 +26,12 @@ def general_space(function: Expr) -> FunctionSpace | None:
     return space if isinstance(space, FunctionSpace) and space._derives_edges else None
 
 
+def are_twins(first: Expr, second: Expr) -> bool:
+    """Whether two functions have one general space, or two that only the call to `functionspace` tells apart."""
+    V, W = general_space(first), general_space(second)
+    return V is not None and W is not None and V._signature == W._signature
+
+
 def components(function: Expr) -> list[Expr]:
     return list(function) if function.ufl_shape else [function]
 
@@ -68,7 +74,7 @@ class Variation(NamedTuple):
     Attributes:
         function: The trial function, or a known one.
         adjoint: For each of its components, B with the normal in the place of that one's gradient.
-        stiffness: g; for a vector unknown, the trace of that matrix, which bounds it. None for another test space.
+        stiffness: g; for a vector unknown, the trace of that matrix, which bounds it. None unless `are_twins`.
         drift: The size of the normal convection, plus the reaction's over a part of a cell; with the sign of g.
         mass: The reaction, if there is no diffusion. It then gives the penalty on walls and traces.
     """
@@ -97,9 +103,12 @@ def reaction_of(integrand: Expr, test: Expr, function: Expr) -> Expr:
 def variation_of(integrand: Expr, test: Expr, function: Expr) -> Variation:
     bilinear, trial = _linearised(integrand, function)
     adjoint = along_normal(bilinear, trial)
-    if function.ufl_function_space() is not test.ufl_function_space():
+    if not are_twins(function, test):
         return Variation(function, adjoint, None, None)
     stiffness = ufl.as_ufl(sum(along_normal(part, test)[k] for k, part in enumerate(adjoint)))
+    if function.ufl_function_space() is not test.ufl_function_space():
+        # Off the diagonal of a system, a penalty that is not linear in the form would make the whole indefinite.
+        return Variation(function, adjoint, None if isinstance(stiffness, C.Zero) else stiffness, ufl.zero())
     # Convection as b·∇u v, and as −u b·∇v.
     speeds = [put(part, test, value=unit) for part in adjoint for unit in units(test)]
     speeds += [part for unit in units(trial) for part in along_normal(put(bilinear, trial, value=unit), test)]
@@ -141,8 +150,8 @@ def cell_integrand(form: ufl.Form, V: FunctionSpace, open_only: bool) -> Expr:
     return integrand
 
 
-def a_general_space(form: ufl.Form, unknowns: Sequence[Expr] = ()) -> FunctionSpace | None:
-    functions = [*form.arguments(), *unknowns] if isinstance(form, ufl.Form) and form.arguments() else []
+def a_general_space(form: ufl.Form, others: Sequence[Expr] = ()) -> FunctionSpace | None:
+    functions = [*form.arguments(), *others] if isinstance(form, ufl.Form) and form.arguments() else []
     return next(filter(None, map(general_space, functions)), None)
 
 

@@ -62,19 +62,20 @@ def mean_flux(V: FunctionSpace, flux: Expr) -> Expr:
     return ((w * flux)("+") - (w * flux)("-")) / (w("+") + w("-"))
 
 
-def seam_penalty(V: FunctionSpace, stiffness: Expr) -> Expr:
-    """p."""
-    r, w = reach(V), seam_weight(V)
-    return 4 * ufl.avg((r if w is r else w * w / r) * stiffness) / (w("+") + w("-")) ** 2
+def seam_penalty(V: FunctionSpace, stiffness: Expr, twin: FunctionSpace | None = None) -> Expr:
+    """p. Between two spaces with the same functions, ω² is the product of their weights."""
+    r, w, other = reach(V), seam_weight(V), seam_weight(twin or V)
+    return ufl.avg((other if w is r else other * w / r) * stiffness) / (ufl.avg(w) * ufl.avg(other))
+
+
+def _space_with_seams(form: ufl.Form, unknowns: Sequence[Expr]) -> FunctionSpace | None:
+    is_linear = isinstance(form, ufl.Form) and len(form.arguments()) == 1
+    return a_general_space(form, [*unknowns, *(form.coefficients() if is_linear else ())])
 
 
 def seam_terms(form: ufl.Form, unknowns: Sequence[Expr] = ()) -> ufl.Form:
-    """For the cell integrals that lack them. Collective.
-
-    A known function counts as a trial function if it is among the `unknowns`, or if it lies in the test space and the
-    flux depends on its gradient. The action of a form thus gets the action of its edge terms.
-    """
-    if (V := a_general_space(form, unknowns)) is None:
+    """For the cell integrals that lack them; `unknowns` count as trial functions. Collective."""
+    if (V := _space_with_seams(form, unknowns)) is None:
         return ufl.Form([])
     integrand, (test, *trial) = cell_integrand(form, V, open_only=True), form.arguments()
     variations = list(variations_in(integrand, test, trial, unknowns))
@@ -94,7 +95,7 @@ def seam_terms(form: ufl.Form, unknowns: Sequence[Expr] = ()) -> ufl.Form:
                 w = seam_weight(W := function.ufl_function_space())
                 # Upwinding, and as much again as uneven weights can take from it.
                 upwind = ufl.avg(drift) * ufl.max_value(w("+"), w("-")) / (w("+") + w("-"))
-                penalty = seam_penalty(W, stiffness) + upwind
+                penalty = seam_penalty(W, stiffness, general_space(test)) + upwind
                 yield only_where(is_joined(W), penalty * ufl.inner(ufl.jump(function), ufl.jump(test)))
 
     def on_traces() -> Iterator[tuple[Expr, FunctionSpace]]:
@@ -121,21 +122,29 @@ def seam_terms(form: ufl.Form, unknowns: Sequence[Expr] = ()) -> ufl.Form:
 
 
 def variations_in(integrand: Expr, test: Expr, trial: Sequence[Expr], unknowns: Sequence[Expr]) -> Iterator[Variation]:
-    """For the trial function, or else for the known ones that count as one."""
-    for function in trial or extract_coefficients(integrand):
-        if not general_space(function):
-            continue
+    """For the trial function, or else for the known ones that count as one.
+
+    The old value in a time step must get the terms of the new one, or their difference would act as a source in every
+    step. So a known function counts if its gradient drives a flux of its own kind, or enters linearly.
+    """
+    functions = [function for function in trial or extract_coefficients(integrand) if general_space(function)]
+    solved_for = [unknown.ufl_function_space() for unknown in unknowns]
+    for function in functions:
         if trial or any(function is unknown for unknown in unknowns):
             yield variation_of(integrand, test, function)
-        elif function.ufl_function_space() is test.ufl_function_space() and has_gradient(integrand, function):
+        elif has_gradient(integrand, function):
             variation = variation_of(integrand, test, function)
-            if not isinstance(variation.stiffness, C.Zero):
+            is_linear = not any(has_gradient(part, other) for part in variation.adjoint for other in functions)
+            if not isinstance(variation.stiffness, C.Zero | None):
                 yield variation
+            elif is_linear or function.ufl_function_space() in solved_for:
+                # Without diffusion nothing tells the sign that upwinding has on this side of the equation.
+                yield Variation(function, variation.adjoint, None, None)
 
 
 def completed(form: ufl.Form, unknowns: Sequence[Expr] = ()) -> ufl.Form:
     """The form with its terms on the seams. Completing it again adds nothing. Collective."""
-    if a_general_space(form, unknowns) is None:
+    if _space_with_seams(form, unknowns) is None:
         return form
     integrals = form.integrals()
     is_open = [i.integral_type() == CELL and COMPLETE not in i.metadata() for i in integrals]

@@ -12,6 +12,7 @@ from ..pointwise.substitution import expanded, substituted
 from ..quadrature.batches import EXTERIOR_FACET
 from ..quadrature.measures import InterfaceDomain, entities_under, measure_of_domain, measure_on
 from ..spaces.conditions import DirichletCondition, WeakPart, weak_parts
+from ..tagging.layout import Layout
 from .reach import reach
 from .symbolic import (
     a_general_space,
@@ -67,12 +68,8 @@ class Walls:
 
     def _voided_on_facets(self, part: WeakPart) -> Iterator[Term]:
         layout = part.space._layout
-
-        def facets(integral: ufl.Integral | ufl.Measure) -> IntArray:
-            return layout.cells.cell_facets[tuple(entities_under(layout, integral).T)]
-
         for integral in self._form.integrals_by_type(EXTERIOR_FACET):
-            overlap = np.intersect1d(facets(integral), facets(part.ds))
+            overlap = _common_facets(layout, integral, part.ds)
             if on_any_rank(layout.comm, len(overlap)):
                 term = put(expanded(integral.integrand()), self._test, value=self._component(part))
                 yield -part.where * term, measure_on(layout, overlap, integral.metadata())
@@ -91,15 +88,34 @@ class Walls:
                 V, k, data, *_ = part
                 for function, adjoint, stiffness, drift, mass in self._variations:
                     if function.ufl_function_space() is V:
-                        factor = -adjoint[k]
+                        value = components(function if start is None else start)[k] if of_unknown else 0
+                        mismatch, factor = value - (data if of_data else 0), -adjoint[k]
                         if stiffness is not None:
                             hold = _HOLD * ufl.CellDiameter(V.mesh) * mass
-                            factor += (2 * stiffness / reach(V) + drift + hold) * components(self._test)[k]
-                        value = components(function if start is None else start)[k] if of_unknown else 0
-                        yield _over(part, factor * (value - (data if of_data else 0)))
+                            penalty = (2 * stiffness / reach(V) + drift + hold) * components(self._test)[k]
+                            if self._test.ufl_function_space() is V:
+                                factor += penalty
+                            else:
+                                yield from (_over(both, penalty * mismatch) for both in self._shared_with_test(part))
+                        yield _over(part, factor * mismatch)
                         yield from _unjoined(part, adjoint[k], value) if of_unknown else ()
 
         return form_of(terms())
+
+    def _shared_with_test(self, part: WeakPart) -> Iterator[WeakPart]:
+        """Where the test function has a condition too. Elsewhere its equation is a balance, which must stay exact."""
+        layout, kind = part.space._layout, (self._test.ufl_function_space(), part.component, part.is_on_curves)
+        for own in (own for own in self._parts if (own.space, own.component, own.is_on_curves) == kind):
+            both = part._replace(where=part.where * own.where)
+            if part.is_on_curves:
+                yield both
+            elif on_any_rank(layout.comm, len(overlap := _common_facets(layout, part.ds, own.ds))):
+                yield both._replace(ds=measure_on(layout, overlap))
+
+
+def _common_facets(layout: Layout, *integrals: ufl.Integral | ufl.Measure) -> IntArray:
+    first, second = (layout.cells.cell_facets[tuple(entities_under(layout, each).T)] for each in integrals)
+    return np.intersect1d(first, second)
 
 
 def _over(part: WeakPart, integrand: Expr) -> Term:

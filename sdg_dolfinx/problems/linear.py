@@ -108,6 +108,7 @@ class LinearProblem:
         a = left[0]
         warn_of_foreign_terms([form for _, _, form in a] + list(filter(None, L.forms)))
         _warn_of_explicit_diffusion(a, L)
+        a.warn_of_loose_diffusion()
         self._has_reaction = any(form.users_integrals for _, _, form in a)
         self._functions = unknown_functions(self.u, a.column_spaces)
         self._left, self._load, self._conditions, self._lifting = a, L, conditions, Lifting(a, conditions)
@@ -195,9 +196,9 @@ class LinearProblem:
 
 def _warn_of_explicit_diffusion(a: BilinearBlocks, L: LinearBlocks) -> None:
     """The mass of a function that lives on a sliver is tiny beside its energy."""
-    for i, j, left in a:
-        right, V = L.forms[i], left.spaces[0]
-        if i != j or right is None or not right.has_flux or left.has_flux or not V._layout.interface_map.size_global:
+    for row, right, V in zip(a.forms, L.forms, a.row_spaces):
+        is_explicit = right is not None and right.has_flux and not any(left.has_flux for left in filter(None, row))
+        if right is None or not is_explicit or not V._layout.interface_map.size_global:
             continue
         if any(isinstance(known, Function) and known.function_space is V for known in right.inputs):
             warn(

@@ -22,12 +22,13 @@ from ..assembly.blocks import (
 from ..edges.contact import joined
 from ..edges.terms import completed
 from ..lifetime import managed
+from ..parallel import on_any_rank
 from ..progress import log_iterations
 from ..schemes.limits import warn_of_foreign_terms
 from ..solvers.failures import ConvergenceError, forget_factorisations, reason_name, reporting_failure
 from ..solvers.gauge import Gauge
 from ..solvers.islands import report_islands
-from ..solvers.methods import direct_defaults, name_fields
+from ..solvers.methods import MOST_SPARE_MEMORY, direct_defaults, name_fields
 from ..solvers.options import Options
 from ..spaces.any_space import Space, constrained, local_size, owned_units, stock_space
 from ..spaces.slivers import with_unknowns
@@ -131,6 +132,7 @@ class NonlinearProblem:
         left, residual = self._definition.compiled(partial(self._compile, conditions, functions))
         warn_of_foreign_terms(self._definition.forms)
         self._jacobian = left[0]
+        self._jacobian.warn_of_loose_diffusion()
 
         had_matrices, self._matrices = bool(self._matrices), renewed_matrices(left, self._kind, self._matrices)
         self.A, self._system = self._matrices[0], _System(residual, left, conditions, self._layout, functions)
@@ -174,6 +176,8 @@ class NonlinearProblem:
         try:
             self._run(x, goes_on=False)
         except ConvergenceError:
+            if self._makes_room_for_pivots():
+                return self._iterate()
             if not self._is_blinded_by_round_off(x):
                 raise
             self._run_with_full_steps(x)
@@ -230,6 +234,18 @@ class NonlinearProblem:
                     raise
             finally:
                 snes.setTolerances(stol=stol)
+
+    def _makes_room_for_pivots(self) -> bool:
+        """Small diagonal blocks can make MUMPS postpone more pivots than its estimate of the memory allows for."""
+        ksp = self.solver.getKSP()
+        is_full = on_any_rank(
+            self.x.comm.tompi4py(), ksp.getPC().getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY
+        )
+        if not is_full or self._defaults.get("mat_mumps_icntl_14", MOST_SPARE_MEMORY) == MOST_SPARE_MEMORY:
+            return False
+        self._defaults["mat_mumps_icntl_14"] = MOST_SPARE_MEMORY
+        forget_factorisations(ksp, [self.A, self._matrices[-1]])
+        return True
 
     def _is_blinded_by_round_off(self, x: PETSc.Vec) -> bool:
         """Near the solution, a stiff material's round-off can hide a soft one's progress from the line search."""

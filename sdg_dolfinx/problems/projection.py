@@ -10,6 +10,7 @@ from dolfinx import fem
 from ..assembly.blocks import Conditions
 from ..assembly.splitting import estimated_degree
 from ..diagnostics import warn
+from ..edges.symbolic import COMPLETE
 from ..pointwise.data import as_expression
 from ..pointwise.substitution import expanded
 from ..pointwise.support import support_of
@@ -47,7 +48,9 @@ def project(
         data = fem.Constant(V.mesh, np.zeros(v.ufl_shape))
     load = ufl.inner(data, v)
     dx = ufl.dx(degree=estimated_degree(expanded(load), [V]))
-    result = LinearProblem(ufl.inner(u, v) * dx, load * dx, bcs=bcs, petsc_options=petsc_options).solve()
+    # The data is taken as it is, with no edge terms for its gradients.
+    L = load * dx(metadata=dx.metadata() | {COMPLETE: 1})
+    result = LinearProblem(ufl.inner(u, v) * dx, L, bcs=bcs, petsc_options=petsc_options).solve()
     if isinstance(V, FunctionSpace) and V._derives_edges:
         if all(bc._curves is None for bc in Conditions(bcs).weak):
             calm_slivers(result, data, has_walls=bool(bcs))

@@ -13,7 +13,7 @@ from ..parallel import on_any_rank
 from ..progress import log_iterations, phase
 from .failures import check_converged, forget_factorisations, reporting_failure
 from .gauge import Gauge
-from .methods import FACTORISATIONS, direct_defaults, is_iterative, name_fields
+from .methods import FACTORISATIONS, MOST_SPARE_MEMORY, direct_defaults, is_iterative, name_fields
 from .multilevel import Multilevel
 from .options import Options
 
@@ -139,7 +139,7 @@ class LinearSolver:
         defaults = direct_defaults(self._options, approximation, self._symmetric, is_exact=matrix == approximation)
         defaults["ksp_max_it"] = 10_000
         if "mat_mumps_icntl_7" in defaults and self._expects_null_pivots:
-            defaults |= {"mat_mumps_icntl_24": 1, "mat_mumps_icntl_14": 1000}
+            defaults |= {"mat_mumps_icntl_24": 1, "mat_mumps_icntl_14": MOST_SPARE_MEMORY}
         if self._has_users_pc:
             defaults = {name: value for name, value in defaults.items() if name.startswith("ksp_")}
         elif operators.multilevel is not None and self._gauge is not None and self._gauge.has_full_diagonal:

@@ -10,6 +10,9 @@ from .options import Options
 
 FACTORISATIONS = ("lu", "cholesky")
 
+MOST_SPARE_MEMORY = 1000
+"""In per cent of MUMPS's estimate, for a second attempt."""
+
 
 def has_package(name: str) -> bool:
     """Whether PETSc was built with it."""

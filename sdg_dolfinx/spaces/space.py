@@ -169,6 +169,12 @@ class FunctionSpace(RuntimeSpace):
         is_wall = ~self._materials[self._layout.arrangement.labels.materials].all(axis=1)
         return both * Passage(self._layout, is_wall)
 
+    @property
+    def _signature(self) -> tuple[object, ...]:
+        """General spaces with the same one have the same functions."""
+        extent = self._is_filled.tobytes(), self._is_continuous, self._periodicity
+        return self._layout, self.degree, self.value_shape, *extent
+
     @cached_property
     def _has_contacts(self) -> bool:
         """Whether it lives on both sides of some curve."""
