@@ -142,3 +142,19 @@ def test_a_reaction_force_where_the_interface_meets_the_support():
     uh = sdg.LinearProblem(a, L, bcs=[on_side(V, 0, 0)]).solve()
     up.interpolate(lambda x: np.array([0 * x[0], np.clip(2 - 3.5 * x[0], 0, 1)]))
     assert sdg.assemble_vector(L - ufl.action(a, uh)).dot(up.x.petsc_vec) == pytest.approx(1, rel=1e-9)
+
+
+def test_a_newton_loop_of_ones_own():
+    cut = sdg.CutMesh(unit_square(7), LAYER)
+    V, g = sdg.functionspace(cut, 2), 1 + ufl.sin(5 * ufl.SpatialCoordinate(cut.mesh)[1])
+    u, expected, v = sdg.Function(V), sdg.Function(V), ufl.TestFunction(V)
+    F = (cut.piecewise(5, 1) * (1 + u**2) * dot(grad(u), grad(v)) - v) * dx
+    u.interpolate(g)
+    with pytest.warns(sdg.AccuracyWarning, match="g - u"):
+        sdg.LinearProblem(ufl.derivative(F, u), -F, bcs=[on_side(V, 0, 0)])
+    step = sdg.LinearProblem(ufl.derivative(F, u), -F, bcs=[on_side(V, 0, 0, g - u)])
+    expected.interpolate(g)
+    for _ in range(15):
+        u.x.array[:] += step.solve().x.array
+    sdg.NonlinearProblem(ufl.replace(F, {u: expected}), expected, bcs=[on_side(V, 0, 0, g)]).solve()
+    assert sdg.errornorm(u, expected) < 1e-9

@@ -8,10 +8,13 @@ from typing import Any
 from petsc4py import PETSc
 
 import numpy as np
+import ufl
+from ufl.algorithms import extract_type
+from ufl.classes import CoefficientDerivative
 
 from ..arrays import FloatArray
 from ..assembly.assemble import check_finite_norm
-from ..assembly.blocks import BilinearBlocks, Conditions, Lifting, LinearBlocks, VectorLayout
+from ..assembly.blocks import BilinearBlocks, Conditions, Lifting, LinearBlocks, VectorLayout, is_sequence
 from ..diagnostics import USE_GENERAL, warn
 from ..edges.contact import joined_system
 from ..parallel import on_any_rank
@@ -108,6 +111,7 @@ class LinearProblem:
         a = left[0]
         warn_of_foreign_terms([form for _, _, form in a] + list(filter(None, L.forms)))
         _warn_of_explicit_diffusion(a, L)
+        _warn_of_loose_increments(self.a, self.L, conditions)
         a.warn_of_loose_diffusion()
         self._has_reaction = any(form.users_integrals for _, _, form in a)
         self._functions = unknown_functions(self.u, a.column_spaces)
@@ -204,4 +208,23 @@ def _warn_of_explicit_diffusion(a: BilinearBlocks, L: LinearBlocks) -> None:
             warn(
                 "The flux is in L alone, as in an explicit time step. Small cuts make the stable step thousands of "
                 "times shorter than on a fitted mesh. Move the flux into a, as in Crank-Nicolson or Newmark."
+            )
+
+
+def _warn_of_loose_increments(a: Any, L: Any, conditions: Conditions) -> None:
+    """In a step of Newton's method, Nitsche's terms for du = 0 never see how far u has strayed from its data."""
+
+    def varied_in(forms: Any) -> set[Any]:
+        if is_sequence(forms):
+            return set().union(*map(varied_in, forms))
+        derivatives = extract_type(forms, CoefficientDerivative) if isinstance(forms, ufl.Form) else ()
+        return {function for derivative in derivatives for function in derivative.ufl_operands[1].ufl_operands}
+
+    # With a derivative on the right too, it is a sensitivity.
+    for function in varied_in(a) if conditions.weak and not varied_in(L) else ():
+        own = [bc for bc in conditions.weak if bc.function_space is function.ufl_function_space()]
+        if own and not any(function is terminal for bc in own for terminal in bc._inputs):
+            warn(
+                "A Dirichlet condition on interface cells is a penalty, so du = 0 does not keep u at its data g there, "
+                "and Newton's method stalls. Give the increment the data g - u, or use NonlinearProblem."
             )
