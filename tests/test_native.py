@@ -63,12 +63,15 @@ def test_extents():
     assert (found[0] < 0).all() and (found[1] > 0).all()
 
 
-@pytest.mark.parametrize(("size", "lines", "each"), [(3, 1, 1), (2, 1, 2), (4, 7, 5), (10, 70, 1)])
+@pytest.mark.parametrize(
+    ("size", "lines", "each"), [(3, 1, 1), (7, 1, 1), (2, 1, 2), (4, 7, 5), (5, 9, 1), (10, 70, 1)]
+)
 @pytest.mark.parametrize("direction", [None, 1])
-def test_tables(size, lines, each, direction):
+@pytest.mark.parametrize("functions", [1, 5])
+def test_tables(size, lines, each, direction, functions):
     gradients = RNG.random((2, 2, 3, lines * each))
     table = TensorTable(RNG.random((2, size, 3, lines * each)), RNG.random((2, size, 3, lines)), lambda: gradients)
-    matrices, which = RNG.random((4, 5, size**2)).round(1), np.array([3, 0, 3])
+    matrices, which = RNG.random((4, functions, size**2)).round(1), np.array([3, 0, 3])
     np.testing.assert_allclose(table.combinations(matrices, which, direction), matrices[which] @ table.basis(direction))
 
 

@@ -1,5 +1,29 @@
 /* Tables of bases, and their integrals. */
 
+/* As combine_products, one direction after the other. That pays where no table of all products would be used again. */
+INLINED void combine_by_lines(const whole size, whole rows, whole n, whole lines, const double *a, const double *b,
+                              const double *p, const double *q, whole functions, const double *coefficients,
+                              const whole *which, double *out) {
+  const whole per_line = n / lines, a_step = rows * n, b_step = rows * lines;
+  for (whole r = 0; r < rows; r++)
+    for (whole f = 0; f < functions; f++)
+      for (whole line = r * lines; line < (r + 1) * lines; line++) {
+        const double *factor = coefficients + (which[r] * functions + f) * size * size;
+        two sums[MOST];
+        for (whole i = 0; i < size; i++) {
+          sums[i] = (two){0};
+          for (whole j = 0; j < size; j++)
+            sums[i] += *factor++ * (two){b[j * b_step + line], p ? b[(size + j) * b_step + line] : 0};
+        }
+        for (whole at = line * per_line; at < (line + 1) * per_line; at++) {
+          two sum = {0};
+          for (whole i = 0; i < size; i++)
+            sum += sums[i] * (two){a[((p ? size : 0) + i) * a_step + at], a[i * a_step + at]};
+          *out++ = p ? sum[0] * p[at] + sum[1] * q[at] : sum[0];
+        }
+      }
+}
+
 /* Combinations of the products a_i b_j, or of their derivatives a_i' b_j p + a_i b_j' q if p is given.
    a: (2, size, rows, n); b: (2, size, rows, lines), with n / lines points in a row on each line; p, q: (rows, n);
    coefficients: (·, functions, size²), of which each row takes `which`; out: (rows, functions, n) */
@@ -8,18 +32,11 @@ void combine_products(whole size, whole rows, whole n, whole lines, const double
                       const double *q, whole functions, const double *coefficients, const whole *which, double *out) {
   enum { RUN = 32 };
   const whole per_line = n / lines, a_step = rows * n, b_step = rows * lines;
-  if (n == 1) {
-    for (whole r = 0; r < rows; r++)
-      for (whole f = 0; f < functions; f++) {
-        const double *factor = coefficients + (which[r] * functions + f) * size * size;
-        double sum = 0;
-        for (whole i = 0; i < size; i++)
-          for (whole j = 0; j < size; j++) {
-            const double *ai = a + i * rows + r, *bj = b + j * rows + r;
-            sum += *factor++ * (p ? ai[size * rows] * *bj * p[r] + *ai * bj[size * rows] * q[r] : *ai * *bj);
-          }
-        out[r * functions + f] = sum;
-      }
+  if (n == 1 || (functions == 1 && size <= 5)) {
+    /* With a constant size, the sums stay in registers. */
+#define BY_LINES(size) combine_by_lines(size, rows, n, lines, a, b, p, q, functions, coefficients, which, out)
+#define FOR(constant) size == constant ? BY_LINES(constant)
+    FOR(2) : FOR(3) : FOR(4) : FOR(5) : BY_LINES(size);
     return;
   }
   /* What lies beyond a run's points stays finite, and is never used. */
