@@ -136,6 +136,13 @@ def sum_runs(arrays: FloatArray, starts: IntArray) -> FloatArray:
     return sums
 
 
+def times_matrices(vectors: FloatArray, matrices: FloatArray, which: IntArray) -> FloatArray:
+    """Each row of the vectors times its one of `matrices[which]`, which is never formed."""
+    products = np.empty((len(which), matrices.shape[2]))
+    run("multiply_rows", len(which), *matrices.shape[1:], reals(vectors), reals(matrices), integers(which), products)
+    return products
+
+
 def gaps(groups: IntArray, values: FloatArray) -> tuple[IntArray, FloatArray, FloatArray]:
     """The intervals between neighbouring values of each group, as (group, start, end), sorted."""
     order = np.lexsort((values, groups))

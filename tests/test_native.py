@@ -75,6 +75,12 @@ def test_tables(size, lines, each, direction, functions):
     np.testing.assert_allclose(table.combinations(matrices, which, direction), matrices[which] @ table.basis(direction))
 
 
+def test_rows_times_their_matrices():
+    vectors, matrices, which = RNG.random((5, 6)), RNG.random((3, 6, 9)), np.array([2, 0, 2, 1, 1])
+    expected = np.einsum("ri,rij->rj", vectors, matrices[which])
+    np.testing.assert_allclose(arrays.times_matrices(vectors, matrices, which), expected)
+
+
 @pytest.mark.parametrize("size", [2, 5, 9])
 def test_strip_integrals(size):
     (a, da), (b, db) = tables = RNG.random((2, size, 4, 3, 5)), RNG.random((2, size, 4, 3))

@@ -35,6 +35,17 @@ void sum_runs(whole count, const whole *starts, whole size, const double *arrays
   }
 }
 
+/* out[r] = vectors[r] @ matrices[which[r]]. vectors: (count, height); matrices: (., height, width) */
+FUSED
+void multiply_rows(whole count, whole height, whole width, const double *vectors, const double *matrices,
+                   const whole *which, double *restrict out) {
+  memset(out, 0, count * width * sizeof(double));
+  for (whole r = 0; r < count; r++)
+    for (whole i = 0; i < height; i++)
+      for (whole j = 0; j < width; j++)
+        out[r * width + j] += vectors[r * height + i] * matrices[(which[r] * height + i) * width + j];
+}
+
 /* y[rows] += values for each of `count` rows. values: (size,) */
 void add_to_rows(whole count, whole size, const int32_t *rows, const double *values, double *y) {
   for (whole i = 0; i < count; i++)

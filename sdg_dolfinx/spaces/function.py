@@ -8,7 +8,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
-from ..arrays import FloatArray, at_dofs
+from ..arrays import FloatArray, at_dofs, times_matrices
 from ..elements.tensor import Direction
 from ..geometry.points import Points
 from ..pointwise.terminals import RuntimeCoefficient, refuse_stock_use
@@ -95,17 +95,10 @@ class Function(RuntimeCoefficient):
             return (unknowns[:, None] @ space._tabulate(points, direction))[:, 0]
         if points.are_regular:
             return space._products(points).field(unknowns[:, np.argsort(space._lagrange.product_of_dof)], direction)
-        if points.frenet is None:
-            matrices, which = space._coefficients_at(points)
-            return space._products(points).field((unknowns[:, None] @ matrices[which])[:, 0], direction)
-        cell, side, element = points.frenet.cell, points.frenet.side, space._element
-        # A cell has several rows, and needs the product with its matrices once.
-        first = np.diff(cell, prepend=-1) != 0
-        cell, row_cell = cell[first], np.cumsum(first) - 1
-        coefficients = (unknowns[first, None, None] @ element.coefficients[cell])[:, :, 0]
-        if space._jump_sides is not None:
-            coefficients[np.arange(len(cell)), space._jump_sides[cell]] += self.x._particular[cell]
-        return space._products(points).field(coefficients[row_cell, side], direction)
+        coefficients = times_matrices(unknowns, *space._coefficients_at(points))
+        if space._jump_sides is not None and (frenet := points.frenet) is not None:
+            coefficients += self.x._particular[frenet.cell] * (space._jump_sides[frenet.cell] == frenet.side)[:, None]
+        return space._products(points).field(coefficients, direction)
 
     def _stock_twin(self) -> fem.Function:
         return self.x._as_stock()
