@@ -141,9 +141,8 @@ class Overlay:
         if len(rows := np.flatnonzero(np.isin(shape, self._shape_of_curve))):
             _, distance[rows], normal[:, rows] = self._nearest(x[:, point[rows]], shape[rows])
         for k, sign in signs.items():
-            rows = np.flatnonzero(
-                (self._materials[shape] == k) & (sign[point] != 0) & (np.abs(distance) > np.abs(sign[point]))
-            )
+            is_sure = (sign[point] != 0) & (np.abs(distance) > np.abs(sign[point]))
+            rows = np.flatnonzero((self._materials[shape] == k) & is_sure)
             distance[rows] = np.copysign(distance[rows], sign[point[rows]])
         near = distance <= self._tolerance
         return point[near], shape[near], distance[near], normal[:, near]

@@ -137,12 +137,12 @@ def _witnesses(
 
     The nearest point of its outline cannot tell them, since it may lie round a corner of the mesh. Collective.
     """
-    # The outline of a mask loses its steps.
-    found: dict[int, tuple[Sides, float]] = {
-        k: (s.materials, 1 if s.is_mask else FIT_BOUND) for k, s in samplers.items()
-    }
+    found: dict[int, tuple[Sides, float]] = {}
     for k, (shape, outline) in enumerate(zip(shapes, outlines)):
-        if isinstance(shape, Shape) and not isinstance(shape, Line) and not outline.is_bounded:
+        if k in samplers:
+            # The outline of a mask loses its steps.
+            found[k] = samplers[k].materials, 1 if samplers[k].is_mask else FIT_BOUND
+        elif isinstance(shape, Shape) and not isinstance(shape, Line) and not outline.is_bounded:
             # One that ends on another shape has no sides of its own.
             with suppress(GeometryError):
                 found[k] = alone(shape), FIT_BOUND

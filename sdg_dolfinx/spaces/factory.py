@@ -16,6 +16,7 @@ from ..progress import phase
 from ..tagging.cut_mesh import CutMesh
 from ..tagging.layout import Layout
 from ..tagging.periodic import Periodicity, checked_periods
+from ..tagging.repeating import periodicity_of
 from .space import Extent, FunctionSpace
 
 MAX_DEGREE = 8
@@ -78,7 +79,7 @@ def functionspace(
             values = values[entry_of_material(cut._layout, len(values), "beta")]
     cut._layout.origin.check()
     with phase("space"):
-        periodicity = Periodicity.of(cut._layout, periods) if len(periods) else None
+        periodicity = periodicity_of(cut._layout, periods) if len(periods) else None
         if not continuous and periodicity is not None:
             _check_contacts(periodicity, np.ones(cut._layout.num_materials, dtype=bool) if filled is None else filled)
         extent = Extent(filled, bool(continuous), periodicity)

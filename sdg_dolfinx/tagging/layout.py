@@ -72,11 +72,12 @@ class Layout:
         self.is_relied_on = False
         self.lay_out()
 
-    def lay_out(self, periods: FloatArray = NO_PERIODS) -> None:
-        """With the closed shapes, and the places to subdivide toward, repeated by these vectors. Collective."""
+    def lay_out(self, periods: FloatArray = NO_PERIODS, with_copies: bool = False) -> None:
+        """With the places to subdivide toward repeated by these vectors, and perhaps the shapes too. Collective."""
         for name in ("regular_cells", "band_cells", "shares"):
             self.__dict__.pop(name, None)
-        resolved = resolve(self.interface, self.cells, lambda one: Layout(self.mesh, one).materials_at, periods)
+        shifts = periods if with_copies else NO_PERIODS
+        resolved = resolve(self.interface, self.cells, lambda one: Layout(self.mesh, one).materials_at, shifts)
         self.arrangement, self.num_materials = resolved.arrangement, resolved.arrangement.num_materials
         with _blaming_round_off(resolved.arrangement.precision, self.cells):
             self._cut_by(resolved, periods)

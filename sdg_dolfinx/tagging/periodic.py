@@ -12,16 +12,14 @@ from scipy.spatial import KDTree
 
 from .. import compat
 from ..arrays import BoolArray, FloatArray, IntArray, dot, is_new, length, mix, place, ranges, taken, turn_right
-from ..diagnostics import warn
 from ..geometry import cell_maps
 from ..geometry.contours import FIT_BOUND
 from ..geometry.curves import GeometryError
 from ..geometry.images import Image
 from ..interfaces.level_set import LevelSet
-from ..interfaces.resolution import closed_shapes, shapes_of, stray_points
+from ..interfaces.resolution import closed_shapes, shapes_of
 from .layout import Layout
 from .seams import NONE
-from .sorting import cells_to_split
 
 
 class Shores(NamedTuple):
@@ -54,6 +52,7 @@ class Periodicity:
         trace_map: The index map of the traces.
         materials: On the two sides of each local trace, shape (traces, 2).
         between: The material of a hairline along each, as where a disc touches its copy; otherwise NONE.
+        closed: The outlines of the shapes that can be repeated, by their materials.
         mismatch: A place where a shape leaves through one side but does not enter through the other, or None.
     """
 
@@ -93,7 +92,7 @@ class Periodicity:
         is_picture = isinstance(shapes_of(layout.interface)[0], Image)
         mismatches = [_mismatch(x, allowed, periods, period[on], each) for each in (beside[traces], meant)]
         self.mismatch = None if is_picture or mismatches[0] is None else mismatches[1]
-        self._closed = closed_shapes(layout.interface, mesh)
+        self.closed = closed_shapes(layout.interface, mesh)
         rows = np.flatnonzero((meant[:, 0] != meant[:, 1]) & (length(x[:, 1] - x[:, 0]) > allowed))
         self._find_borders(layout, x[..., rows].mean(axis=1), periods[period[on[rows]]].T, beside[traces[rows]])
 
@@ -119,7 +118,7 @@ class Periodicity:
 
     def _find_borders(self, layout: Layout, x: FloatArray, way: FloatArray, materials: IntArray) -> None:
         """Among places with another material a period further on. Two shapes that reach past their sides are one."""
-        is_shape = np.isin(materials, list(self._closed))
+        is_shape = np.isin(materials, list(self.closed))
         reaches = np.zeros_like(is_shape)
         if is_shape.any():
             step = layout.arrangement.hairline * way / length(way)
@@ -127,7 +126,7 @@ class Periodicity:
             beyond = layout.arrangement.material_at(past.reshape(2, -1)).reshape(-1, 2)
             reaches = is_shape & (beyond == materials)
             # A layer along a side has no crossing to tell that it reaches past it.
-            is_lone = is_shape & ~is_shape[:, ::-1] & np.isin(beyond, list(self._closed))
+            is_lone = is_shape & ~is_shape[:, ::-1] & np.isin(beyond, list(self.closed))
             if self.mismatch is None and is_lone.any():
                 self.mismatch = past[:, is_lone][:, 0]
         self._borders = x[:, ~reaches.all(axis=1)], materials[~reaches.all(axis=1)]
@@ -136,49 +135,6 @@ class Periodicity:
         """A place where the interface lies on a side, if any, among the pairs of materials that a function accepts."""
         x, materials = self._borders
         return x[:, is_meant.argmax()] if (is_meant := between(materials)).any() else None
-
-    @classmethod
-    def of(cls, layout: Layout, periods: FloatArray) -> "Periodicity":
-        """The one for these vectors. Shapes that cross a side are repeated beyond its partner. Collective."""
-        if (key := periods.tobytes()) in layout.periodicities:
-            return layout.periodicities[key]
-        found = cls(layout, periods)
-        strays = stray_points(found._closed.values(), layout.arrangement, layout.cells, periods)
-        coarse = _lacking_leaves(layout, periods)
-        if layout.is_relied_on:
-            found._check_as_it_is(layout, strays, coarse)
-        elif (found.mismatch is not None and found._closed) or strays.size or coarse.size:
-            layout.lay_out(periods)
-            found = cls(layout, periods)
-        if found.mismatch is not None and len(found._closed) < layout.num_materials - 1:
-            if not layout.is_relied_on and found._closed:
-                layout.lay_out()
-            raise GeometryError(f"{found._mismatch_in_words()} Make it repeat with the mesh.")
-        layout.periodicities[key] = found
-        return found
-
-    def _mismatch_in_words(self) -> str:
-        assert self.mismatch is not None
-        return f"The interface meets a periodic side at {place(self.mismatch)}, but not the opposite side there."
-
-    def _check_as_it_is(self, layout: Layout, strays: FloatArray, coarse: FloatArray) -> None:
-        """For a layout that can no longer change."""
-        first = "Make the periodic space before any other use of the CutMesh"
-        remedy = f"{first}, which then repeats its closed shapes, or list their copies yourself."
-        if self.mismatch is not None and self._closed:
-            raise GeometryError(f"{self._mismatch_in_words()} {remedy}")
-        if strays.size and (is_bare := ~np.isin(layout.arrangement.material_at(strays), list(self._closed))).any():
-            where = place(strays[:, is_bare.argmax()])
-            raise GeometryError(f"A shape outside the periodic cell has no copy at {where}. {remedy}")
-        if coarse.size:
-            where = place(coarse[:, 0])
-            warn(f"The cells near {where} are not subdivided for a neck or corner across their side. {first}.")
-
-
-def _lacking_leaves(layout: Layout, periods: FloatArray) -> FloatArray:
-    """The centres of cells that only the periods would split, at most one of each rank. Collective."""
-    cells = cells_to_split(layout.cells, layout.arrangement, periods)
-    return np.hstack(layout.comm.allgather(layout.cells.centres[:, cells[~layout.is_split[cells]][:1]]))
 
 
 def checked_periods(given: Any) -> FloatArray:
