@@ -253,3 +253,30 @@ def test_corners_just_inside_a_side():
 def test_a_checkerboard_whose_zeros_lie_along_the_sides():
     cut = sdg.CutMesh(unit_square(11), sdg.LevelSet(lambda x: np.sin(2 * np.pi * x[0]) * np.sin(2 * np.pi * x[1])))
     assert effective(cut, (10, 1))[0] == pytest.approx(np.sqrt(10), rel=1e-4)
+
+
+def torus_distance(x, centre):
+    return np.hypot(*((x[:2].T - centre + 0.5) % 1 - 0.5).T)
+
+
+NESTINGS = {
+    "fibre in a layer": lambda s: [sdg.Circle((0.5 + s, 0.5), 0.15), box(0, 1, 0.3, 0.7)],
+    "core in a disc": lambda s: [
+        sdg.LevelSet(lambda x: torus_distance(x, (0.5, 0.5 + s)) - 0.15),
+        sdg.Circle((0.5, 0.5 + s), 0.3),
+    ],
+    "disc under a strip": lambda s: [
+        sdg.Circle((0.5, 0.65 + s), 0.25),
+        sdg.LevelSet(lambda x: np.cos(0.2 * np.pi) - np.cos(2 * np.pi * (x[1] - 0.45 - s))),
+    ],
+}
+
+
+@pytest.mark.parametrize("name", NESTINGS)
+def test_a_shift_does_not_change_which_shape_shows(name):
+    areas = []
+    for shift in (0, 0.45, 0.5):
+        cut = sdg.CutMesh(unit_square(10), NESTINGS[name](shift))
+        sdg.functionspace(cut, 1, periodic=BOTH)
+        areas.append(sdg.assemble_scalar(cut.piecewise(1, 0, 0) * dx))
+    assert areas == pytest.approx([0.146807 if "strip" in name else np.pi * 0.15**2] * 3, abs=1e-6)

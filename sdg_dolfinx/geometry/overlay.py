@@ -184,7 +184,11 @@ class Overlay:
         is_inside = distance < -self._tolerance
         is_behind = is_inside | (dot(normal, frame.normal[:, point]) > 0)
         is_ahead = is_inside | ~is_behind
-        self._rank = self._ranks(in_mesh, own, point, shape, is_inside, is_behind)
+        # Where a shape runs into its own copy, it has no outline.
+        is_rim = np.ones(len(own), dtype=bool)
+        is_rim[point[is_ahead & (self._materials[shape] == self._materials[own[point]])]] = False
+        is_known = is_rim & self._is_among_copies(run)
+        self._rank = self._ranks(in_mesh & is_rim, is_known, own, point, shape, is_inside, is_behind)
 
         real = np.flatnonzero(own < self._count)
         minus = self._winners(len(own), np.append(point[is_behind], real), np.append(shape[is_behind], own[real]))
@@ -194,27 +198,38 @@ class Overlay:
         is_visible = (minus == own) & (self._rank[own] > self._rank[plus]) & ~self._is_retraced(row, frame.point)
         return np.stack([minus, plus], axis=1), is_shared, is_visible
 
+    def _is_among_copies(self, run: IntArray) -> BoolArray:
+        """Whether all shapes are known along each run. The copies of periodic ones end beyond the mesh's box."""
+        if self._materials[-1] == self._count:
+            return np.ones(run.max(initial=-1) + 1, dtype=bool)
+        low, high = self._box[..., None] + np.array([-0.5, 0.5])[:, None, None] * self._size
+        return np.bincount(run, ((self._segments.middles > low) & (self._segments.middles < high)).all(axis=0)) > 0
+
     def _ranks(
         self,
         in_mesh: BoolArray,
+        is_known: BoolArray,
         own: IntArray,
         point: IntArray,
         shape: IntArray,
         is_inside: BoolArray,
         is_behind: BoolArray,
     ) -> IntArray:
-        """The higher a shape's, the stronger it is. The outside has the lowest."""
-        count = self._count
-        is_bounded = np.append(self._is_bounded, True)
-        counts = (own[point] < count) & (in_mesh[point] | (is_bounded[own[point]] & is_bounded[shape]))
-        pair = own[point] * count + shape
-        pairs, covered = np.unique(pair[counts & is_behind], return_counts=True)
+        """The higher a shape's, the stronger it is. The outside has the lowest. All copies of a shape count as one."""
+        count, is_bounded = int(self._materials[-1]), np.ones(self._materials[-1] + 1, dtype=bool)
+        is_bounded[self._materials[:-1]] = self._is_bounded
+        own, shape = self._materials[own], self._materials[shape]
+        counts = np.where(is_bounded[own[point]] & is_bounded[shape], is_known[point], in_mesh[point])
+        counts &= (own[point] < count) & (own[point] != shape)
+        run, cover = np.divmod(np.unique((point * count + shape)[counts & is_behind]), count)
+        pairs, covered = np.unique(own[run] * count + cover, return_counts=True)
         inner, outer = np.divmod(pairs, count)
-        everywhere, within_mesh = (np.bincount(own, weights, count)[inner] for weights in (None, in_mesh))
+        everywhere, within_mesh = (np.bincount(own, weights, count)[inner] for weights in (is_known, in_mesh))
         is_within = covered == np.where(is_bounded[inner] & is_bounded[outer], everywhere, within_mesh)
         # Two half planes that face each other hold each other's outlines, yet neither holds the other.
-        is_within &= ~np.isin(outer * count + inner, pair[counts & is_inside])
-        return np.append(np.bincount(inner[is_within], minlength=count) * count + np.arange(count), -1)
+        is_within &= ~np.isin(outer * count + inner, (own[point] * count + shape)[counts & is_inside])
+        depth = np.bincount(inner[is_within], minlength=count)[self._materials[:-1]]
+        return np.append(depth * self._count + np.arange(self._count), -1)
 
     def _is_retraced(self, row: IntArray, x: FloatArray) -> BoolArray:
         """Whether a polygon comes back along each of these segments, as at the slit that leads to a hole."""

@@ -1,11 +1,13 @@
 """Making a layout periodic: with copies of the shapes that cross its sides, and subdivision across those."""
 
+from typing import Any
+
 import numpy as np
 
 from ..arrays import FloatArray, place
 from ..diagnostics import warn
 from ..geometry.curves import GeometryError
-from ..interfaces.resolution import stray_points
+from ..interfaces.resolution import shapes_of, stray_points
 from .layout import Layout
 from .periodic import Periodicity
 from .sorting import cells_to_split
@@ -27,7 +29,7 @@ def periodicity_of(layout: Layout, periods: FloatArray) -> Periodicity:
         found = Periodicity(layout, periods)
     elif lacks_copies:
         _check_copies(layout, found, strays)
-    if found.mismatch is not None and len(found.closed) < layout.num_materials - 1:
+    if found.mismatch is not None and not (lacks_copies and _open_shapes_repeat(layout, found)):
         if changes:
             layout.lay_out()
         raise GeometryError(f"{_in_words(found.mismatch)} Make it repeat with the mesh.")
@@ -36,6 +38,15 @@ def periodicity_of(layout: Layout, periods: FloatArray) -> Periodicity:
         warn(f"The cells near {where} are not subdivided for a neck or corner across their side. {_FIRST}.")
     layout.periodicities[key] = found
     return found
+
+
+def _open_shapes_repeat(layout: Layout, found: Periodicity) -> bool:
+    """By themselves. They may seem not to, where one lies along a side and hides a closed shape. Collective."""
+    shapes: list[Any] = [shape for k, shape in enumerate(shapes_of(layout.interface)) if k not in found.closed]
+    try:
+        return not shapes or Periodicity(Layout(layout.mesh, shapes), found.periods).mismatch is None
+    except GeometryError:
+        return False
 
 
 def _in_words(mismatch: FloatArray) -> str:
