@@ -12,8 +12,6 @@ from dolfinx import cpp, fem, la
 
 from .. import compat
 from ..arrays import FloatArray
-from ..diagnostics import warn
-from ..edges.symbolic import are_twins, general_space
 from ..lifetime import managed
 from ..parallel import on_any_rank
 from ..progress import phase
@@ -176,19 +174,6 @@ class BilinearBlocks:
     def stiffness(self) -> list[Stiffness]:
         """Of the blocks on the diagonal, with the present data. Refuses one that is not elliptic. Collective."""
         return [stiffness_of(row[i]) for i, row in enumerate(self.forms) if i < len(row)]
-
-    def warn_of_loose_diffusion(self) -> None:
-        """Of an unknown that diffuses only in blocks without a penalty, in equations that act back on it."""
-        diffusions = [(i, j, form.ufl.arguments()) for i, j, form in self if form.has_diffusion]
-        held = {j for _, j, arguments in diffusions if are_twins(*arguments)}
-        coupled = {(j, i) for i, j, _ in self if i != j}
-        for i, j, (_, trial) in diffusions:
-            V = general_space(trial)
-            if V is not None and V._layout.interface_map.size_global and j not in held and (i, j) in coupled:
-                warn(
-                    f"Unknown {j} diffuses only in equations whose test space is not like its own, so no edge term "
-                    "holds its jumps, and the result may be unstable. Give both spaces the same arguments."
-                )
 
     def weigh_seams(self) -> None:
         """Suit the edge terms between different materials to the present data, for both sides. Collective."""

@@ -8,13 +8,10 @@ from typing import Any
 from petsc4py import PETSc
 
 import numpy as np
-import ufl
-from ufl.algorithms import extract_type
-from ufl.classes import CoefficientDerivative
 
 from ..arrays import FloatArray
 from ..assembly.assemble import check_finite_norm
-from ..assembly.blocks import BilinearBlocks, Conditions, Lifting, LinearBlocks, VectorLayout, is_sequence
+from ..assembly.blocks import BilinearBlocks, Conditions, Lifting, LinearBlocks, VectorLayout
 from ..diagnostics import USE_GENERAL, warn
 from ..edges.contact import joined_system
 from ..parallel import on_any_rank
@@ -24,8 +21,8 @@ from ..solvers.failures import ConvergenceError
 from ..solvers.handle import create_ksp, listen
 from ..solvers.options import Options
 from ..solvers.system import System
-from ..spaces.function import Function
 from .fronts import Fronts
+from .instabilities import warn_of_explicit_diffusion, warn_of_loose_diffusion, warn_of_loose_increments
 from .residual import IntegratedResidual
 from .unknowns import Compiled, Definition, set_jumps, unknown_functions
 
@@ -110,9 +107,9 @@ class LinearProblem:
         left, L = self._definition.compiled(partial(self._compile, conditions))
         a = left[0]
         warn_of_foreign_terms([form for _, _, form in a] + list(filter(None, L.forms)))
-        _warn_of_explicit_diffusion(a, L)
-        _warn_of_loose_increments(self.a, self.L, conditions)
-        a.warn_of_loose_diffusion()
+        warn_of_explicit_diffusion(a, L)
+        warn_of_loose_increments(self.a, self.L, conditions)
+        warn_of_loose_diffusion(a)
         self._has_reaction = any(form.users_integrals for _, _, form in a)
         self._functions = unknown_functions(self.u, a.column_spaces)
         self._left, self._load, self._conditions, self._lifting = a, L, conditions, Lifting(a, conditions)
@@ -196,35 +193,3 @@ class LinearProblem:
         for function in self._functions if self._system.is_new else ():
             warn_of_steep_solution(function, self._has_reaction)
         return self.u
-
-
-def _warn_of_explicit_diffusion(a: BilinearBlocks, L: LinearBlocks) -> None:
-    """The mass of a function that lives on a sliver is tiny beside its energy."""
-    for row, right, V in zip(a.forms, L.forms, a.row_spaces):
-        is_explicit = right is not None and right.has_flux and not any(left.has_flux for left in filter(None, row))
-        if right is None or not is_explicit or not V._layout.interface_map.size_global:
-            continue
-        if any(isinstance(known, Function) and known.function_space is V for known in right.inputs):
-            warn(
-                "The flux is in L alone, as in an explicit time step. Small cuts make the stable step thousands of "
-                "times shorter than on a fitted mesh. Move the flux into a, as in Crank-Nicolson or Newmark."
-            )
-
-
-def _warn_of_loose_increments(a: Any, L: Any, conditions: Conditions) -> None:
-    """In a step of Newton's method, Nitsche's terms for du = 0 never see how far u has strayed from its data."""
-
-    def varied_in(forms: Any) -> set[Any]:
-        if is_sequence(forms):
-            return set().union(*map(varied_in, forms))
-        derivatives = extract_type(forms, CoefficientDerivative) if isinstance(forms, ufl.Form) else ()
-        return {function for derivative in derivatives for function in derivative.ufl_operands[1].ufl_operands}
-
-    # With a derivative on the right too, it is a sensitivity.
-    for function in varied_in(a) if conditions.weak and not varied_in(L) else ():
-        own = [bc for bc in conditions.weak if bc.function_space is function.ufl_function_space()]
-        if own and not any(function is terminal for bc in own for terminal in bc._inputs):
-            warn(
-                "A Dirichlet condition on interface cells is a penalty, so du = 0 does not keep u at its data g there, "
-                "and Newton's method stalls. Give the increment the data g - u, or use NonlinearProblem."
-            )

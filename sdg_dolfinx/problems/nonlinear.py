@@ -33,6 +33,7 @@ from ..solvers.options import Options
 from ..spaces.any_space import Space, constrained, local_size, owned_units, stock_space
 from ..spaces.slivers import with_unknowns
 from .fronts import Fronts
+from .instabilities import warn_of_loose_diffusion
 from .unknowns import Compiled, Definition, set_jumps, unknown_functions
 
 _NEWTON_DEFAULTS = {"snes_type": "newtonls", "snes_rtol": 0, "snes_stol": 1e-8}
@@ -132,7 +133,7 @@ class NonlinearProblem:
         left, residual = self._definition.compiled(partial(self._compile, conditions, functions))
         warn_of_foreign_terms(self._definition.forms)
         self._jacobian = left[0]
-        self._jacobian.warn_of_loose_diffusion()
+        warn_of_loose_diffusion(self._jacobian)
 
         had_matrices, self._matrices = bool(self._matrices), renewed_matrices(left, self._kind, self._matrices)
         self.A, self._system = self._matrices[0], _System(residual, left, conditions, self._layout, functions)
