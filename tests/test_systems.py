@@ -152,6 +152,7 @@ def test_a_newton_loop_of_ones_own():
     u.interpolate(g)
     with pytest.warns(sdg.AccuracyWarning, match="g - u"):
         sdg.LinearProblem(ufl.derivative(F, u), -F, bcs=[on_side(V, 0, 0)])
+    sdg.LinearProblem(ufl.derivative(F, u), v * dx, bcs=[on_side(V, 0, 0)])
     step = sdg.LinearProblem(ufl.derivative(F, u), -F, bcs=[on_side(V, 0, 0, g - u)])
     expected.interpolate(g)
     for _ in range(15):

@@ -3,8 +3,8 @@
 from typing import Any
 
 import ufl
-from ufl.algorithms import extract_type
 from ufl.classes import CoefficientDerivative
+from ufl.corealg.traversal import unique_pre_traversal
 
 from ..assembly.blocks import BilinearBlocks, Conditions, LinearBlocks, is_sequence
 from ..diagnostics import warn
@@ -41,18 +41,22 @@ def warn_of_explicit_diffusion(a: BilinearBlocks, L: LinearBlocks) -> None:
 
 def warn_of_loose_increments(a: Any, L: Any, conditions: Conditions) -> None:
     """In a step of Newton's method, Nitsche's terms for du = 0 never see how far u has strayed from its data."""
-
-    def varied_in(forms: Any) -> set[Any]:
-        if is_sequence(forms):
-            return set().union(*map(varied_in, forms))
-        derivatives = extract_type(forms, CoefficientDerivative) if isinstance(forms, ufl.Form) else ()
-        return {function for derivative in derivatives for function in derivative.ufl_operands[1].ufl_operands}
-
     # With a derivative on the right too, it is a sensitivity.
-    for function in varied_in(a) if conditions.weak and not varied_in(L) else ():
-        own = [bc for bc in conditions.weak if bc.function_space is function.ufl_function_space()]
+    if not conditions.weak or _parts(L, CoefficientDerivative):
+        return
+    varied = {function for each in _parts(a, CoefficientDerivative) for function in each.ufl_operands[1].ufl_operands}
+    for function in varied & _parts(L, Function):
+        own = [bc for bc in conditions.weak if bc.function_space is function.function_space]
         if own and not any(function is terminal for bc in own for terminal in bc._inputs):
             warn(
                 "A Dirichlet condition on interface cells is a penalty, so du = 0 does not keep u at its data g there, "
                 "and Newton's method stalls. Give the increment the data g - u, or use NonlinearProblem."
             )
+
+
+def _parts(forms: Any, kind: type) -> set[Any]:
+    """Of a form, or of lists of them."""
+    if is_sequence(forms):
+        return set().union(*(_parts(form, kind) for form in forms))
+    integrals = forms.integrals() if isinstance(forms, ufl.Form) else ()
+    return {node for each in integrals for node in unique_pre_traversal(each.integrand()) if isinstance(node, kind)}
