@@ -25,11 +25,12 @@ FIRST_HALF = {
     "random_problems",
     "reference",
     "solvers",
+    "systems",
 }
 """Files that take about as long on one rank as all the others."""
 
 ON_TWO_RANKS = {"parallel", "released"}
-NOT_ON_THREE_RANKS = (FIRST_HALF - {"solvers"}) | {"native", "random_scenes"}
+NOT_ON_THREE_RANKS = (FIRST_HALF - {"solvers", "systems"}) | {"native", "random_scenes"}
 """The quick run leaves these to `make test-all`."""
 
 SAMPLED_ON_THREE_RANKS = 6
