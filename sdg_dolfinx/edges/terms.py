@@ -106,7 +106,7 @@ def seam_terms(form: ufl.Form, unknowns: Sequence[Expr] = ()) -> ufl.Form:
         for function, _, stiffness, drift, mass in variations:
             if stiffness is not None:
                 r = reach(W := function.ufl_function_space())
-                # With this mass, the eigenvalues of the traces are as high as the cells' highest, and no higher.
+                # With this mass, the eigenvalues of the traces are of the order of the cells' highest.
                 penalty = ufl.as_ufl(2 * stiffness / r + drift + mass * r)
                 yield penalty("+") * ufl.inner(ufl.jump(function), ufl.jump(test)), W
 

@@ -15,6 +15,7 @@ from ..spaces.conditions import DirichletCondition, WeakPart, weak_parts
 from ..tagging.layout import Layout
 from .reach import reach
 from .symbolic import (
+    Variation,
     a_general_space,
     along_normal,
     cell_integrand,
@@ -86,21 +87,25 @@ class Walls:
         def terms() -> Iterator[Term]:
             for part in self._parts:
                 V, k, data, *_ = part
-                for function, adjoint, stiffness, drift, mass in self._variations:
-                    if function.ufl_function_space() is V:
-                        value = components(function if start is None else start)[k] if of_unknown else 0
-                        mismatch, factor = value - (data if of_data else 0), -adjoint[k]
-                        if stiffness is not None:
-                            hold = _HOLD * ufl.CellDiameter(V.mesh) * mass
-                            penalty = (2 * stiffness / reach(V) + drift + hold) * components(self._test)[k]
-                            if self._test.ufl_function_space() is V:
-                                factor += penalty
-                            else:
-                                yield from (_over(both, penalty * mismatch) for both in self._shared_with_test(part))
-                        yield _over(part, factor * mismatch)
-                        yield from _unjoined(part, adjoint[k], value) if of_unknown else ()
+                for variation in (each for each in self._variations if each.function.ufl_function_space() is V):
+                    value = components(variation.function if start is None else start)[k] if of_unknown else 0
+                    yield from self._times(part, variation, value - (data if of_data else 0))
+                    yield from _unjoined(part, variation.adjoint[k], value) if of_unknown else ()
 
         return form_of(terms())
+
+    def _times(self, part: WeakPart, variation: Variation, mismatch: Expr) -> Iterator[Term]:
+        """The symmetric term and the penalty."""
+        (V, k, *_), (_, adjoint, stiffness, drift, mass) = part, variation
+        factor = -adjoint[k]
+        if stiffness is not None:
+            hold = _HOLD * ufl.CellDiameter(V.mesh) * mass
+            penalty = (2 * stiffness / reach(V) + drift + hold) * components(self._test)[k]
+            if self._test.ufl_function_space() is V:
+                factor += penalty
+            else:
+                yield from (_over(both, penalty * mismatch) for both in self._shared_with_test(part))
+        yield _over(part, factor * mismatch)
 
     def _shared_with_test(self, part: WeakPart) -> Iterator[WeakPart]:
         """Where the test function has a condition too. Elsewhere its equation is a balance, which must stay exact."""

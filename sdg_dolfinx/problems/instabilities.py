@@ -3,8 +3,8 @@
 from typing import Any
 
 import ufl
+from ufl.algorithms import extract_type
 from ufl.classes import CoefficientDerivative
-from ufl.corealg.traversal import unique_pre_traversal
 
 from ..assembly.blocks import BilinearBlocks, Conditions, LinearBlocks, is_sequence
 from ..diagnostics import warn
@@ -58,5 +58,4 @@ def _parts(forms: Any, kind: type) -> set[Any]:
     """Of a form, or of lists of them."""
     if is_sequence(forms):
         return set().union(*(_parts(form, kind) for form in forms))
-    integrals = forms.integrals() if isinstance(forms, ufl.Form) else ()
-    return {node for each in integrals for node in unique_pre_traversal(each.integrand()) if isinstance(node, kind)}
+    return set(extract_type(forms, kind)) if isinstance(forms, ufl.Form) else set()

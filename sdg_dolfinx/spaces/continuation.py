@@ -20,6 +20,7 @@ from ..geometry.proximity import nearby_pairs
 from ..parallel import collectively, on_any_rank
 from ..quadrature.measures import on_interface
 from ..quadrature.rules import cell_rule
+from ..tagging.layout import NO_PERIODS
 
 REACH = 2.0
 """In cell diameters: how far from its anchor a polynomial is used."""
@@ -120,7 +121,7 @@ class Continuation:
         self._layout, self._size, self._degree = layout, V.dofmap.bs, V.degree + 1
         self._apart = 100 * float((layout.cells.box[1] - layout.cells.box[0]).max())
         self._reference = cell_rule(layout.cells.type.name, self._degree + 1)[0]
-        periods = np.empty((0, 2)) if V._periodicity is None else V._periodicity.periods
+        periods = NO_PERIODS if V._periodicity is None else V._periodicity.periods
         shifts = lattice(periods).T
         with collectively(comm):
             anchors, marks, anchor_of_mark = self._on_interface()
