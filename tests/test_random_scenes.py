@@ -13,7 +13,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
@@ -116,10 +116,13 @@ class Scene:
 
         return sdg.CutMesh(msh, [figure.make(place, self.scale) for figure in figures or self.figures])
 
-    def linear(self, cut):
+    def position(self, cut):
         origin, scale = (fem.Constant(cut.mesh, value) for value in (self.origin, self.scale))
-        x = (ufl.SpatialCoordinate(cut.mesh) - origin) / scale
-        return 2 * x[0] - x[1]
+        return (ufl.SpatialCoordinate(cut.mesh) - origin) / scale
+
+    def linear(self, cut):
+        x, y = self.position(cut)
+        return 2 * x - y
 
     def assert_reproduced(self, uh, exact, name):
         error = sdg.errornorm(uh, exact) / self.scale
@@ -179,6 +182,16 @@ def check_periodic(scene):
     assert (abs(found[0] / found[1] - 1) < (1e-9 + 1e-10 * scene.distance, 3e-3)).all(), f"periodic: {found}"
 
 
+def check_turn(scene, cut):
+    """Materials of any stiffness follow a boundary that turns."""
+    V, dx = sdg.functionspace(cut, 2, shape=(2,)), ufl.dx(cut.mesh)
+    u, v, (x, y) = ufl.TrialFunction(V), ufl.TestFunction(V), scene.position(cut)
+    mu, turn = cut.piecewise(*10 ** scene.rng.uniform(0, 4, len(scene.beta))), ufl.as_vector([-y, x])
+    walls = sdg.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(cut.mesh.topology))
+    a, L = mu * ufl.inner(ufl.sym(ufl.grad(u)), ufl.grad(v)) * dx, fem.Constant(cut.mesh, 0.0) * v[0] * dx
+    scene.assert_reproduced(sdg.LinearProblem(a, L, bcs=[sdg.dirichletbc(turn, walls, V)]).solve(), turn, "turn")
+
+
 def check_scene(seed):
     scene = Scene(seed)
     cut = scene.cut()
@@ -215,6 +228,13 @@ def test_loads_and_contacts_where_curves_touch(seed):
     with polynomials_only():
         cut = scene.cut()
     (check_voids, check_resistance)[seed % 3](scene, cut, check_measures(scene, cut))
+
+
+@pytest.mark.parametrize("seed", [*range(24), 55, 202, 234, 263])
+@pytest.mark.sampled(4)
+def test_a_turn(seed):
+    scene = Scene(seed)
+    check_turn(scene, scene.cut())
 
 
 if __name__ == "__main__":

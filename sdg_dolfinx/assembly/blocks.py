@@ -20,6 +20,7 @@ from ..spaces.conditions import DirichletCondition, InterfaceCondition
 from .form import Form
 from .lifting import DirichletLifting, JumpLifting, WallLifting
 from .loads import Load
+from .locking import warn_of_locking
 from .sparsity import make_room
 from .stiffness import Stiffness, stiffness_of
 
@@ -173,7 +174,10 @@ class BilinearBlocks:
 
     def stiffness(self) -> list[Stiffness]:
         """Of the blocks on the diagonal, with the present data. Refuses one that is not elliptic. Collective."""
-        return [stiffness_of(row[i]) for i, row in enumerate(self.forms) if i < len(row)]
+        found = [stiffness_of(row[i]) for i, row in enumerate(self.forms) if i < len(row)]
+        for i, stiffness in enumerate(found):
+            warn_of_locking(self.forms[i], i, stiffness)
+        return found
 
     def weigh_seams(self) -> None:
         """Suit the edge terms between different materials to the present data, for both sides. Collective."""

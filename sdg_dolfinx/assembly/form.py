@@ -164,6 +164,12 @@ class Form:
         return any(all(leaf.derivative for leaf in term) for term in self._cell_terms)
 
     @property
+    def is_shear(self) -> bool:
+        """Whether it has such terms, and all pair a derivative in x with one in y."""
+        pairs = [term for term in self._cell_terms if all(leaf.derivative for leaf in term)]
+        return bool(pairs) and all(test.direction != trial.direction for test, trial in pairs)
+
+    @property
     def has_reaction(self) -> bool:
         """Whether a cell integral has a term without derivatives."""
         return any(not any(leaf.derivative for leaf in term) for term in self._cell_terms)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import BoolArray, FloatArray, IntArray
 from ..geometry.points import Points
-from .tensor import TensorTable
+from .tangents import Table
 
 
 class CutElement(ABC):
@@ -25,7 +25,7 @@ class CutElement(ABC):
     """Whether the basis sums to one, so that filling or shifting a vector does the same to its function."""
 
     @abstractmethod
-    def products(self, points: Points) -> TensorTable:
+    def products(self, points: Points) -> Table:
         """The table at points in interface cells."""
 
     def has_functions(self) -> BoolArray:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from ..arrays import FloatArray
-from ..geometry.points import Points
+from ..geometry.cut_cells import FrenetPoints
 from .tensor import TensorTable, legendre
 
 
@@ -18,10 +18,8 @@ class Boxes(NamedTuple):
     depth: FloatArray
     interval: FloatArray
 
-    def products(self, degree: int, points: Points) -> TensorTable:
+    def products(self, degree: int, frenet: FrenetPoints) -> TensorTable:
         """Of the polynomials in η and those in ξ."""
-        assert points.frenet is not None
-        frenet = points.frenet
         depth = self.depth[frenet.cell, frenet.side, None]
         low, high = self.interval[:, frenet.cell, frenet.side, None]
         return TensorTable(

@@ -6,12 +6,13 @@ It is continuous across the curve, and leaves the flux condition to the weak for
 import numpy as np
 
 from ..arrays import BoolArray, FloatArray, IntArray, between, chunks, gauss
-from ..geometry.cut_cells import MINUS, PLUS, CutCells
+from ..geometry.cut_cells import MINUS, PLUS, CutCells, Strips
 from ..geometry.points import Points
 from .base import CutElement
 from .boxes import Boxes
 from .gram import CHUNK_ENTRIES, gram_root, project_on_partition, side_integrals
-from .tensor import TensorTable, legendre
+from .tangents import Table
+from .tensor import legendre
 
 _TINY_CORNER = 1e-20
 """A side with this share of its cell's area is too small for round-off to place its quadrature points."""
@@ -43,7 +44,7 @@ class ContinuousFrenetElement(CutElement):
         for cells in chunks(len(cut), max(1, CHUNK_ENTRIES // products**2)):
             if not len((own := strips.of_cells(cells)).cell):
                 continue
-            gram, integrals = side_integrals(cut, cells, own, degree, self._boxes, rule)
+            gram, integrals = self._side_integrals(cells, own, rule)
             # The first product is the constant, which has no energy.
             root, basis = gram_root(gram[..., 1:, 1:]), self.coefficients[cells]
             self._fill(basis, cells, root, integrals)
@@ -51,8 +52,9 @@ class ContinuousFrenetElement(CutElement):
             self._energies[cells] = rows @ rows.swapaxes(2, 3)
             self._integrals[cells] = (basis @ integrals[..., None])[..., 0]
 
-    def products(self, points: Points) -> TensorTable:
-        return self._boxes.products(self._degree, points)
+    def products(self, points: Points) -> Table:
+        assert points.frenet is not None
+        return self._boxes.products(self._degree, points.frenet)
 
     def diffusion_matrices(self, beta: FloatArray) -> FloatArray:
         return np.einsum("cs,csij->cij", beta, self._energies)
@@ -75,6 +77,9 @@ class ContinuousFrenetElement(CutElement):
     def trace_margins(self) -> FloatArray:
         # The gradients of Q_m have the total degree 2m - 1.
         return np.where(self._is_whole, 2 * (2 * self._degree + 1) / (self._degree + 1), 1)
+
+    def _side_integrals(self, cells: slice, strips: Strips, rule: tuple[int, int]) -> tuple[FloatArray, FloatArray]:
+        return side_integrals(self._cut, cells, strips, self._degree, self._boxes, rule)
 
     def _start(self, cells: slice) -> FloatArray:
         """The constant, the functions of each side alone, and the other traces; shape (cells, 2, dofs, products)."""

@@ -58,7 +58,8 @@ class FrenetElement(CutElement):
             self._orthonormalise(cells, _power_basis(beta[cells], harmonic[cells]), rule)
 
     def products(self, points: Points) -> TensorTable:
-        return self._boxes.products(self._degree, points)
+        assert points.frenet is not None
+        return self._boxes.products(self._degree, points.frenet)
 
     def one(self) -> FloatArray:
         one = np.zeros(self.coefficients.shape[::2])

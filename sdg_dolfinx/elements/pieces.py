@@ -9,6 +9,7 @@ from ..geometry.points import Points
 from ..geometry.split_cells import PiecePoints, SplitCells
 from ..products import Product, add_integrals
 from .gram import gram_root
+from .tangents import Table, Tangents
 from .tensor import Direction, TensorTable, legendre
 
 _VALUES_AND_GRADIENTS: tuple[tuple[Direction, ...], ...] = (None,), (0, 1)
@@ -44,16 +45,19 @@ class PieceElement:
         split: The pieces.
         degree: m.
         rule: Gauss points along and across a patch.
+        turns: Whether pieces in Frenet coordinates must hold x and y, as the rigid motions of a vector unknown need.
 
     Attributes:
         size: The number of functions on a piece.
         coefficients: From the products to the basis, shape (pieces, size, products).
+        tangents: If it `turns`.
         energies: The matrices of ∫ ∇u·∇v.
         reach: Of each piece, 1 / max ‖w‖²_boundary / ‖w‖²_piece over the polynomials w of degree m − 1.
     """
 
-    def __init__(self, split: SplitCells, degree: int, rule: tuple[int, int]) -> None:
+    def __init__(self, split: SplitCells, degree: int, rule: tuple[int, int], turns: bool) -> None:
         self._split, self._degree = split, degree
+        self.tangents = Tangents.of_pieces(split, degree) if turns else None
         self._kept = by_total_degree(degree)
         self.size = size = len(self._kept)
         mass, energy = self._integrals(rule)
@@ -71,13 +75,14 @@ class PieceElement:
         rows = self.coefficients[..., self._kept[1:]] @ gram_root(energy[:, 1:, 1:])
         self.energies = rows @ rows.swapaxes(1, 2)
 
-    def products(self, points: Points) -> TensorTable:
+    def products(self, points: Points) -> Table:
         assert points.piece is not None
-        return self._table(points.piece)
+        return self._table(points.piece, points.x)
 
-    def _table(self, points: PiecePoints) -> TensorTable:
+    def _table(self, points: PiecePoints, x: FloatArray) -> Table:
         first, second = (legendre(self._degree, coordinate) for coordinate in points.local)
-        return TensorTable(first, second, lambda: points.gradients)
+        table = TensorTable(first, second, lambda: points.gradients)
+        return table if self.tangents is None else self.tangents.table(table, points.number, x)
 
     def _parted(self, rows: int, points: int) -> list[slice]:
         return chunks(rows, max(1, switches.BATCH_ENTRIES // (points * self.size)))
@@ -87,7 +92,7 @@ class PieceElement:
         split = self._split
         found = np.zeros((2, len(split), self.size, self.size))
         for _, piece, x, weights, _ in split.quadrature(np.arange(len(split.patch_piece)), *rule, self._parted):
-            table = self._table(split.points(piece, x))
+            table = self._table(split.points(piece, x), x)
             for matrices, directions in zip(found, _VALUES_AND_GRADIENTS):
                 tables = (table.some(self._kept, direction) for direction in directions)
                 add_integrals(matrices, piece, weights, [Product(each, each) for each in tables])
@@ -100,6 +105,6 @@ class PieceElement:
         found = np.zeros((len(split), len(kept), len(kept)))
         for rows in self._parted(len(pieces), count):
             x, velocity = arcs.select(rows).at(split.curves, nodes)
-            values = self._table(split.points(pieces[rows], x)).some(kept, None)
+            values = self._table(split.points(pieces[rows], x), x).some(kept, None)
             add_integrals(found, pieces[rows], length(velocity) * weights, [Product(values, values)])
         return found

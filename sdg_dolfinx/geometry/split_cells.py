@@ -92,7 +92,7 @@ class SplitCells:
 
     def __init__(self, arrangement: Arrangement, cells: IntArray, leaves: Leaves, held: LeafArcs) -> None:
         self.curves, self.tolerance = curves, tolerance = arrangement.curves, arrangement.tolerance
-        self.cells, self.leaves = cells, leaves
+        self.cells, self.leaves, self._material_at = cells, leaves, arrangement.material_at
         self.leaf, self.material, self._piece, lower, upper, self.rims, borders = decompose(arrangement, leaves, held)
         self.cell_of, self.size = cells[leaves.cell[self.leaf]], cell_maps.diameters(leaves.corners)[self.leaf]
         row, arcs = resolved(curves, borders.arcs, tolerance)
@@ -113,7 +113,7 @@ class SplitCells:
         )
         self.patch_piece = self._piece[self._trapezoid]
         self.frames = self._straight_frames()
-        self._bend_pieces(arrangement)
+        self._bend_pieces()
 
     def __len__(self) -> int:
         return len(self.leaf)
@@ -234,7 +234,7 @@ class SplitCells:
                 np.maximum.at(high[k], piece.repeat(x.shape[2]), values.ravel())
         return np.array([low, high])
 
-    def _bend_pieces(self, arrangement: Arrangement) -> None:
+    def _bend_pieces(self) -> None:
         """Across a thin coat a function changes by as much as over a whole cell, which x and y cannot follow."""
         box = self.frames.box
         rows = np.flatnonzero(self._lead.curve != STRAIGHT)
@@ -254,13 +254,18 @@ class SplitCells:
         beyond = np.abs(t - self.curves.start[curve] - self.curves.period[curve] / 2) + 0.4 * reach
         fits &= self.curves.closed[curve] | (beyond < self.curves.period[curve] / 2)
         # A sliver of a thick body would lose by them, as they distort every smooth function.
-        if len(lone := np.flatnonzero(fits & ~has_two[piece])):
-            x, step = around.point[:, lone, 2], _COAT * self.size[piece[lone]] * around.normal[:, lone, 2]
-            beside = arrangement.material_at(np.hstack([x - step, x + step])).reshape(2, -1)
-            fits[lone] = (beside != self.material[piece[lone]]).all(axis=0)
+        lone = np.flatnonzero(fits & ~has_two[piece])
+        fits[lone] = self.are_coats(piece[lone], around.point[:, lone, 2], around.normal[:, lone, 2])
         piece = piece[fits]
         self.frames.curve[piece], self.frames.t[piece], self.frames.reach[piece] = curve[fits], t[fits], reach[fits]
         box[..., piece] = self._boxes(rows_of(self.patch_piece, piece)[0])[..., piece]
+
+    def are_coats(self, piece: IntArray, x: FloatArray, normal: FloatArray) -> BoolArray:
+        """Whether the material of each is thin at a point of its curve."""
+        if not len(piece):
+            return np.zeros(0, dtype=bool)
+        step = _COAT * self.size[piece] * normal
+        return (self._material_at(np.hstack([x - step, x + step])).reshape(2, -1) != self.material[piece]).all(axis=0)
 
     def locate(self, cells: IntArray, x: FloatArray, is_wanted: Preference) -> IntArray:
         """The piece that holds each point of x, shape (2, points), in its cell. Wanted materials win on a curve."""

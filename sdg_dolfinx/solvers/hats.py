@@ -1,5 +1,7 @@
 """The coarse basis functions of a cell: the hats of its corners, which an interface cell bends where β jumps."""
 
+from functools import partial
+
 import numpy as np
 
 from ..arrays import FloatArray, IntArray, sum_runs
@@ -21,11 +23,14 @@ def harmonic_mean(near: FloatArray, far: FloatArray, ratio: FloatArray) -> Float
 def projected_hats(V: FunctionSpace, cells: IntArray, beta: FloatArray) -> FloatArray:
     """The β-weighted H¹ projections of the bent hats on each Frenet cell, shape (cells, dofs, corners)."""
     layout, size = V._layout, V._layout.cells.type.size
+    # Bent hats would not let a stiff body turn.
+    bend = np.ones_like(beta) if V.value_shape else beta
     moments, integrals = np.zeros((len(cells), V._cut_dofs.shape[1], size)), np.zeros((len(cells), size))
     for batch in batches(layout, CELL, cells[:, None], V._rule):
         points = batch.sides[None]
         assert points.frenet is not None
-        found = _hat_moments(layout, points, V._products(points), batch.weights * beta[points.material, None], beta)
+        table, weights = V._products(points), batch.weights * beta[points.material, None]
+        found = table.of_each(partial(_hat_moments, layout, points, weights, bend))
         basis = V._element.coefficients[points.frenet.cell, points.frenet.side]
         moments[batch.entity[batch.starts]] += sum_runs(basis @ found[:, :-1, :size], batch.starts)
         integrals[batch.entity[batch.starts]] += sum_runs(found[:, -1, :size], batch.starts)
@@ -38,7 +43,7 @@ def projected_hats(V: FunctionSpace, cells: IntArray, beta: FloatArray) -> Float
 
 
 def _hat_moments(
-    layout: Layout, points: Points, table: TensorTable, weights: FloatArray, beta: FloatArray
+    layout: Layout, points: Points, weights: FloatArray, beta: FloatArray, table: TensorTable
 ) -> FloatArray:
     """In each row, ∫ ∇p·∇hat for all products p, and then ∫ hat; shape (rows, products + 1, 4).
 

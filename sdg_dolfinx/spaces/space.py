@@ -19,6 +19,7 @@ from ..elements.pieces import PieceElement, by_total_degree, linear_functions
 from ..elements.sided import SidedFrenetElement
 from ..elements.tensor import Direction
 from ..elements.traces import linear_traces, trace_basis
+from ..elements.vector import VectorFrenetElement
 from ..geometry.points import Points, TracePoints
 from ..parallel import collectively, from_owners, marked
 from ..pointwise.terminals import FacetValues, MaterialValues, Passage, Presence, RuntimeSpace, refuse_stock_use
@@ -89,7 +90,7 @@ class FunctionSpace(RuntimeSpace):
         self._element.coefficients = from_owners(layout.cut_map, self._element.coefficients)
         if layout.has_pieces:
             with collectively(layout.comm):
-                self._pieces = PieceElement(layout.split, degree, self._rule[1:])
+                self._pieces = PieceElement(layout.split, degree, self._rule[1:], bool(shape))
             self._pieces.coefficients = from_owners(layout.piece_map, self._pieces.coefficients)
             self._pieces.coefficients[~self._is_filled[layout.split.material]] = 0
         self._number(layout.cells.stock_space(element))
@@ -105,10 +106,10 @@ class FunctionSpace(RuntimeSpace):
 
     def _choose_element(self, beta: FloatArray | None) -> CutElement:
         cut, sides, rule = self._layout.cut, self._layout.side_materials, self._rule[1:]
-        if self._is_sided:
-            return SidedFrenetElement(
-                cut, self.degree, rule, self._is_filled[sides], self._is_continuous, self._has_contacts
-            )
+        if self._is_sided or self.value_shape:
+            kind = VectorFrenetElement if self.value_shape else SidedFrenetElement
+            has_contacts = self._has_contacts or not self._is_sided
+            return kind(cut, self.degree, rule, self._is_filled[sides], self._is_continuous, has_contacts)
         if beta is None:
             return ContinuousFrenetElement(cut, self.degree, rule)
         if self.method == "ppife":

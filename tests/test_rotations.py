@@ -1,0 +1,145 @@
+"""A stiff body must turn freely: in a vector space, a rigid motion costs nothing."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from ufl import div, dot, dx, grad, inner, sym
+
+import sdg_dolfinx as sdg
+
+from helpers import assert_optimal, degrees_to, errors, fine_enough, forced, side_tags, square
+
+RADIUS = 0.53
+DISC = sdg.Circle((0, 0), RADIUS)
+
+
+def wavy(offset=0):
+    """With inflections, and parallel to its like."""
+
+    def g(t):
+        r, slope, out = 0.5 + 0.075 * np.cos(3 * t), -0.225 * np.sin(3 * t), np.array([np.cos(t), np.sin(t)])
+        return r * out + offset * (r * out + slope * np.array([out[1], -out[0]])) / np.hypot(r, slope)
+
+    return sdg.ParametricCurve(g, (0, 2 * np.pi))
+
+
+def turn(msh):
+    x, y = ufl.SpatialCoordinate(msh)
+    return ufl.as_vector([-y, x])
+
+
+def stress(u, mu):
+    return mu * (2 * sym(grad(u)) + div(u) * ufl.Identity(2))
+
+
+def clamped(V, mu, data, **options):
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    bc = sdg.dirichletbc(data, sdg.locate_dofs_topological(V, 1, side_tags(V.mesh).indices), V)
+    a, L = inner(stress(u, V.cut.piecewise(*mu)), grad(v)) * dx, dot(fem.Constant(V.mesh, (0.0, 0.0)), v) * dx
+    return sdg.LinearProblem(a, L, bcs=[bc], **options)
+
+
+def sheared_disc(cut, contrast):
+    """Muskhelishvili's solution for pure shear far away, where Kolosov's constant is 2."""
+    (x, y), a = ufl.SpatialCoordinate(cut.mesh), (contrast - 1) / (2 * contrast + 1)
+    a, inside = (fem.Constant(cut.mesh, value) for value in (a, (1 + a) / contrast))
+    q, plain = RADIUS**2 / (x**2 + y**2), ufl.as_vector([x, -y])
+    cube = ufl.as_vector([x**3 - 3 * x * y**2, 3 * x**2 * y - y**3]) / RADIUS**2
+    return cut.piecewise(inside * plain, (1 - 2 * a * q) * plain + a * q**2 * (q - 1) * cube)
+
+
+@degrees_to(4)
+@pytest.mark.parametrize("contrast", [1e3, 1e8])
+@pytest.mark.sampled(2)
+def test_a_sheared_disc_that_turns(contrast, degree):
+    def run(n):
+        cut = sdg.CutMesh(square(fine_enough(n)), DISC)
+        exact = sheared_disc(cut, contrast) + turn(cut.mesh)
+        return errors(clamped(sdg.functionspace(cut, degree, shape=(2,)), (contrast, 1), exact).solve(), exact)
+
+    assert_optimal(run(16), run(32), degree, [6e-3, 2e-4, 7e-6, 3e-7][degree - 1])
+
+
+BEAN = [(0.6, 0), (0.4, 0.4), (0, 0.5), (-0.4, 0.4), (-0.55, 0), (-0.35, -0.3), (0, -0.35), (0.35, -0.4)]
+SCENES = {
+    "wavy": lambda: (wavy(), (1e6, 1), {}),
+    "on vertices": lambda: (sdg.Circle((0, 0), 0.5), (1e6, 1), {}),
+    "grazing": lambda: (sdg.Circle((0.083, 0), 0.5 + 1e-7), (1e6, 1), {}),
+    "spline": lambda: (sdg.SplineCurve(BEAN), (1e6, 1), {}),
+    "soft coat": lambda: ([wavy(), wavy(1e-4)], (1e6, 1e-4, 1), {}),
+    "stiff coat": lambda: ([wavy(), wavy(1e-3)], (1, 1e6, 1), {}),
+    "hollow": lambda: ([sdg.Circle((0, 0), 0.3), DISC], (1, 1e6, 1), {"materials": (False, True, True)}),
+}
+
+
+@pytest.mark.parametrize("degree", [2, 3, 6])
+@pytest.mark.parametrize("name", SCENES)
+@pytest.mark.sampled(5)
+def test_all_turns_with_the_boundary(name, degree):
+    shapes, mu, options = SCENES[name]()
+    V = sdg.functionspace(sdg.CutMesh(square(12), shapes), degree, shape=(2,), **options)
+    assert sdg.errornorm(clamped(V, mu, turn(V.mesh)).solve(), turn(V.mesh)) < 1e-6
+
+
+@pytest.mark.parametrize("degree", [1, 2, 5, 8])
+@pytest.mark.sampled(2)
+def test_a_linear_field_is_in_the_space(degree):
+    cut = sdg.CutMesh(square(11), [sdg.Ellipse((0.03, -0.02), (0.7, 0.5), 0.4)])
+    u, (x, y) = sdg.Function(sdg.functionspace(cut, degree, shape=(2,))), ufl.SpatialCoordinate(cut.mesh)
+    u.interpolate(exact := ufl.as_vector([2 * x - y, 1 + 3 * y]))
+    assert (errors(u, exact) < (1e-11, 1e-8)).all()
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_the_sides_agree_in_the_mean(degree):
+    """A flux that is smooth along the curve meets the jump of any function at twice its order."""
+    found = []
+    for n in (16, 48):
+        cut = sdg.CutMesh(square(n), DISC)
+        u, x = sdg.Function(sdg.functionspace(cut, degree, shape=(2,))), ufl.SpatialCoordinate(cut.mesh)[0]
+        u.interpolate(sheared_disc(cut, 10))
+        gap = ufl.jump(u)[0]
+        found.append([sdg.assemble_scalar(gap**2 * cut.dgamma) ** 0.5, sdg.assemble_scalar(gap * x * cut.dgamma)])
+    (coarse, _), (fine, moment) = found
+    assert fine < coarse / 3 ** (degree + 0.5) and abs(moment) < 1e-2 * fine
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_soft_coat_still_opens(degree):
+    """A coat of thickness t and modulus t is a spring, whatever t is."""
+    found = []
+    for thickness in (1e-4, 1e-6):
+        V = sdg.functionspace(sdg.CutMesh(square(16), [wavy(), wavy(thickness)]), degree, shape=(2,))
+        mu, y = (1e4, thickness, 1), ufl.SpatialCoordinate(V.mesh)[1]
+        uh = clamped(V, mu, ufl.as_vector([y, 0])).solve()
+        found.append(sdg.assemble_scalar(inner(stress(uh, V.cut.piecewise(*mu)), grad(uh)) * dx))
+    # A bonded body gives 5.3.
+    assert found == pytest.approx([3.4369, 3.4369], rel=[5e-3, 5e-4][degree - 1])
+
+
+def test_iterations_with_many_stiff_discs():
+    discs = [sdg.Circle((0.6 * i + 0.01, 0.6 * j + 0.02), 0.2) for i in (-1, 0, 1) for j in (-1, 0, 1)]
+    V = sdg.functionspace(sdg.CutMesh(square(40), discs), 2, shape=(2,))
+    with forced("iterative"):
+        problem = clamped(V, (1e4, 1), turn(V.mesh), petsc_options={"ksp_type": "cg"})
+        assert sdg.errornorm(problem.solve(), turn(V.mesh)) < 1e-6
+    assert problem.solver.getIterationNumber() <= 20
+
+
+def test_a_stiff_coat_at_degree_one_is_reported():
+    V = sdg.functionspace(sdg.CutMesh(square(12), [DISC, sdg.Circle((0, 0), RADIUS + 1e-3)]), 1, shape=(2,))
+    with pytest.warns(sdg.AccuracyWarning, match="thin curved layer"):
+        clamped(V, (1, 1e4, 1), turn(V.mesh)).solve()
+
+
+def test_components_in_scalar_spaces_are_reported():
+    cut = sdg.CutMesh(square(8), DISC)
+    spaces = [sdg.functionspace(cut, 1) for _ in range(2)]
+    u, v = (
+        [make(V) * e for V, e in zip(spaces, ufl.unit_vectors(2))] for make in (ufl.TrialFunction, ufl.TestFunction)
+    )
+    a = [[inner(stress(trial, cut.piecewise(1e4, 1)), grad(test)) * dx for trial in u] for test in v]
+    bcs = [sdg.dirichletbc(0.0, sdg.locate_dofs_topological(V, 1, side_tags(cut.mesh).indices), V) for V in spaces]
+    with pytest.warns(sdg.AccuracyWarning, match=r"shape=\(2,\)"):
+        sdg.LinearProblem(a, [ufl.TestFunction(V) * dx for V in spaces], bcs=bcs).solve()
