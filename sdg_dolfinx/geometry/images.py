@@ -9,6 +9,7 @@ from ..arrays import BoolArray, FloatArray, IntArray, cross, dot, length, linked
 from .arrangement import Arrangement, Labels
 from .contacts import NO_NECKS
 from .curves import CurveSet, GeometryError
+from .fixed import Fixed
 from .precision import Precision
 from .segments import segment
 
@@ -27,7 +28,7 @@ _CORNER_RUN = 4
 """Where two straight runs of this many pixels meet, the corner is the object's own, and no step of a staircase."""
 
 
-class Image:
+class Image(Fixed):
     """A segmented picture. Outlines lose their staircase, stay within a pixel of it, and keep each label's area.
 
     Label k ≥ 1 takes the place of curve k − 1 in a tuple of data, and label 0 is the outside, as is all beyond the box.

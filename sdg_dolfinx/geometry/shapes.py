@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import cache
 from itertools import pairwise
 from math import factorial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +13,7 @@ from ..arrays import FloatArray, IntArray, cross, length, mix, place, turn_right
 from ..diagnostics import warn
 from . import fitting, kinks
 from .curves import SPLINE_DEGREE, Curve, GeometryError, Outline
+from .fixed import Fixed
 
 MAX_VERTICES = 200_000
 """Of one polygon."""
@@ -47,7 +49,7 @@ def _unit_circle() -> Curve:
     return Curve(breaks, np.stack([powers.real, powers.imag], axis=1), closed=True)
 
 
-class Shape:
+class Shape(Fixed):
     """An interface that is known without the mesh."""
 
     _parts: list[Curve | FloatArray]
@@ -73,6 +75,7 @@ class Ellipse(Shape):
         turn = checked_numbers("angle", angle, ())
         rotation = np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]])
         stretch = checked_numbers("semi_axes", semi_axes, (2,), positive=True)
+        self._remember(center, semi_axes, angle)
         self._parts = [_unit_circle().mapped(rotation * stretch, checked_numbers("center", center, (2,)))]
 
 
@@ -86,6 +89,7 @@ class Circle(Shape):
 
     def __init__(self, center: ArrayLike, radius: float) -> None:
         stretch = checked_numbers("radius", radius, (), positive=True)
+        self._remember(center, radius)
         self._parts = [_unit_circle().mapped(stretch * np.eye(2), checked_numbers("center", center, (2,)))]
 
 
@@ -101,6 +105,7 @@ class Line(Shape):
         self._point, direction = checked_numbers("point", point, (2,)), checked_numbers("normal", normal, (2,))
         if not direction.any():
             raise ValueError("normal must not be zero: it points to the plus side of the line.")
+        self._remember(point, normal)
         self._tangent = -turn_right(direction) / np.hypot(*direction)
 
     def _outline(self, box: FloatArray) -> Outline:
@@ -145,7 +150,7 @@ class ParametricCurve(Shape):
 
         def locate(u: FloatArray) -> FloatArray:
             t = np.clip(first + (last - first) * u, min(first, last), max(first, last))
-            points = np.asarray(g(t), dtype=float)
+            points = np.asarray(_broadcast(g(t)), dtype=float)
             if points.shape != (2, len(t)):
                 raise ValueError(f"g must map {len(t)} parameters to shape (2, {len(t)}), but gave {points.shape}.")
             if not np.isfinite(points).all():
@@ -166,6 +171,12 @@ class ParametricCurve(Shape):
             fitting.follow_part(lambda u, a=a, b=b: locate(mix(a, b, u) % 1 if closed else mix(a, b, u)), probes)
             for a, b in pairwise(ends)
         ]
+
+
+def _broadcast(coordinates: Any) -> Any:
+    """One of the two may be a plain number."""
+    is_pair = isinstance(coordinates, tuple | list) and len(coordinates) == 2
+    return np.broadcast_arrays(*coordinates) if is_pair else coordinates
 
 
 class SplineCurve(Shape):

@@ -14,6 +14,7 @@ from ..diagnostics import check_memory
 from ..geometry import cell_maps
 from ..geometry.contours import GRID, Links
 from ..geometry.curves import GeometryError
+from ..geometry.fixed import Fixed
 from ..geometry.marching import Dips, Sample, Steps, march
 from ..geometry.points import Points
 from ..geometry.roots import find_roots
@@ -31,7 +32,7 @@ MAX_LINKS = 1_000_000
 _BYTES_PER_LINK = 1000
 
 
-class LevelSet:
+class LevelSet(Fixed):
     """The zero level of a function, with any number of components. Minus is where the function is negative.
 
     Args:

@@ -51,6 +51,8 @@ def resolve(
 ) -> Interface:
     """With the `closed_shapes` repeated by the periods. `alone` cuts the mesh by one shape. Collective."""
     shapes = shapes_of(interface)
+    for shape in shapes:
+        shape._warn_if_outdated()
     samplers = {k: Sampler(shape, mesh) for k, shape in enumerate(shapes) if isinstance(shape, LevelSet)}
     if isinstance(image := shapes[0], Image):
         with collectively(mesh.comm):

@@ -13,9 +13,14 @@ from ..quadrature.measures import owned_seams
 from ..tagging.cut_mesh import CutMesh
 from ..tagging.layout import Layout
 from ..tagging.seams import NONE
-from .tessellation import named_fields, tessellate
+from .tessellation import named_fields, tessellate, twice_the_areas
 
 _TICKS = np.linspace(0, 1, 5)
+
+_PEAKS = 0.002
+"""The share of the area in which values may lie beyond the colours."""
+
+_EXTENDS = {"": "neither", "minmax": "both"}
 
 _ARROWS = 22
 """Along the longer side of the mesh."""
@@ -41,13 +46,15 @@ def plot(
         cells: Whether to outline the interface cells.
         arrows: Whether a vector gets them.
         subdivisions: As for `write`.
-        style: For matplotlib's `tripcolor`, such as `cmap`, `vmin` and `vmax`.
+        style: For matplotlib's `tripcolor`, such as `cmap`, `vmin` and `vmax`. By default the colours leave out
+            the peak of a singularity, and the colour bar then ends in a point.
 
     Returns:
         The axes on rank 0, and None on the other ranks.
     """
     if is_cut := isinstance(field, CutMesh):
-        field = MaterialValues(field._layout, np.arange(field._layout.num_materials) % 8)
+        shapes = np.resize([0, 2, 3, 4, 5, 6, 7], field._layout.num_materials - 1)
+        field = MaterialValues(field._layout, np.append(shapes, 1))
         style = {"cmap": "Pastel2", "vmin": -0.5, "vmax": 7.5, "shading": "flat"} | style
     layout, fields = named_fields({"field": field})
     picture = tessellate(layout, fields, subdivisions)
@@ -74,9 +81,12 @@ def plot(
         is_new = ax is None
         ax = pyplot.subplots(figsize=(6, 5), layout="compressed")[1] if is_new else ax
         triangles = quads[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)
+        limits = {} if is_cut or "norm" in style else _limits_of_peaks(x[quads], colours[quads])
+        clipped = "".join(name[1:] for name in limits if name not in style)
+        style = limits | style
         image = ax.tripcolor(*x.T, colours, triangles=triangles, **{"shading": "gouraud", "rasterized": True, **style})
         if not is_cut:
-            ax.figure.colorbar(image, ax=ax, label=getattr(field, "name", None))
+            ax.figure.colorbar(image, ax=ax, label=getattr(field, "name", None), extend=_EXTENDS.get(clipped, clipped))
         for kind in zip(*lines_of_ranks):
             paths = list(np.vstack([each[0] for each in kind]))
             ax.add_collection(collections.LineCollection(paths, colors=kind[0][1], linewidths=kind[0][2]))
@@ -89,6 +99,18 @@ def plot(
             if is_new:
                 pyplot.close(ax.figure)
     return ax
+
+
+def _limits_of_peaks(corners: FloatArray, values: FloatArray) -> dict[str, float]:
+    """Where a singularity would take most of the range of colours, and leave the rest of the picture in one."""
+    rows = np.flatnonzero(np.isfinite(values).all(axis=1))
+    if not len(rows):
+        return {}
+    rows = rows[np.argsort(values[rows].mean(axis=1))]
+    area = np.cumsum(np.abs(twice_the_areas(corners[rows])))
+    low, high = values[rows[np.searchsorted(area, area[-1] * np.array([_PEAKS, 1 - _PEAKS]))]].mean(axis=1)
+    excess = {"vmin": (low, low - values[rows].min()), "vmax": (high, values[rows].max() - high)}
+    return {name: limit for name, (limit, beyond) in excess.items() if beyond > 2 * (high - low) > 1e-6 * beyond}
 
 
 def _draw_arrows(ax: Any, corners: FloatArray, vectors: FloatArray) -> None:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import ufl
 
-from ..arrays import FloatArray, IntArray, chunks
+from ..arrays import FloatArray, IntArray, chunks, cross
 from ..diagnostics import check_memory
 from ..geometry.points import Points
 from ..parallel import collectively
@@ -30,7 +30,7 @@ class Tessellation(NamedTuple):
 
     Attributes:
         points: Shape (points, 3).
-        quads: Their corners, going round; shape (quads, 4).
+        quads: Their corners, anticlockwise; shape (quads, 4).
         material: Of each quadrilateral, numbered as `CutMesh.cell_tags` are.
         fields: Shape (points, *value shape).
     """
@@ -92,12 +92,21 @@ def tessellate(layout: Layout, fields: Mapping[str, Any], subdivisions: int | No
                 found[~filled[name][points.material]] = np.nan
                 values[name].append(found.reshape(-1, len(components)))
             count += grid.size
+    positions, quads = np.hstack(x).T, np.vstack(corners)
+    # ParaView takes the normals for its lighting from this order.
+    is_clockwise = twice_the_areas(positions[quads]) < 0
+    quads[is_clockwise] = quads[is_clockwise, ::-1]
     return Tessellation(
-        np.pad(np.hstack(x).T, ((0, 0), (0, 1))),
-        np.vstack(corners),
+        np.pad(positions, ((0, 0), (0, 1))),
+        quads,
         np.concatenate(material),
         {name: np.vstack(parts).reshape(count, *fields[name].ufl_shape) for name, parts in values.items()},
     )
+
+
+def twice_the_areas(corners: FloatArray) -> FloatArray:
+    """With their signs, from shape (quads, 4, 2)."""
+    return cross((corners[:, 2] - corners[:, 0]).T, (corners[:, 3] - corners[:, 1]).T)
 
 
 def _grids(layout: Layout, subdivisions: int) -> Iterator[tuple[Points, int, int]]:

@@ -11,9 +11,13 @@ from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 
+from ..diagnostics import warn
 from ..parallel import collectively
 from ..progress import phase
 from .tessellation import VTK_QUAD, Tessellation, named_fields, tessellate
+
+_SAME_TIME = 1e-12
+"""Relative. A resumed run may round its times in another way."""
 
 _TYPES = {"f": ("Float64", "<f8"), "i": ("Int64", "<i8"), "u": ("UInt8", "u1")}
 
@@ -48,6 +52,8 @@ def write(path: str | os.PathLike[str], fields: Any, t: float | None = None, sub
         with collectively(comm):
             steps = _read_steps(path, appending=t is not None) if comm.rank == 0 else []
             folder.mkdir(parents=True, exist_ok=True)
+        if t is not None and comm.bcast(len(steps) == 1 and t + _SAME_TIME * abs(t) < steps[0][0]):
+            warn(f"{path} loses its step at a later time than {t:g}. For a run backward in time, pass -t.", UserWarning)
         # A new name, so that nothing that the old collection lists is touched before that is replaced.
         stem = comm.bcast(f"step{1 + max((_step_number(file) for _, file in steps), default=-1):06d}")
         piece = f"{stem}_rank{comm.rank}.vtu" if len(picture.quads) else None
@@ -58,7 +64,7 @@ def write(path: str | os.PathLike[str], fields: Any, t: float | None = None, sub
         with collectively(comm):
             if comm.rank == 0:
                 _save(_index(picture, list(filter(None, pieces))), folder / f"{stem}.pvtu")
-                kept = [step for step in steps if t is not None and step[0] < t]
+                kept = [step for step in steps if t is not None and step[0] < t - _SAME_TIME * abs(t)]
                 _save(_collection([*kept, (t or 0.0, f"{folder.name}/{stem}.pvtu")]), path)
                 _remove_steps(folder, [file for step, file in steps if (step, file) not in kept])
 

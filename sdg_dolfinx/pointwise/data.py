@@ -124,8 +124,10 @@ def piecewise(layout: Layout, entries: Sequence[Any], name: str, shape: tuple[in
         return ufl.conditional(ufl.lt(selector, middle - 0.5), select(low, middle), select(middle, high))
 
     chosen = select(0, len(branches))
+    if len(branches) > 1 and find_layout(chosen):
+        return chosen
     # The factor keeps the cut mesh known to a form even if all entries are the same.
-    return chosen if len(branches) > 1 else MaterialValues(layout, np.ones(len(choice))) * chosen
+    return MaterialValues(layout, np.ones(len(choice))) * chosen
 
 
 def _finite(number: Any, name: str) -> float:

@@ -35,7 +35,7 @@ class Snapshot:
     def differs(self) -> bool:
         """On this rank. True until `save` is called, and always if a callable is among the terminals."""
         return self._saved is None or not all(
-            then is not None and np.array_equal(_state(terminal), then)
+            then is not None and np.array_equal(state_of(terminal), then)
             for terminal, then in zip(self._terminals, self._saved)
         )
 
@@ -46,27 +46,28 @@ class Snapshot:
         return self._saved is None
 
     def save(self) -> None:
-        self._saved = [None if state is None else np.array(state) for state in map(_state, self._terminals)]
+        self._saved = [None if state is None else np.array(state) for state in map(state_of, self._terminals)]
 
     @contextmanager
     def restored(self) -> Iterator[None]:
         """For a while the terminals have the saved values again, callables aside."""
         pairs = [(terminal, then) for terminal, then in zip(self._terminals, self._saved or ()) if then is not None]
-        changed = [(terminal, then) for terminal, then in pairs if not np.array_equal(_state(terminal), then)]
-        present = [np.array(_state(terminal)) for terminal, _ in changed]
+        changed = [(terminal, then) for terminal, then in pairs if not np.array_equal(state_of(terminal), then)]
+        present = [np.array(state_of(terminal)) for terminal, _ in changed]
         try:
             for terminal, then in changed:
-                _state(terminal)[...] = then
+                state_of(terminal)[...] = then
             yield
         finally:
             for (terminal, _), now in zip(changed, present):
-                _state(terminal)[...] = now
+                state_of(terminal)[...] = now
 
     def forget(self) -> None:
         self._saved = None
 
 
-def _state(terminal: Any) -> Any:
+def state_of(terminal: Any) -> Any:
+    """The array of its numbers; None if it may change unnoticed."""
     if isinstance(terminal, RuntimeCoefficient):
         return terminal._state()
     if isinstance(terminal, mesh.Mesh):

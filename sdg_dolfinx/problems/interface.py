@@ -28,7 +28,7 @@ from ..schemes.forms import Scheme, data_metadata
 from ..schemes.particular import interface_data, jump_conditions
 from ..solvers.options import Options
 from ..spaces.conditions import DirichletCondition, nodes_on_facets
-from ..spaces.function import Function
+from ..spaces.function import Frozen, Function
 from ..spaces.space import FunctionSpace
 from .fronts import Fronts
 from .level import FreeLevel
@@ -110,7 +110,8 @@ class InterfaceProblem:
 
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         self.u = Function(V)
-        self.u._beta = self._beta
+        self._solved_beta = Frozen(self._beta)
+        self.u._beta = self._solved_beta.expression
         self._dx = ufl.dx(domain=V.mesh, metadata={"quadrature_degree": V._quadrature_degree})
         if self._scheme is None:
             is_constant = isinstance(self._beta, MaterialValues)
@@ -214,6 +215,10 @@ class InterfaceProblem:
         problem._refresh()
         data = problem._snapshot()
         problem._solve_as_defined()
+        # u itself may be among the data.
+        with data.restored():
+            self._solved_beta.update()
+        self.u._beta = self._solved_beta.expression
         self._solved = self.a, self.L, list(self.bcs or ()), data, copy(problem._definition.fronts)
         if floats:
             self._level.remove_mean(self.u)

@@ -11,11 +11,17 @@ from ufl.core.expr import Expr
 from ..arrays import FloatArray, at_dofs, times_matrices
 from ..elements.tensor import Direction
 from ..geometry.points import Points
+from ..pointwise.snapshot import inputs, state_of
+from ..pointwise.substitution import substituted
 from ..pointwise.terminals import RuntimeCoefficient, refuse_stock_use
 from .interpolation import interpolant
 from .probes import evaluate
 from .space import FunctionSpace
 from .vector import Vector
+
+_NO_COMPONENTS = (
+    "A scalar function has no components. A stock writer takes it for a list: use sdg_dolfinx.write, or project it."
+)
 
 
 class Function(RuntimeCoefficient):
@@ -50,12 +56,36 @@ class Function(RuntimeCoefficient):
             refuse_stock_use("an immersed function")
         return super().__call__(side)
 
+    @property
+    def eval(self) -> NoReturn:
+        raise AttributeError("In the place of eval, use u.at(points): it needs no cells, and works on any rank.")
+
+    @property
+    def split(self) -> NoReturn:
+        raise AttributeError(
+            "In the place of split, write u[0] and u[1]: forms, evaluate, project and write take them."
+        )
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, int) and not self.ufl_shape:
+            raise ValueError(_NO_COMPONENTS)
+        return super().__getitem__(key)
+
+    def __len__(self) -> int:
+        if not self.ufl_shape:
+            raise NotImplementedError(_NO_COMPONENTS)
+        return self.ufl_shape[0]
+
     def __str__(self) -> str:
         return str(self.name)
 
     @property
     def flux(self) -> Expr:
-        """The flux −β∇u, as a UFL expression. In a general space, only an `InterfaceProblem`'s solution has one."""
+        """The flux −β∇u, as a UFL expression.
+
+        In a general space, only an `InterfaceProblem`'s solution and its copies have one. Constants and Functions in β
+        count with the values that they had in that solve.
+        """
         if self._beta is None:
             raise AttributeError("This function knows no beta. Write its flux as UFL, such as -beta * ufl.grad(u).")
         return -self._beta * ufl.grad(self)
@@ -71,7 +101,7 @@ class Function(RuntimeCoefficient):
     def copy(self) -> "Function":
         """An independent function with the same values."""
         twin = Function(self.function_space, self.name)
-        twin.x._storage[:], twin._beta = self.x._storage, self._beta
+        twin.interpolate(self)
         return twin
 
     def interpolate(self, data: Any) -> None:
@@ -84,6 +114,7 @@ class Function(RuntimeCoefficient):
         """
         if isinstance(data, Function) and data.function_space is self.function_space:
             self.x._storage[:] = data.x._storage
+            self._beta = self._beta if data._beta is None else Frozen(data._beta).expression
         else:
             self.x._unknowns[:] = interpolant(self.function_space, data)
             self.x._particular[:] = 0
@@ -105,3 +136,26 @@ class Function(RuntimeCoefficient):
 
     def _state(self) -> FloatArray:
         return self.x._storage
+
+
+class Frozen:
+    """An expression with its own copies of all Constants and Functions.
+
+    Attributes:
+        expression: It has the values of the last `update`.
+    """
+
+    def __init__(self, expression: Expr) -> None:
+        self._twins = {each: twin for each in inputs(expression) if (twin := _blank_like(each)) is not None}
+        self.expression = substituted(expression, self._twins) if self._twins else expression
+        self.update()
+
+    def update(self) -> None:
+        for original, twin in self._twins.items():
+            state_of(twin)[...] = state_of(original)
+
+
+def _blank_like(terminal: Any) -> Any:
+    if isinstance(terminal, fem.Constant):
+        return fem.Constant(terminal.ufl_domain(), np.array(terminal.value))
+    return type(terminal)(terminal.function_space) if type(terminal) in (Function, fem.Function) else None

@@ -11,50 +11,9 @@ from dolfinx import fem, la
 from ..arrays import FloatArray
 from ..diagnostics import USE_GENERAL, warn
 from ..lifetime import managed
+from ..pointwise.terminals import refuse_stock_use
+from .coefficients import refuse_nodal_use, watched
 from .space import FunctionSpace
-
-
-class _Coefficients(np.ndarray):
-    """An array that refuses the idioms which take every entry for a nodal value. Results are plain arrays."""
-
-    _space: FunctionSpace
-    _SHIFTS, _BOUNDS = ("add", "subtract"), ("maximum", "minimum", "clip")
-
-    def __setitem__(self, key: Any, value: Any) -> None:
-        if _is_everything(key) and _is_nonzero_number(value):
-            _refuse_nodal_use()
-        super().__setitem__(key, value)
-        flat, space = np.asarray(self), getattr(self, "_space", None)
-        if (
-            _is_everything(key)
-            and space
-            and len(space._layout.interface_cells)
-            and flat[0] == flat[-1] != 0
-            and not np.ptp(flat)
-        ):
-            # No function has such unknowns on an interface cell. An error would reach only the ranks that have one.
-            warn(f"x.array does not hold nodal values, so the function was set to {flat[0]:g}. Better {USE_GENERAL}.")
-            one = flat[0] * space._one()
-            flat[: len(one)], flat[len(one) :] = one, 0
-
-    def __getitem__(self, key: Any) -> Any:
-        return self if _is_everything(key) else np.asarray(self)[key]
-
-    def copy(self, *args: Any, **kwargs: Any) -> Any:
-        return np.asarray(self).copy(*args, **kwargs)
-
-    def fill(self, value: Any) -> None:
-        self[:] = value
-
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
-        name = ufunc.__name__ if method == "__call__" else None
-        if name in self._BOUNDS or (name in self._SHIFTS and any(map(_is_nonzero_number, inputs))):
-            _refuse_nodal_use()
-        given = kwargs.get("out", ())
-        if given:
-            kwargs["out"] = tuple(map(np.asarray, given))
-        result = getattr(ufunc, method)(*(np.asarray(a) if isinstance(a, np.ndarray) else a for a in inputs), **kwargs)
-        return given[0] if len(given) == 1 else result
 
 
 class _GuardedVec(PETSc.Vec):
@@ -74,23 +33,7 @@ class _GuardedVec(PETSc.Vec):
 
     def _check(self, alpha: float) -> None:
         if alpha and getattr(self, "_is_view", False):
-            _refuse_nodal_use()
-
-
-def _is_everything(key: Any) -> bool:
-    return key is Ellipsis or (isinstance(key, slice) and key == slice(None))
-
-
-def _is_nonzero_number(value: Any) -> bool:
-    return bool(np.ndim(value) == 0 and value != 0)
-
-
-def _refuse_nodal_use() -> NoReturn:
-    raise ValueError(
-        "The unknowns of interface cells are not nodal values, so filling, shifting or clipping x.array would spoil "
-        "the function there. Use interpolate, as in u.interpolate(300.0) or u.interpolate(ufl.max_value(u, 0)); "
-        f"or {USE_GENERAL}."
-    )
+            refuse_nodal_use()
 
 
 class Vector:
@@ -111,11 +54,7 @@ class Vector:
     def array(self) -> FloatArray:
         """Owned unknowns, then ghosts, then, once a problem on this space has had jumps, the particular function."""
         array = self._unknowns if self._space._jump_sides is None else self._storage
-        if self._space._element.ones_are_one:
-            return array
-        guarded = array.view(_Coefficients)
-        guarded._space = self._space
-        return guarded
+        return watched(array, self._space)
 
     @array.setter
     def array(self, values: FloatArray) -> None:
@@ -135,6 +74,10 @@ class Vector:
         size = self.index_map.size_local * block, self.index_map.size_global * block
         vector = PETSc.Vec() if self._space._element.ones_are_one else _GuardedVec()
         return managed(vector.createGhostWithArray(ghosts, self._unknowns, size, block, mesh.comm), mesh)
+
+    @property
+    def _cpp_object(self) -> NoReturn:
+        refuse_stock_use("the vector of an immersed function")
 
     @cached_property
     def _twin(self) -> fem.Function:
