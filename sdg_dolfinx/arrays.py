@@ -39,6 +39,11 @@ def turn_right(a: FloatArray) -> FloatArray:
     return np.stack([a[1], -a[0]])
 
 
+def in_box(x: FloatArray, box: FloatArray, margin: float = 0) -> BoolArray:
+    """Whether each point lies between a lower and an upper corner, or this close to that."""
+    return ((x >= box[0, :, None] - margin) & (x <= box[1, :, None] + margin)).all(axis=0)
+
+
 def between(start: FloatArray, end: FloatArray, fractions: FloatArray) -> FloatArray:
     """Values at fractions of the way from start to end, along a new last axis."""
     return start[..., None] + (end - start)[..., None] * fractions

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import la
 from dolfinx.common import IndexMap
+from numpy.typing import ArrayLike
 
 from . import compat
 from .arrays import BoolArray, FloatArray, IntArray, ranges
@@ -42,6 +43,15 @@ def _portable(error: Exception | None) -> Exception:
 def on_any_rank(comm: MPI.Comm, condition: object) -> bool:
     """Whether the condition holds on some rank."""
     return comm.allreduce(bool(condition), op=MPI.LOR)
+
+
+def is_agreed(comm: MPI.Comm, numbers: Sequence[ArrayLike]) -> bool:
+    """Whether every rank has about these arrays. A few weighted sums stand for them."""
+    if comm.size == 1:
+        return True
+    flat = np.concatenate([np.empty(0), *(np.ravel(each) for each in numbers)])
+    sums = np.array(comm.allgather([len(flat), np.abs(flat).sum(), flat @ np.cos(np.arange(len(flat)))]))
+    return not (np.ptp(sums, axis=0) > np.array([0, 1e-12, 1e-12]) * sums[:, 1].max()).any()
 
 
 def from_owners(index_map: IndexMap, values: FloatArray | IntArray, add_ghosts: bool = False) -> FloatArray:

@@ -330,3 +330,23 @@ def test_a_polygon_of_many_vertices_beside_a_curve():
     t = np.linspace(0, 2 * np.pi, 50_000, endpoint=False)
     cut = sdg.CutMesh(square(4), [sdg.Polygon(0.5 * np.c_[np.cos(t), np.sin(t)]), sdg.Circle((0.7, 0), 0.19)])
     assert sdg.assemble_scalar(cut.piecewise(0, 1, 0) * ufl.dx) == pytest.approx(np.pi * 0.19**2, rel=1e-10)
+
+
+def almost_filling_disc(n):
+    return sdg.CutMesh(unit_square(n), sdg.Circle((0.5, 0.5), 0.5 * np.sqrt(0.78 * 4 / np.pi)))
+
+
+@pytest.mark.parametrize("beta", [50, 1 / 50])
+def test_necks_at_the_boundary(beta):
+    """The cell of a square array. By Keller's theorem, the inverse contrast gives the inverse conductance."""
+    assert conductance(almost_filling_disc(23), (beta, 1))[0] == pytest.approx(
+        16.3102758 ** np.sign(beta - 1), rel=1e-4
+    )
+
+
+def test_necks_at_the_boundary_that_stay_unresolved_are_reported():
+    cut = almost_filling_disc(23)
+    sdg.functionspace(cut, 1, (10, 1))
+    for beta, remedy in (((100, 1), "general space"), (None, "before any other use")):
+        with pytest.warns(sdg.AccuracyWarning, match=remedy):
+            sdg.functionspace(cut, 1, beta)

@@ -322,3 +322,15 @@ def test_point_source(place, degree):
 
     coarse, fine = run(16), run(48)
     assert fine < min(coarse / 3**degree, [2e-4, 3e-6, 1e-7, 5e-9][degree - 1])
+
+
+@degrees_to(3)
+def test_the_flux_on_a_stiff_rim(degree):
+    """It is 2. In the corners that the curve clips, the cells' own gradients miss by 5 to 150."""
+    V, angles, beta = general(24, degree), np.linspace(0, 2 * np.pi, 400), 1e6
+    uh = sdg.InterfaceProblem(V, 0, in_uniform_field(2 / (1 + beta)), beta=(beta, 1)).solve()
+    rim, bound = RADIUS * np.array([np.cos(angles), np.sin(angles)]).T, [2, 0.2, 0.02][degree - 1]
+    for found in (sdg.evaluate(uh.flux, rim, side="-"), sdg.evaluate(uh.flux, 0.999 * rim)):
+        assert np.abs(found - (-2, 0)).max() < bound
+    flux = sdg.project(uh.flux[0], sdg.functionspace(V.cut, degree, continuous=False))
+    assert np.abs(flux.at(0.999 * rim) + 2).max() < bound

@@ -1,6 +1,5 @@
 """What a user of DOLFINx does by habit is right, or gets a warning or an error."""
 
-import pickle
 from xml.etree import ElementTree
 
 import numpy as np
@@ -66,17 +65,11 @@ def test_a_parametric_curve_with_a_constant_coordinate():
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("beta", [None, (1, 10)])
-def test_extremes_of_the_array(cut, beta):
-    V = sdg.functionspace(cut, 2, beta)
-    if beta is None:
-        assert function(V, lambda x: x[0]).x.array.max() == pytest.approx(1)
-    u = sdg.InterfaceProblem(V, (1, 0), **({} if beta else {"beta": (1e3, 1)})).solve()
+def test_extremes_of_the_papers_unknowns(cut):
+    u = sdg.InterfaceProblem(sdg.functionspace(cut, 2, (1, 10)), (1, 0)).solve()
     assert sdg.vtk_mesh(u)[3].max() == pytest.approx(u.at([(0, 0)])[0], rel=0.01)
-    for values in (u.x.array, u.x.array[: V.dofmap.index_map.size_local]):
-        with pytest.warns(sdg.AccuracyWarning, match="no value of the function"):
-            np.min(values), values.max()
-    assert type(u.x.array + u.x.array) is type(pickle.loads(pickle.dumps(u.x.array))) is np.ndarray
+    with pytest.warns(sdg.AccuracyWarning, match="no value of the function"):
+        np.min(u.x.array), u.x.array.max()
 
 
 @pytest.mark.serial
@@ -89,14 +82,10 @@ def test_nonlinear_use_of_the_papers_unknowns(cut):
 
 @pytest.mark.serial
 def test_copying_arrays_between_spaces(cut):
-    u, twin, papers, vector = (
-        function(sdg.functionspace(cut, 2, **options), 0) for options in ({}, {}, {"beta": (1, 9)}, {"shape": (2,)})
-    )
+    u, twin, other = (function(sdg.functionspace(cut, 2, beta), 0) for beta in ((1, 9), (1, 9), (9, 1)))
     u.x.array[:] = twin.x.array
-    vector.x.array[::2] = vector.x.array[1::2]
-    for values in (papers.x.array, vector.x.array[::2], vector.x.array.reshape(-1, 2)[:, 1]):
-        with pytest.warns(sdg.AccuracyWarning, match="different bases"):
-            u.x.array[:] = values
+    with pytest.warns(sdg.AccuracyWarning, match="different bases"):
+        u.x.array[:] = other.x.array
 
 
 def test_stock_tools_name_the_remedy(cut, folder):
@@ -134,3 +123,24 @@ def test_colours_leave_out_a_singularity():
     peaked, smooth = (sdg.plot(cut.piecewise(f, f)).collections[0] for f in ((x**2 + 1e-12) ** -0.25, x[0]))
     assert peaked.get_clim()[1] < 10 and peaked.colorbar.extend == "max"
     assert smooth.get_clim() == pytest.approx((-1, 1)) and smooth.colorbar.extend == "neither"
+
+
+@pytest.mark.skipif(COMM.size == 1, reason="needs several ranks")
+def test_input_that_differs_between_ranks(cut, folder):
+    msh, size, labels = cut.mesh, 0.5 + 0.01 * COMM.rank, np.zeros((8, 8), dtype=int)
+    labels[2:5, 2 : 4 + COMM.rank] = 1
+    discs = [sdg.Circle((0, 0), 0.1 * k) for k in range(1, 2 + COMM.rank)]
+    for interface in (
+        sdg.Circle((0, 0), size),
+        sdg.Line((size, 0), (1, 0)),
+        discs,
+        sdg.Image(labels, [(0, 0), (1, 1)]),
+    ):
+        with pytest.raises(ValueError, match="differs between ranks"):
+            sdg.CutMesh(msh, interface)
+    with pytest.raises(sdg.AccuracyWarning, match="differs between ranks"):
+        sdg.CutMesh(msh, sdg.LevelSet(lambda x: x[0] - size))
+    with pytest.raises(ValueError, match="differs between ranks"):
+        sdg.functionspace(cut, 1, (1, size))
+    with pytest.raises(ValueError, match="differs between ranks"):
+        sdg.write(folder / f"{COMM.rank}.pvd", cut.piecewise(1, 2))

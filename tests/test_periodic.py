@@ -240,7 +240,7 @@ def test_helsings_necks_across_the_sides():
     radius = np.sqrt(1 - 1e-6) / 2
     for disc in (sdg.Circle((0.5, 0.5), radius), sdg.LevelSet(lambda x: np.hypot(x[0] - 0.5, x[1] - 0.5) - radius)):
         assert effective(sdg.CutMesh(unit_square(23), disc), (1000, 1))[0] == pytest.approx(243.005978, rel=1e-3)
-    sdg.functionspace(used := sdg.CutMesh(unit_square(11), sdg.Circle((0.5, 0.5), 0.499)), 1)
+    sdg.functionspace(used := sdg.CutMesh(unit_square(11), sdg.Circle((0.5, 0.5), 0.499)), 1, (1, 1))
     with pytest.warns(sdg.AccuracyWarning, match="not subdivided for a neck"):
         sdg.functionspace(used, 1, periodic=BOTH)
 

@@ -91,18 +91,25 @@ def test_a_linear_field_is_in_the_space(degree):
     assert (errors(u, exact) < (1e-11, 1e-8)).all()
 
 
-@pytest.mark.parametrize("degree", [1, 2, 3])
-def test_the_sides_agree_in_the_mean(degree):
-    """A flux that is smooth along the curve meets the jump of any function at twice its order."""
-    found = []
-    for n in (16, 48):
-        cut = sdg.CutMesh(square(n), DISC)
-        u, x = sdg.Function(sdg.functionspace(cut, degree, shape=(2,))), ufl.SpatialCoordinate(cut.mesh)[0]
-        u.interpolate(sheared_disc(cut, 10))
-        gap = ufl.jump(u)[0]
-        found.append([sdg.assemble_scalar(gap**2 * cut.dgamma) ** 0.5, sdg.assemble_scalar(gap * x * cut.dgamma)])
-    (coarse, _), (fine, moment) = found
-    assert fine < coarse / 3 ** (degree + 0.5) and abs(moment) < 1e-2 * fine
+@degrees_to(3)
+def test_the_stress_on_a_stiff_rim(degree):
+    """It is 3 there. A fitted mesh of this size misses by 0.58, 0.27 and 0.07."""
+    cut, angles = sdg.CutMesh(square(16), DISC), np.linspace(0, 2 * np.pi, 300)
+    exact, rim = sheared_disc(cut, 1e6), RADIUS * np.array([np.cos(angles), np.sin(angles)]).T
+    uh = clamped(sdg.functionspace(cut, degree, shape=(2,)), (1e6, 1), exact).solve()
+    error = stress(uh - exact, 1e6)
+    assert np.abs(sdg.evaluate(error, rim, side="-")).max() < [0.8, 0.4, 0.15][degree - 1]
+    assert sdg.assemble_scalar(cut.piecewise(1, 0) * error**2 * dx) ** 0.5 < [0.25, 0.04, 0.008][degree - 1]
+
+
+@pytest.mark.parametrize("shape", [(), (2,)])
+def test_a_restriction_changes_no_load(shape):
+    cut = sdg.CutMesh(square(8), [DISC, sdg.Polygon([(0.3, 0.3), (0.9, 0.4), (0.5, 0.9)])])
+    V = sdg.functionspace(cut, 2, shape=shape)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a, load = (cut.piecewise(5, 1) * inner(grad(u), grad(v)) + inner(u, v)) * dx, v[0] if shape else v
+    plain, *others = (sdg.LinearProblem(a, w * cut.dgamma).solve() for w in (load, load("+"), ufl.avg(load)))
+    assert max(sdg.errornorm(other, plain) for other in others) < 1e-10
 
 
 @pytest.mark.parametrize("degree", [1, 2])
@@ -131,6 +138,18 @@ def test_a_stiff_coat_at_degree_one_is_reported():
     V = sdg.functionspace(sdg.CutMesh(square(12), [DISC, sdg.Circle((0, 0), RADIUS + 1e-3)]), 1, shape=(2,))
     with pytest.warns(sdg.AccuracyWarning, match="thin curved layer"):
         clamped(V, (1, 1e4, 1), turn(V.mesh)).solve()
+
+
+@pytest.mark.parametrize(("degree", "soft", "stiff"), [(1, 1e2, 1e5), (2, 1e7, 1e11)])
+def test_springs_that_lock_are_reported(degree, soft, stiff):
+    V = sdg.functionspace(sdg.CutMesh(square(16), DISC), degree, shape=(2,), continuous=False)
+    u, v, spring = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(V.mesh, soft)
+    problem = clamped(V, (10, 1), turn(V.mesh))
+    problem.a += spring * dot(ufl.jump(u), ufl.jump(v)) * V.cut.dgamma
+    assert sdg.errornorm(problem.solve(), turn(V.mesh)) < 1e-8
+    spring.value = stiff
+    with pytest.warns(sdg.AccuracyWarning, match="so stiff"):
+        problem.solve()
 
 
 def test_components_in_scalar_spaces_are_reported():

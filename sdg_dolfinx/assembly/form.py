@@ -15,6 +15,7 @@ from .. import compat
 from ..arrays import BoolArray, FloatArray, IntArray
 from ..edges.contact import joined
 from ..edges.reach import weigh_seams
+from ..edges.symbolic import general_space
 from ..edges.terms import completed
 from ..edges.walls import Walls
 from ..parallel import collectively, on_any_rank
@@ -214,7 +215,7 @@ class Form:
             if integral.kind not in WIDTHS or needs_numpy or find_layout(integral.integrand) is not None:
                 if integral.kind in (INTERFACE, INTERFACE_SEAM):
                     self.inputs += weigh_seams(integral.integrand, sided_only=integral.kind == INTERFACE)
-                    integral = self._with_steady_gradients(integral)
+                    integral = self._with_one_value(self._with_steady_gradients(integral))
                 program, rule = integral.compile(layout.cells.is_affine)
                 # Lifting and condensation integrate regular cells in batches, and must agree with FFCx on them.
                 integral.metadata["quadrature_degree"] = 2 * rule.regular - 1
@@ -260,6 +261,18 @@ class Form:
         integrand = steadied(integral.integrand, has_long_slivers, self.spaces, integral.metadata.get(UNKNOWNS, ()))
         self._steadied += [c for c in ufl.algorithms.extract_coefficients(integrand) if isinstance(c, Steadied)]
         return integral._replace(integrand=integrand)
+
+    def _with_one_value(self, integral: Integral) -> Integral:
+        """In an equation, v("+") on the user's `dgamma` is what v is, as on a fitted mesh."""
+        if not integral.domain.is_users or not self.spaces:
+            return integral
+        functions = ufl.algorithms.extract_type(integral.integrand, ufl.classes.FormArgument)
+        same: dict[Any, Any] = {}
+        for function in filter(general_space, functions):
+            value = function.ufl_function_space()._single_valued(function, integral.kind == INTERFACE_SEAM)
+            if value is not function:
+                same |= {function: value, ufl.grad(function): ufl.grad(function)}
+        return integral._replace(integrand=substituted(integral.integrand, same)) if same else integral
 
     def _known_matrices(self, program: Program, rule: Rule) -> Known | None:
         """To orthonormalise its basis, the element may have integrated β∇u·∇v over the interface cells already."""

@@ -221,7 +221,7 @@ def _parts(
             data.warn_of_borders(tags)
         if not data.seams_only:
             yield INTERFACE, data.arcs(tags)
-        if layout.has_pieces:
+        if layout.has_pieces and not data.arcs_only:
             yield INTERFACE_SEAM, data.seams(tags)
     elif isinstance(data, PointDomain):
         yield POINT, data.entities(materials)

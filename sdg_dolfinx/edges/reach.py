@@ -46,7 +46,7 @@ def reach(V: FunctionSpace) -> FacetValues:
 def seam_weight(V: FunctionSpace) -> Expr:
     """What a side's share of the mean flux is in proportion to. Collective."""
     if V._seam_weight is None:
-        parts_materials = V._layout.has_pieces or not V._is_continuous
+        parts_materials = V._layout.has_pieces or not V._shares_traces
         V._seam_weight = reach(V) / V._scales if parts_materials else reach(V)
     return V._seam_weight
 

@@ -11,7 +11,7 @@ g = n·(∂σ/∂∇u) n, which is twice what Young's inequality needs. The weig
 completed by itself.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import ufl
@@ -21,7 +21,7 @@ from ufl.core.expr import Expr
 
 from ..pointwise.terminals import MaterialValues, Passage
 from ..quadrature.batches import CELL
-from ..quadrature.measures import TraceDomain, measure_of_domain
+from ..quadrature.measures import InterfaceDomain, TraceDomain, measure_of_domain
 from ..spaces.space import FunctionSpace
 from .reach import reach, seam_weight
 from .symbolic import (
@@ -56,6 +56,11 @@ def is_joined(V: FunctionSpace) -> Expr | int:
     return V._meets if V._is_continuous else is_one_material(V)
 
 
+def has_arc_seams(V: FunctionSpace) -> bool:
+    """Whether edge terms join the sides of its Frenet cells."""
+    return V._is_continuous and not V._shares_traces and V._has_contacts
+
+
 def mean_flux(V: FunctionSpace, flux: Expr) -> Expr:
     """Along the normal of the "+" side, given the flux along each side's own."""
     w = seam_weight(V)
@@ -85,14 +90,15 @@ def seam_terms(form: ufl.Form, unknowns: Sequence[Expr] = ()) -> ufl.Form:
         (each.function, each.adjoint) for each in variations if not all(isinstance(p, C.Zero) for p in each.adjoint)
     ]
 
-    def on_seams() -> Iterator[Expr]:
+    def on_seams(has_them: Callable[[FunctionSpace], bool]) -> Iterator[Expr]:
         for function, factors in fluxes:
-            W = function.ufl_function_space()
-            terms = (mean_flux(W, factor) * ufl.jump(part) for factor, part in zip(factors, components(function)))
-            yield only_where(is_joined(W), -sum(terms))
+            if has_them(W := function.ufl_function_space()):
+                terms = (mean_flux(W, factor) * ufl.jump(part) for factor, part in zip(factors, components(function)))
+                yield only_where(is_joined(W), -sum(terms))
         for function, _, stiffness, drift, _ in variations:
-            if not (isinstance(stiffness, C.Zero | None) and isinstance(drift, C.Zero | None)):
-                w = seam_weight(W := function.ufl_function_space())
+            is_idle = isinstance(stiffness, C.Zero | None) and isinstance(drift, C.Zero | None)
+            if has_them(W := function.ufl_function_space()) and not is_idle:
+                w = seam_weight(W)
                 # Upwinding, and as much again as uneven weights can take from it.
                 upwind = ufl.avg(drift) * ufl.max_value(w("+"), w("-")) / (w("+") + w("-"))
                 penalty = seam_penalty(W, stiffness, general_space(test)) + upwind
@@ -110,7 +116,8 @@ def seam_terms(form: ufl.Form, unknowns: Sequence[Expr] = ()) -> ufl.Form:
                 penalty = ufl.as_ufl(2 * stiffness / r + drift + mass * r)
                 yield penalty("+") * ufl.inner(ufl.jump(function), ufl.jump(test)), W
 
-    terms = [(sum(on_seams()), V.cut.dS(metadata=edge_metadata(V)))]
+    arcs = measure_of_domain(InterfaceDomain(V._layout, arcs_only=True), edge_metadata(V))
+    terms = [(sum(on_seams(lambda _: True)), V.cut.dS(metadata=edge_metadata(V))), (sum(on_seams(has_arc_seams)), arcs)]
     domains: dict[object, TraceDomain] = {}
     functions = [test, *(each.function for each in variations)]
     is_periodic = any(W is not None and W._periodicity for W in map(general_space, functions))

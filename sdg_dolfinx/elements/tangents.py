@@ -3,13 +3,13 @@
 A stiff body turns without strain only if a vector space holds x and y, and neither is a polynomial of η and ξ.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import BoolArray, FloatArray, IntArray, between, dot, gauss
 from ..geometry.arcs import STRAIGHT
+from ..geometry.curves import CurveSet, Frame
 from ..geometry.cut_cells import CutCells
 from ..geometry.split_cells import SplitCells
 from .boxes import Boxes
@@ -26,6 +26,16 @@ _KEEPS_ETA = 0.01
 
 _KEEPS_BOTH = 0.1
 """Likewise, for a coat at degree 1."""
+
+
+def off_tangent(
+    curves: CurveSet, curve: IntArray, first: FloatArray, last: FloatArray, degree: int
+) -> tuple[Frame, FloatArray]:
+    """The frames amid some arcs; and the sizes of the Legendre coefficients of their distances from those tangents."""
+    middle, (nodes, weights) = curves.frame(curve, (first + last) / 2), gauss(degree + 2)
+    line = curves.frame(curve[:, None], between(first, last, nodes)).point
+    across = dot(line - middle.point[..., None], middle.normal[..., None])
+    return middle, np.abs(across * weights @ legendre(degree, nodes, 0)[0].T)
 
 
 class Tangents(NamedTuple):
@@ -62,14 +72,11 @@ class Tangents(NamedTuple):
 
         Degree 1 has no such power. There a coat keeps η and ξ, which a soft one needs.
         """
-        frames, (nodes, weights) = split.frames, gauss(degree + 2)
-        bent = np.flatnonzero(frames.curve != STRAIGHT)
+        frames, bent = split.frames, np.flatnonzero(split.frames.curve != STRAIGHT)
         (first, low), (last, high) = frames.box[..., bent] + np.array([frames.t[bent], 0 * bent])
-        middle = split.curves.frame(frames.curve[bent], (first + last) / 2)
-        line = split.curves.frame(frames.curve[bent, None], between(first, last, nodes)).point
-        across = dot(line - middle.point[..., None], middle.normal[..., None])
+        middle, powers = off_tangent(split.curves, frames.curve[bent], first, last, max(degree, 2))
         # In the units of a box, whose linear polynomial has the slope √12.
-        powers = np.sqrt(12) * np.abs(across * weights @ legendre(max(degree, 2), nodes, 0)[0, 2:].T)
+        powers = np.sqrt(12) * powers[:, 2:]
         depth, bend = high - low, powers.max(axis=1)
 
         gradients, slots = np.zeros((2, 2, len(split))), np.tile([degree + 1, 1], (len(split), 1))
@@ -122,12 +129,8 @@ class LinearTable(NamedTuple):
         return self.combinations(coefficients[:, None], np.arange(len(coefficients)), direction)[:, 0]
 
     def moments(self, weights: FloatArray) -> FloatArray:
-        return self.of_each(lambda table: table.moments(weights))
-
-    def of_each(self, functional: Callable[[TensorTable], FloatArray]) -> FloatArray:
-        """What a function finds for the products of a plain table, shape (rows, products or more, ·)."""
-        found, rows = functional(self.curved), np.flatnonzero(self.is_curved)[:, None]
-        found[rows, self.slots[self.is_curved]] = functional(self.linear)[rows, _LINEAR]
+        found, rows = self.curved.moments(weights), np.flatnonzero(self.is_curved)[:, None]
+        found[rows, self.slots[self.is_curved]] = self.linear.moments(weights)[rows, _LINEAR]
         return found
 
 

@@ -78,10 +78,6 @@ class TensorTable(NamedTuple):
         on_lines = np.einsum("irlp,rlp->ril", a.reshape(*b.shape, -1), weights.reshape(*b.shape[1:], -1))
         return (on_lines @ b.transpose(1, 2, 0)).reshape(len(weights), -1, 1)
 
-    def of_each(self, functional: Callable[["TensorTable"], FloatArray]) -> FloatArray:
-        """What a function finds for the products of a plain table, as this one is."""
-        return functional(self)
-
     def field(self, coefficients: FloatArray, direction: Direction) -> FloatArray:
         """The one function with coefficients of shape (rows, dofs); shape (rows, points)."""
 

@@ -178,6 +178,12 @@ class CutCells:
         np.maximum.at(depth, (self.strips.cell, self.strips.side), self._strip_depth)
         return depth
 
+    def spans(self) -> FloatArray:
+        """How much of each cell's range of ξ its arcs take."""
+        return (
+            np.bincount(self.arcs.cell, self.arcs.end - self.arcs.start, len(self)) / np.diff(self.interval, axis=0)[0]
+        )
+
     def lost_depths(self) -> BoolArray:
         """Which of those are too small for round-off to place quadrature points."""
         return self.depths() < self.clearance / 16

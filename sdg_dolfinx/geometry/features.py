@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import BoolArray, FloatArray, IntArray, length, taken
+from ..arrays import BoolArray, FloatArray, IntArray, in_box, length, taken
 from .arrangement import Arrangement
 from .proximity import pairs_within
 
@@ -41,10 +41,6 @@ class Scale(NamedTuple):
     def of(cls, box: FloatArray, diameter: float, num_cells: int) -> "Scale":
         return cls(box, diameter, max(LEAST_BUDGET, num_cells / 32))
 
-    def holds(self, x: FloatArray, margin: float) -> BoolArray:
-        """Whether each point is in the box, or this close to it."""
-        return ((x >= self.box[0, :, None] - margin) & (x <= self.box[1, :, None] + margin)).all(axis=0)
-
 
 class Features(NamedTuple):
     """Points, and the diameters that leaves may have there.
@@ -69,17 +65,17 @@ class Features(NamedTuple):
     def repeated(self, shifts: FloatArray, scale: Scale) -> "Features":
         """The copies that land in the mesh's box or right beside it, for shifts of shape (shifts, 2)."""
         copies = Features.joined(*(self._replace(x=self.x + shift[:, None]) for shift in shifts))
-        return copies.select(scale.holds(copies.x, NARROW_NECK * scale.diameter))
+        return copies.select(in_box(copies.x, scale.box, NARROW_NECK * scale.diameter))
 
 
 def features_of(arrangement: Arrangement, scale: Scale) -> tuple[Features, Features]:
     """Of the interface by itself: those that call for pieces, and the wide necks, which only gain from them."""
     nodes, margin = arrangement.nodes, 100 * arrangement.tolerance
-    inside = scale.holds(nodes.x, margin)
+    inside = in_box(nodes.x, scale.box, margin)
     corners = corner_features(nodes.x[:, inside], nodes.angle[inside], nodes.grain[inside], scale)
     necks, is_wide = neck_features(*arrangement.necks[:3]), arrangement.necks.gap > NARROW_NECK * scale.diameter
     urgent, wide = (
-        each.select((each.size < scale.diameter) & scale.holds(each.x, margin))
+        each.select((each.size < scale.diameter) & in_box(each.x, scale.box, margin))
         for each in (Features.joined(corners, necks.select(~is_wide), _bends(arrangement)), necks.select(is_wide))
     )
     return keeping_slivers(urgent, *arrangement.necks[:3], arrangement.tolerance), wide

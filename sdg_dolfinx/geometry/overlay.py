@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import BoolArray, FloatArray, IntArray, dot, gaps, is_new, least_of, length, mix, run_ends, taken
+from ..arrays import BoolArray, FloatArray, IntArray, dot, gaps, in_box, is_new, least_of, length, mix, run_ends, taken
 from .arrangement import SAME_POINT, Arrangement, Ends, Labels
 from .contacts import Contacts, Necks
 from .curves import CurveSet, Outline
 from .features import WIDEST_NECK
 from .precision import Precision
 from .proximity import Nearest, pairs_within
+from .ranking import Covers, Runs, ranks
 from .segments import Segments, segment
 
 _SAMPLE = 0.4137
@@ -187,8 +188,8 @@ class Overlay:
         # Where a shape runs into its own copy, it has no outline.
         is_rim = np.ones(len(own), dtype=bool)
         is_rim[point[is_ahead & (self._materials[shape] == self._materials[own[point]])]] = False
-        is_known = is_rim & self._is_among_copies(run)
-        self._rank = self._ranks(in_mesh & is_rim, is_known, own, point, shape, is_inside, is_behind)
+        runs = Runs(own, in_mesh & is_rim, is_rim & self._is_among_copies(run))
+        self._rank = ranks(self._materials, self._is_bounded, runs, Covers(point, shape, is_inside, is_behind))
 
         real = np.flatnonzero(own < self._count)
         minus = self._winners(len(own), np.append(point[is_behind], real), np.append(shape[is_behind], own[real]))
@@ -202,34 +203,7 @@ class Overlay:
         """Whether all shapes are known along each run. The copies of periodic ones end beyond the mesh's box."""
         if self._materials[-1] == self._count:
             return np.ones(run.max(initial=-1) + 1, dtype=bool)
-        low, high = self._box[..., None] + np.array([-0.5, 0.5])[:, None, None] * self._size
-        return np.bincount(run, ((self._segments.middles > low) & (self._segments.middles < high)).all(axis=0)) > 0
-
-    def _ranks(
-        self,
-        in_mesh: BoolArray,
-        is_known: BoolArray,
-        own: IntArray,
-        point: IntArray,
-        shape: IntArray,
-        is_inside: BoolArray,
-        is_behind: BoolArray,
-    ) -> IntArray:
-        """The higher a shape's, the stronger it is. The outside has the lowest. All copies of a shape count as one."""
-        count, is_bounded = int(self._materials[-1]), np.ones(self._materials[-1] + 1, dtype=bool)
-        is_bounded[self._materials[:-1]] = self._is_bounded
-        own, shape = self._materials[own], self._materials[shape]
-        counts = np.where(is_bounded[own[point]] & is_bounded[shape], is_known[point], in_mesh[point])
-        counts &= (own[point] < count) & (own[point] != shape)
-        run, cover = np.divmod(np.unique((point * count + shape)[counts & is_behind]), count)
-        pairs, covered = np.unique(own[run] * count + cover, return_counts=True)
-        inner, outer = np.divmod(pairs, count)
-        everywhere, within_mesh = (np.bincount(own, weights, count)[inner] for weights in (is_known, in_mesh))
-        is_within = covered == np.where(is_bounded[inner] & is_bounded[outer], everywhere, within_mesh)
-        # Two half planes that face each other hold each other's outlines, yet neither holds the other.
-        is_within &= ~np.isin(outer * count + inner, (own[point] * count + shape)[counts & is_inside])
-        depth = np.bincount(inner[is_within], minlength=count)[self._materials[:-1]]
-        return np.append(depth * self._count + np.arange(self._count), -1)
+        return np.bincount(run, in_box(self._segments.middles, self._box, self._size / 2)) > 0
 
     def _is_retraced(self, row: IntArray, x: FloatArray) -> BoolArray:
         """Whether a polygon comes back along each of these segments, as at the slit that leads to a hole."""

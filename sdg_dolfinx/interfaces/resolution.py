@@ -19,6 +19,7 @@ from ..geometry.precision import Precision
 from ..geometry.shapes import Line, Shape
 from ..mesh_cells import MeshCells
 from ..parallel import collectively
+from .agreement import check_agreement
 from .ends import extended, loose_ends
 from .level_set import LevelSet, Sampler
 from .tracing import trace
@@ -54,6 +55,7 @@ def resolve(
     for shape in shapes:
         shape._warn_if_outdated()
     samplers = {k: Sampler(shape, mesh) for k, shape in enumerate(shapes) if isinstance(shape, LevelSet)}
+    check_agreement(shapes, list(samplers.values()), mesh)
     if isinstance(image := shapes[0], Image):
         with collectively(mesh.comm):
             arrangement = image._arrangement(mesh.box, mesh.widest, Precision.of(mesh.box, image._box))

@@ -46,6 +46,8 @@ def write(path: str | os.PathLike[str], fields: Any, t: float | None = None, sub
             raise ValueError(f"t must be finite, but is {t}.")
         if bad := [name for name in named if not name or not name.isprintable()]:
             raise ValueError(f"A field's name must be printable text, not {bad[0]!r}.")
+    if len(set(comm.allgather(path.name))) > 1:
+        raise ValueError("The file name differs between ranks. They share one file, and each adds its own piece.")
     with phase("output"):
         picture = tessellate(layout, named, subdivisions)
         folder = path.with_name(f"{path.stem}_data")

@@ -15,6 +15,7 @@ from ..pointwise.data import as_expression
 from ..pointwise.substitution import expanded
 from ..pointwise.support import support_of
 from ..spaces.interpolation import calm_slivers
+from ..spaces.slivers import has_slivers, steadied
 from ..spaces.space import FunctionSpace
 from ..spaces.transfer import carried
 from .linear import LinearProblem
@@ -46,10 +47,10 @@ def project(
     if isinstance(data, ufl.classes.Zero):
         # UFL would drop the test function.
         data = fem.Constant(V.mesh, np.zeros(v.ufl_shape))
-    load = ufl.inner(data, v)
-    dx = ufl.dx(degree=estimated_degree(expanded(load), [V]))
+    dx = ufl.dx(degree=estimated_degree(expanded(ufl.inner(data, v)), [V]))
+    data = steadied(data, has_slivers)
     # The data is taken as it is, with no edge terms for its gradients.
-    L = load * dx(metadata=dx.metadata() | {COMPLETE: 1})
+    L = ufl.inner(data, v) * dx(metadata=dx.metadata() | {COMPLETE: 1})
     result = LinearProblem(ufl.inner(u, v) * dx, L, bcs=bcs, petsc_options=petsc_options).solve()
     if isinstance(V, FunctionSpace) and V._derives_edges:
         if all(bc._curves is None for bc in Conditions(bcs).weak):

@@ -27,8 +27,10 @@ def _as_columns(points: ArrayLike) -> FloatArray:
     array = np.atleast_2d(np.asarray(points, dtype=float))
     if array.size == 0:
         return np.empty((2, 0))
-    if array.ndim != 2 or array.shape[1] not in (2, 3) or array[:, 2:].any() or not np.isfinite(array).all():
-        raise ValueError(f"points must be finite and have shape (n, 2), but have shape {array.shape}.")
+    if array.ndim != 2 or array.shape[1] not in (2, 3) or array[:, 2:].any():
+        raise ValueError(f"points must have shape (n, 2), or a third column of zeros, but have shape {array.shape}.")
+    if not np.isfinite(array).all():
+        raise ValueError(f"points must be finite, but point {np.isfinite(array).all(axis=1).argmin()} is not.")
     return array[:, :2].T
 
 

@@ -45,15 +45,16 @@ class InterfaceDomain(_Domain):
         layout: The cut mesh.
         seams_only: Just that part of it which is seams of pieces.
         once: A seam that stands for two curves counts once, as it must in edge terms.
+        arcs_only: Just that part which lies in Frenet cells.
 
     Attributes:
-        is_users: Whether it is that of `dgamma`, which has neither.
+        is_users: Whether it is that of `dgamma`, which has none of these.
     """
 
-    def __init__(self, layout: Layout, seams_only: bool = False, once: bool = False) -> None:
+    def __init__(self, layout: Layout, seams_only: bool = False, once: bool = False, arcs_only: bool = False) -> None:
         super().__init__(layout)
-        self.seams_only, self._once = seams_only, once
-        self.is_users = not (seams_only or once)
+        self.seams_only, self._once, self.arcs_only = seams_only, once, arcs_only
+        self.is_users = not (seams_only or once or arcs_only)
 
     def segments(self, tags: Sequence[Any]) -> BoolArray:
         """Whether each of the arrangement's lies on the curves with these numbers."""

@@ -149,7 +149,7 @@ def _from_vertices(
     layout, dofs, vertex_map = V._layout, V.dofmap.list, V.mesh.topology.index_map(0)
     hats = layout.cells.type.hat_values(*V._lagrange.nodes)
     hats[hats < 1e-14] = 0
-    is_joined = V._element.is_joined()
+    is_joined = V._is_bonded()
     cut = np.flatnonzero(is_joined[: 0 if V._element.is_nodal else layout.cut_map.size_local])
     # Any cell of a node will do. If its regular cells are all on other ranks, an interface cell here touches it.
     cell_of, local_of = np.zeros(len(fixed) + 1, dtype=np.int32), np.zeros(len(fixed) + 1, dtype=np.int8)
@@ -160,7 +160,7 @@ def _from_vertices(
     free = ~marked(vertex_map, vertices[cell_of[held]][hats[local_of[held]] > 1 - 1e-12])
     if V._has_blocks:
         free &= marked(vertex_map, vertices[V._is_nodal], vertices[layout.cut.cells[is_joined]])
-    blocks = V._own_blocks()
+    blocks = V._own_blocks(~is_joined)
     owned, added = int(free[: vertex_map.size_local].sum()), sum(len(table) * f.shape[1] for table, f in blocks)
     column = np.where(free, np.cumsum(free, dtype=np.int32) - 1, -1)
     numbers = from_owners(vertex_map, column + np.int64(first_index(layout.comm, owned + added)))
@@ -179,7 +179,8 @@ def _from_vertices(
         np.vstack([np.broadcast_to(each[k], (*each[0].shape, size)).reshape(-1, size) for each in others])
         for k in (1, 2)
     )
-    other_row = np.full(len(fixed), -1, dtype=np.int32)
+    # The last entry takes what belongs to no unknown.
+    other_row = np.full(len(fixed) + 1, -1, dtype=np.int32)
     other_row[np.concatenate([each[0].ravel() for each in others])] = np.arange(len(other_values))
     rows = np.flatnonzero(kept[: V.dofmap.index_map.size_local])
 

@@ -1,15 +1,15 @@
 """The coarse basis functions of a cell: the hats of its corners, which an interface cell bends where β jumps."""
 
-from functools import partial
-
 import numpy as np
 
 from ..arrays import FloatArray, IntArray, sum_runs
+from ..elements.gram import solve_scaled
 from ..elements.tensor import TensorTable
 from ..geometry import cell_maps
 from ..geometry.cut_cells import PLUS
 from ..geometry.points import Points
 from ..native import reals, run
+from ..products import Product, add_integrals
 from ..quadrature.batches import CELL, batches
 from ..spaces.space import FunctionSpace
 from ..tagging.layout import Layout
@@ -23,14 +23,13 @@ def harmonic_mean(near: FloatArray, far: FloatArray, ratio: FloatArray) -> Float
 def projected_hats(V: FunctionSpace, cells: IntArray, beta: FloatArray) -> FloatArray:
     """The β-weighted H¹ projections of the bent hats on each Frenet cell, shape (cells, dofs, corners)."""
     layout, size = V._layout, V._layout.cells.type.size
-    # Bent hats would not let a stiff body turn.
-    bend = np.ones_like(beta) if V.value_shape else beta
+    if V.value_shape:
+        return _plain_hats(V, cells)
     moments, integrals = np.zeros((len(cells), V._cut_dofs.shape[1], size)), np.zeros((len(cells), size))
     for batch in batches(layout, CELL, cells[:, None], V._rule):
         points = batch.sides[None]
         assert points.frenet is not None
-        table, weights = V._products(points), batch.weights * beta[points.material, None]
-        found = table.of_each(partial(_hat_moments, layout, points, weights, bend))
+        found = _hat_moments(layout, points, V._products(points), batch.weights * beta[points.material, None], beta)
         basis = V._element.coefficients[points.frenet.cell, points.frenet.side]
         moments[batch.entity[batch.starts]] += sum_runs(basis @ found[:, :-1, :size], batch.starts)
         integrals[batch.entity[batch.starts]] += sum_runs(found[:, -1, :size], batch.starts)
@@ -42,8 +41,22 @@ def projected_hats(V: FunctionSpace, cells: IntArray, beta: FloatArray) -> Float
     )
 
 
+def _plain_hats(V: FunctionSpace, cells: IntArray) -> FloatArray:
+    """Their L² projections on each side. Bent hats would not let a stiff body turn."""
+    layout, dofs = V._layout, V._cut_dofs.shape[1]
+    moments = np.zeros((len(cells), dofs, dofs + layout.cells.type.size))
+    for batch in batches(layout, CELL, cells[:, None], V._rule):
+        points = batch.sides[None]
+        table, hats = V._tabulate(points, None), layout.cells.type.hat_values(*points.reference.reshape(2, -1))
+        hats = hats.reshape(*points.shape, -1).swapaxes(1, 2)
+        add_integrals(
+            moments, batch.entity, batch.weights, [Product(table, table), Product(table, hats, corner=(0, dofs))]
+        )
+    return solve_scaled(moments[..., :dofs], moments[..., dofs:])
+
+
 def _hat_moments(
-    layout: Layout, points: Points, weights: FloatArray, beta: FloatArray, table: TensorTable
+    layout: Layout, points: Points, table: TensorTable, weights: FloatArray, beta: FloatArray
 ) -> FloatArray:
     """In each row, ∫ ∇p·∇hat for all products p, and then ∫ hat; shape (rows, products + 1, 4).
 

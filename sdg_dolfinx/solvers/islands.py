@@ -37,7 +37,7 @@ class Islands:
 
     def __init__(self, form: Form | None, fixed: BoolArray) -> None:
         V, self._count = form and form.spaces[0], 0
-        if form is None or not isinstance(V, FunctionSpace) or not V._is_sided or form.spaces[1] is not V:
+        if form is None or not isinstance(V, FunctionSpace) or not V._may_part or form.spaces[1] is not V:
             return
         self._V, self._comm, owned = V, V.mesh.comm, V.dofmap.index_map.size_local
         joins, holds = [np.empty((2, 0), dtype=int)], [np.flatnonzero(fixed) // V.dofmap.bs]
@@ -127,8 +127,9 @@ def _joins_and_holds(form: Form, V: FunctionSpace) -> Iterator[tuple[IntArray, I
 def _bodies(V: FunctionSpace, joins: IntArray) -> tuple[IntArray, int]:
     """For each local unknown, a number of its connected part on which all ranks agree; and a bound on those."""
     index_map, comm, nodal = V.dofmap.index_map, V.mesh.comm, V.dofmap.list[V._is_nodal]
-    joined = V._cut_dofs[V._element.is_joined()]
-    tables = joins.T, nodal[:, : V._layout.cells.type.size], joined, *(table for table, _ in V._own_blocks())
+    is_joined = V._element.is_joined()
+    joined = V._cut_dofs[is_joined]
+    tables = joins.T, nodal[:, : V._layout.cells.type.size], joined, *(table for table, _ in V._own_blocks(~is_joined))
     body = linked_by_rows(index_map.size_local + index_map.num_ghosts, *tables)
     body[nodal] = body[nodal[:, :1]]
     is_used = np.bincount(body) > 0

@@ -1,4 +1,4 @@
-"""`x.array`, which notices the idioms that take every entry for a nodal value. Results are plain arrays."""
+"""`x.array` in a space with β, which notices the idioms that take every entry for a nodal value."""
 
 from typing import Any, NoReturn
 
@@ -14,66 +14,28 @@ _INTERPOLATE = "Use interpolate, as in u.interpolate(300.0) or u.interpolate(ufl
 
 
 def watched(array: FloatArray, space: FunctionSpace) -> FloatArray:
-    """A view of a function's unknowns."""
-    view = array.view(_Coefficients if space._element.ones_are_one else _Modes)
-    view._space, view._is_in_order = space, True
+    """A view of a function's unknowns. If the basis sums to one, they are values to within a cell's variation."""
+    if space._element.ones_are_one:
+        return array
+    view = array.view(_Coefficients)
+    view._space = space
     return view
 
 
 class _Coefficients(np.ndarray):
-    """Of a basis that sums to one. They are values to within a cell's variation, and most idioms hold."""
+    """Of a basis that does not sum to one. Results are plain arrays."""
 
     _space: FunctionSpace | None = None
-    _is_in_order = False
-    """Whether it is the whole array or its beginning, such as the owned entries."""
-
-    def __array_finalize__(self, whole: Any) -> None:
-        self._space = getattr(whole, "_space", None)
 
     def __getitem__(self, key: Any) -> Any:
-        if _is_everything(key):
-            return self
-        part = np.asarray(self)[key]
-        is_beginning = isinstance(key, slice) and not key.start and key.step is None
-        # A component of a vector function must remember its space.
-        if not isinstance(part, np.ndarray) or not (is_beginning or (self._space and self._space.value_shape)):
-            return part
-        view = part.view(_Coefficients)
-        view._space, view._is_in_order = self._space, self._is_in_order and is_beginning
-        return view
-
-    def __setitem__(self, key: Any, value: Any) -> None:
-        own, other = self._space, value._space if isinstance(value, _Coefficients) else None
-        if own and other and own is not other and not _have_one_basis(own, other):
-            warn("These spaces have different bases on interface cells. Copy with interpolate(w) or interpolate(w[k]).")
-        super().__setitem__(key, value)
-
-    def __repr__(self) -> str:
-        return repr(np.asarray(self))
-
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        return np.asarray(self).__reduce_ex__(protocol)
-
-    def copy(self, *args: Any, **kwargs: Any) -> Any:
-        return np.asarray(self).copy(*args, **kwargs)
-
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
-        given = kwargs.get("out", ())
-        if given:
-            kwargs["out"] = tuple(map(np.asarray, given))
-        result = getattr(ufunc, method)(*(np.asarray(a) if isinstance(a, np.ndarray) else a for a in inputs), **kwargs)
-        if method == "reduce" and ufunc.__name__ in _BOUNDS and self._space and self._is_in_order:
-            _check_extreme(np.asarray(self), self._space, result, ufunc.__name__[:3])
-        return given[0] if len(given) == 1 else result
-
-
-class _Modes(_Coefficients):
-    """Of a basis that does not."""
+        return self if _is_everything(key) else np.asarray(self)[key]
 
     def __setitem__(self, key: Any, value: Any) -> None:
         if _is_everything(key) and _is_nonzero_number(value):
             refuse_nodal_use()
-        flat, space = np.asarray(self), self._space if self._is_in_order else None
+        flat, space, other = np.asarray(self), self._space, getattr(value, "_space", None)
+        if space and other and space is not other and not _have_one_basis(space, other):
+            warn("These two spaces have different bases on their interface cells. Copy with u.interpolate(other).")
         if space and isinstance(key, np.ndarray) and key.dtype == bool and np.ndim(value) == 0:
             self._warn_if(bool((flat != value)[key & ~_is_nodal(space, len(flat))].any()))
         super().__setitem__(key, value)
@@ -84,6 +46,9 @@ class _Modes(_Coefficients):
             one = flat[0] * space._one()
             flat[: len(one)], flat[len(one) :] = one, 0
 
+    def copy(self, *args: Any, **kwargs: Any) -> Any:
+        return np.asarray(self).copy(*args, **kwargs)
+
     def fill(self, value: Any) -> None:
         self[:] = value
 
@@ -93,7 +58,13 @@ class _Modes(_Coefficients):
             refuse_nodal_use()
         # Squares are mostly for a norm.
         self._warn_if(name in _CURVED or (name == "power" and not np.array_equal(inputs[1], 2)))
-        return super().__array_ufunc__(ufunc, method, *inputs, **kwargs)
+        given = kwargs.get("out", ())
+        if given:
+            kwargs["out"] = tuple(map(np.asarray, given))
+        result = getattr(ufunc, method)(*(np.asarray(a) if isinstance(a, np.ndarray) else a for a in inputs), **kwargs)
+        if method == "reduce" and ufunc.__name__ in _BOUNDS and self._space:
+            _check_extreme(np.asarray(self), self._space, result, ufunc.__name__[:3])
+        return given[0] if len(given) == 1 else result
 
     def _warn_if(self, is_nonlinear: bool) -> None:
         if is_nonlinear and self._space and len(self._space._layout.interface_cells):
@@ -109,10 +80,10 @@ def _have_one_basis(V: FunctionSpace, W: FunctionSpace) -> bool:
 
 
 def _is_nodal(V: FunctionSpace, count: int) -> FloatArray:
-    """For the first entries of the array."""
-    is_nodal = np.zeros(count + V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts + 1, dtype=bool)
-    is_nodal[V.dofmap.list[V._is_nodal]] = is_nodal[V._beside_cut] = is_nodal[V._trace_dofs] = True
-    return is_nodal.repeat(V.dofmap.bs)[:count]
+    """For each entry. A spare one takes what belongs to no unknown."""
+    is_nodal = np.zeros(count + 1, dtype=bool)
+    is_nodal[V.dofmap.list[V._is_nodal]] = is_nodal[V._beside_cut] = True
+    return is_nodal[:-1]
 
 
 def _check_extreme(values: FloatArray, V: FunctionSpace, extreme: Any, name: str) -> None:

@@ -12,7 +12,7 @@ from weakref import proxy
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import BoolArray, FloatArray, IntArray, chunks, dot, is_new, lattice, length, taken, turn_right
+from ..arrays import BoolArray, FloatArray, IntArray, chunks, dot, in_box, is_new, lattice, length, taken, turn_right
 from ..elements.pieces import by_total_degree
 from ..elements.tensor import Direction, TensorTable, legendre
 from ..geometry.points import Points
@@ -34,6 +34,9 @@ _GROWTH = 10.0
 _MOST_CREDIT = 1e3
 """By how much more a fit may multiply errors where the data show that they have few, as in a cusp."""
 
+_IN_CORNERS = 1e-3
+"""The trust in a clipped corner, whose values may be far off. They count only where the material has no others."""
+
 _CANDIDATES = 8
 """The other face of a narrow gap is sought among this many of the nearest points on the interface."""
 
@@ -43,12 +46,14 @@ class Samples(NamedTuple):
 
     Attributes:
         normal: Out of the material where its outline is nearest; zero unless it has gaps.
+        trust: Their weight in a fit.
     """
 
     x: FloatArray
     material: IntArray
     values: FloatArray
     normal: FloatArray
+    trust: FloatArray
 
 
 class Anchors(NamedTuple):
@@ -168,10 +173,12 @@ class Continuation:
         values = np.array([self._function._evaluate(points, None, k)[rows].ravel() for k in range(self._size)])
         each = rows.repeat(points.shape[1])
         x = points.x[:, rows].reshape(2, -1)
-        return Samples(x, points.material[each], values, np.zeros_like(x)), each
+        trust = np.where(self._function.function_space._in_corners(points), _IN_CORNERS, 1)
+        return Samples(x, points.material[each], values, np.zeros_like(x), trust[each]), each
 
     def _no_samples(self) -> Samples:
-        return Samples(np.empty((2, 0)), np.empty(0, dtype=int), np.empty((self._size, 0)), np.empty((2, 0)))
+        x = np.empty((2, 0))
+        return Samples(x, np.empty(0, dtype=int), np.empty((self._size, 0)), x, x[0])
 
     def _on_interface(self) -> tuple[Anchors, Samples, IntArray]:
         """This rank's anchors; and denser points on the curves, each with its anchor."""
@@ -212,14 +219,13 @@ class Continuation:
                 samples.normal[:, rows] = layout.arrangement.nearest_of(samples.material[rows], samples.x[:, rows])[1]
             if shifts.any():
                 samples = _joined(samples._replace(x=samples.x + shift[:, None]) for shift in shifts.T)
-                low, high = cells.box + _DEPTH * cells.widest * np.array([[-1], [1]])
-                samples = _rows(samples, ((low <= samples.x.T) & (high >= samples.x.T)).all(axis=1))
+                samples = _rows(samples, in_box(samples.x, cells.box, _DEPTH * cells.widest))
             parcels = [samples] * len(everyones)
             if len(everyones) > 1:
                 for other in range(len(everyones)):
                     x, radius = anchors.x[:, rank == other], anchors.radius[rank == other]
                     low, high = (x - radius).min(axis=1, initial=np.inf), (x + radius).max(axis=1, initial=-np.inf)
-                    parcels[other] = _rows(samples, ((low <= samples.x.T) & (high >= samples.x.T)).all(axis=1))
+                    parcels[other] = _rows(samples, in_box(samples.x, np.array([low, high])))
         return _joined(layout.comm.alltoall(parcels)) if len(everyones) > 1 else samples
 
     def _table(self, anchors: Anchors, x: FloatArray) -> TensorTable:
@@ -240,7 +246,7 @@ class Continuation:
         is_behind = dot(way, normal) <= 1e-6 * radius
         if self.has_gaps:
             is_behind &= ~_face_each_other(way, normal, samples.normal.take(row, axis=1))
-        weights = np.where(is_behind, np.maximum(1 - (distance / radius) ** 2, 0), 0)
+        weights = np.where(is_behind, np.maximum(1 - (distance / radius) ** 2, 0) * samples.trust[row], 0)
         weights /= np.linalg.norm(weights, axis=1, keepdims=True)
         x = np.where(weights > 0, x, anchors.x[..., None])
         columns = np.concatenate([self._table(anchors, x).some(kept, None), samples.values[:, row].swapaxes(0, 1)], 1)

@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 from ..arrays import BoolArray, FloatArray, place
 from ..diagnostics import USE_GENERAL
 from ..geometry.curves import GeometryError
-from ..parallel import collectively
+from ..parallel import collectively, is_agreed
 from ..pointwise.data import entry_of_material
 from ..progress import phase
 from ..tagging.cut_mesh import CutMesh
 from ..tagging.layout import Layout
+from ..tagging.necks import resolve_necks
 from ..tagging.periodic import Periodicity, checked_periods
 from ..tagging.repeating import periodicity_of
 from .space import Extent, FunctionSpace
@@ -77,8 +78,13 @@ def functionspace(
         if beta is not None:
             values = _checked_beta(beta)
             values = values[entry_of_material(cut._layout, len(values), "beta")]
+    numbers = degree, periods, () if values is None else np.log(values), () if filled is None else filled
+    if not is_agreed(cut.mesh.comm, numbers):
+        raise ValueError("An argument of functionspace differs between ranks. Pass the same ones on each.")
     cut._layout.origin.check()
     with phase("space"):
+        if len(periods) < 2:
+            resolve_necks(cut._layout, values)
         periodicity = periodicity_of(cut._layout, periods) if len(periods) else None
         if not continuous and periodicity is not None:
             _check_contacts(periodicity, np.ones(cut._layout.num_materials, dtype=bool) if filled is None else filled)

@@ -16,6 +16,7 @@ from ..pointwise.terminals import check_finite
 from ..products import Product, add_integrals
 from ..quadrature.batches import CELL, batches
 from ..quadrature.pieces import on_traces
+from .slivers import has_slivers, steadied
 from .space import FunctionSpace
 from .transfer import carried
 
@@ -77,7 +78,7 @@ def interpolant(space: FunctionSpace, data: Any) -> FloatArray:
     with collectively(layout.comm):
         expression = as_expression(layout, data, _NAME, space.value_shape)
     layout.origin.check(level_set=not holds_solution(expression))
-    programs = Program.of_components(expression)
+    programs = Program.of_components(steadied(expression, has_slivers))
     # A function of another cut has jumps at some of these nodes.
     nodes = Nodes(space, np.ones(index_map.size_local + index_map.num_ghosts, dtype=bool), averages=data is not given)
     unknowns = nodes.values(programs, _NAME)

@@ -51,7 +51,7 @@ def evaluate(expression: Any, points: ArrayLike, side: str | None = None) -> Flo
         cells, found = locate(layout, x, filled)
         with collectively(comm):
             groups = list(layout.points_at(cells, x[:, found, None], filled))
-        steady = steadied(expression, lambda _: any(in_slivers(layout, group).any() for _, group in groups))
+        steady = steadied(expression, lambda V: any(in_slivers(V, group).any() for _, group in groups))
         programs = Program.of_components(steady)
     else:
         found, groups = _on_side(layout, x, filled, side)

@@ -2,6 +2,7 @@
 
 A general space controls a gradient in the mean square, which says little on a sliver. A curve on a mesh edge cuts one
 of about 1e-13, where even the round-off in the values, divided by the thickness, swamps it. The values do not suffer.
+In a clipped corner of a stiff material, the gradient takes up the error of the soft side.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,8 +21,8 @@ from ..pointwise.program import is_immersed
 from ..pointwise.substitution import expanded, substituted
 from ..pointwise.terminals import RuntimeCoefficient, nominal_space
 from ..quadrature.measures import InterfaceDomain
-from ..tagging.layout import Layout
 from .continuation import Continuation
+from .space import FunctionSpace
 
 UNKNOWNS = "sdg_unknowns"
 """The metadata key for the numbers of the functions whose gradient must be the one that a matrix has."""
@@ -50,7 +51,7 @@ class Steadied(RuntimeCoefficient):
 
     def _evaluate(self, points: Points, direction: Direction, component: int = 0) -> FloatArray:
         values = np.array(self._function._evaluate(points, direction, self._component))
-        is_thin = in_slivers(self._layout, points)
+        is_thin = in_slivers(self._function.function_space, points)
         if (rows := is_thin & (self._function.function_space._first_dofs(points) >= 0)).any():
             x, material = points.x[:, rows].reshape(2, -1), points.material[rows].repeat(points.shape[1])
             fit = self._continuation.at(x, material, direction, self._component)
@@ -59,7 +60,7 @@ class Steadied(RuntimeCoefficient):
 
 
 def steadied(
-    expression: Expr, needs: Callable[[Layout], bool], spaces: Sequence[Any] = (), unknowns: Sequence[int] = ()
+    expression: Expr, needs: Callable[[FunctionSpace], bool], spaces: Sequence[Any] = (), unknowns: Sequence[int] = ()
 ) -> Expr:
     """With such gradients for the known functions of general spaces. Collective.
 
@@ -75,7 +76,7 @@ def steadied(
     for function in sorted(known, key=lambda f: f.count()):
         V = function.function_space
         is_kept = function.count() in unknowns or any(space is V for space in spaces)
-        if V._derives_edges and not is_kept and on_any_rank(V.mesh.comm, needs(V._layout)):
+        if V._derives_edges and not is_kept and on_any_rank(V.mesh.comm, needs(V)):
             parts = [ufl.grad(Steadied(function, k)) for k in range(function.x.block_size)]
             twins[ufl.grad(function)] = ufl.as_tensor(parts) if function.ufl_shape else parts[0]
     return substituted(whole, twins) if twins else expression
@@ -91,18 +92,19 @@ def with_unknowns(form: Any, functions: Sequence[Any]) -> Any:
     return ufl.Form(marked) if any(is_users) else form
 
 
-def in_slivers(layout: Layout, points: Points) -> BoolArray:
+def in_slivers(V: FunctionSpace, points: Points) -> BoolArray:
     """Whether each row gets such a gradient."""
-    return layout.in_slivers(points, _SLIVER, HAIRLINE)
+    return V._layout.in_slivers(points, _SLIVER, HAIRLINE) | V._in_corners(points)
 
 
-def has_slivers(layout: Layout) -> bool:
-    """Whether a picture shows some."""
-    return bool(((layout.shares[0] < _SLIVER) & (layout.shares[0] >= HAIRLINE)).any())
+def has_slivers(V: FunctionSpace) -> bool:
+    """Whether some count in a picture or a projection."""
+    sides = V._layout.shares[0]
+    return bool((((sides < _SLIVER) | V._corners) & (sides >= HAIRLINE)).any())
 
 
-def has_long_slivers(layout: Layout) -> bool:
-    """Whether some count in an integral over the curves, as a clipped corner does not."""
-    (sides, pieces), cut = layout.shares, layout.cut
-    spans = np.bincount(cut.arcs.cell, cut.arcs.end - cut.arcs.start, len(cut)) / np.diff(cut.interval, axis=0)[0]
-    return bool((sides.min(axis=1) < np.minimum(_SLIVER, 0.02 * spans)).any() or (pieces < HAIRLINE).any())
+def has_long_slivers(V: FunctionSpace) -> bool:
+    """Whether some count in an integral over the curves, as a tiny corner does not."""
+    (sides, pieces), spans = V._layout.shares, V._layout.cut.spans()
+    is_long = (sides.min(axis=1) < np.minimum(_SLIVER, 0.02 * spans)) | (V._corners.any(axis=1) & (spans > _SLIVER))
+    return bool(is_long.any() or (pieces < HAIRLINE).any())

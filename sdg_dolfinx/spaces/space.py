@@ -44,6 +44,9 @@ class Extent(NamedTuple):
 
 EVERYWHERE = Extent()
 
+_SHORT_ARC = 0.6
+"""Of its cell's range of ξ."""
+
 
 class FunctionSpace(RuntimeSpace):
     """Q_m or P_m on regular cells and an immersed element on interface cells. `functionspace` creates one.
@@ -72,8 +75,12 @@ class FunctionSpace(RuntimeSpace):
         self._beta = None if beta is None else MaterialValues(layout, beta)
         self._derives_edges = beta is None
         """Whether this is a general space, whose edge terms come from each form."""
-        self._is_sided = self._materials is not None or not self._is_continuous
+        self._may_part = self._materials is not None or not self._is_continuous
         """Whether it ends or jumps at some curve."""
+        self._shares_traces = self._is_continuous and not shape
+        """Whether the basis joins the sides of a Frenet cell. In a continuous space, edge terms do otherwise."""
+        self._is_sided = self._may_part or not self._shares_traces
+        """Whether some sides of Frenet cells have functions of their own."""
         variant = basix.LagrangeVariant.gll_warped
         scalar = basix.ufl.element("Lagrange", layout.cells.type.name, degree, variant, discontinuous=method == "dg")
         element = basix.ufl.blocked_element(scalar, shape) if shape else scalar
@@ -106,10 +113,9 @@ class FunctionSpace(RuntimeSpace):
 
     def _choose_element(self, beta: FloatArray | None) -> CutElement:
         cut, sides, rule = self._layout.cut, self._layout.side_materials, self._rule[1:]
-        if self._is_sided or self.value_shape:
-            kind = VectorFrenetElement if self.value_shape else SidedFrenetElement
-            has_contacts = self._has_contacts or not self._is_sided
-            return kind(cut, self.degree, rule, self._is_filled[sides], self._is_continuous, has_contacts)
+        if self._is_sided:
+            kind, joins = VectorFrenetElement if self.value_shape else SidedFrenetElement, self._shares_traces
+            return kind(cut, self.degree, rule, self._is_filled[sides], joins, self._has_contacts)
         if beta is None:
             return ContinuousFrenetElement(cut, self.degree, rule)
         if self.method == "ppife":
@@ -135,15 +141,23 @@ class FunctionSpace(RuntimeSpace):
         numbering = hybrid_numbering(layout, lagrange, self._is_nodal, exist)
         self._stock, self._beside_cut, self._cut_dofs, self._piece_dofs, self._trace_dofs = numbering
         self.dofmap = self._stock.dofmap
-        self._has_blocks = layout.has_pieces or self._is_sided or periodicity is not None
+        self._has_blocks = layout.has_pieces or self._may_part or periodicity is not None
         """Whether some parts have polynomials of their own, which no function of the vertices could follow."""
-        self._fits_dofmap = not self._has_blocks and element.coefficients.shape[2] == self.dofmap.list.shape[1]
+        is_plain = not (self._has_blocks or self._is_sided)
+        self._fits_dofmap = is_plain and element.coefficients.shape[2] == self.dofmap.list.shape[1]
         """Whether the dofmap lists all unknowns of every cell."""
 
-    def _own_blocks(self) -> list[tuple[IntArray, FloatArray]]:
-        """Tables of the unknowns of the owned parts that have polynomials of their own, and their linear functions."""
+    def _is_bonded(self) -> BoolArray:
+        """Whether each Frenet cell has two sides that are joined, by its basis or by edge terms."""
+        return self._is_filled[self._layout.side_materials].all(axis=1) & self._is_continuous
+
+    def _own_blocks(self, of_cells: BoolArray) -> list[tuple[IntArray, FloatArray]]:
+        """Tables of the unknowns of the owned parts that have polynomials of their own, and their linear functions.
+
+        Of the Frenet cells, only these count.
+        """
         first, linear = self._element.own_blocks(), linear_functions(self.degree)
-        cell, side = np.nonzero(first >= 0)
+        cell, side = np.nonzero((first >= 0) & of_cells[:, None])
         sides = self._cut_dofs[cell[:, None], first[cell, side, None] + np.arange(len(linear))]
         tables = (np.vstack([sides, self._piece_dofs]), linear), (self._trace_dofs, linear_traces(self.degree))
         owned = self.dofmap.index_map.size_local
@@ -160,6 +174,13 @@ class FunctionSpace(RuntimeSpace):
         # Swapped, the weights of the mean flux are those that a source on the curve needs. A void has no share.
         share = self._presence / self._seam_weight if self._is_sided else 1 / self._seam_weight
         return ufl.avg(share * value) / ufl.max_value(ufl.avg(share), 1e-300)
+
+    def _single_valued(self, function: Expr, is_seam: bool) -> Expr:
+        """One of its functions on the interface, such that a restriction changes nothing where edge terms join it."""
+        mean = self._on_interface(function, is_seam) if self._is_continuous else None
+        if mean is None or self._materials is None:
+            return function if mean is None else mean
+        return ufl.conditional(ufl.gt(self._meets, 0), mean, function)
 
     @cached_property
     def _meets(self) -> Expr | int:
@@ -224,6 +245,20 @@ class FunctionSpace(RuntimeSpace):
         """Which local unknowns belong to those cells or to a trace. Collective."""
         tables = self.dofmap.list[self._band_cells], self._cut_dofs, self._piece_dofs, self._trace_dofs
         return marked(self.dofmap.index_map, *tables)
+
+    @cached_property
+    def _corners(self) -> BoolArray:
+        """Which sides of the Frenet cells a short arc clips off, and ties to the other side; shape (cells, 2).
+
+        Their shared trace is a lever: the large side's error strains a stiff corner by (cell / arc)^(m + 1) as much.
+        """
+        depths, is_short = self._layout.shares[0], self._layout.cut.spans() < _SHORT_ARC
+        return (depths < depths[:, ::-1]) & (is_short & self._element.is_joined() & self._derives_edges)[:, None]
+
+    def _in_corners(self, points: Points) -> BoolArray:
+        """Whether each row lies in one."""
+        at = points.frenet
+        return np.zeros(len(points.cells), dtype=bool) if at is None else self._corners[at.cell, at.side]
 
     def _units(self) -> FloatArray:
         """About the size of the basis function of each local unknown, and never much more."""

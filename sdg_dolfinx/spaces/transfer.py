@@ -97,7 +97,7 @@ class _Source:
             values[rows] = self.function._evaluate(points, direction, component)[:, 0]
             lives[rows], is_own[rows] = V._first_dofs(points) >= 0, self._is_own(points.material, group[rows])
             # There a solution's gradient may be anything, since it weighs next to nothing.
-            is_sliver[rows] = self._is_strict and self._old.in_slivers(points, 0.02, 1e-4)
+            is_sliver[rows] = self._is_strict and self._old.in_slivers(points, 0.02, 1e-4) | V._in_corners(points)
         is_own &= lives
         rows = np.flatnonzero(~is_own | is_sliver)
         grown, is_near, is_full, is_flat = self._continuation.at(x[:, rows], group[rows], direction, component)

@@ -62,6 +62,7 @@ class Layout:
         facet_tags: Of the facets of interface cells.
         batches, periodicities: Quadrature on the interface cells, and matched sides; kept by those who make them.
         is_relied_on: Whether a space or the user holds anything that laying it out anew would outdate.
+        splits_at_walls: Whether the boundary calls for pieces by itself, the next time that it is laid out.
         origin: Notices when the mesh or a level set has changed.
     """
 
@@ -69,7 +70,7 @@ class Layout:
         keep_temporaries_mapped()
         self.cells = MeshCells.of(mesh)
         self.mesh, self.comm, self.interface = mesh, mesh.comm, interface
-        self.is_relied_on = False
+        self.is_relied_on = self.splits_at_walls = False
         self.lay_out()
 
     def lay_out(self, periods: FloatArray = NO_PERIODS, with_copies: bool = False) -> None:
@@ -92,7 +93,9 @@ class Layout:
             segments = nudged.segments
             pairs = nearby_pairs(mesh.centres, 0.75 * mesh.diameters, segments.middles, 0.6 * segments.lengths)
             crossings = find_crossings(nudged.curves, segments, mesh.corners, pairs)
-        self.cut, self.is_split, features = sort_cells(mesh, arrangement, nudged, crossings, periods)
+        self.cut, self.is_split, features = sort_cells(
+            mesh, arrangement, nudged, crossings, periods, self.splits_at_walls
+        )
         self.has_pieces = on_any_rank(self.comm, self.is_split.any())
 
         self.position = np.full(len(mesh.nodes), -1, dtype=np.int32)

@@ -11,19 +11,22 @@ from ..geometry.subdivision import calling_for_subdivision
 from ..interfaces.nudging import Nudged
 from ..mesh_cells import MeshCells
 from ..parallel import collectively, marked, on_any_rank
-from .walls import across_periods, with_walls
+from .walls import across_periods, narrow_necks, with_walls
 
 
 def sort_cells(
-    mesh: MeshCells, arrangement: Arrangement, nudged: Nudged, crossings: Crossings, periods: FloatArray
+    mesh: MeshCells, arrangement: Arrangement, nudged: Nudged, crossings: Crossings, periods: FloatArray, at_walls: bool
 ) -> tuple[CutCells, BoolArray, Features]:
-    """The Frenet cells, whether each local cell is split, and the places to subdivide toward. Collective."""
+    """The Frenet cells, whether each local cell is split, and the places to subdivide toward. Collective.
+
+    Without `at_walls`, the features at the boundary count only if some cell is split anyway.
+    """
     scale, features, wide_necks = _features(mesh, arrangement, periods)
     with collectively(mesh.comm):
         is_split = _lack_one_arc(mesh, arrangement, nudged, crossings)
         is_split[_too_large_for(mesh, features)] = True
         cut = _frenet_cells(mesh, arrangement, nudged, crossings, is_split)
-    if not on_any_rank(mesh.comm, is_split.any()):
+    if not (at_walls or on_any_rank(mesh.comm, is_split.any())):
         return cut, is_split, features
     # What follows splits no cell by itself, so that the method stays the paper's wherever that one applies.
     features = with_walls(Features.joined(features, wide_necks), mesh, arrangement, crossings, scale)
@@ -40,6 +43,11 @@ def sort_cells(
 def cells_to_split(mesh: MeshCells, arrangement: Arrangement, periods: FloatArray) -> IntArray:
     """The local ones that the corners, necks and bends of a periodic interface would split. Collective."""
     return _too_large_for(mesh, _features(mesh, arrangement, periods)[1])
+
+
+def cells_at_necks(mesh: MeshCells, arrangement: Arrangement) -> IntArray:
+    """The local ones that narrow necks at the boundary would split. Collective."""
+    return _too_large_for(mesh, narrow_necks(mesh, arrangement))
 
 
 def _features(mesh: MeshCells, arrangement: Arrangement, periods: FloatArray) -> tuple[Scale, Features, Features]:
@@ -91,9 +99,7 @@ def _reach_past_their_arc(cut: CutCells, arrangement: Arrangement) -> IntArray:
 
 def _lose_a_long_side(cut: CutCells) -> IntArray:
     """The nudge barely moves a curve off an edge that is about parallel to it, and leaves that side no functions."""
-    arcs = cut.arcs
-    spans = np.bincount(arcs.cell, arcs.end - arcs.start, minlength=len(cut))
-    return cut.cells[cut.lost_depths().any(axis=1) & (spans > 1e-4 * (cut.interval[1] - cut.interval[0]))]
+    return cut.cells[cut.lost_depths().any(axis=1) & (cut.spans() > 1e-4)]
 
 
 def _grazed_beside(mesh: MeshCells, cut: CutCells, is_split: BoolArray, arrangement: Arrangement) -> IntArray:

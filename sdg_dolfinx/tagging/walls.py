@@ -36,6 +36,13 @@ def with_walls(
     return features.select(features.size < scale.diameter)
 
 
+def narrow_necks(mesh: MeshCells, arrangement: Arrangement) -> Features:
+    """Those at the boundary that would split cells between two curves, the same on every rank. Collective."""
+    necks = np.hstack(mesh.comm.allgather(_necks(mesh, arrangement)))
+    x, gap, radius = taken(necks[2] <= NARROW_NECK * mesh.widest, necks[:2], necks[2], necks[3])
+    return neck_features(x, gap, radius)
+
+
 def across_periods(
     features: Features, mesh: MeshCells, arrangement: Arrangement, periods: FloatArray, scale: Scale
 ) -> Features:

@@ -1,0 +1,43 @@
+"""Every rank must be given the same interface. Random shapes without a seed are not."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from ..arrays import FloatArray
+from ..diagnostics import warn
+from ..geometry.images import Image
+from ..geometry.shapes import Shape
+from ..mesh_cells import MeshCells
+from ..parallel import is_agreed
+from .level_set import Sampler
+
+_REMEDY = "differs between ranks. Pass the same one on each; if it is random, seed the generator."
+
+
+def check_agreement(shapes: Sequence[object], samplers: Sequence[Sampler], mesh: MeshCells) -> None:
+    """Collective."""
+    comm = mesh.comm
+    if comm.size == 1:
+        return
+    if not is_agreed(comm, [len(shapes), *(each for shape in shapes for each in _numbers(shape, mesh.box))]):
+        raise ValueError(f"The interface {_REMEDY}")
+    x, values = np.hstack(comm.allgather(mesh.centres[:, : mesh.num_owned : 1 + mesh.num_owned // 5])), []
+    for sampler in (sampler for sampler in samplers if sampler.is_formula):
+        # An error is reported where the level set is sampled.
+        with suppress(Exception), np.errstate(all="ignore"):
+            values.append(np.nan_to_num(sampler.anywhere(x), posinf=0, neginf=0))
+    # A callable may know only its own rank's cells, so this is no error.
+    if not is_agreed(comm, values):
+        warn(f"The level set {_REMEDY}")
+
+
+def _numbers(shape: object, box: FloatArray) -> list[FloatArray]:
+    if isinstance(shape, Image):
+        return [shape._sides - box[0, :, None, None], shape._materials]
+    if not isinstance(shape, Shape):
+        return []
+    outline = shape._outline(box)
+    points = *outline.paths, *(curve.coefficients[0] for curve in outline.curves)
+    return [each - box[0, :, None] for each in points]
