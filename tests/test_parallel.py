@@ -99,3 +99,14 @@ def test_a_balanced_mesh_shares_the_interface(cells):
 
 def conductance_on(cut):
     return conductance(cut, (10, 1), 1)[0]
+
+
+def test_a_transfer_between_polygons_is_the_serial_one():
+    """Quadrature points of the new cut lie on seams of the old one."""
+    corners, found = np.array([(-0.6, -0.55), (0.62, -0.5), (0.1, 0.05), (0.55, 0.6), (-0.5, 0.5)]), []
+    for msh in (square(12), square(12, MPI.COMM_SELF)):
+        old, new = (sdg.Function(sdg.functionspace(sdg.CutMesh(msh, sdg.Polygon(corners + d)), 1)) for d in (0, 0.07))
+        old.interpolate(lambda x: np.cos(2 * x[1] + x[0]))
+        new.interpolate(old)
+        found.append(new.at(np.random.default_rng(0).uniform(-0.8, 0.8, (500, 2))))
+    assert found[0] == pytest.approx(found[1], abs=1e-12)

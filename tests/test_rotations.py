@@ -162,3 +162,12 @@ def test_components_in_scalar_spaces_are_reported():
     bcs = [sdg.dirichletbc(0.0, sdg.locate_dofs_topological(V, 1, side_tags(cut.mesh).indices), V) for V in spaces]
     with pytest.warns(sdg.AccuracyWarning, match=r"shape=\(2,\)"):
         sdg.LinearProblem(a, [ufl.TestFunction(V) * dx for V in spaces], bcs=bcs).solve()
+
+
+def test_nitsches_terms_of_ones_own_get_no_warning():
+    cut = sdg.CutMesh(square(12), DISC)
+    V, n = sdg.functionspace(cut, 2, shape=(2,), continuous=False), ufl.FacetNormal(cut.mesh)
+    u, v, exact = ufl.TrialFunction(V), ufl.TestFunction(V), sheared_disc(cut, 100)
+    problem, (gap, test) = clamped(V, (100, 1), exact), map(ufl.jump, (u, v))
+    problem.a += (dot(stress(u, 1)("+") * n, test) + dot(stress(v, 1)("+") * n + 500 * test, gap)) * cut.dgamma
+    assert sdg.errornorm(problem.solve(), exact) < 5e-3

@@ -41,7 +41,13 @@ def _has_surface_flux(integral: BatchedIntegral) -> bool:
         for (test, *trial), factor in integral.program.coefficients(batch.sides).items():
             if test.derivative:
                 along = factor * turn_right(normal)[test.direction]
-                sums[test.side, test.component, *trial] += np.array([along, np.abs(factor) + 0 * along]) * batch.weights
+                # Nitsche's terms multiply a jump, whose two sides cancel here.
+                key = (
+                    test.side,
+                    test.component,
+                    *(leaf if leaf.derivative else leaf._replace(side=None) for leaf in trial),
+                )
+                sums[key] += np.array([along, np.abs(factor) + 0 * along]) * batch.weights
         if any((np.abs(net) > 1e-8 * size).any() for net, size in sums.values()):
             return True
     return False

@@ -273,6 +273,8 @@ class SplitCells:
         leaf, point = nearby_pairs(
             leaves.corners.mean(axis=1), 0.75 * cell_maps.diameters(leaves.corners), x, np.full(len(cells), margin)
         )
+        # On a seam the first piece wins, whatever the partition.
+        leaf, point = taken(np.argsort(leaf, kind="stable"), leaf, point)
         outside = -cell_maps.depths(leaves.corners[:, :, leaf], x[:, point]).min(axis=0)
         holds = (self.cells[leaves.cell[leaf]] == cells[point]) & (outside <= margin)
         rows, pair = rows_of(self.leaf[self._piece], leaf[holds])
