@@ -84,7 +84,7 @@ def is_positive_definite(matrix):
 
 @contextmanager
 def polynomials_only():
-    """x and y are no polynomials of Frenet coordinates, so only this way can a linear solution be exact at a curve."""
+    """x and y are no polynomials of Frenet coordinates, so only this way is a scalar space exact for them."""
     lack_one_arc = sorting._lack_one_arc
 
     def all_cut(mesh, arrangement, nudged, crossings):
@@ -182,14 +182,25 @@ def check_periodic(scene):
     assert (abs(found[0] / found[1] - 1) < (1e-9 + 1e-10 * scene.distance, 3e-3)).all(), f"periodic: {found}"
 
 
+def with_boundary_data(cut, degree, exact, flux):
+    V = sdg.functionspace(cut, degree, shape=(2,))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    walls = sdg.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(cut.mesh.topology))
+    a, L = ufl.inner(flux(ufl.grad(u)), ufl.grad(v)) * ufl.dx, fem.Constant(cut.mesh, 0.0) * v[0] * ufl.dx
+    return sdg.LinearProblem(a, L, bcs=[sdg.dirichletbc(exact, walls, V)]).solve()
+
+
+def check_linear(scene, cut):
+    """On the cut as it is: a vector space holds x and y also in its Frenet cells."""
+    exact = ufl.as_vector([scene.linear(cut), scene.position(cut)[1]])
+    scene.assert_reproduced(with_boundary_data(cut, 1, exact, lambda gradient: gradient), exact, "linear vector")
+
+
 def check_turn(scene, cut):
     """Materials of any stiffness follow a boundary that turns."""
-    V, dx = sdg.functionspace(cut, 2, shape=(2,)), ufl.dx(cut.mesh)
-    u, v, (x, y) = ufl.TrialFunction(V), ufl.TestFunction(V), scene.position(cut)
-    mu, turn = cut.piecewise(*10 ** scene.rng.uniform(0, 4, len(scene.beta))), ufl.as_vector([-y, x])
-    walls = sdg.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(cut.mesh.topology))
-    a, L = mu * ufl.inner(ufl.sym(ufl.grad(u)), ufl.grad(v)) * dx, fem.Constant(cut.mesh, 0.0) * v[0] * dx
-    scene.assert_reproduced(sdg.LinearProblem(a, L, bcs=[sdg.dirichletbc(turn, walls, V)]).solve(), turn, "turn")
+    mu, (x, y) = cut.piecewise(*10 ** scene.rng.uniform(0, 4, len(scene.beta))), scene.position(cut)
+    turn = ufl.as_vector([-y, x])
+    scene.assert_reproduced(with_boundary_data(cut, 2, turn, lambda gradient: mu * ufl.sym(gradient)), turn, "turn")
 
 
 def check_scene(seed):
@@ -198,6 +209,7 @@ def check_scene(seed):
     areas = check_measures(scene, cut)
     coarse, problem = conductance(cut, scene.beta, 3)
     assert is_positive_definite(problem.A)
+    check_linear(scene, cut)
     fine = conductance(scene.cut(scene.n + 5), scene.beta, 3)[0]
     assert abs(coarse / fine - 1) < 3e-3, f"conductance: {coarse} and {fine}"
 

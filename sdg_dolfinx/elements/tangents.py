@@ -27,6 +27,9 @@ _KEEPS_ETA = 0.01
 _KEEPS_BOTH = 0.1
 """Likewise, for a coat at degree 1."""
 
+_EVEN = 0.85
+"""The share of its box that such a coat fills. A cusp or a neck fills less."""
+
 
 def off_tangent(
     curves: CurveSet, curve: IntArray, first: FloatArray, last: FloatArray, degree: int
@@ -86,7 +89,8 @@ class Tangents(NamedTuple):
         if degree > 1:
             slots[bent, 1] = np.where(bend > _KEEPS_ETA * depth, (degree + 1) * (2 + powers.argmax(axis=1)), 1)
         else:
-            rows = np.flatnonzero(is_curved[bent] & (bend > _KEEPS_BOTH * depth))
+            is_even = split.area[bent] > _EVEN * depth * middle.speed * (last - first)
+            rows = np.flatnonzero(is_curved[bent] & (bend > _KEEPS_BOTH * depth) & is_even)
             cannot_turn[bent[rows]] = split.are_coats(bent[rows], middle.point[:, rows], middle.normal[:, rows])
         return cls(frames.centre, gradients, slots, is_curved & ~cannot_turn, cannot_turn)
 

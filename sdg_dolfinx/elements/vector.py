@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import FloatArray, gauss
-from ..geometry.cut_cells import FrenetPoints, Strips
+from ..arrays import BoolArray, FloatArray, IntArray, gauss
+from ..geometry.cut_cells import CutCells, FrenetPoints, Strips
 from ..geometry.points import Points
 from ..products import Product, add_integrals
 from .sided import SidedFrenetElement
@@ -16,7 +16,23 @@ from .tangents import Table, Tangents
 
 
 class VectorFrenetElement(SidedFrenetElement):
-    """For sides that are not joined."""
+    """Its arguments are those of its base class. But `joins` only has a lost side take the other one's functions.
+
+    Edge terms cannot join a side that has none, and the arc would be a tiny crack.
+    """
+
+    def __init__(
+        self, cut: CutCells, degree: int, rule: tuple[int, int], is_filled: BoolArray, joins: bool, has_contacts: bool
+    ) -> None:
+        super().__init__(cut, degree, rule, is_filled, False, has_contacts)
+        self._borrows = self._is_lost & ~self._is_lost[:, ::-1] & (joins & is_filled.all(axis=1, keepdims=True))
+        self.coefficients[self._borrows] = self.coefficients[:, ::-1][self._borrows]
+
+    def has_sides(self) -> BoolArray:
+        return super().has_sides() | self._borrows
+
+    def own_blocks(self) -> IntArray:
+        return np.where(self._borrows, self._offsets[::-1], super().own_blocks())
 
     @cached_property
     def _tangents(self) -> Tangents:

@@ -114,8 +114,8 @@ class FunctionSpace(RuntimeSpace):
     def _choose_element(self, beta: FloatArray | None) -> CutElement:
         cut, sides, rule = self._layout.cut, self._layout.side_materials, self._rule[1:]
         if self._is_sided:
-            kind, joins = VectorFrenetElement if self.value_shape else SidedFrenetElement, self._shares_traces
-            return kind(cut, self.degree, rule, self._is_filled[sides], joins, self._has_contacts)
+            kind = VectorFrenetElement if self.value_shape else SidedFrenetElement
+            return kind(cut, self.degree, rule, self._is_filled[sides], self._is_continuous, self._has_contacts)
         if beta is None:
             return ContinuousFrenetElement(cut, self.degree, rule)
         if self.method == "ppife":
