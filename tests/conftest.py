@@ -24,7 +24,9 @@ FIRST_HALF = {
     "random_forms",
     "random_problems",
     "reference",
+    "rotations",
     "solvers",
+    "specks",
     "systems",
 }
 """Files that take about as long on one rank as all the others."""

@@ -191,9 +191,13 @@ def with_boundary_data(cut, degree, exact, flux):
 
 
 def check_linear(scene, cut):
-    """On the cut as it is: a vector space holds x and y also in its Frenet cells."""
+    """On the cut as it is: a vector space holds x and y also in its Frenet cells, and from degree 2 on in coats."""
     exact = ufl.as_vector([scene.linear(cut), scene.position(cut)[1]])
-    scene.assert_reproduced(with_boundary_data(cut, 1, exact, lambda gradient: gradient), exact, "linear vector")
+    uh = with_boundary_data(cut, 1, exact, lambda gradient: gradient)
+    has_coats = cut._layout.has_pieces and uh.function_space._pieces.tangents.cannot_turn.any()
+    if MPI.COMM_WORLD.allreduce(bool(has_coats)):
+        uh = with_boundary_data(cut, 3, exact, lambda gradient: gradient)
+    scene.assert_reproduced(uh, exact, "linear vector")
 
 
 def check_turn(scene, cut):

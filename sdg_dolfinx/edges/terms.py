@@ -42,6 +42,9 @@ from .symbolic import (
 SHOWN = "sdg_shown"
 """The key in the metadata of terms that `edge_terms` has handed out."""
 
+_SMALL_PART = 0.01
+"""Of its neighbour's reach."""
+
 
 def is_one_material(V: FunctionSpace) -> Expr:
     """1 on the seams that have the same material on both sides, functions there, and no hairline between."""
@@ -71,6 +74,18 @@ def seam_penalty(V: FunctionSpace, stiffness: Expr, twin: FunctionSpace | None =
     """p. Between two spaces with the same functions, ω² is the product of their weights."""
     r, w, other = reach(V), seam_weight(V), seam_weight(twin or V)
     return ufl.avg((other if w is r else other * w / r) * stiffness) / (ufl.avg(w) * ufl.avg(other))
+
+
+def _kink_penalty(function: Expr, test: Expr, stiffness: Expr) -> Expr:
+    """Ties the gradient of a small part to its neighbour's.
+
+    The jumps alone barely keep it from turning, so any stress would buckle it; and they can strain it without bound.
+    """
+    V = function.ufl_function_space()
+    least, most = (extreme(reach(V)("+"), reach(V)("-")) for extreme in (ufl.min_value, ufl.max_value))
+    length = ufl.conditional(ufl.lt(least, _SMALL_PART * most), V.degree**2 * ufl.sqrt(least * most), 0)
+    weight = length * ufl.avg(reach(V) * stiffness) / ufl.avg(reach(V))
+    return only_where(is_one_material(V), weight * ufl.inner(ufl.jump(ufl.grad(function)), ufl.jump(ufl.grad(test))))
 
 
 def _space_with_seams(form: ufl.Form, unknowns: Sequence[Expr]) -> FunctionSpace | None:
@@ -104,6 +119,11 @@ def seam_terms(form: ufl.Form, unknowns: Sequence[Expr] = ()) -> ufl.Form:
                 penalty = seam_penalty(W, stiffness, general_space(test)) + upwind
                 yield only_where(is_joined(W), penalty * ufl.inner(ufl.jump(function), ufl.jump(test)))
 
+    def on_small_parts() -> Iterator[Expr]:
+        for function, _, stiffness, _, _ in variations:
+            if function.ufl_shape and not isinstance(stiffness, C.Zero | None):
+                yield _kink_penalty(function, test, stiffness)
+
     def on_traces() -> Iterator[tuple[Expr, FunctionSpace]]:
         """A trace has no weight, which leaves the terms of a wall."""
         for function, factors in fluxes:
@@ -117,7 +137,8 @@ def seam_terms(form: ufl.Form, unknowns: Sequence[Expr] = ()) -> ufl.Form:
                 yield penalty("+") * ufl.inner(ufl.jump(function), ufl.jump(test)), W
 
     arcs = measure_of_domain(InterfaceDomain(V._layout, arcs_only=True), edge_metadata(V))
-    terms = [(sum(on_seams(lambda _: True)), V.cut.dS(metadata=edge_metadata(V))), (sum(on_seams(has_arc_seams)), arcs)]
+    everywhere = sum(on_seams(lambda _: True)) + sum(on_small_parts())
+    terms = [(everywhere, V.cut.dS(metadata=edge_metadata(V))), (sum(on_seams(has_arc_seams)), arcs)]
     domains: dict[object, TraceDomain] = {}
     functions = [test, *(each.function for each in variations)]
     is_periodic = any(W is not None and W._periodicity for W in map(general_space, functions))

@@ -133,7 +133,7 @@ def _boxes_of_sides(cut: CutCells) -> tuple[Boxes, BoolArray]:
     low, high = np.full((len(cut), 2), np.inf), np.full((len(cut), 2), -np.inf)
     np.minimum.at(low, (strips.cell, strips.side), strips.start)
     np.maximum.at(high, (strips.cell, strips.side), strips.end)
-    share = np.maximum(high - low, 0) / np.diff(cut.interval, axis=0).T * depth / cut.diameter[:, None]
+    share = cut.widths() / np.diff(cut.interval, axis=0).T * depth / cut.diameter[:, None]
     is_lost = (share < _TINY_CORNER) | cut.lost_depths()
     depth, interval = depth * np.array([-1, 1]), np.array([low, high])
     boxes = Boxes(*(np.where(is_lost, values[..., ::-1], values) for values in (depth, interval)))

@@ -8,6 +8,9 @@ from .continuous import ContinuousFrenetElement
 from .gram import gram_root, solve_scaled
 from .pieces import by_total_degree, partition_of_unity
 
+_DISTINCT = 1e-5
+"""The least difference at which a product adds a function."""
+
 
 class SidedFrenetElement(ContinuousFrenetElement):
     """Each side that stands by itself has the polynomials of total degree m in (η, ξ), with a basis like a piece's.
@@ -25,7 +28,7 @@ class SidedFrenetElement(ContinuousFrenetElement):
         self, cut: CutCells, degree: int, rule: tuple[int, int], is_filled: BoolArray, joins: bool, has_contacts: bool
     ) -> None:
         self._is_filled, self._is_joined = is_filled, joins & is_filled.all(axis=1)
-        self._kept = by_total_degree(degree)
+        self._kept, self._widths = by_total_degree(degree), cut.widths()
         self._offsets = np.array([0, len(self._kept) if has_contacts and not joins else 0])
         super().__init__(
             cut, degree, rule, 0 if joins and has_contacts else self._offsets[1] + len(self._kept), is_filled
@@ -40,7 +43,7 @@ class SidedFrenetElement(ContinuousFrenetElement):
     def has_functions(self) -> BoolArray:
         first, slots = self.own_blocks()[..., None], np.arange(self.coefficients.shape[2])
         in_block = (first >= 0) & (slots >= first) & (slots < first + len(self._kept))
-        return self._is_joined[:, None] | in_block.any(axis=1)
+        return self._is_joined[:, None] | (in_block & self.coefficients.any(axis=3)).any(axis=1)
 
     def units(self) -> FloatArray:
         # A function that varies across a sliver has a unit energy, and so tiny values.
@@ -56,9 +59,19 @@ class SidedFrenetElement(ContinuousFrenetElement):
             super()._fill(basis, cells, root, integrals)
             basis[~is_joined] = 0
         cell, side = np.nonzero(self._is_filled[cells] & ~self._is_lost[cells] & ~is_joined[:, None])
-        rows, kept = root[cell, side][:, self._kept[1:] - 1], self._kept
+        is_used, kept = self._distinct_products(cells)[cell, side, :, None], self._kept
+        rows = root[cell, side][:, kept[1:] - 1] * is_used
         # The products have a mean square of about one on their side, which keeps a sliver's functions small.
-        inverse_root = np.linalg.inv(gram_root(rows @ rows.swapaxes(1, 2) + np.eye(len(kept) - 1)))
+        inverse_root = np.linalg.inv(gram_root(rows @ rows.swapaxes(1, 2) + np.eye(len(kept) - 1))) * is_used
         means = integrals[cell, side][:, kept[1:], None] / integrals[cell, side, :1, None]
         slots = self._offsets[side, None, None] + np.arange(len(kept))[:, None]
         basis[cell[:, None, None], side[:, None, None], slots, kept] = partition_of_unity(inverse_root, means)
+
+    def _distinct_products(self, cells: slice) -> BoolArray:
+        """Which of all but the constant each side needs, shape (cells, 2, products).
+
+        A curve that passes close to two vertices leaves two specks. Each further pair of powers of ξ differs from the
+        lower ones there by another factor of their width, and would soon make the matrix singular.
+        """
+        share = self._widths[cells] / np.diff(self._boxes.interval[:, cells], axis=0)[0]
+        return share[..., None] ** (self._kept[1:] % (self._degree + 1) // 2) > _DISTINCT

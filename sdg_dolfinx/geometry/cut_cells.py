@@ -178,6 +178,11 @@ class CutCells:
         np.maximum.at(depth, (self.strips.cell, self.strips.side), self._strip_depth)
         return depth
 
+    def widths(self) -> FloatArray:
+        """The ξ that each side covers, shape (cells, 2). Where it is two specks, that is far less than their range."""
+        strips = self.strips
+        return np.bincount(2 * strips.cell + strips.side, strips.end - strips.start, 2 * len(self)).reshape(-1, 2)
+
     def spans(self) -> FloatArray:
         """How much of each cell's range of ξ its arcs take."""
         return (

@@ -16,7 +16,7 @@ from ..tagging.layout import Layout
 from ..tagging.periodic import Periodicity
 from ..tagging.seams import NONE
 from .batches import CELL, EXTERIOR_FACET, INTERFACE, INTERFACE_SEAM, INTERIOR_FACET, batches
-from .locating import checked_points, locate
+from .locating import checked_points, locate, locate_firmly
 from .pieces import ONE_OF_TWO
 from .rules import Batch, Rule
 
@@ -141,11 +141,12 @@ class PointDomain(_Domain):
     def __init__(self, layout: Layout, points: ArrayLike) -> None:
         super().__init__(layout)
         self.x = checked_points(layout, points)
-        self._found = locate(layout, self.x)
+        # A point outside the mesh is refused here.
+        locate(layout, self.x)
 
     def entities(self, materials: BoolArray | None) -> IntArray:
         """This rank's (cell, point). On the wall of a void, the cell is one with these materials. Collective."""
-        return np.stack(self._found if materials is None else locate(self._layout, self.x, materials), axis=1)
+        return np.stack(locate_firmly(self._layout, self.x, materials), axis=1)
 
 
 class TraceDomain(_Domain):

@@ -76,8 +76,9 @@ class Gauge:
             self.is_symmetric = difference <= 1e-13 * size
 
         rows = diagonal / units
-        # The diagonal of a saddle point or of strong convection understates its row.
-        if not self.has_full_diagonal or on_any_rank(self._comm, np.abs(scaled).max(initial=0) > 10):
+        # The diagonal understates its row in a saddle point, in strong convection, and on a speck of a cell.
+        has_specks = diagonal.min(initial=np.inf) < 1e-11 * diagonal.max(initial=0)
+        if not self.has_full_diagonal or on_any_rank(self._comm, has_specks or np.abs(scaled).max(initial=0) > 10):
             for seed in range(3):
                 rows = np.maximum(rows, np.abs(product(matrix, probe(matrix, seed) / units)))
         self._weights = 1 / _nonzero(rows)

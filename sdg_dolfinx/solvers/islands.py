@@ -129,7 +129,8 @@ def _bodies(V: FunctionSpace, joins: IntArray) -> tuple[IntArray, int]:
     index_map, comm, nodal = V.dofmap.index_map, V.mesh.comm, V.dofmap.list[V._is_nodal]
     is_joined = V._element.is_joined()
     joined = V._cut_dofs[is_joined]
-    tables = joins.T, nodal[:, : V._layout.cells.type.size], joined, *(table for table, _ in V._own_blocks(~is_joined))
+    blocks = (np.where(table < 0, table[:, :1], table) for table, _ in V._own_blocks(~is_joined))
+    tables = joins.T, nodal[:, : V._layout.cells.type.size], joined, *blocks
     body = linked_by_rows(index_map.size_local + index_map.num_ghosts, *tables)
     body[nodal] = body[nodal[:, :1]]
     is_used = np.bincount(body) > 0
