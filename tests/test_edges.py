@@ -89,7 +89,9 @@ def test_the_vector_is_plain_data():
 @pytest.mark.parametrize("degree", [1, 3])
 @pytest.mark.parametrize("offset", [0.03, 1e-9, 0])
 @pytest.mark.long_in_parallel
-def test_matrices_are_symmetric_and_positive_definite(offset, degree):
+def test_matrices_are_symmetric_and_positive_definite(offset, degree, monkeypatch):
+    # The slivers at the boundary are to keep their Frenet elements.
+    monkeypatch.setattr("sdg_dolfinx.spaces.factory.resolve_necks", lambda *_: None)
     cut = sdg.CutMesh(square(6), sdg.Circle((2 / 3, 0), 1 + offset))
     for shape, beta in (((), cut.piecewise(1e6, 1)), ((), cut.piecewise(1, 1e6)), ((2,), cut.piecewise(1, 1e3))):
         V = sdg.functionspace(cut, degree, shape=shape)

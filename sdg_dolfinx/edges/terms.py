@@ -83,7 +83,9 @@ def _kink_penalty(function: Expr, test: Expr, stiffness: Expr) -> Expr:
     """
     V = function.ufl_function_space()
     least, most = (extreme(reach(V)("+"), reach(V)("-")) for extreme in (ufl.min_value, ufl.max_value))
-    length = ufl.conditional(ufl.lt(least, _SMALL_PART * most), V.degree**2 * ufl.sqrt(least * most), 0)
+    # More on a hairline would multiply round-off too much.
+    length = V.degree**2 * ufl.min_value(ufl.sqrt(least * most), 1000 * least)
+    length = ufl.conditional(ufl.lt(least, _SMALL_PART * most), length, 0)
     weight = length * ufl.avg(reach(V) * stiffness) / ufl.avg(reach(V))
     return only_where(is_one_material(V), weight * ufl.inner(ufl.jump(ufl.grad(function)), ufl.jump(ufl.grad(test))))
 

@@ -14,9 +14,6 @@ from .gram import CHUNK_ENTRIES, gram_root, project_on_partition, side_integrals
 from .tangents import Table
 from .tensor import legendre
 
-_TINY_CORNER = 1e-20
-"""A side with this share of its cell's area is too small for round-off to place its quadrature points."""
-
 
 class ContinuousFrenetElement(CutElement):
     """The m + 1 polynomials of ξ, and on each side the m (m + 1) / 2 that vanish on the curve.
@@ -31,11 +28,14 @@ class ContinuousFrenetElement(CutElement):
         is_filled: For one that has no functions on some sides; shape (cells, 2).
     """
 
+    _tiny: FloatArray | float = 1e-20
+    """A side with this share of its cell's area is too small for round-off to place its quadrature points."""
+
     def __init__(
         self, cut: CutCells, degree: int, rule: tuple[int, int], dofs: int = 0, is_filled: BoolArray | None = None
     ) -> None:
         self._cut, self._degree, products = cut, degree, (degree + 1) ** 2
-        self._boxes, self._is_lost = _boxes_of_sides(cut)
+        self._boxes, self._is_lost = _boxes_of_sides(cut, self._tiny)
         self._middles = np.bincount(cut.crossings.cell, cut.crossings.t) / np.bincount(cut.crossings.cell)
         self._is_whole, dofs = self._is_lost.any(axis=1), dofs or products
         self.coefficients = np.zeros((len(cut), 2, dofs, products))
@@ -124,7 +124,7 @@ def _total_degrees(degree: int) -> IntArray:
     return np.add.outer(np.arange(degree + 1), np.arange(degree + 1))
 
 
-def _boxes_of_sides(cut: CutCells) -> tuple[Boxes, BoolArray]:
+def _boxes_of_sides(cut: CutCells, tiny: FloatArray | float) -> tuple[Boxes, BoolArray]:
     """A box for each side, so that a sliver's polynomials lose no digits; and the sides that are lost in round-off.
 
     Such a side shares the other's box. Its cell is as good as whole, and has the basis of Q_m.
@@ -134,7 +134,7 @@ def _boxes_of_sides(cut: CutCells) -> tuple[Boxes, BoolArray]:
     np.minimum.at(low, (strips.cell, strips.side), strips.start)
     np.maximum.at(high, (strips.cell, strips.side), strips.end)
     share = cut.widths() / np.diff(cut.interval, axis=0).T * depth / cut.diameter[:, None]
-    is_lost = (share < _TINY_CORNER) | cut.lost_depths()
+    is_lost = (share < tiny) | cut.lost_depths()
     depth, interval = depth * np.array([-1, 1]), np.array([low, high])
     boxes = Boxes(*(np.where(is_lost, values[..., ::-1], values) for values in (depth, interval)))
     return boxes, is_lost

@@ -14,6 +14,9 @@ from ..products import Product, add_integrals
 from .sided import SidedFrenetElement
 from .tangents import Table, Tangents
 
+_BORROWS = 1e-15
+"""Of its cell's area. A smaller side between two materials would be strained by their mismatch."""
+
 
 class VectorFrenetElement(SidedFrenetElement):
     """Its arguments are those of its base class. But `joins` only has a lost side take the other one's functions.
@@ -24,8 +27,10 @@ class VectorFrenetElement(SidedFrenetElement):
     def __init__(
         self, cut: CutCells, degree: int, rule: tuple[int, int], is_filled: BoolArray, joins: bool, has_contacts: bool
     ) -> None:
+        is_bonded = joins & is_filled.all(axis=1, keepdims=True)
+        self._tiny = np.where(is_bonded, _BORROWS, self._tiny)
         super().__init__(cut, degree, rule, is_filled, False, has_contacts)
-        self._borrows = self._is_lost & ~self._is_lost[:, ::-1] & (joins & is_filled.all(axis=1, keepdims=True))
+        self._borrows = self._is_lost & ~self._is_lost[:, ::-1] & is_bonded
         self.coefficients[self._borrows] = self.coefficients[:, ::-1][self._borrows]
 
     def has_sides(self) -> BoolArray:
