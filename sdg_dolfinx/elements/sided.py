@@ -1,4 +1,4 @@
-"""The general space's Frenet element where a side is a void, or where the sides are not joined."""
+"""The general space's Frenet element where a side is a void, or where the basis does not join the sides."""
 
 import numpy as np
 

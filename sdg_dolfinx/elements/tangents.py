@@ -113,11 +113,8 @@ class LinearTable(NamedTuple):
     is_curved: BoolArray
 
     def combinations(self, coefficients: FloatArray, which: IntArray, direction: Direction) -> FloatArray:
-        rows, curved, linear = (
-            np.arange(len(which)),
-            coefficients[which],
-            np.zeros((len(which), coefficients.shape[1], 4)),
-        )
+        rows, curved = np.arange(len(which)), coefficients[which]
+        linear = np.zeros((*curved.shape[:2], 4))
         at = rows[self.is_curved, None]
         linear[at, :, _LINEAR] = curved[at, :, self.slots[self.is_curved]]
         curved[at, :, self.slots[self.is_curved]] = 0
