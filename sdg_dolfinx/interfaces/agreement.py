@@ -10,7 +10,7 @@ from ..diagnostics import warn
 from ..geometry.images import Image
 from ..geometry.shapes import Shape
 from ..mesh_cells import MeshCells
-from ..parallel import is_agreed
+from ..parallel import is_agreed, on_any_rank
 from .level_set import Sampler
 
 _REMEDY = "differs between ranks. Pass the same one on each; if it is random, seed the generator."
@@ -24,12 +24,12 @@ def check_agreement(shapes: Sequence[object], samplers: Sequence[Sampler], mesh:
     if not is_agreed(comm, [len(shapes), *(each for shape in shapes for each in _numbers(shape, mesh.box))]):
         raise ValueError(f"The interface {_REMEDY}")
     x, values = np.hstack(comm.allgather(mesh.centres[:, : mesh.num_owned : 1 + mesh.num_owned // 5])), []
-    for sampler in (sampler for sampler in samplers if sampler.is_formula):
-        # An error is reported where the level set is sampled.
-        with suppress(Exception), np.errstate(all="ignore"):
-            values.append(np.nan_to_num(sampler.anywhere(x), posinf=0, neginf=0))
+    formulas = [sampler for sampler in samplers if sampler.is_formula]
+    # An error is reported where the level set is sampled.
+    with suppress(Exception), np.errstate(all="ignore"):
+        values = [np.nan_to_num(sampler.anywhere(x), posinf=0, neginf=0) for sampler in formulas]
     # A callable may know only its own rank's cells, so this is no error.
-    if not is_agreed(comm, values):
+    if not on_any_rank(comm, len(values) < len(formulas)) and not is_agreed(comm, values):
         warn(f"The level set {_REMEDY}")
 
 
