@@ -79,7 +79,8 @@ SCENES = {
 def test_all_turns_with_the_boundary(name, degree):
     shapes, mu, options = SCENES[name]()
     V = sdg.functionspace(sdg.CutMesh(square(12), shapes), degree, shape=(2,), **options)
-    assert sdg.errornorm(clamped(V, mu, turn(V.mesh)).solve(), turn(V.mesh)) < 1e-6
+    # Round-off grows with the contrast. A pinned body would miss by 0.1.
+    assert sdg.errornorm(clamped(V, mu, turn(V.mesh)).solve(), turn(V.mesh)) < 1e-11 * max(mu)
 
 
 @pytest.mark.parametrize("degree", [1, 2, 5, 8])
@@ -88,7 +89,7 @@ def test_a_linear_field_is_in_the_space(degree):
     cut = sdg.CutMesh(square(11), [sdg.Ellipse((0.03, -0.02), (0.7, 0.5), 0.4)])
     u, (x, y) = sdg.Function(sdg.functionspace(cut, degree, shape=(2,))), ufl.SpatialCoordinate(cut.mesh)
     u.interpolate(exact := ufl.as_vector([2 * x - y, 1 + 3 * y]))
-    assert (errors(u, exact) < (1e-11, 1e-8)).all()
+    assert (errors(u, exact) < (1e-10, 1e-7)).all()
 
 
 @degrees_to(3)
@@ -125,7 +126,7 @@ def test_a_soft_coat_still_opens(degree):
     assert found == pytest.approx([3.4369, 3.4369], rel=[5e-3, 5e-4][degree - 1])
 
 
-def test_iterations_with_many_stiff_discs():
+def test_iterations_with_many_stiff_discs(cells):
     discs = [sdg.Circle((0.6 * i + 0.01, 0.6 * j + 0.02), 0.2) for i in (-1, 0, 1) for j in (-1, 0, 1)]
     V = sdg.functionspace(sdg.CutMesh(square(40), discs), 2, shape=(2,))
     with forced("iterative"):

@@ -89,7 +89,10 @@ def vector_prolongation(
     local = sparse.csr_array(sparse.kron(scalar.local, sparse.identity(2), format="csr"))
     # At degree 1 a constrained vertex has no other row than its own, which is apart from the rest of the matrix.
     if V.degree > 1:
-        local.data[np.repeat(fixed[: local.shape[0]], np.diff(local.indptr))] = 0
+        is_fixed = np.repeat(fixed[: local.shape[0]], np.diff(local.indptr))
+        # The tip of a clamped triangle may reach no free node. It keeps its own, or its column would be empty.
+        reaches = np.bincount(local.indices, ~is_fixed * np.abs(local.data), local.shape[1]) > 0
+        local.data[is_fixed & (reaches[local.indices] | (local.data < 0.99))] = 0
     local.eliminate_zeros()
     prolongation = Interpolation(local, (2 * scalar.ghosts[:, None] + np.arange(2)).ravel()).distributed(comm)
     prolongation.setBlockSizes(2, 2)
