@@ -89,6 +89,11 @@ class Outline(NamedTuple):
         return cls(curves, [part for part in parts if not isinstance(part, Curve)], is_bounded, grain)
 
     @property
+    def points(self) -> list[FloatArray]:
+        """The vertices of its paths and the breaks of its curves, each of shape (2, ·)."""
+        return [*self.paths, *(curve.coefficients[0] for curve in self.curves)]
+
+    @property
     def sides(self) -> FloatArray:
         """Of all paths, shape (2, 2, sides): coordinate, end, side."""
         return np.concatenate([NO_SIDES, *(np.stack([p[:, :-1], p[:, 1:]], axis=1) for p in self.paths)], axis=2)

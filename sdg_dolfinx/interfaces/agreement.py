@@ -38,6 +38,4 @@ def _numbers(shape: object, box: FloatArray) -> list[FloatArray]:
         return [shape._sides - box[0, :, None, None], shape._materials]
     if not isinstance(shape, Shape):
         return []
-    outline = shape._outline(box)
-    points = *outline.paths, *(curve.coefficients[0] for curve in outline.curves)
-    return [each - box[0, :, None] for each in points]
+    return [each - box[0, :, None] for each in shape._outline(box).points]

@@ -92,7 +92,7 @@ def _overlaid(
         extended(shape._outline(mesh.box), mesh, 0.01) if isinstance(shape, Shape) else _traced(samplers[k], mesh, True)
         for k, shape in enumerate(shapes)
     ]
-    points = [p for o in outlines for p in (*o.paths, *(curve.coefficients[0] for curve in o.curves))]
+    points = [p for outline in outlines for p in outline.points]
     precision = Precision.of(mesh.box, *points)
     is_surveyed = len(outlines) > 1 and not all(outline.is_bounded for outline in outlines) and not mesh.fills_box
     witnesses = _witnesses(shapes, outlines, samplers, alone) if is_surveyed else {}
@@ -188,7 +188,7 @@ def stray_points(
 
 
 def _points(outline: Outline) -> FloatArray:
-    return np.hstack([*outline.paths, *(curve.coefficients[0] for curve in outline.curves)])
+    return np.hstack(outline.points)
 
 
 def _homeward(x: FloatArray, periods: FloatArray, box: FloatArray) -> FloatArray:

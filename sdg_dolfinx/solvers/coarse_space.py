@@ -152,8 +152,8 @@ def _from_vertices(
     layout, dofs, vertex_map = V._layout, V.dofmap.list, V.mesh.topology.index_map(0)
     hats = layout.cells.type.hat_values(*V._lagrange.nodes)
     hats[hats < 1e-14] = 0
-    is_joined = V._is_bonded()
-    cut = np.flatnonzero(is_joined[: 0 if V._element.is_nodal else layout.cut_map.size_local])
+    is_bonded = V._is_bonded()
+    cut = np.flatnonzero(is_bonded[: 0 if V._element.is_nodal else layout.cut_map.size_local])
     # Any cell of a node will do. If its regular cells are all on other ranks, an interface cell here touches it.
     cell_of, local_of = np.zeros(len(fixed) + 1, dtype=np.int32), np.zeros(len(fixed) + 1, dtype=np.int8)
     cell_of[V._beside_cut], local_of[V._beside_cut] = layout.interface_cells[:, None], np.arange(len(hats))
@@ -162,8 +162,8 @@ def _from_vertices(
 
     free = ~marked(vertex_map, vertices[cell_of[held]][hats[local_of[held]] > 1 - 1e-12])
     if V._has_blocks:
-        free &= marked(vertex_map, vertices[V._is_nodal], vertices[layout.cut.cells[is_joined]])
-    blocks = V._own_blocks(~is_joined)
+        free &= marked(vertex_map, vertices[V._is_nodal], vertices[layout.cut.cells[is_bonded]])
+    blocks = V._own_blocks(~is_bonded)
     owned, added = int(free[: vertex_map.size_local].sum()), sum(len(table) * f.shape[1] for table, f in blocks)
     column = np.where(free, np.cumsum(free, dtype=np.int32) - 1, -1)
     numbers = from_owners(vertex_map, column + np.int64(first_index(layout.comm, owned + added)))
