@@ -197,3 +197,35 @@ def test_a_form_for_the_preconditioner(path):
     V = space(12)
     base, (u, v, _) = sdg.InterfaceProblem(V, 1), arguments(V)
     assert_close(sdg.LinearProblem(base.a, base.L, bcs=base.bcs, P=base.a + 30 * u * v * dx).solve(), base.solve())
+
+
+@pytest.mark.parametrize("path", ["condensed"], indirect=True)
+def test_a_term_that_was_zero_finds_room(path):
+    V = space(12, beta=None)
+    (u, v, _), c = arguments(V), fem.Constant(V.mesh, 0.0)
+    problem, whole = (
+        sdg.InterfaceProblem(V, 1, beta=(1, 10)),
+        sdg.InterfaceProblem(V, 1, beta=(1, 10), petsc_options=LU),
+    )
+    for each in (problem, whole):
+        # On the curve it couples the two sides' own functions, which nothing else does.
+        each.a += c * u("+").dx(0) * v("-").dx(1) * V.cut.dgamma
+    for c.value in (0, 1e-3, 0, 2e-3):
+        assert_close(problem.solve(), whole.solve(), 1e-10)
+
+
+@pytest.mark.parametrize("path", ["condensed"], indirect=True)
+def test_a_factorised_system_may_be_iterated_on(path):
+    problem = sdg.InterfaceProblem(space(12, beta=None), 1, beta=(1, 10))
+    expected = problem.solve().copy()
+    for method in ("cg", "preonly", "gmres"):
+        problem.solver.setType(method)
+        assert_close(problem.solve(), expected)
+
+
+@pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("mumps"), reason="needs MUMPS")
+@pytest.mark.parametrize("path", ["whole", "condensed"], indirect=True)
+def test_the_factors_can_be_asked_after_a_solve(path):
+    problem = sdg.InterfaceProblem(space(12), 1)
+    problem.solve()
+    assert problem.solver.getPC().getFactorMatrix().getMumpsInfog(29) > problem.b.getSize()

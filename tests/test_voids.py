@@ -183,6 +183,17 @@ def test_an_island_is_reported(path):
     assert sdg.errornorm(held.solve(), 2) < 1e-7
 
 
+@pytest.mark.parametrize("path", ["partial, then factorised"], indirect=True)
+def test_an_island_stays_held_when_the_solver_changes(path):
+    cut = sdg.CutMesh(square(24), [sdg.Circle((0, 0), 0.6), sdg.Circle((0.05, 0), 0.4)])
+    V, x = sdg.functionspace(cut, 2, materials=(False, True, True)), ufl.SpatialCoordinate(cut.mesh)
+    problem = sdg.InterfaceProblem(V, x[1], beta=1)
+    with pytest.warns(sdg.AccuracyWarning, match="island"):
+        first = problem.solve().copy()
+    assert sdg.errornorm(problem.solve(), first, "H1-semi") < 1e-7
+    assert problem.solver.getType() == "preonly"
+
+
 def test_a_loose_grain_expands_freely():
     cut = sdg.CutMesh(square(12), [sdg.Circle((0, 0), 0.8), DIAMOND])
     V = sdg.functionspace(cut, 1, shape=(2,), materials=(False, True, True))

@@ -66,6 +66,7 @@ class CondensedSystem:
         self._kept_owned = np.flatnonzero(self.kept[: self._index_map.size_local])
         self.size = self._layout.comm.allreduce(len(self._kept_owned))
         self._work = la.vector(self._index_map, dtype=np.float64)
+        self._is_lean = False
 
     def _alike_cells(self) -> tuple[IntArray, IntArray]:
         """Cells that stand for all the others, and for each condensed cell the position of its model."""
@@ -83,15 +84,22 @@ class CondensedSystem:
         cell_with[key] = cells
         return cell_with[cell_with >= 0], (np.cumsum(cell_with >= 0, dtype=np.int32) - 1)[key]
 
-    def allocate(self, partial: bool) -> None:
-        """Create the matrix. A partial one may be a `PartialMatrix`, which only an iterative solver can use."""
-        V, comm = self._form.spaces[0], self._layout.comm
+    def allocate(self, partial: bool, lean: bool = False) -> None:
+        """Create the matrix.
+
+        Args:
+            partial: Whether it may be a `PartialMatrix`, which only an iterative solver can use.
+            lean: Whether it leaves out zeros, which spares a factorisation a fifth of its work on interface cells.
+                Other data could need their places, so it serves one assembly only.
+        """
+        V, comm, self._is_lean = self._form.spaces[0], self._layout.comm, lean
         with phase("sparsity"):
             patches = self._patches(np.flatnonzero(self._shareable() & partial))
             inserted = np.ones(len(self._cells), dtype=bool)
             inserted[patches.cells] = False
             self._inserted = np.flatnonzero(inserted)
             self.matrix = self.assembled = self._sparse_matrix(V.dofmap.list)
+            self.assembled.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, lean)
             if on_any_rank(comm, len(patches.cells)):
                 rows = (np.cumsum(self.kept, dtype=np.int32) - 1).take(patches.gather(self._rim_dofs))
                 context = PartialMatrix(self.assembled, patches, rows, self._model_of[patches.cells[:, 0]])
@@ -170,6 +178,8 @@ class CondensedSystem:
         Raises:
             SingularCellError: If some cell cannot be condensed.
         """
+        if self._is_lean and self.assembled.assembled:
+            self.allocate(partial=False)
         comm, matrix, fixed = self._layout.comm, self.assembled, self._fixed
         with phase("matrix"):
             with collectively(comm):
@@ -192,12 +202,21 @@ class CondensedSystem:
                 self.matrix.getPythonContext().set_models(schur)
                 self.matrix.assemble()
 
-    def complete_matrix(self) -> PETSc.Mat:
+    def complete(self) -> None:
         """Turn a partial matrix into an assembled one, for good."""
-        if self.matrix is not self.assembled:
-            self.allocate(partial=False)
-            self.assemble()
-        return self.matrix
+        self.allocate(partial=False)
+        self.assemble()
+
+    def store_half(self, is_enough: bool) -> None:
+        """Keep just the upper triangle of a lean matrix, or both again.
+
+        That frees two thirds of its memory before the factors take theirs. On several ranks it would take too long.
+        """
+        if self._is_lean and self.matrix.getType() == ("seqaij" if is_enough else "seqsbaij"):
+            if is_enough:
+                self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+            converted = self.matrix.convert("sbaij" if is_enough else "aij", PETSc.Mat())
+            self.matrix = self.assembled = managed(converted, self._layout.mesh)
 
     def _apply(self, operators: FloatArray, chunk: slice, vectors: FloatArray) -> FloatArray:
         """For some condensed cells, each one's operator times its row of `vectors`."""

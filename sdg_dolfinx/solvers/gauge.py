@@ -57,12 +57,13 @@ class Gauge:
         units: The size of the basis function of each of this rank's unknowns.
 
     Attributes:
+        matrix: It may be replaced by the same one in another storage.
         is_symmetric: Whether the matrix is, to round-off.
         has_full_diagonal: Whether no entry of that is zero.
     """
 
     def __init__(self, matrix: PETSc.Mat, units: FloatArray) -> None:
-        self._matrix, self._units, self._comm = matrix, units, matrix.comm.tompi4py()
+        self.matrix, self._units, self._comm = matrix, units, matrix.comm.tompi4py()
         # A user's matrix-free operator may offer nothing but its product.
         diagonal, self.is_symmetric = np.zeros(len(units)), False
         with suppress(PETSc.Error):
@@ -86,7 +87,7 @@ class Gauge:
 
     def _left_null_space(self) -> PETSc.NullSpace | None:
         """As the user has declared it, or the declared null space if that is the transpose's too."""
-        matrix = self._matrix
+        matrix = self.matrix
         if (declared := matrix.getTransposeNullSpace()).handle:
             return declared
         if (declared := matrix.getNullSpace()).handle:
@@ -106,7 +107,7 @@ class Gauge:
             self._unreachable.remove(b)
             size = before.norm()
             before.axpy(-1, b)
-            if check and not self._matrix.getTransposeNullSpace().handle and before.norm() > _MAX_IMBALANCE * size:
+            if check and not self.matrix.getTransposeNullSpace().handle and before.norm() > _MAX_IMBALANCE * size:
                 raise ConvergenceError(
                     f"The system has no solution: {before.norm() / size:.0%} of the right side lies in the null space "
                     "that is attached to the matrix. Balance the data."
@@ -119,7 +120,7 @@ class Gauge:
     def residual(self, b: PETSc.Vec, x: PETSc.Vec) -> PETSc.Vec:
         """b − A x, less what is out of reach."""
         residual = managed(b.duplicate())
-        self._matrix.mult(x, residual)
+        self.matrix.mult(x, residual)
         residual.aypx(-1, b)
         self.make_reachable(residual)
         return residual
@@ -146,7 +147,7 @@ class Gauge:
 
     def is_huge(self, solution: float, load: float) -> bool:
         """Whether a solution of this norm is more than a load of this norm should bring about."""
-        return solution > _MAX_GROWTH * self._matrix.getSize()[0] * load
+        return solution > _MAX_GROWTH * self.matrix.getSize()[0] * load
 
 
 def _nonzero(sizes: FloatArray) -> FloatArray:

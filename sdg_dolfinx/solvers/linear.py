@@ -13,7 +13,7 @@ from ..parallel import on_any_rank
 from ..progress import log_iterations, phase
 from .failures import check_converged, forget_factorisations, reporting_failure
 from .gauge import Gauge
-from .methods import FACTORISATIONS, MOST_SPARE_MEMORY, direct_defaults, is_iterative, name_fields
+from .methods import FACTORISATIONS, MOST_SPARE_MEMORY, direct_defaults, is_iterative, name_fields, reads_upper_triangle
 from .multilevel import Multilevel
 from .options import Options
 
@@ -29,7 +29,7 @@ class Operators(NamedTuple):
         approximation: What the preconditioner is built from.
         units: The size of the basis function of each of this rank's unknowns.
         multilevel: Makes the preconditioner of an immersed space, if the matrix belongs to one.
-        complete: Gives the matrix with all its entries, if it may be a `PartialMatrix`.
+        stored_for: Gives a private matrix as a method needs it: whether that is iterative, and reads one triangle.
         is_large: Whether that preconditioner pays.
     """
 
@@ -37,7 +37,7 @@ class Operators(NamedTuple):
     approximation: PETSc.Mat
     units: FloatArray
     multilevel: Callable[[], Multilevel] | None = None
-    complete: Callable[[], PETSc.Mat] | None = None
+    stored_for: Callable[[bool, bool], PETSc.Mat] | None = None
     is_large: bool = False
 
 
@@ -65,7 +65,7 @@ class LinearSolver:
         self._gauge: Gauge | None = None
         self._defaults: dict[str, Any] = {}
         self._prefers_direct: bool | None = None
-        self._has_users_pc = self._is_set_up = self._expects_null_pivots = False
+        self._has_users_pc = self._is_set_up = self._expects_null_pivots = self._has_cycles_test = False
         ksp.setOptionsPrefix(options.prefix)
         self._settings = self._read_settings()
 
@@ -128,12 +128,14 @@ class LinearSolver:
         return can_smooth and is_iterative(self._options, not self._prefers_direct)
 
     def _configure(self) -> None:
-        assert self._operators is not None
+        assert self._operators is not None and self._gauge is not None
         ksp, pc, operators, iterative = self.ksp, self.ksp.getPC(), self._operators, self._is_iterative()
-        if not iterative and operators.complete is not None and operators.matrix.getType() == "python":
-            self._operators = operators._replace(matrix=(whole := operators.complete()), approximation=whole)
-            forget_factorisations(ksp, [whole, whole])
-            self._gauge = Gauge(whole, operators.units)
+        if operators.stored_for is not None:
+            reads_half = not iterative and self._symmetric and reads_upper_triangle(self._options)
+            if (stored := operators.stored_for(iterative, reads_half)) != operators.matrix:
+                self._operators = operators._replace(matrix=stored, approximation=stored)
+                forget_factorisations(ksp, [stored, stored])
+                self._gauge.matrix = stored
 
         matrix, approximation = ksp.getOperators()
         defaults = direct_defaults(self._options, approximation, self._symmetric, is_exact=matrix == approximation)
@@ -142,7 +144,7 @@ class LinearSolver:
             defaults |= {"mat_mumps_icntl_24": 1, "mat_mumps_icntl_14": MOST_SPARE_MEMORY}
         if self._has_users_pc:
             defaults = {name: value for name, value in defaults.items() if name.startswith("ksp_")}
-        elif operators.multilevel is not None and self._gauge is not None and self._gauge.has_full_diagonal:
+        elif operators.multilevel is not None and self._gauge.has_full_diagonal:
             # MUMPS may scale by the diagonal, and need not search for pivots.
             defaults |= {"mat_mumps_icntl_6": 0, "mat_mumps_icntl_8": 1, "mat_mumps_icntl_12": 1}
             if ksp.comm.size > 1:
@@ -160,11 +162,9 @@ class LinearSolver:
                 "ksp_max_it": switches.PATIENCE if self._may_factorise(switches.FACTORISE_UP_TO) else 200,
                 "ksp_converged_use_initial_residual_norm": True,
             }
-        elif self._cycle is not None:
+            self._has_cycles_test = True
+        else:
             self._cycle = None
-            if ksp.getConvergenceTest() is None:
-                # Only a new test forgets to measure from the initial residual.
-                ksp.setConvergenceTest(None)
         if defaults != self._defaults:
             if not self._has_users_pc and self._options.get("pc_type") in (None, *FACTORISATIONS):
                 # A change of type is the one way to make a preconditioner read its options again.
@@ -178,6 +178,11 @@ class LinearSolver:
                 name_fields(ksp, matrix, self._options, self._fields)
                 self._fields = ()
             self._defaults, self._is_set_up = defaults, False
+        # Only a new test forgets to measure from the initial residual. Without a norm, it would be one that skips.
+        if self._has_cycles_test and not iterative and ksp.getNormType() != PETSc.KSP.NormType.NONE:
+            self._has_cycles_test = False
+            if ksp.getConvergenceTest() is None:
+                ksp.setConvergenceTest(None)
         self._settings = self._read_settings()
 
     def _may_factorise(self, up_to: float) -> bool:

@@ -39,7 +39,7 @@ _BLIND_METHODS = ("setType", "setTolerances", "setGMRESRestart", "setErrorIfNotC
 """Likewise, of the KSP."""
 
 _SOLVING_METHODS = ("solve", "solveTranspose", "matSolve", "matSolveTranspose", "setUp", "apply", "applyTranspose")
-_RECALLING_METHODS = ("getSolution", "getRhs", "buildSolution", "buildResidual")
+_RECALLING_METHODS = ("getSolution", "getRhs", "buildSolution", "buildResidual", "getFactorMatrix")
 
 
 def resolution(V: FunctionSpace) -> float:
@@ -149,7 +149,7 @@ class System:
             if self._condensed is not None:
                 self.public_matrix()
                 solver.prepare()
-        if kind == "ksp" and method in _RECALLING_METHODS and self._to_repeat is not None:
+        if method in _RECALLING_METHODS and self._to_repeat is not None:
             solver.solve(*self._reduce(*self._to_repeat))
             self._to_repeat = None
         if method in _SOLVING_METHODS or ("Factor" in method and solver.ksp.getPC().getType() == "python"):
@@ -244,7 +244,8 @@ class System:
             return None
         if self._condensed is None:
             self._condensed = CondensedSystem(next(iter(self._blocks[0]))[2], self._fixed[0])
-            self._condensed.allocate(partial=is_iterative(self._options, self._is_large()))
+            iterates = is_iterative(self._options, self._is_large())
+            self._condensed.allocate(partial=iterates, lean=not iterates)
         condensed = self._condensed
         try:
             condensed.assemble()
@@ -252,7 +253,16 @@ class System:
             self._may_condense, self._condensed = False, None
             return None
         units = self._units if condensed.kept.all() else self._units.compress(condensed.kept[: len(self._units)])
-        return Operators(condensed.matrix, condensed.matrix, units, complete=condensed.complete_matrix)
+        return Operators(condensed.matrix, condensed.matrix, units, stored_for=self._stored_for)
+
+    def _stored_for(self, is_iterative: bool, reads_half: bool) -> PETSc.Mat:
+        assert self._condensed is not None
+        if not is_iterative and self._condensed.matrix is not self._condensed.assembled:
+            self._condensed.complete()
+            if self._islands:
+                self._islands.hold(self._condensed.assembled, self._condensed.kept)
+        self._condensed.store_half(reads_half)
+        return self._condensed.matrix
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, integrated: Residual) -> None:
         """Solve with the present data.
