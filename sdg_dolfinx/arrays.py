@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
 from .native import indices, integers, reals, run
 
@@ -42,6 +43,11 @@ def turn_right(a: FloatArray) -> FloatArray:
 def in_box(x: FloatArray, box: FloatArray, margin: float = 0) -> BoolArray:
     """Whether each point lies between a lower and an upper corner, or this close to that."""
     return ((x >= box[0, :, None] - margin) & (x <= box[1, :, None] + margin)).all(axis=0)
+
+
+def tree_of(x: FloatArray) -> KDTree:
+    """Of points of shape (coordinates, points). Unbalanced, it is built in half the time, and searched as fast."""
+    return KDTree(x.T, balanced_tree=False, compact_nodes=False)
 
 
 def between(start: FloatArray, end: FloatArray, fractions: FloatArray) -> FloatArray:

@@ -10,10 +10,9 @@ from petsc4py import PETSc
 import dolfinx
 import numpy as np
 from dolfinx import fem
-from scipy.spatial import KDTree
 
 from . import compat
-from .arrays import EPS, BoolArray, FloatArray, IntArray, chunks, length, place
+from .arrays import EPS, BoolArray, FloatArray, IntArray, chunks, length, place, tree_of
 from .geometry import cell_maps
 from .geometry.proximity import nearby_pairs
 from .parallel import collectively, from_owners, on_any_rank
@@ -216,7 +215,7 @@ class MeshCells:
     def size_near(self, x: FloatArray) -> FloatArray:
         """The diameter of the boundary cell nearest to each point of x, shape (2, points). Collective."""
         cells = self.facet_cells(self.boundary_facets)[0]
-        distance, nearest = KDTree(self.centres[:, cells].T).query(x.T)
+        distance, nearest = tree_of(self.centres[:, cells]).query(x.T)
         least = distance.copy()
         self.comm.Allreduce(MPI.IN_PLACE, least, op=MPI.MIN)
         size = np.where(distance == least, np.append(self.diameters[cells], 0)[nearest], 0)

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 import sdg_dolfinx as sdg
 from sdg_dolfinx import examples
 from sdg_dolfinx.geometry.curves import CurveSet
+from sdg_dolfinx.geometry.cut_cells import CutCells
 from sdg_dolfinx.geometry.proximity import nearby_pairs
 from sdg_dolfinx.quadrature.batches import CELL, batches
 from sdg_dolfinx.quadrature.rules import Rule
@@ -37,6 +38,15 @@ def test_random_ellipses_on_random_meshes(seed):
         assert ((np.hypot(z.real / a, z.imag / b) > 1) == points.material[:, None]).all()
         assert (np.abs(points.reference - 0.5) < 0.5 + 1e-10).all()
         assert (batch.weights >= 0).all()
+
+
+def test_selected_frenet_cells_are_as_if_made_alone():
+    layout = sdg.CutMesh(square(14), sdg.Ellipse((0.02, 0.05), (0.7, 0.5), 0.4))._layout
+    cut, chosen = layout.cut, np.random.default_rng(0).random(len(layout.cut)) < 0.6
+    crossings = cut.crossings._replace(cell=cut.cells[cut.crossings.cell]).select(chosen[cut.crossings.cell])
+    some, alone = cut.select(chosen), CutCells(cut.curves, layout.cells.corners, crossings, cut.clearance)
+    for name in vars(alone).keys() - {"curves", "_folds"}:
+        np.testing.assert_allclose(getattr(some, name), getattr(alone, name), atol=1e-13, err_msg=name)
 
 
 def test_moments_and_divergence_theorem():

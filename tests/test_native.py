@@ -63,6 +63,16 @@ def test_extents():
     assert (found[0] < 0).all() and (found[1] > 0).all()
 
 
+def test_measures_of_strips():
+    cut = CutMesh(square(7), Circle((0.03, 0), 0.6))._layout.cut
+    (nodes, weights), strips, arcs = arrays.gauss(5), cut.strips, cut.arcs
+    areas = cut.fill(strips, nodes, nodes)[2] @ np.outer(weights, weights).ravel()
+    found = cut._measure(strips.cell, strips.start, strips.end)
+    np.testing.assert_allclose(found[strips.side, np.arange(len(areas))], areas, atol=1e-15)
+    lengths = cut._measure(arcs.cell, arcs.start, arcs.end)[2] / cut.diameter[arcs.cell]
+    np.testing.assert_allclose(lengths, 0.6 * (arcs.end - arcs.start))
+
+
 @pytest.mark.parametrize(
     ("size", "lines", "each"), [(3, 1, 1), (7, 1, 1), (2, 1, 2), (4, 7, 5), (5, 9, 1), (10, 70, 1)]
 )

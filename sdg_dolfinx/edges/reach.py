@@ -18,7 +18,7 @@ from ..parallel import collectively, from_owners
 from ..pointwise.terminals import FacetValues
 from ..products import Product, add_integrals
 from ..progress import phase
-from ..quadrature.batches import CELL, EXTERIOR_FACET, INTERFACE, INTERIOR_FACET, batches, holding
+from ..quadrature.batches import EXTERIOR_FACET, INTERFACE, INTERIOR_FACET, batches, holding
 from ..quadrature.rules import Batch
 from ..spaces.scales import Scales
 from ..spaces.space import FunctionSpace
@@ -64,12 +64,8 @@ class _FrenetReaches:
     def __init__(self, V: FunctionSpace) -> None:
         self._layout, self._element, self._rule = V._layout, V._element, V._rule
         self._materials = V._materials
-        cut, self._size = V._layout.cut, V.degree * (V.degree + 1) // 2
-        inside = np.zeros((len(cut), 2, self._size, self._size))
-        for batch in batches(self._layout, CELL, cut.cells[:, None], V._rule, V._materials):
-            points = batch.sides[None]
-            assert points.frenet is not None
-            self._add_masses(inside, (points.frenet.cell, points.frenet.side), batch, points)
+        inside = V._element.span_masses.copy()
+        self._size = inside.shape[2]
         self._is_present = inside[..., 0, 0] > 0
         inside[~self._is_present] = np.eye(self._size)
         self._inverse_root = np.linalg.inv(gram_root(inside))

@@ -14,9 +14,11 @@ class CutElement(ABC):
 
     Attributes:
         coefficients: Those matrices, shape (cells, 2, dofs, products). Not every cell need have all its functions.
+        span_masses: The mass matrices of `gradient_span`, shape (cells, 2, ·, ·); zero on a side that has none.
     """
 
     coefficients: FloatArray
+    span_masses: FloatArray
 
     is_nodal = False
     """Whether the unknowns are values at the cell's vertices, which it shares with its neighbours."""

@@ -10,7 +10,7 @@ from ..geometry.cut_cells import MINUS, PLUS, CutCells, Strips
 from ..geometry.points import Points
 from .base import CutElement
 from .boxes import Boxes
-from .gram import CHUNK_ENTRIES, gram_root, project_on_partition, side_integrals
+from .gram import CHUNK_ENTRIES, SideIntegrals, gram_root, project_on_partition
 from .tangents import Table
 from .tensor import legendre
 
@@ -40,11 +40,14 @@ class ContinuousFrenetElement(CutElement):
         self._is_whole, dofs = self._is_lost.any(axis=1), dofs or products
         self.coefficients = np.zeros((len(cut), 2, dofs, products))
         self._energies, self._integrals = np.zeros((len(cut), 2, dofs, dofs)), np.zeros((len(cut), 2, dofs))
+        # The gradients lie in their span up to the turning of the frame, which the penalty's margin covers.
+        self._span = np.flatnonzero(_total_degrees(degree) < degree)
+        self.span_masses = np.zeros((len(cut), 2, len(self._span), len(self._span)))
         strips = cut.strips if is_filled is None else cut.strips.select(is_filled[cut.strips.cell, cut.strips.side])
         for cells in chunks(len(cut), max(1, CHUNK_ENTRIES // products**2)):
             if not len((own := strips.of_cells(cells)).cell):
                 continue
-            gram, integrals = self._side_integrals(cells, own, rule)
+            gram, integrals, self.span_masses[cells] = self._side_integrals(cells, own, rule)
             # The first product is the constant, which has no energy.
             root, basis = gram_root(gram[..., 1:, 1:]), self.coefficients[cells]
             self._fill(basis, cells, root, integrals)
@@ -71,15 +74,16 @@ class ContinuousFrenetElement(CutElement):
         return modes + ((values - np.einsum("ci,cif->cf", integrals, modes)) / integrals.sum(axis=1)[:, None])[:, None]
 
     def gradient_span(self, points: Points) -> FloatArray:
-        # Up to the turning of the frame within a cell, which the penalty's margin covers.
-        return self.products(points).some(np.flatnonzero(_total_degrees(self._degree) < self._degree), None)
+        return self.products(points).some(self._span, None)
 
     def trace_margins(self) -> FloatArray:
         # The gradients of Q_m have the total degree 2m - 1.
         return np.where(self._is_whole, 2 * (2 * self._degree + 1) / (self._degree + 1), 1)
 
-    def _side_integrals(self, cells: slice, strips: Strips, rule: tuple[int, int]) -> tuple[FloatArray, FloatArray]:
-        return side_integrals(self._cut, cells, strips, self._degree, self._boxes, rule)
+    def _side_integrals(self, cells: slice, strips: Strips, rule: tuple[int, int]) -> tuple[FloatArray, ...]:
+        """The energies and the integrals of the products, and `span_masses`."""
+        integrals = SideIntegrals(self._cut, cells, strips, self._degree, self._boxes, rule)
+        return *integrals.energies(), integrals.masses(self._span)
 
     def _start(self, cells: slice) -> FloatArray:
         """The constant, the functions of each side alone, and the other traces; shape (cells, 2, dofs, products)."""

@@ -11,7 +11,7 @@ from ..geometry.cut_cells import CutCells
 from ..geometry.points import Points
 from .base import CutElement
 from .boxes import Boxes
-from .gram import CHUNK_ENTRIES, gram_root, side_integrals
+from .gram import CHUNK_ENTRIES, SideIntegrals, gram_root
 from .tensor import TensorTable, legendre
 
 
@@ -138,7 +138,9 @@ class FrenetElement(CutElement):
     def _orthonormalise(self, cells: slice, powers: FloatArray, rule: tuple[int, int]) -> None:
         """By QR against a root of the energy: a Gram matrix of the powers would square a huge condition number."""
         cut, depth, beta = self._cut, self._boxes.depth[cells], self._beta[cells, :, None]
-        gram, integrals = side_integrals(cut, cells, cut.strips.of_cells(cells), self._degree, self._boxes, rule)
+        gram, integrals = SideIntegrals(
+            cut, cells, cut.strips.of_cells(cells), self._degree, self._boxes, rule
+        ).energies()
         # The first product is the constant, which has no energy.
         root = gram_root(gram[..., 1:, 1:]) * np.sqrt(beta)[..., None]
 

@@ -8,7 +8,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..arrays import EPS, FloatArray, between, gauss
+from ..arrays import EPS, FloatArray, IntArray, between, gauss
 from ..geometry.cut_cells import CutCells, Strips
 from ..native import integers, reals, run
 from .boxes import Boxes
@@ -18,10 +18,8 @@ CHUNK_ENTRIES = 25_000
 """Of the element matrices that are worked on together."""
 
 
-def side_integrals(
-    cut: CutCells, cells: slice, strips: Strips, degree: int, boxes: Boxes, rule: tuple[int, int]
-) -> tuple[FloatArray, FloatArray]:
-    """∫ ∇p·∇q, of shape (cells, 2, products, products), and ∫ p, of shape (cells, 2, products).
+class SideIntegrals:
+    """Over the sides of some interface cells.
 
     Args:
         cut: The interface cells.
@@ -31,23 +29,44 @@ def side_integrals(
         boxes: Of all interface cells.
         rule: Gauss points along and across a strip.
     """
-    strips = strips.select(np.argsort(2 * strips.cell + strips.side, kind="stable"))
-    (along, along_weights), (across, across_weights) = map(gauss, rule)
-    xi, frame, (low, high) = cut.lines(strips, along)
-    unit, (first, last) = boxes.depth[strips.cell, strips.side, None], boxes.interval[:, strips.cell, strips.side, None]
-    eta, size = between(low, high, across), degree + 1
-    stretch = 1 + eta * frame.curvature[..., None]
-    of_lines = (strips.end - strips.start)[:, None] * along_weights * (high - low) * frame.speed
-    weights = np.empty((3, *eta.shape))
-    weights[2] = of_lines[..., None] * across_weights * stretch
-    weights[0] = weights[2] / unit[..., None] ** 2
-    weights[1] = weights[2] / ((frame.speed * (last - first))[..., None] * stretch) ** 2
 
-    tables = legendre(degree, eta / unit[..., None]), legendre(degree, (xi - first) / (last - first))
-    count, target = len(cut.cells[cells]), integers(2 * (strips.cell - cells.start) + strips.side)
-    gram, mean = np.zeros((count, 2, size**2, size**2)), np.zeros((count, 2, size**2))
-    run("add_strip_integrals", size, *eta.shape, *map(reals, tables), weights, target, gram, mean)
-    return gram, mean
+    def __init__(
+        self, cut: CutCells, cells: slice, strips: Strips, degree: int, boxes: Boxes, rule: tuple[int, int]
+    ) -> None:
+        strips = strips.select(np.argsort(2 * strips.cell + strips.side, kind="stable"))
+        (along, along_weights), (across, across_weights) = map(gauss, rule)
+        xi, frame, (low, high) = cut.lines(strips, along)
+        unit, (first, last) = (values[..., strips.cell, strips.side, None] for values in boxes)
+        eta = between(low, high, across)
+        stretch = 1 + eta * frame.curvature[..., None]
+        of_lines = (strips.end - strips.start)[:, None] * along_weights * (high - low) * frame.speed
+        self._weights = weights = np.empty((3, *eta.shape))
+        weights[2] = of_lines[..., None] * across_weights * stretch
+        weights[0] = weights[2] / unit[..., None] ** 2
+        weights[1] = weights[2] / ((frame.speed * (last - first))[..., None] * stretch) ** 2
+
+        self._tables = legendre(degree, eta / unit[..., None]), legendre(degree, (xi - first) / (last - first))
+        self._count, self._target = len(cut.cells[cells]), integers(2 * (strips.cell - cells.start) + strips.side)
+
+    def energies(self) -> tuple[FloatArray, FloatArray]:
+        """∫ ∇p·∇q, of shape (cells, 2, products, products), and ∫ p, of shape (cells, 2, products)."""
+        return self._sums(*self._tables, self._weights)
+
+    def masses(self, products: IntArray) -> FloatArray:
+        """∫ p q, for some products that have a lower degree than m each way."""
+        size = self._tables[0].shape[1]
+        weights, lower = np.zeros_like(self._weights), products - products // size
+        # With values in the place of derivatives, the energy's sums are masses.
+        weights[0] = self._weights[2]
+        across, along = (table[[0, 0], :-1] for table in self._tables)
+        return self._sums(across, along, weights)[0][..., lower[:, None], lower]
+
+    def _sums(self, across: FloatArray, along: FloatArray, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
+        size = across.shape[1]
+        gram, mean = np.zeros((self._count, 2, size**2, size**2)), np.zeros((self._count, 2, size**2))
+        given = reals(across), reals(along), weights, self._target
+        run("add_strip_integrals", size, *weights.shape[1:], *given, gram, mean)
+        return gram, mean
 
 
 def gram_root(gram: FloatArray) -> FloatArray:

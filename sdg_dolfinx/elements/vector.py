@@ -50,13 +50,16 @@ class VectorFrenetElement(SidedFrenetElement):
     def _table(self, frenet: FrenetPoints, x: FloatArray) -> Table:
         return self._tangents.table(self._boxes.products(self._degree, frenet), 2 * frenet.cell + frenet.side, x)
 
-    def _side_integrals(self, cells: slice, strips: Strips, rule: tuple[int, int]) -> tuple[FloatArray, FloatArray]:
+    def _side_integrals(self, cells: slice, strips: Strips, rule: tuple[int, int]) -> tuple[FloatArray, ...]:
         (along, along_weights), (across, across_weights) = map(gauss, rule)
         frenet, x, area = self._cut.fill(strips, along, across)
         table, size = self._table(frenet, x), (self._degree + 1) ** 2
         values, *slopes = (table.some(np.arange(size), direction) for direction in (None, 0, 1))
-        found = np.zeros((len(self._cut.cells[cells]), 2, size + 1, size))
+        span, count = values[:, self._span], len(self._cut.cells[cells])
+        found, masses = np.zeros((count, 2, size + 1, size)), np.zeros_like(self.span_masses[cells])
         products = [Product(values[:, :1], values, corner=(size, 0)), *(Product(slope, slope) for slope in slopes)]
         weights = area * np.outer(along_weights, across_weights).ravel()
-        add_integrals(found, 2 * (strips.cell - cells.start) + strips.side, weights, products)
-        return found[:, :, :size], found[:, :, size]
+        sides = 2 * (strips.cell - cells.start) + strips.side
+        add_integrals(found, sides, weights, products)
+        add_integrals(masses, sides, weights, [Product(span, span)])
+        return found[:, :, :size], found[:, :, size], masses

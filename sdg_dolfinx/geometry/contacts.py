@@ -4,9 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from ..arrays import EPS, BoolArray, FloatArray, IntArray, dot, is_new, length, mix
+from ..arrays import EPS, BoolArray, FloatArray, IntArray, dot, is_new, length, mix, tree_of
 from .curves import CurveSet
 from .proximity import pairs_within
 from .roots import find_roots
@@ -97,7 +96,7 @@ class _Search:
             found.append(self._close(short[keep], some[long[keep]], widest))
         if len(curved) and len(rows := rows[straight[rows]]):
             long, short = pairs_within(
-                KDTree(segments.middles[:, curved].T), segments.middles[:, rows], radii[rows] + widest
+                tree_of(segments.middles[:, curved]), segments.middles[:, rows], radii[rows] + widest
             )
             found.append(self._close(curved[short], rows[long], widest))
         pairs = np.hstack(found)

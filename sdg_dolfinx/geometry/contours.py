@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
-from ..arrays import EPS, FloatArray, IntArray, dot, length, mix, run_starts, turn_right
+from ..arrays import EPS, FloatArray, IntArray, dot, length, mix, run_starts, tree_of, turn_right
 from . import fitting, kinks
 from .curves import MAX_CURVES, SPLINE_DEGREE, Curve, GeometryError
 
@@ -50,7 +49,7 @@ def chain(links: Links) -> list[Contour]:
     if not count:
         return []
     index = np.arange(count)
-    distance, successor = KDTree(gates[:, 0].T).query(gates[:, 1].T)
+    distance, successor = tree_of(gates[:, 0]).query(gates[:, 1].T)
     successor = np.where(distance <= 1e-6 * size / GRID, successor, index)
     _, component = connected_components(sparse.coo_array((np.ones(count), (index, successor)), shape=(count, count)))
     closed = np.bincount(component, successor == index) == 0
@@ -86,7 +85,7 @@ def bridged(contours: list[Contour]) -> list[Contour]:
     if not pieces:
         return result
     first, second, before_last, last = np.array([c.points[:, [0, 1, -2, -1]] for c in pieces]).T
-    distance, nearest = KDTree(first.T).query(last.T)
+    distance, nearest = tree_of(first).query(last.T)
     gap = first[:, nearest] - last
     joins = distance < 2 * np.array([c.size[-1] for c in pieces])
     for heading in (last - before_last, (second - first)[:, nearest]):

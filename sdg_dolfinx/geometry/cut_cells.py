@@ -5,10 +5,10 @@ into the two sides. Between the ξ of the corners and of the crossings that inte
 these strips use the exact curve, have positive weights and keep every point on its own side.
 """
 
-from typing import NamedTuple
+from copy import copy
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ..arrays import (
     EPS,
@@ -16,13 +16,13 @@ from ..arrays import (
     FloatArray,
     IntArray,
     between,
-    chunks,
     dot,
     gaps,
     gauss,
     length,
     rows_of,
     run_starts,
+    tree_of,
 )
 from ..native import integers, reals, run
 from . import cell_maps
@@ -37,8 +37,8 @@ MIN_STRETCH = 0.1
 STRIP_POINTS = 5
 """Strips are halved until this many Gauss points along ξ give their areas to round-off."""
 
-_CHUNK = 4000
-"""Strips whose arrays stay in the cache."""
+_OF_CELLS = "cells", "curve", "segment", "corners", "diameter", "interval", "corner_eta", "_normals", "_edge_starts"
+"""The attributes of `CutCells` whose last axis is the cells."""
 
 
 class FrenetPoints(NamedTuple):
@@ -118,11 +118,28 @@ class CutCells:
         cell = np.searchsorted(self.cells, crossings.cell)
         t = curves.unwrap(crossings.curve, crossings.t, crossings.t[first][cell])
         self.crossings = crossings._replace(cell=cell, t=t)
-        self._make_strips(*self._project_corners(np.bincount(cell, t) / np.bincount(cell)))
-        self._make_facet_parts()
+        corner_xi, speed, sharpness = self._project_corners(np.bincount(cell, t) / np.bincount(cell))
+        self._make_strips(corner_xi, speed)
+        self._make_facet_parts(sharpness)
 
     def __len__(self) -> int:
         return len(self.cells)
+
+    def select(self, chosen: BoolArray) -> "CutCells":
+        """Some of them."""
+        some, position = copy(self), np.cumsum(chosen) - 1
+
+        def renumbered(table: Any) -> Any:
+            kept = table.select(chosen[table.cell])
+            return kept._replace(cell=position[kept.cell])
+
+        for name in _OF_CELLS:
+            setattr(some, name, getattr(self, name).compress(chosen, axis=-1))
+        for name in ("crossings", "strips", "arcs", "facet_parts"):
+            setattr(some, name, renumbered(getattr(self, name)))
+        some._ends, some._strip_depth = self._ends[chosen], self._strip_depth[chosen[self.strips.cell]]
+        some.facet_of_part = self.facet_of_part[chosen[self.facet_parts.cell]]
+        return some
 
     def frame(self, cell: IntArray, xi: FloatArray) -> Frame:
         """The frame at ξ of shape (rows, points)."""
@@ -203,7 +220,7 @@ class CutCells:
         cell, t, curve = self.crossings.cell, self.crossings.t, self.crossings.curve
         frame = self.curves.frame(curve, t)
         reach = 2.5 * self.diameter.max(initial=0)
-        here, there = KDTree(frame.point.T).query_pairs(reach, output_type="ndarray").T
+        here, there = tree_of(frame.point).query_pairs(reach, output_type="ndarray").T
         here, there = np.concatenate([here, there]), np.concatenate([there, here])
         foreign = (curve[here] != curve[there]) | (dot(frame.normal[:, here], frame.normal[:, there]) < -0.5)
         here, there = here[foreign], there[foreign]
@@ -221,13 +238,17 @@ class CutCells:
 
     def _extent(self, cell: IntArray, frame: Frame) -> FloatArray:
         """The least and the greatest η inside the cell on each normal line, shape (2, rows, points)."""
-        found, cells = np.empty((2, *frame.speed.shape)), (self._normals, self._edge_starts, self.diameter)
-        lines = integers(cell), reals(frame.point), reals(frame.normal)
-        run("extents", *frame.speed.shape, *lines, *self.corners.shape[1:], *cells, found)
+        found, lines = np.empty((2, *frame.speed.shape)), (integers(cell), reals(frame.point), reals(frame.normal))
+        run("extents", *frame.speed.shape, *lines, *self._polygons, found)
         return found
 
-    def _project_corners(self, middle: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """ξ of the corners, shape (corners, cells); and about the curve's greatest speed in each cell."""
+    @property
+    def _polygons(self) -> tuple[int | FloatArray, ...]:
+        """The cells, as the kernels take them."""
+        return *self.corners.shape[1:], self._normals, self._edge_starts, self.diameter
+
+    def _project_corners(self, middle: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """ξ of the corners, shape (corners, cells); and in each cell about the greatest speed and diameter · κ."""
         reach = 2 * self.diameter / self.curves.frame(self.curve, middle).speed
         corner_xi = self.curves.project(self.curve, self.corners, middle, middle - reach, middle + reach)
         frame = self.curves.frame(self.curve, corner_xi)
@@ -243,22 +264,16 @@ class CutCells:
         low, high = self.interval[:, cell]
         is_unfit[cell[np.abs(t - (low + high) / 2) > (high - low) * (0.5 + 1e-6)]] = True
         _check(self.cells[is_unfit])
-        self._sharpness = self.diameter * np.abs(frame.curvature / stretch).max(axis=0)
-        return corner_xi, ends.speed.max(axis=1)
+        return corner_xi, ends.speed.max(axis=1), self.diameter * np.abs(frame.curvature / stretch).max(axis=0)
 
     def _measure(self, cell: IntArray, start: FloatArray, end: FloatArray) -> FloatArray:
         """Each strip's areas on the two sides, and its length times the cell's diameter; shape (3, strips)."""
-        if len(cell) > _CHUNK:
-            parts = chunks(len(cell), _CHUNK)
-            return np.hstack([self._measure(cell[part], start[part], end[part]) for part in parts])
-        nodes, weights = gauss(STRIP_POINTS)
-        frame = self.frame(cell, between(start, end, nodes))
-        extent = self._extent(cell, frame)
-        self._folds[cell[(1 + extent * frame.curvature < MIN_STRETCH).any(axis=(0, 2))]] = True
-        sides = np.array([np.minimum(extent, 0), np.maximum(extent, 0)])
-        areas = np.diff(sides + sides**2 * frame.curvature / 2, axis=1)[:, 0]
-        integrands = np.concatenate([areas, np.broadcast_to(self.diameter[cell, None], frame.speed.shape)[None]])
-        return integrands * frame.speed @ weights * (end - start)
+        found, strips = np.empty((4, len(cell))), (integers(cell), reals(start), reals(end))
+        rule = STRIP_POINTS, *gauss(STRIP_POINTS)
+        self.curves.run("measure_strips", self.curve[cell], cell.shape, *strips, *rule, *self._polygons, found)
+        self._folds[cell[found[3] < MIN_STRETCH]] = True
+        found[2] *= self.diameter[cell]
+        return found[:3]
 
     def _make_strips(self, corner_xi: FloatArray, speed: FloatArray) -> None:
         cell, start, end = gaps(
@@ -299,10 +314,10 @@ class CutCells:
         self._strip_depth = np.where(side == MINUS, -low[strip], high[strip])
         self.arcs = Strips(cell, np.full_like(cell, MINUS), start, end).select(np.flatnonzero(present.all(axis=0)))
 
-    def _make_facet_parts(self) -> None:
+    def _make_facet_parts(self, sharpness: FloatArray) -> None:
         # The basis is singular at a centre of curvature, so Gauss rules need parts shorter than the distance to it.
         size = self.corners.shape[1]
-        parts = np.repeat(1 + (self._sharpness / 0.7).astype(int), size)
+        parts = np.repeat(1 + (sharpness / 0.7).astype(int), size)
         edges = np.repeat(np.arange(len(parts)), parts + 1)
         ticks = (np.arange(len(edges)) - np.searchsorted(edges, edges)) / parts[edges]
         edge, start, end = gaps(

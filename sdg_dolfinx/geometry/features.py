@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from ..arrays import BoolArray, FloatArray, IntArray, in_box, length, taken
+from ..arrays import BoolArray, FloatArray, IntArray, in_box, length, taken, tree_of
 from .arrangement import Arrangement
 from .proximity import pairs_within
 
@@ -96,7 +95,7 @@ def keeping_slivers(
     """
     least = _LEAST_GAP * tolerance
     floors = neck_features(x, np.full(len(gap), least), radius).select(gap < least)
-    neck, near = pairs_within(KDTree(features.x.T), floors.x, floors.size)
+    neck, near = pairs_within(tree_of(features.x), floors.x, floors.size)
     size = features.size.copy()
     np.maximum.at(size, near, floors.size[neck])
     return features._replace(size=size)
@@ -124,7 +123,7 @@ def corner_features(x: FloatArray, angle: FloatArray, grain: FloatArray, scale: 
     reach = np.full(len(angle), extent)
     strength = np.floor(np.log2(angle))
     for each in np.unique(strength):
-        peers, own = KDTree(x[:, strength >= each - 1].T), strength == each
+        peers, own = tree_of(x[:, strength >= each - 1]), strength == each
         reach[own] = np.minimum(peers.query(x[:, own].T, k=[4])[0][:, 0], extent / 2)
     whole_error = (angle * reach / extent) ** 2
     for allowed in CORNER_ERROR * 1.5 ** np.arange(60):

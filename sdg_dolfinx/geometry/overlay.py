@@ -5,9 +5,22 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from ..arrays import BoolArray, FloatArray, IntArray, dot, gaps, in_box, is_new, least_of, length, mix, run_ends, taken
+from ..arrays import (
+    BoolArray,
+    FloatArray,
+    IntArray,
+    dot,
+    gaps,
+    in_box,
+    is_new,
+    least_of,
+    length,
+    mix,
+    run_ends,
+    taken,
+    tree_of,
+)
 from .arrangement import SAME_POINT, Arrangement, Ends, Labels
 from .contacts import Contacts, Necks
 from .curves import CurveSet, Outline
@@ -132,7 +145,7 @@ class Overlay:
         self, x: FloatArray, own: IntArray, signs: dict[int, FloatArray]
     ) -> tuple[IntArray, IntArray, FloatArray, FloatArray]:
         """All (point, shape) with the point in the shape or on its outline; the signed distance; and the normal."""
-        shape, point = pairs_within(KDTree(x.T), *self._discs)
+        shape, point = pairs_within(tree_of(x), *self._discs)
         unbounded = np.flatnonzero(~self._is_bounded)
         shape = np.concatenate([np.flatnonzero(self._is_bounded)[shape], unbounded.repeat(len(own))])
         point = np.concatenate([point, np.tile(np.arange(len(own)), len(unbounded))])
@@ -209,7 +222,7 @@ class Overlay:
         """Whether a polygon comes back along each of these segments, as at the slit that leads to a hole."""
         segments, is_straight = self._segments, self._curves.is_straight[self._segments.curve]
         others = np.flatnonzero(is_straight)
-        other, point = pairs_within(KDTree(x.T), segments.middles[:, others], 0.6 * segments.lengths[others])
+        other, point = pairs_within(tree_of(x), segments.middles[:, others], 0.6 * segments.lengths[others])
         other, own = others[other], row[point]
         keep = (
             is_straight[own] & (self._shape[other] == self._shape[own]) & (segments.curve[other] != segments.curve[own])

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import BoolArray, FloatArray, IntArray, chunks, dot, least_of, linked, mix
+from ..arrays import BoolArray, FloatArray, IntArray, chunks, dot, least_of, linked, mix, tree_of
 from .curves import CurveSet
 from .segments import MAX_TURN, Segments
 
@@ -29,7 +29,7 @@ def nearby_pairs(centres: FloatArray, radii: FloatArray, x: FloatArray, reach: F
         return points, points
     x, widest = x[:, points], float(margin[points].max())
     cells = np.flatnonzero(_in_marked_bins(centres, (low, high), x, widest))
-    pairs = KDTree(centres[:, cells].T).sparse_distance_matrix(KDTree(x.T), widest, output_type="ndarray")
+    pairs = tree_of(centres[:, cells]).sparse_distance_matrix(tree_of(x), widest, output_type="ndarray")
     cell, point = cells[pairs["i"]], points[pairs["j"]]
     overlap = pairs["v"] <= radii[cell] + reach[point]
     return cell[overlap], point[overlap]
@@ -58,7 +58,7 @@ def pairs_within(tree: KDTree, x: FloatArray, radii: FloatArray) -> tuple[IntArr
     octave = np.floor(2 * np.log2(np.maximum(radii, 1e-300)))
     found = [np.empty((2, 0), dtype=int)]
     for rows in (np.flatnonzero(octave == each) for each in np.unique(octave)):
-        pairs = KDTree(x[:, rows].T).sparse_distance_matrix(tree, radii[rows].max(), output_type="ndarray")
+        pairs = tree_of(x[:, rows]).sparse_distance_matrix(tree, radii[rows].max(), output_type="ndarray")
         pairs = pairs[pairs["v"] <= radii[rows[pairs["i"]]]]
         found.append(np.array([rows[pairs["i"]], pairs["j"]]))
     first, second = np.hstack(found)
@@ -67,14 +67,14 @@ def pairs_within(tree: KDTree, x: FloatArray, radii: FloatArray) -> tuple[IntArr
 
 def near_chords(curves: CurveSet, segments: Segments, x: FloatArray, distance: float) -> IntArray:
     """A quick superset of the points that are within this distance of some segment."""
-    row, point = pairs_within(KDTree(x.T), segments.middles, 0.6 * segments.lengths + distance)
+    row, point = pairs_within(tree_of(x), segments.middles, 0.6 * segments.lengths + distance)
     slack = np.where(curves.is_straight[segments.curve[row]], 0, _SAGITTA * segments.lengths[row])
     return np.unique(point[segments.chord_distance(row, x[:, point])[0] <= distance + slack])
 
 
 def clusters(x: FloatArray, tolerance: float) -> IntArray:
     """One number for all points that are this close to each other."""
-    return linked(x.shape[1], *KDTree(x.T).query_pairs(tolerance, output_type="ndarray").T)
+    return linked(x.shape[1], *tree_of(x).query_pairs(tolerance, output_type="ndarray").T)
 
 
 class Nearest:
@@ -92,7 +92,7 @@ class Nearest:
         np.maximum.at(self._longest, group, segments.lengths)
         # A third coordinate keeps the groups apart.
         self._apart = 1e6 * (np.abs(segments.middles).max(initial=0) + self._longest.max())
-        self._tree = KDTree(np.vstack([segments.middles, self._apart * group]).T)
+        self._tree = tree_of(np.vstack([segments.middles, self._apart * group]))
 
     def __call__(self, x: FloatArray, group: IntArray) -> tuple[IntArray, FloatArray, FloatArray]:
         """For points of shape (2, points): the segment, the distance, which is negative on its left, and the normal."""

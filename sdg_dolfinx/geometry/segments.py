@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import EPS, BoolArray, FloatArray, IntArray, cross, dot, length, mix, taken
+from ..arrays import EPS, BoolArray, FloatArray, IntArray, cross, dot, length, mix, taken, tree_of
 from ..diagnostics import check_memory
 from . import cell_maps
 from .curves import CurveSet
@@ -60,7 +60,7 @@ class Segments:
     @cached_property
     def tree(self) -> KDTree:
         """Of the middles."""
-        return KDTree(self.middles.T)
+        return tree_of(self.middles)
 
     def chord_distance(self, rows: IntArray, x: FloatArray) -> tuple[FloatArray, FloatArray]:
         """From each point of x, shape (2, points), to the chord of its row; and how far along that its foot is."""

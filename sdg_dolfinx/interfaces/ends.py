@@ -1,9 +1,8 @@
 """The ends of open curves, which must lie on the boundary or beyond it."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from ..arrays import FloatArray, length
+from ..arrays import FloatArray, length, tree_of
 from ..geometry import fitting
 from ..geometry.arrangement import SAME_POINT, Arrangement
 from ..geometry.curves import Outline
@@ -18,7 +17,7 @@ def extended(outline: Outline, mesh: MeshCells, overshoot: float) -> Outline:
     ends = [curve.derivatives(curve.breaks[[0, -1]], 0)[0] for curve in outline.curves]
     x = np.hstack([*ends, *(path[:, [0, -1]] for path in outline.paths)])
     tolerance = SAME_POINT * Precision.of(mesh.box, x).tolerance
-    is_free = KDTree(x.T).query(x.T, k=[2])[0][:, 0] > tolerance
+    is_free = tree_of(x).query(x.T, k=[2])[0][:, 0] > tolerance
     if not is_free.any():
         return outline
     sizes = mesh.size_near(x) * is_free

@@ -6,9 +6,8 @@ from typing import TypeVar
 from mpi4py import MPI
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from ..arrays import FloatArray, IntArray, place
+from ..arrays import FloatArray, IntArray, place, tree_of
 from ..diagnostics import warn
 from ..geometry import contours
 from ..geometry.contours import GRID, Contour, Formula
@@ -93,7 +92,7 @@ def _outline(sampler: Sampler, parts: Parts, grain: float) -> Outline:
 def _warn_of_breaks(polygons: list[Contour], squares: int) -> None:
     """Where the samples lose a thin layer, two hairpins face each other across a square."""
     x = np.hstack([np.empty((2, 0)), *map(contours.hairpins, polygons)])
-    if x.size and (pairs := KDTree(x.T).query_pairs(2 * max(c.size.max() for c in polygons) / squares)):
+    if x.size and (pairs := tree_of(x).query_pairs(2 * max(c.size.max() for c in polygons) / squares)):
         warn(
             f"The level set has a layer near {place(x[:, min(pairs)[0]])} that is too thin for its samples, and may be "
             "broken there. Give its two faces as shapes of their own in a list."
@@ -105,7 +104,7 @@ def _strays(specks: FloatArray, found: list[Contour], squares: int) -> FloatArra
     if not specks.size:
         return specks
     traced = np.hstack([np.empty((2, 0)), *(contour.points for contour in found)])
-    specks = specks[:, KDTree(traced.T).query(specks[:2].T)[0] > 2 * specks[2] / squares]
+    specks = specks[:, tree_of(traced).query(specks[:2].T)[0] > 2 * specks[2] / squares]
     return specks[:, np.unique(clusters(specks[:2], specks[2].min(initial=1) / squares), return_index=True)[1]]
 
 

@@ -88,26 +88,59 @@ void fill_lines(whole rows, whole count, whole n, const double *across, const wh
   }
 }
 
-/* The least and the greatest distance inside a convex cell along lines, (2, rows, n), from their origins along their
-   directions, each (2, rows, n). The cells have outward normals and a point on each edge, each (2, edges, cells). */
+/* The least and the greatest distance inside a convex cell along a line, from its origin along its direction.
+   The cells have outward normals and a point on each edge, each (2, edges, cells). */
+static inline two extent_of(two origin, two direction, whole cell, whole edges, whole cells, const double *normals,
+                            const double *starts, double bound) {
+  const whole other = edges * cells;
+  double low = -bound, high = bound;
+  for (whole e = cell; e < other; e += cells) {
+    const double rate = normals[e] * direction[0] + normals[other + e] * direction[1];
+    const double room = normals[e] * (starts[e] - origin[0]) + normals[other + e] * (starts[other + e] - origin[1]);
+    /* An edge along the line bounds nothing. */
+    if (rate < -1e-12 && room / rate > low)
+      low = room / rate;
+    if (rate > 1e-12 && room / rate < high)
+      high = room / rate;
+  }
+  low = low < bound ? low : bound;
+  return (two){low, high > low ? high : low};
+}
+
+/* Those of many lines. origin, direction, out: (2, rows, n) */
 void extents(whole rows, whole n, const whole *cell, const double *origin, const double *direction, whole edges,
              whole cells, const double *normals, const double *starts, const double *bounds, double *out) {
-  const whole all = rows * n, other = edges * cells;
+  const whole all = rows * n;
   for (whole r = 0; r < rows; r++)
     for (whole i = r * n; i < (r + 1) * n; i++) {
-      const double bound = bounds[cell[r]];
-      double low = -bound, high = bound;
-      for (whole e = cell[r]; e < other; e += cells) {
-        const double rate = normals[e] * direction[i] + normals[other + e] * direction[all + i];
-        const double room =
-            normals[e] * (starts[e] - origin[i]) + normals[other + e] * (starts[other + e] - origin[all + i]);
-        /* An edge along the line bounds nothing. */
-        if (rate < -1e-12 && room / rate > low)
-          low = room / rate;
-        if (rate > 1e-12 && room / rate < high)
-          high = room / rate;
-      }
-      out[i] = low = low < bound ? low : bound;
-      out[all + i] = high > low ? high : low;
+      const two from = {origin[i], origin[all + i]}, way = {direction[i], direction[all + i]};
+      const two extent = extent_of(from, way, cell[r], edges, cells, normals, starts, bounds[cell[r]]);
+      out[i] = extent[0], out[all + i] = extent[1];
     }
+}
+
+/* Of each strip from start to end, by a rule of n points: its areas on the two sides, the length of its arc, and the
+   least 1 + eta kappa. out: (4, rows) */
+void measure_strips(const double *curves, const double *panels, whole rows, const whole *curve, const whole *cell,
+                    const double *start, const double *end, whole n, const double *nodes, const double *weights,
+                    whole edges, whole cells, const double *normals, const double *starts, const double *bounds,
+                    double *out) {
+  for (whole r = 0; r < rows; r++) {
+    double sums[3] = {0}, least = 1;
+    for (whole i = 0; i < n; i++) {
+      double f[8];
+      frame_at(curves, panels, curve[r], start[r] + (end[r] - start[r]) * nodes[i], f);
+      const two point = {f[0], f[1]}, normal = {f[4], f[5]};
+      const two extent = extent_of(point, normal, cell[r], edges, cells, normals, starts, bounds[cell[r]]);
+      for (int k = 0; k < 2; k++) {
+        const double eta = extent[k], stretch = 1 + eta * f[7];
+        sums[eta > 0] += (2 * k - 1) * (eta + eta * eta * f[7] / 2) * f[6] * weights[i];
+        least = stretch < least ? stretch : least;
+      }
+      sums[2] += f[6] * weights[i];
+    }
+    for (int k = 0; k < 3; k++)
+      out[k * rows + r] = sums[k] * (end[r] - start[r]);
+    out[3 * rows + r] = least;
+  }
 }

@@ -23,6 +23,9 @@ from .rules import Batch, Rule, cell_rule, check_room_for
 CELL, EXTERIOR_FACET, INTERIOR_FACET, INTERFACE = "cell", "exterior_facet", "interior_facet", "interface"
 POINT, SEAM, INTERFACE_SEAM, TRACE = "point", "seam", "interface_seam", "trace"
 
+_POINTS_IN_CELL = 200
+"""About, in an interface cell."""
+
 
 def touch_interface(layout: Layout, entities: IntArray) -> BoolArray:
     """Whether each entity has an interface cell."""
@@ -48,12 +51,18 @@ def batches(
         return
     some = None if materials is None else materials.tobytes()
     key = kind, rule.along, rule.across, entities[which].astype(np.int32).tobytes(), some
-    if key not in layout.batches:
-        layout.batches[key] = list(
-            within(_in_interface_cells(layout, kind, entities[which], rule, materials), materials)
-        )
-    keep_tables = sum(batch.weights.size for batch in layout.batches[key]) * rule.dofs <= switches.KEPT_ENTRIES
-    for batch in layout.batches[key]:
+    found = layout.batches.get(key)
+    if found is None:
+        found = within(_in_interface_cells(layout, kind, entities[which], rule, materials), materials)
+        is_many = kind == CELL and len(which) * _POINTS_IN_CELL * rule.dofs > switches.KEPT_ENTRIES
+        if is_many and key not in layout.batches:
+            # They take more memory than the matrix, so they are kept only once they are asked for again.
+            layout.batches[key] = None
+            yield from (replace(batch, entity=which[batch.entity]) for batch in found)
+            return
+        found = layout.batches[key] = list(found)
+    keep_tables = sum(batch.weights.size for batch in found) * rule.dofs <= switches.KEPT_ENTRIES
+    for batch in found:
         yield replace(batch, entity=which[batch.entity])
         if not keep_tables:
             for points in batch.sides.values():

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 from scipy.spatial import KDTree
 
-from ..arrays import BoolArray, FloatArray, IntArray, at_dofs, chunks, place
+from ..arrays import BoolArray, FloatArray, IntArray, at_dofs, chunks, place, tree_of
 from ..diagnostics import warn
 from ..elements.frenet import FrenetElement
 from ..mesh_cells import MeshCells
@@ -138,7 +138,7 @@ def _part_of(u: Any, mesh: MeshCells, cells: IntArray) -> dict[str, FloatArray]:
 
 def _read_cells(archive: Archive, boxes: FloatArray, mesh: MeshCells, u: Any, is_set: BoolArray) -> list[Samples]:
     """Set the nodal values of the owned cells, one part at a time, and return their samples."""
-    tree = KDTree(mesh.centres[:, : mesh.num_owned].T, balanced_tree=False, compact_nodes=False)
+    tree = tree_of(mesh.centres[:, : mesh.num_owned])
     tolerance = 1e-8 * mesh.diameters.min(initial=mesh.widest) + 1e-14 * np.abs(mesh.box).max()
     is_found, samples = np.zeros(mesh.num_owned, dtype=bool), []
     is_near = ((boxes[:, 0] <= mesh.local_box[1]) & (boxes[:, 1] >= mesh.local_box[0])).all(axis=1)

@@ -8,10 +8,22 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from .. import compat
-from ..arrays import BoolArray, FloatArray, IntArray, dot, is_new, length, mix, place, ranges, taken, turn_right
+from ..arrays import (
+    BoolArray,
+    FloatArray,
+    IntArray,
+    dot,
+    is_new,
+    length,
+    mix,
+    place,
+    ranges,
+    taken,
+    tree_of,
+    turn_right,
+)
 from ..geometry import cell_maps
 from ..geometry.contours import FIT_BOUND
 from ..geometry.curves import GeometryError
@@ -157,7 +169,7 @@ def checked_periods(given: Any) -> FloatArray:
 def _partners(ends: FloatArray, normals: FloatArray, periods: FloatArray) -> tuple[IntArray, IntArray]:
     """For all boundary facets, or NONE: the one of its pair that the period moves onto the other; and that period."""
     middles, lengths = ends.mean(axis=1), length(ends[:, 1] - ends[:, 0])
-    tree, (leader, period) = KDTree(middles.T), np.full((2, len(lengths)), NONE)
+    tree, (leader, period) = tree_of(middles), np.full((2, len(lengths)), NONE)
     for k, vector in enumerate(periods):
         distance, other = tree.query(middles.T + vector)
         misfit = distance + np.abs(lengths - lengths[other]) + lengths * length(normals + normals[:, other])
@@ -238,7 +250,7 @@ def _mismatch(
         rows, starts = (values[..., np.argsort(way.sum(axis=0))] for values in (rows, x[:, way.argmin(axis=0), rows]))
         changes = [1 + np.flatnonzero(np.diff(materials[rows, side])) for side in (0, 1)]
         for side, (own, other) in enumerate((changes, changes[::-1])):
-            distance = KDTree(starts[:, other].T).query(starts[:, own].T)[0]
+            distance = tree_of(starts[:, other]).query(starts[:, own].T)[0]
             if len(lone := own[distance > allowed[rows[own]]]):
                 return starts[:, lone[0]] + side * vector
     return None

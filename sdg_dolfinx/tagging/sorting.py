@@ -34,10 +34,7 @@ def sort_cells(
     is_split[crossings.cell[np.isin(arrangement.arc[crossings.segment], unresolved_arcs(arrangement, scale))]] = True
     is_split[_grazed_beside(mesh, cut, is_split, arrangement)] = True
     is_split = marked(mesh.cell_map, is_split)
-    with collectively(mesh.comm):
-        if is_split[cut.cells].any():
-            cut = _frenet_cells(mesh, arrangement, nudged, crossings, is_split)
-    return cut, is_split, features
+    return cut.select(~is_split[cut.cells]), is_split, features
 
 
 def cells_to_split(mesh: MeshCells, arrangement: Arrangement, periods: FloatArray) -> IntArray:
@@ -84,9 +81,8 @@ def _frenet_cells(
         except UnfitCellsError as error:
             is_split[error.cells] = True
             continue
-        if not len(unfit := np.append(_reach_past_their_arc(cut, arrangement), _lose_a_long_side(cut))):
-            return cut
-        is_split[unfit] = True
+        is_split[_reach_past_their_arc(cut, arrangement)] = is_split[_lose_a_long_side(cut)] = True
+        return cut.select(~is_split[cut.cells])
 
 
 def _reach_past_their_arc(cut: CutCells, arrangement: Arrangement) -> IntArray:
