@@ -13,7 +13,7 @@ from dolfinx.common import IndexMap
 from numpy.typing import ArrayLike
 
 from . import compat
-from .arrays import BoolArray, FloatArray, IntArray, ranges
+from .arrays import BoolArray, FloatArray, IntArray, place, ranges
 
 
 @contextmanager
@@ -43,6 +43,12 @@ def _portable(error: Exception | None) -> Exception:
 def on_any_rank(comm: MPI.Comm, condition: object) -> bool:
     """Whether the condition holds on some rank."""
     return comm.allreduce(bool(condition), op=MPI.LOR)
+
+
+def one_place(comm: MPI.Comm, x: FloatArray) -> str | None:
+    """For a message, the same one of all ranks' points, shape (2, points), whatever the partition; if there is any."""
+    firsts = np.hstack(comm.allgather(x[:, np.lexsort(x[::-1])[:1]]))
+    return place(firsts[:, np.lexsort(firsts[::-1])[0]]) if firsts.size else None
 
 
 def is_agreed(comm: MPI.Comm, numbers: Sequence[ArrayLike]) -> bool:

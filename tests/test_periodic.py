@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 from scipy.linalg import eigvalsh
 from ufl import dot, dx, grad
 
@@ -280,3 +281,36 @@ def test_a_shift_does_not_change_which_shape_shows(name):
         sdg.functionspace(cut, 1, periodic=BOTH)
         areas.append(sdg.assemble_scalar(cut.piecewise(1, 0, 0) * dx))
     assert areas == pytest.approx([0.146807 if "strip" in name else np.pi * 0.15**2] * 3, abs=1e-6)
+
+
+def rayleigh(contrast, share=0.3):
+    """The conductivity of a square array, after Perrins, McKenzie and McPhedran."""
+    c = (contrast - 1) / (contrast + 1)
+    higher = 0.305827 * c**2 * share**4 / (1 - 1.402958 * c**2 * share**8) + 0.013362 * c**2 * share**8
+    return 1 + 2 * c * share / (1 - c * share - higher)
+
+
+@pytest.mark.parametrize(("degree", "tolerance"), [(1, 2e-2), (2, 4e-4), (3, 2e-5)])
+@pytest.mark.parametrize("continuous", [True, False])
+def test_the_mean_flux_at_any_contrast(degree, tolerance, continuous, cells):
+    cut = sdg.CutMesh(unit_square(20), sdg.Circle((0.912, 0.493), RADIUS))
+    for contrast in (1e3, 1e7, 1e-7):
+        problem = effective(cut, (contrast, 1), degree, continuous=continuous)[1]
+        beta, field = cut.piecewise(contrast, 1), ufl.as_vector((1, 0)) + grad(problem.u)
+        for integrand in (beta * field[0], beta * field**2):
+            assert sdg.assemble_scalar(integrand * dx) == pytest.approx(rayleigh(contrast), rel=tolerance)
+
+
+@pytest.mark.parametrize("is_linear", [True, False])
+def test_a_corrector_without_periodic_sides_warns_of_its_flux(is_linear):
+    cut = sdg.CutMesh(unit_square(20), sdg.Circle((0.512, 0.493), RADIUS))
+    V, contrast = sdg.functionspace(cut, 2), fem.Constant(cut.mesh, 50.0)
+    u, v, w, beta = ufl.TrialFunction(V), ufl.TestFunction(V), sdg.Function(V), cut.piecewise(contrast, 1)
+    bcs = [sdg.dirichletbc(0, sdg.locate_dofs_topological(V, 1, side_tags(cut.mesh).indices), V)]
+    F = beta * dot(ufl.as_vector((1, 0)) + grad(u if is_linear else w), grad(v)) * dx
+    problem = sdg.LinearProblem(*ufl.system(F), bcs=bcs) if is_linear else sdg.NonlinearProblem(F, w, bcs=bcs)
+    for contrast.value in (50, 1e-5):
+        problem.solve()
+    contrast.value = 1e5
+    with pytest.warns(sdg.AccuracyWarning, match="cancels a given field"):
+        problem.solve()

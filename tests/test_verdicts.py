@@ -231,3 +231,15 @@ def test_newton_is_not_stopped_by_a_large_level():
         rises.append(problem.solve().at([(0.5, 0.5)]) - level.value)
         assert problem.solver.getIterationNumber() == np.count_nonzero(steps)
     assert rises[1] == pytest.approx(rises[0], abs=1e-5)
+
+
+@pytest.mark.parametrize("is_tensor", [False, True])
+def test_a_beta_that_is_negative_away_from_the_interface(is_tensor):
+    V = space(12, beta=None)
+    x, depth = ufl.SpatialCoordinate(V.mesh), fem.Constant(V.mesh, 0.5)
+    dip = 1 - depth * ufl.conditional(ufl.lt(x[0] + x[1], 0.2), 1, 0)
+    problem = sdg.InterfaceProblem(V, 1, beta=ufl.as_matrix([[1, 0], [0, dip]]) if is_tensor else dip)
+    problem.solve()
+    depth.value = 3.1
+    with pytest.warns(sdg.AccuracyWarning, match=r"negative near \(0.04167, 0.04167\)"):
+        problem.solve()

@@ -385,3 +385,11 @@ def test_a_stock_unknown_beside_an_electrode():
     blocks = [[dot(grad(u), grad(v)) * dx, -c * v * dx], [None, c * q * dx]]
     uh = sdg.LinearProblem(blocks, [None, 2 * q * dx], bcs=[sdg.dirichletbc(0.0, cut.dgamma, V)]).solve()[0]
     assert sdg.errornorm(uh, lambda x: 1.13**2 - (x[0] + 1) ** 2) < 1e-9
+
+
+def test_a_point_source_in_a_void_is_reported():
+    cut = sdg.CutMesh(square(8), sdg.Circle((0, 0), 0.45))
+    v = ufl.TestFunction(sdg.functionspace(cut, 1, materials=(False, True)))
+    for x in (0.1, 0.44):
+        with pytest.warns(sdg.AccuracyWarning, match=rf"\({x}, 0\) of dpoint lies in a void"):
+            assert sdg.assemble_vector(v * cut.dpoint([(0.7, 0), (x, 0)])).sum() == pytest.approx(1)

@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import place
 from ..diagnostics import warn
 from ..elements.tangents import off_tangent
-from ..parallel import collectively, on_any_rank
+from ..parallel import collectively, on_any_rank, one_place
 from ..quadrature.batches import INTERFACE
 from ..spaces.space import FunctionSpace
 from .form import Form
@@ -27,6 +27,7 @@ def warn_of_locking(row: Sequence[Form | None], number: int, stiffness: Stiffnes
         return
     if V.value_shape:
         _warn_of_coats(V, stiffness)
+    if V._is_affine:
         _warn_of_springs(form, V, stiffness)
     elif stiffness.contrast > _STIFF and any(other is not None and other.is_shear for other in row):
         _warn_of_components(V)
@@ -38,9 +39,9 @@ def _warn_of_coats(V: FunctionSpace, stiffness: Stiffness) -> None:
         return
     is_stiff = V._is_filled & (V._may_part | (stiffness.beta > _STIFF * stiffness.beta.min()))
     pieces = np.flatnonzero(V._pieces.tangents.cannot_turn & is_stiff[layout.split.material])
-    if places := [x for some in layout.comm.allgather(layout.split.frames.centre.T[pieces[:1]]) for x in some]:
+    if where := one_place(layout.comm, layout.split.frames.centre[:, pieces]):
         warn(
-            f"At degree 1, the thin curved layer near {place(places[0])} can neither turn nor bend freely, and so is "
+            f"At degree 1, the thin curved layer near {where} can neither turn nor bend freely, and so is "
             "far too stiff. Raise the degree."
         )
 

@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays import FloatArray, place
 from ..geometry.points import Points
 from ..parallel import collectively
+from ..pointwise.program import Arguments
 from ..pointwise.terminals import UnsupportedError
 from ..quadrature.batches import CELL
 from ..spaces.space import FunctionSpace
@@ -18,6 +19,7 @@ from .form import Form
 
 _ANGLES = np.pi * np.arange(8) / 8
 _NOISE = 1e-10
+_MIDDLE = np.full(1, 0.5)
 
 
 class Stiffness(NamedTuple):
@@ -99,27 +101,37 @@ def _sample(form: Form, V: FunctionSpace) -> tuple[FloatArray, ...]:
     for points in _one_point_in_each_part(V._layout):
         points = points if V._materials is None else points.select(V._materials[points.material])
         tensors, reactions = np.zeros((len(points.cells), size, 2, size, 2)), np.zeros(len(points.cells))
-        for integral in (integral for integral in form.batched if integral.kind == CELL):
-            times = np.bincount(integral.entities[:, 0], minlength=len(V._layout.material))[points.cells]
-            for (test, trial), factor in integral.program.coefficients({None: points}).items():
-                part = np.where(times, times * np.broadcast_to(factor, points.shape)[:, 0], 0)
-                if test.derivative and trial.derivative:
-                    tensors[:, test.component, test.direction, trial.component, trial.direction] += part
-                elif not (test.derivative or trial.derivative) and test.component == trial.component:
-                    reactions += part * V._layout.cells.diameters[points.cells] ** 2 / size
+        for (test, trial), part in cell_terms(form, points):
+            if test.derivative and trial.derivative:
+                tensors[:, test.component, test.direction, trial.component, trial.direction] += part
+            elif not (test.derivative or trial.derivative) and test.component == trial.component:
+                reactions += part * V._layout.cells.diameters[points.cells] ** 2 / size
         found.append((tensors, reactions, points.material, points.x[..., 0]))
     *others, positions = zip(*found)
     return *map(np.concatenate, others), np.hstack(positions)
 
 
-def _one_point_in_each_part(layout: Layout) -> Iterator[Points]:
-    strips, middle = layout.cut.strips, np.full(1, 0.5)
+def cell_terms(form: Form, points: Points) -> Iterator[tuple[Arguments, FloatArray]]:
+    """The terms of the integrals over some owned interface cells, each with its factor at one point in each row."""
+    for integral in (integral for integral in form.batched if integral.kind == CELL and len(points.cells)):
+        times = np.bincount(integral.entities[:, 0], minlength=len(integral.layout.material))[points.cells]
+        for arguments, factor in integral.program.coefficients({None: points}).items():
+            yield arguments, np.where(times, times * np.broadcast_to(factor, points.shape)[:, 0], 0)
+
+
+def amid_sides(layout: Layout) -> Points:
+    """One on each side of the owned Frenet cells."""
+    strips = layout.cut.strips
     first = np.unique(2 * strips.cell + strips.side, return_index=True)[1]
-    if len(first := first[strips.cell[first] < layout.cut_map.size_local]):
-        yield layout.cut_points(*layout.cut.fill(strips.select(first), middle, middle)[:2])
+    strips = strips.select(first[strips.cell[first] < layout.cut_map.size_local])
+    return layout.cut_points(*layout.cut.fill(strips, _MIDDLE, _MIDDLE)[:2])
+
+
+def _one_point_in_each_part(layout: Layout) -> Iterator[Points]:
+    yield amid_sides(layout)
     if layout.has_pieces and layout.piece_map.size_local:
         first = np.searchsorted(layout.split.patch_piece, np.arange(layout.piece_map.size_local))
-        yield layout.piece_points(*layout.split.fill(first, middle, middle)[:2])
+        yield layout.piece_points(*layout.split.fill(first, _MIDDLE, _MIDDLE)[:2])
 
 
 def _refuse(reason: str) -> None:

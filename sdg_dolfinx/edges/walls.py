@@ -141,7 +141,8 @@ def _unjoined(part: WeakPart, flux: Expr, value: Expr) -> Iterator[Term]:
 def edge_terms(form: ufl.Form, bcs: Sequence[object] | None = None) -> ufl.Form:
     """The terms that every problem and assemble function adds to a form on a general space, for you to print.
 
-    They are integrals over `cut.dS`, any periodic sides, and for a vector the curves. With `bcs` they include Nitsche's
+    They are integrals over `cut.dS`, any periodic sides, and in a vector or periodic space the curves.
+    With `bcs` they include Nitsche's
     terms on interface cells and on curves, less the part that holds its data. They leave out the damping of thin
     fronts, which the problem classes add when the data call for it. Collective.
     """

@@ -45,19 +45,19 @@ class PieceElement:
         split: The pieces.
         degree: m.
         rule: Gauss points along and across a patch.
-        turns: Whether pieces in Frenet coordinates must hold x and y, as the rigid motions of a vector unknown need.
+        is_affine: Whether pieces in Frenet coordinates must hold x and y.
 
     Attributes:
         size: The number of functions on a piece.
         coefficients: From the products to the basis, shape (pieces, size, products).
-        tangents: If it `turns`.
+        tangents: If it `is_affine`.
         energies: The matrices of ∫ ∇u·∇v.
         reach: Of each piece, 1 / max ‖w‖²_boundary / ‖w‖²_piece over the polynomials w of degree m − 1.
     """
 
-    def __init__(self, split: SplitCells, degree: int, rule: tuple[int, int], turns: bool) -> None:
+    def __init__(self, split: SplitCells, degree: int, rule: tuple[int, int], is_affine: bool) -> None:
         self._split, self._degree = split, degree
-        self.tangents = Tangents.of_pieces(split, degree) if turns else None
+        self.tangents = Tangents.of_pieces(split, degree) if is_affine else None
         self._kept = by_total_degree(degree)
         self.size = size = len(self._kept)
         mass, energy = self._integrals(rule)

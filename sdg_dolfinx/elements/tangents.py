@@ -1,6 +1,6 @@
 """Frenet polynomials in which two make room for x and y.
 
-A stiff body turns without strain only if a vector space holds x and y, and neither is a polynomial of η and ξ.
+A stiff body can turn, or cancel a uniform field, only if its space holds x and y. Neither is a polynomial of η and ξ.
 """
 
 from typing import NamedTuple

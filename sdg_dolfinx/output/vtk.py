@@ -48,6 +48,11 @@ def write(path: str | os.PathLike[str], fields: Any, t: float | None = None, sub
             raise ValueError(f"A field's name must be printable text, not {bad[0]!r}.")
     if len(set(comm.allgather(path.name))) > 1:
         raise ValueError("The file name differs between ranks. They share one file, and each adds its own piece.")
+    if len(set(comm.allgather(os.path.realpath(path)))) > 1:
+        warn(
+            "The folder differs between ranks, so the file lists pieces that are not beside it. Pass one path.",
+            UserWarning,
+        )
     with phase("output"):
         picture = tessellate(layout, named, subdivisions)
         folder = path.with_name(f"{path.stem}_data")

@@ -16,10 +16,11 @@ from ..assembly.assemble import assemble_scalar
 from ..assembly.blocks import Conditions
 from ..assembly.form import Form
 from ..assembly.stiffness import stiffness_of
-from ..diagnostics import USE_GENERAL
+from ..diagnostics import USE_GENERAL, warn
 from ..edges.contact import JOINED, contact_terms
-from ..parallel import collectively, on_any_rank
+from ..parallel import collectively, on_any_rank, one_place
 from ..pointwise.data import as_conductivity, as_expression, without_gaps
+from ..pointwise.program import Program
 from ..pointwise.snapshot import Snapshot
 from ..pointwise.terminals import MaterialValues
 from ..quadrature.measures import measure_on
@@ -219,6 +220,8 @@ class InterfaceProblem:
         with data.restored():
             self._solved_beta.update()
         self.u._beta = self._solved_beta.expression
+        if problem._system.is_new and not isinstance(self._beta, MaterialValues):
+            _warn_of_negative(self._V, self.u._beta)
         self._solved = self.a, self.L, list(self.bcs or ()), data, copy(problem._definition.fronts)
         if floats:
             self._level.remove_mean(self.u)
@@ -238,6 +241,20 @@ class InterfaceProblem:
         u = self.u.copy()
         with data.restored():
             return outflow(u, self._beta, fronts.in_matrix(a), fronts.in_rows(L), Conditions(bcs), measure)
+
+
+def _warn_of_negative(V: FunctionSpace, beta: Any) -> None:
+    """On regular cells, by their centres. On interface cells, such a beta is refused. Collective."""
+    layout, cells = V._layout, V._layout.regular_cells
+    cells = cells[V._is_filled[layout.material[cells]]]
+    with collectively(layout.comm):
+        points = layout.points(cells, x=layout.cells.centres[:, cells, None])
+        if beta.ufl_shape:
+            mean, half = (beta[0, 0] + beta[1, 1]) / 2, (beta[0, 0] - beta[1, 1]) / 2
+            beta = mean - (1 - 1e-9) * ufl.sqrt(half**2 + (beta[0, 1] + beta[1, 0]) ** 2 / 4)
+        cells = cells[Program.of(beta).values(points)[:, 0] < 0] if len(cells) else cells
+    if where := one_place(layout.comm, layout.cells.centres[:, cells]):
+        warn(f"beta is negative near {where}, so the problem is not elliptic, and its solution may mean nothing.")
 
 
 def _checked_resistance(V: FunctionSpace, resistance: Any) -> Any:

@@ -21,6 +21,7 @@ from ..solvers.failures import ConvergenceError
 from ..solvers.handle import create_ksp, listen
 from ..solvers.options import Options
 from ..solvers.system import System
+from .correctors import warn_of_cancelling_flux
 from .fronts import Fronts
 from .instabilities import warn_of_explicit_diffusion, warn_of_loose_diffusion, warn_of_loose_increments
 from .residual import IntegratedResidual
@@ -190,6 +191,8 @@ class LinearProblem:
         self._has_been_solved = True
         self._columns.read(self.x, [function.x for function in self._functions])
         set_jumps(self._functions, self._conditions)
-        for function in self._functions if self._system.is_new else ():
-            warn_of_steep_solution(function, self._has_reaction)
+        for i, function in enumerate(self._functions):
+            if self._system.is_new:
+                warn_of_steep_solution(function, self._has_reaction)
+            warn_of_cancelling_flux(function, self._left.forms[i][i], self._load.forms[i], is_residual=False)
         return self.u

@@ -32,6 +32,7 @@ from ..solvers.methods import MOST_SPARE_MEMORY, direct_defaults, name_fields
 from ..solvers.options import Options
 from ..spaces.any_space import Space, constrained, local_size, owned_units, stock_space
 from ..spaces.slivers import with_unknowns
+from .correctors import CANCELS, warn_of_cancelling_flux
 from .fronts import Fronts
 from .instabilities import warn_of_loose_diffusion
 from .unknowns import Compiled, Definition, set_jumps, unknown_functions
@@ -132,7 +133,7 @@ class NonlinearProblem:
         conditions, functions = Conditions(self.bcs), unknown_functions(self.u, self._layout.spaces)
         left, residual = self._definition.compiled(partial(self._compile, conditions, functions))
         warn_of_foreign_terms(self._definition.forms)
-        self._jacobian = left[0]
+        self._jacobian, self._rows = left[0], residual.forms
         warn_of_loose_diffusion(self._jacobian)
 
         had_matrices, self._matrices = bool(self._matrices), renewed_matrices(left, self._kind, self._matrices)
@@ -153,7 +154,7 @@ class NonlinearProblem:
             self._define()
         system = self._system
         system.conditions.update()
-        self._jacobian.stiffness()
+        stiffness = self._jacobian.stiffness()
         self._jacobian.weigh_seams()
         fixed = [constrained(stock_space(V), system.conditions.dirichlet) for V in self._layout.spaces]
         report_islands(self._jacobian, fixed)
@@ -165,6 +166,9 @@ class NonlinearProblem:
                 function.x.array[:] = values
             forget_factorisations(self.solver.getKSP(), [self.A, self._matrices[-1]])
             raise
+        for i, function in enumerate(system.functions):
+            if stiffness[i].contrast > CANCELS:
+                warn_of_cancelling_flux(function, self._jacobian.forms[i][i], self._rows[i], is_residual=True)
         return self.u
 
     def _iterate(self) -> None:
@@ -307,7 +311,7 @@ class _System:
         layout: VectorLayout,
         functions: Sequence[Any],
     ) -> None:
-        self._residual, self._forms = residual, forms
+        self._residual, self._left = residual, forms
         self._lifting = Lifting(forms[0], conditions)
         self.conditions, self.layout, self.functions = conditions, layout, functions
         self.error: Exception | None = None
@@ -327,7 +331,7 @@ class _System:
 
     def jacobian(self, _: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         self.layout.read(x, [function.x for function in self.functions])
-        for blocks, matrix in zip(self._forms, matrices):
+        for blocks, matrix in zip(self._left, matrices):
             matrix.zeroEntries()
             try:
                 blocks.add_to(matrix, self.conditions)

@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import BoolArray, FloatArray, IntArray, dot, place, taken
+from ..diagnostics import warn
 from ..geometry import cell_maps
 from ..geometry.proximity import nearby_pairs
-from ..parallel import collectively
+from ..parallel import collectively, one_place
 from ..tagging.layout import Layout
 
 _ASLANT = np.array([np.cos(1), np.sin(1)])
@@ -67,6 +68,8 @@ def locate_firmly(layout: Layout, x: FloatArray, wanted: BoolArray | None) -> tu
     """
     mesh, (cells, found) = layout.cells, locate(layout, x, wanted)
     material, is_clipped = _parts_at(layout, cells, x[:, found], wanted)
+    if wanted is not None and (where := one_place(layout.comm, x[:, found[~wanted[material]]])):
+        warn(f"The point {where} of dpoint lies in a void, so its term is left out. Pass points in the material.")
     loose = _least(layout, x.shape[1], found[is_clipped], material[is_clipped])
     rows = np.flatnonzero(np.isfinite(loose))
     other, row = nearby_pairs(

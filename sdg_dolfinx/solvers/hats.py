@@ -23,7 +23,7 @@ def harmonic_mean(near: FloatArray, far: FloatArray, ratio: FloatArray) -> Float
 def projected_hats(V: FunctionSpace, cells: IntArray, beta: FloatArray) -> FloatArray:
     """The β-weighted H¹ projections of the bent hats on each Frenet cell, shape (cells, dofs, corners)."""
     layout, size = V._layout, V._layout.cells.type.size
-    if V.value_shape:
+    if V._is_affine:
         return _plain_hats(V, cells)
     moments, integrals = np.zeros((len(cells), V._cut_dofs.shape[1], size)), np.zeros((len(cells), size))
     for batch in batches(layout, CELL, cells[:, None], V._rule):

@@ -7,13 +7,13 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray, IntArray, linked, linked_by_rows, place
+from ..arrays import BoolArray, FloatArray, IntArray, linked, linked_by_rows
 from ..assembly.blocks import BilinearBlocks
 from ..assembly.form import Form
 from ..assembly.kernels import add_tensors
 from ..diagnostics import warn
 from ..lifetime import managed
-from ..parallel import first_index, from_owners
+from ..parallel import first_index, from_owners, one_place
 from ..spaces.space import FunctionSpace
 from .failures import ConvergenceError
 
@@ -54,12 +54,12 @@ class Islands:
     def __bool__(self) -> bool:
         return self._count > 0
 
-    def _place(self, island: int) -> str:
+    def _place(self, island: int) -> str | None:
         V = self._V
         cells = np.flatnonzero(np.append(self._island, -1)[V.dofmap.list[:, 0]] == island)
         for table, of_rows in ((V._cut_dofs, V._layout.cut.cells), (V._piece_dofs, V._layout.piece_cells)):
             cells = np.append(cells, of_rows[(np.append(self._island, -1)[table] == island).any(axis=1)])
-        return place(min(self._comm.allgather(min(map(tuple, V._layout.cells.centres[:, cells].T), default=(np.inf,)))))
+        return one_place(self._comm, V._layout.cells.centres[:, cells])
 
     def report(self, outcome: str) -> None:
         """Warn, if there are any."""

@@ -10,6 +10,7 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from ..arrays import BoolArray, FloatArray, IntArray
+from ..elements.affine import AffineFrenetElement
 from ..elements.base import CutElement
 from ..elements.bilinear import BilinearElement
 from ..elements.continuous import ContinuousFrenetElement
@@ -19,7 +20,6 @@ from ..elements.pieces import PieceElement, by_total_degree, linear_functions
 from ..elements.sided import SidedFrenetElement
 from ..elements.tensor import Direction
 from ..elements.traces import linear_traces, trace_basis
-from ..elements.vector import VectorFrenetElement
 from ..geometry.points import Points, TracePoints
 from ..parallel import collectively, from_owners, marked
 from ..pointwise.terminals import FacetValues, MaterialValues, Passage, Presence, RuntimeSpace, refuse_stock_use
@@ -77,7 +77,9 @@ class FunctionSpace(RuntimeSpace):
         """Whether this is a general space, whose edge terms come from each form."""
         self._may_part = self._materials is not None or not self._is_continuous
         """Whether it ends or jumps at some curve."""
-        self._shares_traces = self._is_continuous and not shape
+        self._is_affine = bool(shape) or self._periodicity is not None
+        """Whether it holds x and y. Else a stiff body could not turn, nor cancel the mean gradient of a corrector."""
+        self._shares_traces = self._is_continuous and not self._is_affine
         """Whether the basis joins the sides of a Frenet cell. In a continuous space, edge terms do otherwise."""
         self._is_sided = self._may_part or not self._shares_traces
         """Whether some sides of Frenet cells have functions of their own."""
@@ -97,7 +99,7 @@ class FunctionSpace(RuntimeSpace):
         self._element.coefficients = from_owners(layout.cut_map, self._element.coefficients)
         if layout.has_pieces:
             with collectively(layout.comm):
-                self._pieces = PieceElement(layout.split, degree, self._rule[1:], bool(shape))
+                self._pieces = PieceElement(layout.split, degree, self._rule[1:], self._is_affine)
             self._pieces.coefficients = from_owners(layout.piece_map, self._pieces.coefficients)
             self._pieces.coefficients[~self._is_filled[layout.split.material]] = 0
         self._number(layout.cells.stock_space(element))
@@ -114,7 +116,7 @@ class FunctionSpace(RuntimeSpace):
     def _choose_element(self, beta: FloatArray | None) -> CutElement:
         cut, sides, rule = self._layout.cut, self._layout.side_materials, self._rule[1:]
         if self._is_sided:
-            kind = VectorFrenetElement if self.value_shape else SidedFrenetElement
+            kind = AffineFrenetElement if self._is_affine else SidedFrenetElement
             return kind(cut, self.degree, rule, self._is_filled[sides], self._is_continuous, self._has_contacts)
         if beta is None:
             return ContinuousFrenetElement(cut, self.degree, rule)

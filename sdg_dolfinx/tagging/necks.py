@@ -1,10 +1,8 @@
 """Necks between a curve and the boundary. They split no cell at first, so that the paper's space stays the paper's."""
 
-import numpy as np
-
-from ..arrays import FloatArray, place
+from ..arrays import FloatArray
 from ..diagnostics import USE_GENERAL, warn
-from ..parallel import on_any_rank
+from ..parallel import on_any_rank, one_place
 from .layout import BOUNDARY_FACET, Layout
 from .sorting import cells_at_necks
 
@@ -19,7 +17,7 @@ def resolve_necks(layout: Layout, beta: FloatArray | None) -> None:
     if not on_any_rank(layout.comm, (layout.facet_tags.values == BOUNDARY_FACET).any()):
         return
     cells = cells_at_necks(layout.cells, layout.arrangement)
-    if not (x := np.hstack(layout.comm.allgather(layout.cells.centres[:, cells[:1]]))).size:
+    if not (where := one_place(layout.comm, layout.cells.centres[:, cells])):
         return
     if beta is None and not layout.is_relied_on:
         layout.splits_at_walls = True
@@ -27,6 +25,6 @@ def resolve_necks(layout: Layout, beta: FloatArray | None) -> None:
         return
     remedy = "make this space before any other use of the CutMesh" if beta is None else USE_GENERAL
     warn(
-        f"The interface comes so close to the boundary near {place(x[:, 0])} that the cells do not resolve the neck. "
+        f"The interface comes so close to the boundary near {where} that the cells do not resolve the neck. "
         f"At a high contrast the result may be far off. Grade the mesh toward it, or {remedy}."
     )

@@ -8,6 +8,7 @@ from ..arrays import FloatArray, place
 from ..diagnostics import warn
 from ..geometry.curves import GeometryError
 from ..interfaces.resolution import shapes_of, stray_points
+from ..parallel import one_place
 from .layout import Layout
 from .periodic import Periodicity
 from .sorting import cells_to_split
@@ -23,7 +24,7 @@ def periodicity_of(layout: Layout, periods: FloatArray) -> Periodicity:
     strays = stray_points(found.closed.values(), layout.arrangement, layout.cells, periods)
     lacks_copies = bool(found.closed) and (found.mismatch is not None or strays.size > 0)
     coarse = _lacking_leaves(layout, periods)
-    changes = not layout.is_relied_on and (lacks_copies or coarse.size > 0)
+    changes = not layout.is_relied_on and (lacks_copies or coarse is not None)
     if changes:
         layout.lay_out(periods, lacks_copies)
         found = Periodicity(layout, periods)
@@ -33,9 +34,8 @@ def periodicity_of(layout: Layout, periods: FloatArray) -> Periodicity:
         if changes:
             layout.lay_out()
         raise GeometryError(f"{_in_words(found.mismatch)} Make it repeat with the mesh.")
-    if coarse.size and not changes:
-        where = place(coarse[:, 0])
-        warn(f"The cells near {where} are not subdivided for a neck or corner across their side. {_FIRST}.")
+    if coarse and not changes:
+        warn(f"The cells near {coarse} are not subdivided for a neck or corner across their side. {_FIRST}.")
     layout.periodicities[key] = found
     return found
 
@@ -63,7 +63,7 @@ def _check_copies(layout: Layout, found: Periodicity, strays: FloatArray) -> Non
         raise GeometryError(f"A shape outside the periodic cell has no copy at {where}. {remedy}")
 
 
-def _lacking_leaves(layout: Layout, periods: FloatArray) -> FloatArray:
-    """The centres of cells that only the periods would split, at most one of each rank. Collective."""
+def _lacking_leaves(layout: Layout, periods: FloatArray) -> str | None:
+    """The place of a cell that only the periods would split. Collective."""
     cells = cells_to_split(layout.cells, layout.arrangement, periods)
-    return np.hstack(layout.comm.allgather(layout.cells.centres[:, cells[~layout.is_split[cells]][:1]]))
+    return one_place(layout.comm, layout.cells.centres[:, cells[~layout.is_split[cells]]])

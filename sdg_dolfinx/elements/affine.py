@@ -1,6 +1,7 @@
-"""The Frenet element of a vector unknown: each side stands by itself, and has x and y in the places of η and ξ.
+"""The Frenet element of vector and periodic spaces: each side has its own basis, with x and y in the places of η and ξ.
 
-So it holds the rigid motions, and no shared trace lets a soft side strain a small stiff one. Edge terms join the sides.
+So it holds the rigid motions and the corrector of a stiff body, and no shared trace lets a soft side strain a small
+stiff one. Edge terms join the sides.
 """
 
 from functools import cached_property
@@ -18,7 +19,7 @@ _BORROWS = 1e-15
 """Of its cell's area. A smaller side between two materials would be strained by their mismatch."""
 
 
-class VectorFrenetElement(SidedFrenetElement):
+class AffineFrenetElement(SidedFrenetElement):
     """Its arguments are those of its base class. But `joins` only has a lost side take the other one's functions.
 
     Edge terms cannot join a side that has none, and the arc would be a tiny crack.
