@@ -1,6 +1,7 @@
 """Corners, contacts, coats and specks, against exact values and stock DOLFINx on fitted meshes."""
 
 import json
+import math
 import runpy
 
 import numpy as np
@@ -350,3 +351,48 @@ def test_necks_at_the_boundary_that_stay_unresolved_are_reported():
     for beta, remedy in (((100, 1), "general space"), (None, "before any other use")):
         with pytest.warns(sdg.AccuracyWarning, match=remedy):
             sdg.functionspace(cut, 1, beta)
+
+
+@pytest.mark.parametrize("with_beta", [False, True])
+def test_a_point_contact_at_a_high_contrast_is_reported(with_beta):
+    squares = [sdg.Polygon(SQUARE + shift) for shift in (-0.25, 0.25)]
+    cut = sdg.CutMesh(unit_square(7), squares)
+    assert conductance(cut, (30, 1), 2, with_beta)[0] == pytest.approx(np.sqrt(30), rel=5e-3)
+    for beta in ((1000, 1), (1, 1000)):
+        with pytest.warns(sdg.AccuracyWarning, match=r"meet in a point at \(0.5, 0.5\)"):
+            conductance(cut, beta, 2, with_beta)
+    # With one stiff sector, the singularity is mild.
+    conductance(cut, (1000, 1, 1), 2, with_beta)
+
+
+@pytest.mark.parametrize(("waves", "n"), [(1, 8), (2, 16), (2, 20)])
+def test_a_level_set_with_saddles_on_the_boundary(waves, n):
+    cut = sdg.CutMesh(unit_square(n), sdg.LevelSet(lambda x: np.sin(2 * waves * np.pi * x[:2]).prod(axis=0)))
+    np.testing.assert_allclose(area_and_length(cut), [0.5, 4 * waves - 2], atol=1e-10)
+
+
+def test_a_level_set_of_boxes_that_share_a_side():
+    def box(x, centre, height):
+        return np.maximum(np.abs(x[0] - centre) - 0.2, np.abs(x[1] - 0.5) - height)
+
+    cut = sdg.CutMesh(unit_square(16), sdg.LevelSet(lambda x: np.minimum(box(x, 0.3, 0.2), box(x, 0.7, 0.1))))
+    assert area_and_length(cut)[0] == pytest.approx(0.24, abs=1e-11)
+
+
+def epicycloid(cusps):
+    k = cusps + 1
+    return lambda t: np.array([k * np.cos(t) - np.cos(k * t), k * np.sin(t) - np.sin(k * t)]) / (k + 1), k / (
+        k + 1
+    ) * np.pi
+
+
+def superellipse(power):
+    area = 4 * math.gamma(1 + power / 2) ** 2 / math.gamma(1 + power)
+    return lambda t: np.array([np.sign(c) * np.abs(c) ** power for c in (np.cos(t), np.sin(t))]), area
+
+
+@pytest.mark.parametrize(("g", "area"), [epicycloid(1), epicycloid(2), *map(superellipse, (0.2, 0.5, 1.5))])
+@pytest.mark.sampled(2)
+def test_curves_whose_curvature_or_speed_has_no_bound(g, area):
+    cut = sdg.CutMesh(square(8), sdg.ParametricCurve(lambda t: 0.83 * g(t), (0, 2 * np.pi)))
+    assert area_and_length(cut)[0] == pytest.approx(0.83**2 * area, abs=1e-9)

@@ -95,3 +95,14 @@ def test_source_as_a_stock_function():
     f.interpolate(lambda x: 1 + x[0] * x[1] ** 2)
     from_function = sdg.InterfaceProblem(V, (f, 0), f).solve()
     assert sdg.errornorm(from_function, sdg.InterfaceProblem(V, (g := 1 + x[0] * x[1] ** 2, 0), g).solve()) < 1e-11
+
+
+@pytest.mark.parametrize("is_general", [False, True])
+def test_two_robin_sides_and_no_dirichlet_one(is_general):
+    """Resistances in series: 1/1, 2/4 and 1/2."""
+    cut = sdg.CutMesh(square(8), CIRCLE)
+    V, tags = sdg.functionspace(cut, 3, None if is_general else (4, 4)), side_tags(cut.mesh)
+    robin, beta = {1: (1, 1), 2: (2, 0)}, 4 if is_general else None
+    problem = sdg.InterfaceProblem(V, dirichlet=None, robin=robin, boundary_tags=tags, beta=beta)
+    problem.solve()
+    assert problem.outflow(ufl.ds(2)) == pytest.approx(2 / 2, rel=1e-5)

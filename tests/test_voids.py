@@ -1,5 +1,8 @@
 """Holes and electrodes that the mesh ignores, against exact solutions."""
 
+from contextlib import nullcontext
+from functools import partial
+
 import meshio
 import numpy as np
 import pytest
@@ -239,6 +242,7 @@ LEFT_HALF = {"line": sdg.Line((0.13, 0), (1, 0)), "corners": sdg.Polygon([(-1, -
 @pytest.mark.sampled(2)
 @pytest.mark.parametrize("kind", [None, "nest"])
 @pytest.mark.parametrize("shape", LEFT_HALF)
+@pytest.mark.filterwarnings("ignore:The interface lies on the boundary")
 def test_two_fields_meet_on_a_curve(shape, kind):
     """Two slabs with a unit source in the first, and a film between them."""
     cut = sdg.CutMesh(square(7), LEFT_HALF[shape])
@@ -393,3 +397,26 @@ def test_a_point_source_in_a_void_is_reported():
     for x in (0.1, 0.44):
         with pytest.warns(sdg.AccuracyWarning, match=rf"\({x}, 0\) of dpoint lies in a void"):
             assert sdg.assemble_vector(v * cut.dpoint([(0.7, 0), (x, 0)])).sum() == pytest.approx(1)
+
+
+def test_a_wall_on_the_boundary_is_reported():
+    """The mesh is the bounding box of an L, or a little more."""
+    corners = np.array([(-1, -1), (1, -1), (1, 0.1), (0.1, 0.1), (0.1, 1), (-1, 1)])
+    for size in (1, 0.999):
+        cut = sdg.CutMesh(square(8), sdg.Polygon(size * corners))
+        V = sdg.functionspace(cut, 1, materials=(True, False))
+        v = ufl.TestFunction(V)
+        for use in (partial(sdg.dirichletbc, 0, cut.dgamma, V), partial(sdg.assemble_vector, v * cut.dgamma)):
+            with pytest.warns(sdg.AccuracyWarning, match="lies on the boundary") if size == 1 else nullcontext():
+                use()
+    # What the boundary clips off a hole is no wall.
+    cut = sdg.CutMesh(square(8), sdg.Polygon(corners))
+    V = sdg.functionspace(cut, 1, materials=(False, True))
+    sdg.dirichletbc(0, cut.dgamma, V)
+    assert sdg.assemble_vector(ufl.TestFunction(V) * cut.dgamma).sum() == pytest.approx(1.8)
+
+
+def test_an_electrode_outside_the_mesh_is_reported():
+    cut = sdg.CutMesh(square(8), [sdg.Circle((0, 0), 0.45), sdg.Circle((5, 5), 0.2)])
+    with pytest.warns(sdg.AccuracyWarning, match="no part inside the mesh"):
+        sdg.dirichletbc(1, cut.dgamma(1), sdg.functionspace(cut, 1))

@@ -11,6 +11,7 @@ from ..parallel import collectively, on_any_rank, one_place
 from ..quadrature.batches import INTERFACE
 from ..spaces.space import FunctionSpace
 from .form import Form
+from .junctions import warn_of_point_contacts
 from .stiffness import Stiffness
 
 _STIFF = 30
@@ -22,8 +23,11 @@ _STIFF_SPRING = 0.02
 
 def warn_of_locking(row: Sequence[Form | None], number: int, stiffness: Stiffness) -> None:
     """Of one row of blocks, whose diagonal block has this number and this stiffness. Collective."""
-    V = None if (form := row[number]) is None or not form.has_flux else form.spaces[0]
-    if form is None or not isinstance(V, FunctionSpace):
+    if (form := row[number]) is None or not isinstance(V := form.spaces[0], FunctionSpace):
+        return
+    if form.has_diffusion and form.spaces[1] is V:
+        warn_of_point_contacts(V, stiffness.beta)
+    if not form.has_flux:
         return
     if V.value_shape:
         _warn_of_coats(V, stiffness)

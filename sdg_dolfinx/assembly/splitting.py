@@ -219,9 +219,11 @@ def _parts(
     if isinstance(data, InterfaceDomain):
         if data.is_users:
             data.warn_of_borders(tags)
-        if not data.seams_only:
+        if data.is_users and materials is not None:
+            data.warn_of_boundary(tags, materials, walls_only=True)
+        if data.part != "seams":
             yield INTERFACE, data.arcs(tags)
-        if layout.has_pieces and not data.arcs_only:
+        if layout.has_pieces and data.part != "arcs":
             yield INTERFACE_SEAM, data.seams(tags)
     elif isinstance(data, PointDomain):
         yield POINT, data.entities(materials)

@@ -138,7 +138,7 @@ def seam_terms(form: ufl.Form, unknowns: Sequence[Expr] = ()) -> ufl.Form:
                 penalty = ufl.as_ufl(2 * stiffness / r + drift + mass * r)
                 yield penalty("+") * ufl.inner(ufl.jump(function), ufl.jump(test)), W
 
-    arcs = measure_of_domain(InterfaceDomain(V._layout, arcs_only=True), edge_metadata(V))
+    arcs = measure_of_domain(InterfaceDomain(V._layout, "arcs"), edge_metadata(V))
     everywhere = sum(on_seams(lambda _: True)) + sum(on_small_parts())
     terms = [(everywhere, V.cut.dS(metadata=edge_metadata(V))), (sum(on_seams(has_arc_seams)), arcs)]
     domains: dict[object, TraceDomain] = {}

@@ -77,7 +77,7 @@ class Walls:
 
     def _voided_on_curves(self, part: WeakPart) -> Iterator[Term]:
         for integral in self._form.integrals():
-            if isinstance(domain := integral.subdomain_data(), InterfaceDomain) and not domain.arcs_only:
+            if isinstance(domain := integral.subdomain_data(), InterfaceDomain) and domain.part != "arcs":
                 term = substituted(integral.integrand(), {self._test: self._component(part)})
                 yield -part.where * term, measure_of_domain(domain, integral.metadata())(integral.subdomain_id())
 
@@ -134,17 +134,17 @@ def _unjoined(part: WeakPart, flux: Expr, value: Expr) -> Iterator[Term]:
     """Where an electrode is a seam, the flux of that is taken back."""
     V = part.space
     if part.is_on_curves and (V._layout.has_pieces or has_arc_seams(V)):
-        seams = measure_of_domain(InterfaceDomain(V._layout, not has_arc_seams(V), once=True), edge_metadata(V))
+        domain = InterfaceDomain(V._layout, "all" if has_arc_seams(V) else "seams", once=True)
+        seams = measure_of_domain(domain, edge_metadata(V))
         yield only_where(part.where * is_joined(V), mean_flux(V, flux) * ufl.jump(value)), seams
 
 
 def edge_terms(form: ufl.Form, bcs: Sequence[object] | None = None) -> ufl.Form:
     """The terms that every problem and assemble function adds to a form on a general space, for you to print.
 
-    They are integrals over `cut.dS`, any periodic sides, and in a vector or periodic space the curves.
-    With `bcs` they include Nitsche's
-    terms on interface cells and on curves, less the part that holds its data. They leave out the damping of thin
-    fronts, which the problem classes add when the data call for it. Collective.
+    They are integrals over `cut.dS`, any periodic sides, and in a vector or periodic space the curves. With `bcs`
+    they include Nitsche's terms on interface cells and on curves, less the part that holds its data. They leave out
+    the damping of thin fronts, which the problem classes add when the data call for it. Collective.
     """
     if not isinstance(form, ufl.Form) or a_general_space(form) is None:
         raise TypeError("edge_terms takes a UFL form with a test or trial function of a general space.")

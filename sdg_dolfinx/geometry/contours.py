@@ -223,12 +223,18 @@ class Formula:
             else:
                 points[:, [0, -1]] = self.project(points[:, [0, -1]], size.max())
                 ends = np.concatenate([[0], index, [points.shape[1] - 1]])
-            return [
-                fitting.follow_part(*self._along(points[:, a : b + 1], False, size.max(), has_exact_ends=True))
-                for a, b in pairwise(ends)
-            ]
+            return [self._part(points[:, a : b + 1], size.max()) for a, b in pairwise(ends)]
         except ValueError:
             return None
+
+    def _part(self, points: FloatArray, size: float) -> Curve | FloatArray:
+        try:
+            return fitting.follow_part(*self._along(points, False, size, has_exact_ends=True))
+        except GeometryError:
+            # Where two shapes share a side, Newton's method finds no change of sign.
+            if points.shape[1] > 3 and fitting.is_straight(points, 1e-10):
+                return points[:, [0, -1]]
+            raise
 
     def _along(
         self, points: FloatArray, closed: bool, size: float, has_exact_ends: bool = False

@@ -172,12 +172,16 @@ def has_calm_ends(curve: Curve, size: float) -> bool:
     return curve.closed or bend[[0, -1]].max() <= max(0.5, 2 * bend[4:-4].max())
 
 
-def follow(locate: Callable[[FloatArray], FloatArray], probes: FloatArray, closed: bool) -> Curve:
+def follow(
+    locate: Callable[[FloatArray], FloatArray], probes: FloatArray, closed: bool, is_given: bool = False
+) -> Curve:
     """The spline that follows a smooth curve to round-off.
 
     Args:
         locate: Maps u in [0, 1] to points on the curve, in order. It need not be smooth in u.
         probes: Increasing u from 0 to 1, dense enough to see every feature.
+        closed: Whether it is.
+        is_given: Whether the user wrote it, so that a point of unbounded curvature is no mistake of tracing.
 
     Raises:
         GeometryError: At a corner, or where the points are noisy.
@@ -218,8 +222,10 @@ def follow(locate: Callable[[FloatArray], FloatArray], probes: FloatArray, close
         if not (np.diff(t) > 0).all():
             t = chord_parameters(points, closed)
 
-    # A jump in curvature leaves an error near 1e-11 at the finest spacing; a corner leaves far more.
-    if not errors.max() <= 1e-9 * size + tolerance:
+    # A jump in curvature leaves an error near 1e-11 at the finest spacing, a point where it has no bound up to 1e-7,
+    # and a corner far more.
+    is_off = ~(errors <= 1e-9 * size + tolerance)
+    if widths[is_off].sum() > 3e-3 * size or not errors.max() <= (3e-7 if is_given else 1e-9) * size + tolerance:
         raise GeometryError(
             f"The curve is not smooth near {place(new_points[:, errors.argmax()])}: it has a gap or noise there. Pass "
             "its points to Polygon, or to SplineCurve with smoothing."
@@ -227,15 +233,18 @@ def follow(locate: Callable[[FloatArray], FloatArray], probes: FloatArray, close
     return curve
 
 
-def follow_part(locate: Callable[..., FloatArray], probes: FloatArray) -> Curve | FloatArray:
+def follow_part(locate: Callable[..., FloatArray], probes: FloatArray, is_given: bool = False) -> Curve | FloatArray:
     """`follow` from one corner to the next. A straight part is given by its two ends."""
     points = locate(probes)
-    ends = points[:, [0, -1]]
-    chord = ends[:, 1:] - ends[:, :1]
-    noise = 1e-12 * length(chord) + 200 * EPS * np.abs(points).max()
-    if length(chord) > 100 * noise and (np.abs(cross(chord, points - ends[:, :1])) <= noise * length(chord)).all():
-        return ends
-    return follow(locate, probes, closed=False)
+    return points[:, [0, -1]] if is_straight(points) else follow(locate, probes, False, is_given)
+
+
+def is_straight(points: FloatArray, tolerance: float = 1e-12) -> bool:
+    """Whether they lie on the line between the first and the last, up to this share of it."""
+    chord = points[:, -1:] - points[:, :1]
+    noise = tolerance * length(chord) + 200 * EPS * np.abs(points).max()
+    is_near = np.abs(cross(chord, points - points[:, :1])) <= noise * length(chord)
+    return bool(length(chord) > 100 * noise and is_near.all())
 
 
 def _continuation(curve: Curve, end: float, direction: int, size: float) -> np.polynomial.Polynomial:

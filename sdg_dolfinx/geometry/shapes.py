@@ -1,7 +1,7 @@
 """The curves that users write down."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 from math import factorial
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import FloatArray, IntArray, cross, length, mix, place, turn_right
+from ..arrays import EPS, FloatArray, IntArray, cross, length, mix, place, turn_right
 from ..diagnostics import warn
 from . import fitting, kinks
 from .curves import SPLINE_DEGREE, Curve, GeometryError, Outline
@@ -154,23 +154,27 @@ class ParametricCurve(Shape):
             if points.shape != (2, len(t)):
                 raise ValueError(f"g must map {len(t)} parameters to shape (2, {len(t)}), but gave {points.shape}.")
             if not np.isfinite(points).all():
-                raise ValueError(f"g is not finite at t = {t[~np.isfinite(points).all(axis=0)][0]:.6g}. Correct g.")
+                raise GeometryError(f"g is not finite at t = {t[~np.isfinite(points).all(axis=0)][0]:.6g}. Correct g.")
             return points
 
         probes = np.linspace(0, 1, 2049)
         points = locate(probes)
-        closed = bool(length(points[:, -1] - points[:, 0]) <= 1e-10 * np.ptp(points, axis=1).max())
+        extent = np.ptp(points, axis=1).max()
+        # Where the speed has no bound, as that of √sin t, the round-off of t alone opens a gap.
+        blur = length(locate(np.array([32 * EPS, 1 - 32 * EPS])) - points[:, [0, -1]]).sum()
+        closed = bool(length(points[:, -1] - points[:, 0]) <= 1e-10 * extent + min(blur, 1e-3 * extent))
         if closed and _is_clockwise(points):
             first, last = last, first
         corners, self._is_closed = kinks.corner_parameters(locate, probes, closed), closed
         if not len(corners):
-            self._parts = [fitting.follow(locate, probes, closed)]
+            self._parts = [fitting.follow(locate, probes, closed, is_given=True)]
             return
         ends = np.append(corners, corners[0] + 1) if closed else np.concatenate([[0], corners, [1]])
-        self._parts = [
-            fitting.follow_part(lambda u, a=a, b=b: locate(mix(a, b, u) % 1 if closed else mix(a, b, u)), probes)
-            for a, b in pairwise(ends)
-        ]
+
+        def locate_between(start: FloatArray, end: FloatArray, u: FloatArray) -> FloatArray:
+            return locate(mix(start, end, u) % 1 if closed else mix(start, end, u))
+
+        self._parts = [fitting.follow_part(partial(locate_between, a, b), probes, True) for a, b in pairwise(ends)]
 
 
 def _broadcast(coordinates: Any) -> Any:
@@ -251,7 +255,7 @@ def _distinct_points(points: ArrayLike, closed: bool, most: int) -> tuple[FloatA
     if array.ndim != 2 or array.shape[1] < 2 or array.shape[1] > 3 or array[:, 2:].any() or not len(array):
         raise ValueError(f"points must have shape (n, 2), or a third column of zeros, but have shape {array.shape}.")
     if not np.isfinite(array).all():
-        raise ValueError(f"Point {np.flatnonzero(~np.isfinite(array).all(axis=1))[0]} is not finite. Remove it.")
+        raise GeometryError(f"Point {np.flatnonzero(~np.isfinite(array).all(axis=1))[0]} is not finite. Remove it.")
     if len(array) > most:
         raise GeometryError(f"A curve takes at most {most} points, not {len(array)}. Thin them out.")
     path = array[:, :2].T

@@ -151,7 +151,9 @@ class Sampler:
         crossed = (values.min(axis=1) <= 0) & (values.max(axis=1) >= 0)
         slope = (np.ptp(values, axis=1) / mesh.diameters[near])[crossed].max(initial=0)
         # A level a little below zero keeps round-off from deciding signs where the contour follows a grid line.
-        level = -64 * EPS * np.abs(mesh.box).max() * comm.allreduce(slope, op=MPI.MAX)
+        # It also outweighs the contraction of a callable's points, or a zero on the boundary would come and go.
+        level = -(64 if self.inputs is not None else 640) * EPS * np.abs(mesh.box).max()
+        level *= comm.allreduce(slope, op=MPI.MAX)
         looks_between, shape = self.is_formula and not self.is_mask, (-1, squares + 1, squares + 1)
 
         def above_level(cells: IntArray) -> Sample:

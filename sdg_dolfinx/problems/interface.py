@@ -132,7 +132,7 @@ class InterfaceProblem:
         if self._scheme is not None and layout.has_pieces and not isinstance(jump, ufl.classes.Zero):
             self.L += self._scheme.jump_load(v, jump)
         self.bcs: list[Any] = list(jump_conditions(V, jump, flux_jump, f))
-        self._robin_weight = 0
+        self._robin_weights: list[ufl.Form] = []
         periodic = V._periodicity.facets if V._periodicity else np.empty(0, dtype=int)
         conditions = {DIRICHLET: dirichlet, NEUMANN: neumann, ROBIN: robin}
         for part in boundary_parts(layout, boundary_tags, conditions, periodic):
@@ -164,7 +164,7 @@ class InterfaceProblem:
         self.L += g * v * ds
         if weight and not isinstance(weight[0], ufl.classes.Zero):
             self.a += weight[0] * u * v * ds
-            self._robin_weight += abs(weight[0]) * ds
+            self._robin_weights.append(abs(weight[0]) * ds)
 
     def _floats(self) -> bool:
         """Whether, with the present forms and data, a constant may be added to the solution."""
@@ -172,7 +172,7 @@ class InterfaceProblem:
             return False
         if self.a is not self._own_a:
             return self._level.is_free_in(self.a)
-        return self._robin_weight == 0 or assemble_scalar(self._robin_weight) == 0
+        return not any(map(assemble_scalar, self._robin_weights))
 
     def _current(self) -> tuple[LinearProblem, bool]:
         """The linear problem with the present attributes, and whether its level is free."""

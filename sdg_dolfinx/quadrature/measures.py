@@ -1,16 +1,18 @@
 """The entities that a UFL measure stands for on a cut mesh."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NoReturn
+from typing import Any, Literal, NoReturn
 
 import numpy as np
 import ufl
 from dolfinx import mesh
 from numpy.typing import ArrayLike
 
-from ..arrays import BoolArray, IntArray, place
+from ..arrays import BoolArray, IntArray, mix, place, turn_right
 from ..diagnostics import warn
 from ..geometry.cut_cells import PLUS
+from ..geometry.images import Image
+from ..interfaces.resolution import shapes_of
 from ..pointwise.terminals import refuse_stock_use
 from ..tagging.layout import Layout
 from ..tagging.periodic import Periodicity
@@ -43,18 +45,16 @@ class InterfaceDomain(_Domain):
 
     Args:
         layout: The cut mesh.
-        seams_only: Just that part of it which is seams of pieces.
+        part: All of it, the arcs in Frenet cells, or the seams of pieces.
         once: A seam that stands for two curves counts once, as it must in edge terms.
-        arcs_only: Just that part which lies in Frenet cells.
 
     Attributes:
-        is_users: Whether it is that of `dgamma`, which has none of these.
+        is_users: Whether it is that of `dgamma`, which has the defaults.
     """
 
-    def __init__(self, layout: Layout, seams_only: bool = False, once: bool = False, arcs_only: bool = False) -> None:
+    def __init__(self, layout: Layout, part: Literal["all", "arcs", "seams"] = "all", once: bool = False) -> None:
         super().__init__(layout)
-        self.seams_only, self._once, self.arcs_only = seams_only, once, arcs_only
-        self.is_users = not (seams_only or once or arcs_only)
+        self.part, self._once, self.is_users = part, once, part == "all" and not once
 
     def segments(self, tags: Sequence[Any]) -> BoolArray:
         """Whether each of the arrangement's lies on the curves with these numbers."""
@@ -70,6 +70,28 @@ class InterfaceDomain(_Domain):
                     f"The interface lies on a periodic side at {place(x)}. That part is missing from dgamma, and from "
                     "any load or condition on it. Shift the shapes against the mesh."
                 )
+
+    def warn_of_boundary(self, tags: Sequence[Any], filled: BoolArray, walls_only: bool) -> None:
+        """If one of some materials meets a part of these curves that lies on the boundary. Collective.
+
+        With `walls_only`, that counts only if a void is beyond it.
+        """
+        layout, arrangement = self._layout, self._layout.arrangement
+        sides, segments = filled[arrangement.labels.materials], arrangement.segments
+        chosen = self.segments(tags) & arrangement.curves.is_straight[segments.curve]
+        rows = np.flatnonzero(chosen & (sides[:, 0] != sides[:, 1] if walls_only else sides.any(axis=1)))
+        # The rim of a picture is no wall.
+        if not len(rows) or isinstance(shapes_of(layout.interface)[0], Image):
+            return
+        (start, end), margin = segments.x[..., rows].swapaxes(0, 1), arrangement.hairline
+        rows = rows[np.all([layout.cells.has_on_boundary(mix(start, end, s), margin) for s in (0.3, 0.7)], axis=0)]
+        x, chords = segments.middles[:, rows], segments.x[:, 1, rows] - segments.x[:, 0, rows]
+        inner = layout.cells.holds(x + 3 * margin * turn_right(chords) / segments.lengths[rows], 0).astype(int)
+        if (x := x[:, sides[rows, inner]]).size:
+            warn(
+                f"The interface lies on the boundary at {place(x[:, 0])}. That part is missing from dgamma, and from "
+                "any load or condition on it. Extend the mesh past the shape; or the shape past the mesh, and use ds."
+            )
 
     def arcs(self, tags: list[Any]) -> IntArray:
         """The owned Frenet cells that hold the curves with these numbers, as entities."""

@@ -57,9 +57,7 @@ class Scheme:
 
     def jump_load(self, v: Any, jump: Any) -> ufl.Form:
         """What a given [u] adds to the right side between pieces, where no particular function carries it."""
-        seams = self._V.cut.dgamma(
-            subdomain_data=InterfaceDomain(self._V._layout, seams_only=True), metadata=self.metadata
-        )
+        seams = self._V.cut.dgamma(subdomain_data=InterfaceDomain(self._V._layout, "seams"), metadata=self.metadata)
         return jump * (self.epsilon * self._flux(v) + self.penalty.interior * ufl.jump(v)) * seams
 
     def nitsche(self, u: Any, v: Any, g: Any, where: Any, ds: ufl.Measure) -> tuple[ufl.Form, ufl.Form]:

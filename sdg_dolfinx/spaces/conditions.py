@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
 from ..arrays import BoolArray, FloatArray, IntArray, at_dofs, place, where_true
-from ..diagnostics import USE_GENERAL
+from ..diagnostics import USE_GENERAL, warn
 from ..parallel import collectively, marked, on_any_rank
 from ..pointwise.data import as_expression, without_gaps
 from ..pointwise.program import Program
@@ -275,5 +275,9 @@ def _curves_of(space: FunctionSpace, measure: ufl.Measure, materials: BoolArray 
         raise ValueError(f"A space with beta takes no Dirichlet condition on a curve: {USE_GENERAL}.")
     if materials is not None:
         raise ValueError("On a curve, the Dirichlet data holds on both sides, so none of its entries may be None.")
-    domain.warn_of_borders(tags_of(measure))
-    return domain.segments(tags_of(measure))
+    layout, tags = space._layout, list(tags_of(measure))
+    domain.warn_of_borders(tags)
+    domain.warn_of_boundary(tags, space._is_filled, walls_only=False)
+    if not on_any_rank(layout.comm, len(domain.arcs(tags)) or (layout.has_pieces and len(domain.seams(tags)))):
+        warn("The curve of this Dirichlet condition has no part inside the mesh, so the condition does nothing.")
+    return domain.segments(tags)
