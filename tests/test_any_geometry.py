@@ -359,10 +359,13 @@ def test_a_point_contact_at_a_high_contrast_is_reported(with_beta):
     cut = sdg.CutMesh(unit_square(7), squares)
     assert conductance(cut, (30, 1), 2, with_beta)[0] == pytest.approx(np.sqrt(30), rel=5e-3)
     for beta in ((1000, 1), (1, 1000)):
-        with pytest.warns(sdg.AccuracyWarning, match=r"meet in a point at \(0.5, 0.5\)"):
+        with pytest.warns(sdg.AccuracyWarning, match=r"so singular at \(0.5, 0.5\)"):
             conductance(cut, beta, 2, with_beta)
     # With one stiff sector, the singularity is mild.
     conductance(cut, (1000, 1, 1), 2, with_beta)
+    diamond = sdg.CutMesh(unit_square(7), sdg.Polygon([(0.5, 0), (1, 0.5), (0.5, 1), (0, 0.5)]))
+    with pytest.warns(sdg.AccuracyWarning, match=r"so singular at \([01], 0.5\)"):
+        conductance(diamond, (1000, 1), 2, with_beta)
 
 
 @pytest.mark.parametrize(("waves", "n"), [(1, 8), (2, 16), (2, 20)])

@@ -106,3 +106,14 @@ def test_two_robin_sides_and_no_dirichlet_one(is_general):
     problem = sdg.InterfaceProblem(V, dirichlet=None, robin=robin, boundary_tags=tags, beta=beta)
     problem.solve()
     assert problem.outflow(ufl.ds(2)) == pytest.approx(2 / 2, rel=1e-5)
+
+
+@pytest.mark.parametrize("is_general", [False, True])
+def test_a_condition_that_reaches_no_material_leaves_the_mean_zero(is_general):
+    cut = sdg.CutMesh(square(8), sdg.Circle((0.1, 0), 0.45))
+    V, tags = sdg.functionspace(cut, 2, None if is_general else (1, 1)), side_tags(cut.mesh)
+    data = {"neumann": {1: -1, 2: 1}, "boundary_tags": tags, "beta": 1 if is_general else None}
+    problem = sdg.InterfaceProblem(V, 0, (5, None), **data)
+    assert sdg.errornorm(problem.solve(), lambda x: x[0]) < 2e-3
+    with pytest.raises(ValueError, match="No boundary facet has the tag 9"):
+        problem.outflow(ufl.ds(9))

@@ -181,3 +181,13 @@ def test_two_entries_for_a_shared_side_are_reported():
             sdg.InterfaceProblem(V, 1, beta=1, resistance=resistance)
         with pytest.warns(sdg.AccuracyWarning, match="That of curve 1 holds"):
             sdg.InterfaceProblem(V, 1, beta=1, resistance=(10, 0))
+
+
+def test_a_resistance_that_turns_negative_is_reported():
+    cut = sdg.CutMesh(square(6), sdg.Circle((0, 0), 0.45))
+    resistance = fem.Constant(cut.mesh, 0.5)
+    problem = sdg.InterfaceProblem(sdg.functionspace(cut, 1, continuous=False), 1, beta=1, resistance=resistance)
+    problem.solve()
+    resistance.value = -0.5
+    with pytest.warns(sdg.AccuracyWarning, match="resistance is negative"):
+        problem.solve()

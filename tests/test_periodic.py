@@ -301,16 +301,38 @@ def test_the_mean_flux_at_any_contrast(degree, tolerance, continuous, cells):
             assert sdg.assemble_scalar(integrand * dx) == pytest.approx(rayleigh(contrast), rel=tolerance)
 
 
-@pytest.mark.parametrize("is_linear", [True, False])
-def test_a_corrector_without_periodic_sides_warns_of_its_flux(is_linear):
-    cut = sdg.CutMesh(unit_square(20), sdg.Circle((0.512, 0.493), RADIUS))
-    V, contrast = sdg.functionspace(cut, 2), fem.Constant(cut.mesh, 50.0)
+@pytest.mark.parametrize(("is_linear", "degree"), [(True, 2), (False, 2), (True, 1)])
+@pytest.mark.parametrize("disc", [sdg.Circle((0.512, 0.493), RADIUS), sdg.Circle((0.5, 0.5), 0.25)])
+def test_a_corrector_without_periodic_sides_warns_of_its_flux(is_linear, degree, disc):
+    cut = sdg.CutMesh(unit_square(20), disc)
+    V, contrast = sdg.functionspace(cut, degree), fem.Constant(cut.mesh, 50.0)
     u, v, w, beta = ufl.TrialFunction(V), ufl.TestFunction(V), sdg.Function(V), cut.piecewise(contrast, 1)
     bcs = [sdg.dirichletbc(0, sdg.locate_dofs_topological(V, 1, side_tags(cut.mesh).indices), V)]
     F = beta * dot(ufl.as_vector((1, 0)) + grad(u if is_linear else w), grad(v)) * dx
     problem = sdg.LinearProblem(*ufl.system(F), bcs=bcs) if is_linear else sdg.NonlinearProblem(F, w, bcs=bcs)
-    for contrast.value in (50, 1e-5):
+    for contrast.value in (10, 1e-5):
         problem.solve()
-    contrast.value = 1e5
+    contrast.value = 1e3 if degree == 1 else 1e5
     with pytest.warns(sdg.AccuracyWarning, match="cancels a given field"):
         problem.solve()
+
+
+def test_a_stiff_film_on_a_curve():
+    """It holds a hole's wall as an electrode does. Between materials, x and y would lock it."""
+    cut = sdg.CutMesh(unit_square(16), sdg.Circle((0.5, 0.5), 0.27))
+
+    def mean(film, **space):
+        V = sdg.functionspace(cut, 1, periodic=BOTH, **space)
+        u, v, bcs = ufl.TrialFunction(V), ufl.TestFunction(V), [] if film else [sdg.dirichletbc(0, cut.dgamma, V)]
+        a = dot(grad(u), grad(v)) * dx + fem.Constant(cut.mesh, film) * u * v * cut.dgamma
+        return sdg.assemble_scalar(sdg.LinearProblem(a, v * dx, bcs=bcs).solve() * dx)
+
+    assert mean(1e7, materials=(False, True)) == pytest.approx(mean(0.0, materials=(False, True)), rel=0.02)
+    with pytest.warns(sdg.AccuracyWarning, match="locks the cells"):
+        mean(1e7)
+
+
+def test_boundary_data_without_a_boundary_is_reported():
+    V = sdg.functionspace(sdg.CutMesh(unit_square(6), sdg.Circle((0.5, 0.5), 0.27)), 1, periodic=BOTH)
+    with pytest.warns(sdg.AccuracyWarning, match="All sides are periodic"):
+        sdg.InterfaceProblem(V, dirichlet=lambda x: x[0], beta=1)

@@ -147,11 +147,14 @@ def check_voids(scene, cut, areas):
     u, v, filled = ufl.TrialFunction(V), ufl.TestFunction(V), cut.piecewise(*is_filled.astype(float))
     flux, rate = ufl.dot(ufl.grad(exact), ufl.FacetNormal(cut.mesh)) * v, fem.Constant(cut.mesh, 10 / scene.scale**2)
     a, L = (ufl.dot(ufl.grad(u), ufl.grad(v)) + rate * u * v) * ufl.dx, rate * exact * v * ufl.dx + flux * ufl.ds
-    if scene.rng.random() < 0.5:
-        bcs, L = [], L + (1 - filled("+") * filled("-")) * (flux("+") + flux("-")) * cut.dgamma
-    else:
-        bcs = [sdg.dirichletbc(exact, cut.dgamma, V)]
-    uh = sdg.LinearProblem(a, L, bcs=bcs).solve()
+    with warnings.catch_warnings():
+        # The term on ds serves a wall that lies on the boundary.
+        warnings.filterwarnings("ignore", "The interface lies on the boundary|.*has no part inside the mesh")
+        if scene.rng.random() < 0.5:
+            bcs, L = [], L + (1 - filled("+") * filled("-")) * (flux("+") + flux("-")) * cut.dgamma
+        else:
+            bcs = [sdg.dirichletbc(exact, cut.dgamma, V)]
+        uh = sdg.LinearProblem(a, L, bcs=bcs).solve()
     scene.assert_reproduced(uh, exact, "voids")
     assert abs((sdg.errornorm(uh, exact + 1) / scene.scale) ** 2 - areas[is_filled].sum()) < 1e-7, "area of the solid"
 

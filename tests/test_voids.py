@@ -420,3 +420,18 @@ def test_an_electrode_outside_the_mesh_is_reported():
     cut = sdg.CutMesh(square(8), [sdg.Circle((0, 0), 0.45), sdg.Circle((5, 5), 0.2)])
     with pytest.warns(sdg.AccuracyWarning, match="no part inside the mesh"):
         sdg.dirichletbc(1, cut.dgamma(1), sdg.functionspace(cut, 1))
+
+
+def test_a_disc_that_touches_the_boundary_is_insulated():
+    cut = sdg.CutMesh(square(8), sdg.Circle((0, 0), 1))
+    problem = sdg.InterfaceProblem(sdg.functionspace(cut, 3, materials=(True, False)), lambda x: 8 * x[0], beta=1)
+    assert sdg.errornorm(problem.solve(), lambda x: x[0] * (3 - x[0] ** 2 - x[1] ** 2)) < 1e-4
+    assert problem.outflow(cut.dgamma) == 0
+
+
+def test_a_side_in_a_void_is_reported():
+    cut = sdg.CutMesh(square(6), sdg.Line((0, 0.1), (0, 1)))
+    V, tags = sdg.functionspace(cut, 1, materials=(True, False)), side_tags(cut.mesh)
+    with pytest.warns(sdg.AccuracyWarning, match="tag 4, whose facets all lie in a void"):
+        problem = sdg.InterfaceProblem(V, 0, None, robin={4: (1, 0)}, neumann={1: -1, 2: 1}, boundary_tags=tags, beta=1)
+    assert sdg.errornorm(problem.solve(), lambda x: x[0]) < 1e-9

@@ -11,7 +11,6 @@ from ..parallel import collectively, on_any_rank, one_place
 from ..quadrature.batches import INTERFACE
 from ..spaces.space import FunctionSpace
 from .form import Form
-from .junctions import warn_of_point_contacts
 from .stiffness import Stiffness
 
 _STIFF = 30
@@ -23,11 +22,8 @@ _STIFF_SPRING = 0.02
 
 def warn_of_locking(row: Sequence[Form | None], number: int, stiffness: Stiffness) -> None:
     """Of one row of blocks, whose diagonal block has this number and this stiffness. Collective."""
-    if (form := row[number]) is None or not isinstance(V := form.spaces[0], FunctionSpace):
-        return
-    if form.has_diffusion and form.spaces[1] is V:
-        warn_of_point_contacts(V, stiffness.beta)
-    if not form.has_flux:
+    V = None if (form := row[number]) is None or not form.has_flux else form.spaces[0]
+    if form is None or not isinstance(V, FunctionSpace):
         return
     if V.value_shape:
         _warn_of_coats(V, stiffness)
@@ -51,18 +47,16 @@ def _warn_of_coats(V: FunctionSpace, stiffness: Stiffness) -> None:
 
 
 def _warn_of_springs(form: Form, V: FunctionSpace, stiffness: Stiffness) -> None:
-    """With x and y, the two sides' traces differ by what a polynomial of degree m misses of the arc."""
-    if V._is_continuous or form.spaces[1] is not V:
+    """With x and y, no function vanishes on an arc, and two traces differ, by what degree m misses of that arc."""
+    if form.spaces[1] is not V or not any(each.kind == INTERFACE for each in form.surface_integrals):
         return
     cut, worst = V._layout.cut, [(0.0, 0.0, 0.0)]
     with collectively(form.comm):
         powers = off_tangent(cut.curves, cut.curve, cut.interval[0], cut.interval[1], V.degree + 2)[1]
-        softer = stiffness.beta[V._layout.side_materials].min(axis=1)
+        softer = np.where(V._is_filled, stiffness.beta, np.inf)[V._layout.side_materials].min(axis=1)
         share = np.square(powers[:, -2:]).sum(axis=1) / (softer * cut.diameter) * ~cut.curves.is_straight[cut.curve]
         for integral in (each for each in form.surface_integrals if each.kind == INTERFACE):
-            terms = [
-                (v, u) for v, u in integral.program.terms if v.side != u.side and not (v.derivative or u.derivative)
-            ]
+            terms = [(v, u) for v, u in integral.program.terms if not (v.derivative or u.derivative)]
             for batch in integral.batches() if terms else ():
                 points, factors = batch.sides[None], integral.program.coefficients(batch.sides)
                 assert points.frenet is not None
@@ -72,8 +66,8 @@ def _warn_of_springs(form: Form, V: FunctionSpace, stiffness: Stiffness) -> None
     found, *where = max(form.comm.allgather(max(worst)))
     if found > _STIFF_SPRING:
         warn(
-            f"The term that joins the sides near {place(np.array(where))} is so stiff that it locks the cells on the "
-            "curve. Make it softer or raise the degree; for a perfect bond, use a continuous space."
+            f"The term on the curve near {place(np.array(where))} is so stiff that it locks the cells there. Make it "
+            "softer or raise the degree. For a perfect bond use a continuous space, and for a fixed value dirichletbc."
         )
 
 

@@ -94,7 +94,6 @@ class Arrangement:
         material_at: For points of shape (2, points) that are on no curve. By default, the nearest segment tells.
 
     Attributes:
-        ends: Of the runs of segments.
         arc: Of each segment. An arc is smooth and runs from node to node, or is a whole closed curve.
         arc_ends: The parameters of each arc's two nodes, or NaN; shape (2, arcs).
     """
@@ -113,8 +112,7 @@ class Arrangement:
         self.num_materials, self.precision = num_materials, precision
         self.tolerance, self.thinnest, self.hairline = precision.tolerance, precision.thinnest, precision.hairline
         self.material_at = material_at or self._beside_nearest
-        self.ends = Ends.of(segments, labels.run, self.tolerance)
-        self._join(self.ends)
+        self._join(Ends.of(segments, labels.run, self.tolerance))
 
     def _join(self, ends: Ends) -> None:
         count, materials = len(ends.node) // 2, self.labels.materials[ends.segment]

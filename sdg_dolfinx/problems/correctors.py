@@ -45,14 +45,20 @@ def warn_of_cancelling_flux(u: Function, matrix: Form | None, load: Form | None,
         cell = points.frenet.cell
         turn = cut.diameter[cell] * np.abs(cut.frame(cell, points.frenet.xi).curvature[:, 0])
         # Fitted to the flux in a disc.
-        cancels, error = total < 0.1 * own, own * 0.2 * (0.15 * turn) ** V.degree
-    facts = [cancels, ~cancels, cancels * own**2, cancels * error**2, ~cancels * total**2]
-    stiff, others, own, errors, scale = comm.allreduce(np.sum(facts, axis=1))
-    if not stiff or not scale:
+        cancels, error = total < 0.3 * own, own * 0.2 * (0.15 * turn) ** V.degree
+    # In a few places, as at a stagnation point, any flux is small.
+    votes = comm.allreduce(np.bincount(points.material, 2.0 * cancels - 1, V._layout.num_materials))
+    cancels = votes[points.material] > 0
+    # Geometric means, since the flux on a sliver may be anything.
+    stiff, others = cancels & (error > 0) & (total > 0), ~cancels & (total > 0)
+    logs = [np.log(each).sum() for each in (own[stiff], error[stiff], total[stiff], total[others])]
+    stiff_count, other_count, *logs, scale = comm.allreduce(np.array([stiff.sum(), others.sum(), *logs]))
+    if not stiff_count or not other_count:
         return
-    own, errors = np.sqrt(np.array([own, errors]) / stiff / (scale / others))
-    if own > CANCELS and errors > _HARMFUL:
-        where = one_place(comm, points.x[:, cancels, 0])
+    term, errors, rest = np.exp(np.array(logs) / stiff_count - scale / other_count)
+    # What is left in a magnet is more than error, even if the iron around it carries less.
+    if term > CANCELS and errors > max(_HARMFUL, 0.01 * rest):
+        where = one_place(comm, points.x[:, stiff, 0])
         warn(
             f"Near {where}, the gradient of the solution all but cancels a given field in a stiff "
             "material. Its flux and energy there have the usual error times the contrast. Solve for the total field "

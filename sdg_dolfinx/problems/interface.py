@@ -124,6 +124,9 @@ class InterfaceProblem:
         # A literal zero would make UFL drop the test function, and L would be no linear form.
         source = fem.Constant(V.mesh, 0.0) if isinstance(f, ufl.classes.Zero) else f
         dx, dgamma = (measure(metadata=data_metadata(V)) for measure in (self._dx, V.cut.dgamma))
+        self._negative_resistance: ufl.Form | None = None
+        if not all(isinstance(entry, Real) for entry in _entries(resistance)):
+            self._negative_resistance = ufl.min_value(self._resistance, 0) * dgamma
         if V._is_continuous:
             self.L = source * v * dx - flux_jump * v * dgamma
         else:
@@ -135,7 +138,7 @@ class InterfaceProblem:
         self._robin_weights: list[ufl.Form] = []
         periodic = V._periodicity.facets if V._periodicity else np.empty(0, dtype=int)
         conditions = {DIRICHLET: dirichlet, NEUMANN: neumann, ROBIN: robin}
-        for part in boundary_parts(layout, boundary_tags, conditions, periodic):
+        for part in boundary_parts(layout, boundary_tags, conditions, periodic, V._materials):
             self._add_boundary(part, u, v)
         Conditions(bcs)
         self.bcs += bcs
@@ -164,13 +167,14 @@ class InterfaceProblem:
         self.L += g * v * ds
         if weight and not isinstance(weight[0], ufl.classes.Zero):
             self.a += weight[0] * u * v * ds
-            self._robin_weights.append(abs(weight[0]) * ds)
+            self._robin_weights.append(abs(weight[0]) * MaterialValues(layout, self._V._is_filled) * ds)
 
     def _floats(self) -> bool:
         """Whether, with the present forms and data, a constant may be added to the solution."""
-        if (conditions := Conditions(self.bcs)).dirichlet and (self._V._materials is None or conditions.holds(self._V)):
+        if (conditions := Conditions(self.bcs)).holds(self._V):
             return False
-        if self.a is not self._own_a:
+        # With the paper's scheme, Nitsche's terms are in the form.
+        if self.a is not self._own_a or (conditions.dirichlet and self._scheme is not None):
             return self._level.is_free_in(self.a)
         return not any(map(assemble_scalar, self._robin_weights))
 
@@ -220,8 +224,10 @@ class InterfaceProblem:
         with data.restored():
             self._solved_beta.update()
         self.u._beta = self._solved_beta.expression
-        if problem._system.is_new and not isinstance(self._beta, MaterialValues):
+        if problem._system.is_new and self._scheme is None:
             _warn_of_negative(self._V, self.u._beta)
+            if self._negative_resistance is not None and assemble_scalar(self._negative_resistance):
+                warn("resistance is negative on a part of the interface, so the solution may mean nothing.")
         self._solved = self.a, self.L, list(self.bcs or ()), data, copy(problem._definition.fronts)
         if floats:
             self._level.remove_mean(self.u)
@@ -244,7 +250,9 @@ class InterfaceProblem:
 
 
 def _warn_of_negative(V: FunctionSpace, beta: Any) -> None:
-    """On regular cells, by their centres. On interface cells, such a beta is refused. Collective."""
+    """On regular cells, by their centres. A change of sign among the others is refused. Collective."""
+    if isinstance(beta, MaterialValues) and beta.values.min() >= 0:
+        return
     layout, cells = V._layout, V._layout.regular_cells
     cells = cells[V._is_filled[layout.material[cells]]]
     with collectively(layout.comm):
@@ -257,8 +265,12 @@ def _warn_of_negative(V: FunctionSpace, beta: Any) -> None:
         warn(f"beta is negative near {where}, so the problem is not elliptic, and its solution may mean nothing.")
 
 
+def _entries(data: Any) -> Sequence[Any]:
+    return data if isinstance(data, tuple | list) else [data]
+
+
 def _checked_resistance(V: FunctionSpace, resistance: Any) -> Any:
-    entries = resistance if isinstance(resistance, tuple | list) else [resistance]
+    entries = _entries(resistance)
     if any(isinstance(entry, Real) and entry < 0 for entry in entries):
         raise ValueError(f"resistance must not be negative, but is {resistance}.")
     if V._is_continuous and not all(isinstance(entry, Real) and entry == 0 for entry in entries):

@@ -24,6 +24,7 @@ from ..solvers.system import System
 from .correctors import warn_of_cancelling_flux
 from .fronts import Fronts
 from .instabilities import warn_of_explicit_diffusion, warn_of_loose_diffusion, warn_of_loose_increments
+from .junctions import warn_of_point_contacts
 from .residual import IntegratedResidual
 from .unknowns import Compiled, Definition, set_jumps, unknown_functions
 
@@ -194,5 +195,6 @@ class LinearProblem:
         for i, function in enumerate(self._functions):
             if self._system.is_new:
                 warn_of_steep_solution(function, self._has_reaction)
+                warn_of_point_contacts(function, self._system.stiffness[i].beta)
             warn_of_cancelling_flux(function, self._left.forms[i][i], self._load.forms[i], is_residual=False)
         return self.u

@@ -35,6 +35,7 @@ from ..spaces.slivers import with_unknowns
 from .correctors import CANCELS, warn_of_cancelling_flux
 from .fronts import Fronts
 from .instabilities import warn_of_loose_diffusion
+from .junctions import warn_of_point_contacts
 from .unknowns import Compiled, Definition, set_jumps, unknown_functions
 
 _NEWTON_DEFAULTS = {"snes_type": "newtonls", "snes_rtol": 0, "snes_stol": 1e-8}
@@ -167,6 +168,7 @@ class NonlinearProblem:
             forget_factorisations(self.solver.getKSP(), [self.A, self._matrices[-1]])
             raise
         for i, function in enumerate(system.functions):
+            warn_of_point_contacts(function, stiffness[i].beta)
             if stiffness[i].contrast > CANCELS:
                 warn_of_cancelling_flux(function, self._jacobian.forms[i][i], self._rows[i], is_residual=True)
         return self.u

@@ -110,7 +110,8 @@ class _Balance:
     def tested(self, unknowns: FloatArray, kind: Kind, where: Expr) -> float:
         """One kind of terms, for the test function with these unknowns."""
         terms = ufl.Form([i for part in self.parts for i in _of_kind(part, kind, where).integrals()])
-        return 0.0 if terms.empty() else assemble_scalar(substituted(terms, {self._test: self._function(unknowns)}))
+        terms = terms if terms.empty() else substituted(terms, {self._test: self._function(unknowns)})
+        return 0.0 if terms.empty() else assemble_scalar(terms)
 
     def through(self, kind: Kind, where: Expr, cells: IntArray) -> float:
         """The same for the function 1, on entities that lie in these cells.
@@ -157,7 +158,10 @@ def _facets_of(layout: Layout, measure: ufl.Measure) -> IntArray:
     if not isinstance(measure, ufl.Measure) or measure.integral_type() != EXTERIOR_FACET:
         raise ValueError("outflow takes ds, ds(tag) with boundary tags, or cut.dgamma(k).")
     subdomain_lists(fem.Constant(layout.mesh, 1.0) * measure)
-    return entities_under(layout, measure)
+    facets = entities_under(layout, measure)
+    if not on_any_rank(layout.comm, len(facets)):
+        raise ValueError(f"No boundary facet has the tag {measure.subdomain_id()}. Check the measure's tags.")
+    return facets
 
 
 def _indicator(layout: Layout, facets: IntArray) -> Expr:

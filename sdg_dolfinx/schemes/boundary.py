@@ -1,15 +1,17 @@
 """Which condition holds on which boundary facets."""
 
 from collections.abc import Iterator, Mapping
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import mesh
 
 from .. import compat
-from ..arrays import IntArray
+from ..arrays import BoolArray, IntArray
+from ..diagnostics import warn
 from ..parallel import on_any_rank
+from ..quadrature.batches import holding
 from ..tagging.layout import Layout
 
 DIRICHLET, NEUMANN, ROBIN = "dirichlet", "neumann", "robin"
@@ -24,7 +26,7 @@ class BoundaryPart(NamedTuple):
 
 
 def boundary_parts(
-    layout: Layout, tags: Any, conditions: Mapping[str, Any], periodic: IntArray
+    layout: Layout, tags: Any, conditions: Mapping[str, Any], periodic: IntArray, materials: BoolArray | None
 ) -> Iterator[BoundaryPart]:
     """Split the boundary. Collective.
 
@@ -33,6 +35,7 @@ def boundary_parts(
         tags: The user's facet tags, if any.
         conditions: For each kind None, a dict from tags to data, or data for all the facets that no dict names.
         periodic: The owned facets that take no condition.
+        materials: Those that are no voids, if there are any voids.
     """
     remaining = np.setdiff1d(layout.cells.boundary_facets, periodic)
     named: set[int] = set()
@@ -53,6 +56,10 @@ def boundary_parts(
                 raise ValueError(f"{condition} names the tag {tag}, which no boundary facet has. Check boundary_tags.")
             if on_any_rank(layout.comm, np.isin(facets, periodic).any()):
                 raise ValueError(f"{condition} names the tag {tag}, which lies on a periodic side. Leave it out.")
+            if not on_any_rank(
+                layout.comm, len(holding(layout, layout.cells.facet_entities(facets, False), materials))
+            ):
+                warn(f"{condition} names the tag {tag}, whose facets all lie in a void, so it does nothing.")
             remaining = np.setdiff1d(remaining, facets)
             yield BoundaryPart(condition, data, facets)
 
@@ -64,3 +71,5 @@ def boundary_parts(
         )
     if rest and on_any_rank(layout.comm, len(remaining)):
         yield BoundaryPart(rest[0], conditions[rest[0]], remaining)
+    elif rest and not named and not (isinstance(conditions[rest[0]], Real) and conditions[rest[0]] == 0):
+        warn(f"All sides are periodic, so {rest[0]} does nothing. A corrector takes its mean gradient as a load.")

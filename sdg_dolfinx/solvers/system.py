@@ -76,6 +76,7 @@ class System:
 
     Attributes:
         is_new: Whether the last solve was the first with its matrix.
+        stiffness: Of the diagonal blocks, as last assembled.
     """
 
     def __init__(
@@ -196,7 +197,7 @@ class System:
         """Hand the solver operators with the present data, and say whether that took any work."""
         if not self._data.is_stale():
             return False
-        stiffness = self._blocks[0].stiffness()
+        self.stiffness = stiffness = self._blocks[0].stiffness()
         self._always_refines = any(
             _needs_refinement(V, s.contrast) for V, s in zip(self._blocks[0].row_spaces, stiffness)
         )

@@ -16,6 +16,7 @@ from ..pointwise.data import as_expression, without_gaps
 from ..pointwise.program import Program
 from ..pointwise.snapshot import Snapshot, inputs
 from ..pointwise.terminals import MaterialValues, SegmentValues
+from ..quadrature.batches import EXTERIOR_FACET, batches
 from ..quadrature.measures import InterfaceDomain, measure_of_domain, measure_on, tags_of
 from .function import Function
 from .interpolation import Nodes
@@ -72,8 +73,10 @@ class DirichletCondition:
         layout, filled = self.function_space._layout, self.function_space._is_filled
         if self._curves is not None:
             return bool(filled[layout.arrangement.labels.materials[self._curves]].any())
-        cells = layout.cells.facet_cells(np.empty(0, dtype=int) if self._walls is None else self._walls)[0]
-        return bool(layout.cells_with(filled & self._materials)[cells].any())
+        walls = layout.cells.facet_entities(np.empty(0, dtype=int) if self._walls is None else self._walls, False)
+        parts = batches(layout, EXTERIOR_FACET, walls, self.function_space._rule, filled & self._materials)
+        # A curve that only touches the boundary leaves it next to nothing.
+        return bool(sum(batch.weights.sum() for batch in parts) > 1e3 * layout.arrangement.hairline)
 
     def _update(self) -> None:
         if self._snapshot.is_stale():

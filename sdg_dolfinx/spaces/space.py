@@ -77,7 +77,8 @@ class FunctionSpace(RuntimeSpace):
         """Whether this is a general space, whose edge terms come from each form."""
         self._may_part = self._materials is not None or not self._is_continuous
         """Whether it ends or jumps at some curve."""
-        self._is_affine = bool(shape) or self._periodicity is not None
+        self._is_filled = np.ones(layout.num_materials, dtype=bool) if self._materials is None else self._materials
+        self._is_affine = bool(shape) or (self._periodicity is not None and self._has_contacts)
         """Whether it holds x and y. Else a stiff body could not turn, nor cancel the mean gradient of a corrector."""
         self._shares_traces = self._is_continuous and not self._is_affine
         """Whether the basis joins the sides of a Frenet cell. In a continuous space, edge terms do otherwise."""
@@ -92,7 +93,6 @@ class FunctionSpace(RuntimeSpace):
         # The built-in forms all use this degree, and so share their points.
         self._quadrature_degree = 2 * degree + 1
         self._rule = Rule.of(self._quadrature_degree)
-        self._is_filled = np.ones(layout.num_materials, dtype=bool) if self._materials is None else self._materials
         with collectively(layout.comm):
             self._element = self._choose_element(beta)
         # Round-off in the QR factors must not give a ghost another basis than its owner has.
