@@ -1,6 +1,8 @@
 """What users do to a problem's matrix and solver holds, on every path."""
 
+import gc
 import warnings
+import weakref
 
 from petsc4py import PETSc
 
@@ -229,3 +231,16 @@ def test_the_factors_can_be_asked_after_a_solve(path):
     problem = sdg.InterfaceProblem(space(12), 1)
     problem.solve()
     assert problem.solver.getPC().getFactorMatrix().getMumpsInfog(29) > problem.b.getSize()
+
+
+@pytest.mark.serial
+def test_a_dropped_problem_frees_its_system_at_once(path):
+    problem = sdg.InterfaceProblem(space(12), 1)
+    problem.solve()
+    system = weakref.ref(problem._linear._system)
+    gc.disable()
+    try:
+        del problem
+        assert system() is None
+    finally:
+        gc.enable()

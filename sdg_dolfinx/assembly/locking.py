@@ -41,8 +41,8 @@ def _warn_of_coats(V: FunctionSpace, stiffness: Stiffness) -> None:
     pieces = np.flatnonzero(V._pieces.tangents.cannot_turn & is_stiff[layout.split.material])
     if where := one_place(layout.comm, layout.split.frames.centre[:, pieces]):
         warn(
-            f"At degree 1, the thin curved layer near {where} can neither turn nor bend freely, and so is "
-            "far too stiff. Raise the degree."
+            f"At degree 1, the thin curved layer near {where} can neither turn nor bend freely, and so is far too "
+            "stiff. Raise the degree."
         )
 
 

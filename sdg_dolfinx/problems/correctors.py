@@ -58,11 +58,10 @@ def warn_of_cancelling_flux(u: Function, matrix: Form | None, load: Form | None,
     term, errors, rest = np.exp(np.array(logs) / stiff_count - scale / other_count)
     # What is left in a magnet is more than error, even if the iron around it carries less.
     if term > CANCELS and errors > max(_HARMFUL, 0.01 * rest):
-        where = one_place(comm, points.x[:, stiff, 0])
         warn(
-            f"Near {where}, the gradient of the solution all but cancels a given field in a stiff "
-            "material. Its flux and energy there have the usual error times the contrast. Solve for the total field "
-            "instead, with the given one as boundary data; or use a periodic space, or a higher degree."
+            f"Near {one_place(comm, points.x[:, stiff, 0])}, the gradient of the solution all but cancels a given "
+            "field in a stiff material. Its flux and energy there have the usual error times the contrast. Solve for "
+            "the total field instead, with the given one as boundary data; or use a periodic space, or a higher degree."
         )
 
 

@@ -62,6 +62,15 @@ def _balanced(integrated: Residual, islands: Islands, x: PETSc.Vec, residual: PE
     islands.balance(residual)
 
 
+def _stored_for(system: CondensedSystem, islands: Islands | None, is_iterative: bool, reads_half: bool) -> PETSc.Mat:
+    if not is_iterative and system.matrix is not system.assembled:
+        system.complete()
+        if islands:
+            islands.hold(system.assembled, system.kept)
+    system.store_half(reads_half)
+    return system.matrix
+
+
 class System:
     """The left side of a linear problem. All methods are collective.
 
@@ -204,9 +213,11 @@ class System:
         operators = self._assemble_condensed() or self._assemble_whole()
         self._hold_islands()
         if self._space is not None:
-            kept = np.ones(len(self._fixed[0]), dtype=bool) if self._condensed is None else self._condensed.kept
+            condensed = self._condensed
+            kept = np.ones(len(self._fixed[0]), dtype=bool) if condensed is None else condensed.kept
             operators = operators._replace(
                 multilevel=partial(Multilevel, self._space, stiffness[0], self._fixed[0], kept),
+                stored_for=None if condensed is None else partial(_stored_for, condensed, self._islands),
                 is_large=self._is_large(),
             )
         self._solver.use(operators)
@@ -254,16 +265,7 @@ class System:
             self._may_condense, self._condensed = False, None
             return None
         units = self._units if condensed.kept.all() else self._units.compress(condensed.kept[: len(self._units)])
-        return Operators(condensed.matrix, condensed.matrix, units, stored_for=self._stored_for)
-
-    def _stored_for(self, is_iterative: bool, reads_half: bool) -> PETSc.Mat:
-        assert self._condensed is not None
-        if not is_iterative and self._condensed.matrix is not self._condensed.assembled:
-            self._condensed.complete()
-            if self._islands:
-                self._islands.hold(self._condensed.assembled, self._condensed.kept)
-        self._condensed.store_half(reads_half)
-        return self._condensed.matrix
+        return Operators(condensed.matrix, condensed.matrix, units)
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, integrated: Residual) -> None:
         """Solve with the present data.
