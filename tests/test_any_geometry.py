@@ -266,6 +266,7 @@ def test_unresolved_curves_converge(interface, sizes, degree):
 @long
 @pytest.mark.parametrize("degree", [1, 2, 3])
 @pytest.mark.parametrize("contrast", [1e-4, 1e4])
+@pytest.mark.filterwarnings("ignore:The solution is so singular")
 def test_iterations_stay_few(contrast, degree):
     scenes = [
         ([sdg.Polygon(SQUARE)], 23),

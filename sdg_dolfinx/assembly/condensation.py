@@ -203,20 +203,22 @@ class CondensedSystem:
                 self.matrix.assemble()
 
     def complete(self) -> None:
-        """Turn a partial matrix into an assembled one, for good."""
+        """Give a partial or halved matrix all its entries, for good."""
         self.allocate(partial=False)
         self.assemble()
 
-    def store_half(self, is_enough: bool) -> None:
-        """Keep just the upper triangle of a lean matrix, or both again.
+    @property
+    def is_halved(self) -> bool:
+        return bool(self.matrix.getType() == "seqsbaij")
+
+    def halve(self) -> None:
+        """Keep just the upper triangle of a lean, symmetric matrix.
 
         That frees two thirds of its memory before the factors take theirs. On several ranks it would take too long.
         """
-        if self._is_lean and self.matrix.getType() == ("seqaij" if is_enough else "seqsbaij"):
-            if is_enough:
-                self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-            converted = self.matrix.convert("sbaij" if is_enough else "aij", PETSc.Mat())
-            self.matrix = self.assembled = managed(converted, self._layout.mesh)
+        if self._is_lean and self.matrix.getType() == "seqaij":
+            self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+            self.matrix = self.assembled = managed(self.matrix.convert("sbaij", PETSc.Mat()), self._layout.mesh)
 
     def _apply(self, operators: FloatArray, chunk: slice, vectors: FloatArray) -> FloatArray:
         """For some condensed cells, each one's operator times its row of `vectors`."""

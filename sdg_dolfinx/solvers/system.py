@@ -63,11 +63,12 @@ def _balanced(integrated: Residual, islands: Islands, x: PETSc.Vec, residual: PE
 
 
 def _stored_for(system: CondensedSystem, islands: Islands | None, is_iterative: bool, reads_half: bool) -> PETSc.Mat:
-    if not is_iterative and system.matrix is not system.assembled:
+    if (not is_iterative and system.matrix is not system.assembled) or (system.is_halved and not reads_half):
         system.complete()
         if islands:
             islands.hold(system.assembled, system.kept)
-    system.store_half(reads_half)
+    if reads_half:
+        system.halve()
     return system.matrix
 
 
