@@ -16,7 +16,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-_SOURCES = "common.h", "curves.c", "cells.c", "tables.c", "sparse.c"
+_FIRST = "common.h", "curves.c"
+"""Any other C file may use these two."""
 
 _FLAGS = ["-O3", "-ffp-contract=off", "-fno-math-errno"]
 """Unfused, a point's result does not depend on its place in a batch, or on the rank. Only `FUSED` kernels differ."""
@@ -64,7 +65,9 @@ _TYPES = {np.dtype(np.float64): "double[]", np.dtype(np.int64): "int64_t[]", np.
 
 @cache
 def _module() -> ModuleType:
-    source = "".join(Path(__file__).with_name(name).read_text() for name in _SOURCES)
+    here = Path(__file__).parent
+    names = dict.fromkeys([*_FIRST, *sorted(path.name for path in here.glob("*.c"))])
+    source = "".join((here / name).read_text() for name in names)
     name = "sdg_kernels_" + hashlib.sha1((source + repr(_FLAGS)).encode()).hexdigest()[:16]
     folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "sdg_dolfinx")
     cached = folder / (name + sysconfig.get_config_var("EXT_SUFFIX"))
