@@ -44,3 +44,6 @@ BATCH_ENTRIES = 200_000
 
 KEPT_ENTRIES = 10_000_000
 """Of an integral's tables on interface cells. Larger ones are recomputed, not kept."""
+
+LONGEST_BORDER = 5_000
+"""Unknowns between the ranks, up to which every rank factorises them as one dense matrix."""

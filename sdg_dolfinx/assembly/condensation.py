@@ -13,11 +13,11 @@ from ..arrays import BoolArray, FloatArray, IntArray, at_dofs, chunks, where_tru
 from ..lifetime import managed
 from ..parallel import collectively, first_index, from_owners, marked, on_any_rank
 from ..progress import phase
-from ..quadrature.batches import CELL, INTERIOR_FACET, touch_interface
+from ..quadrature.batches import CELL
 from .form import Form
-from .kernels import add_tensors
+from .kernels import cell_tables
 from .partial import PartialMatrix, Patches
-from .sparsity import further_couplings, room_for, sparse_matrix
+from .summed import SummedMatrix
 
 _MAX_CONDITION = 1e5
 """Of a cell's inner block. Its elimination loses this factor in accuracy."""
@@ -46,7 +46,7 @@ class CondensedSystem:
         self._form, self._layout, self._fixed = form, V._layout, fixed
         self._index_map, dofs = V.dofmap.index_map, V.dofmap.list
         self._rim = np.unique(V._lagrange.facet_dofs)
-        # PETSc inserts fastest where the columns ascend, and most cells are numbered alike.
+        # Insertion is fastest where the columns ascend, and most cells are numbered alike.
         self._rim = self._rim[np.argsort(dofs[:: 1 + len(dofs) // 100, self._rim].sum(axis=0, dtype=np.int64))]
         self._inside = np.setdiff1d(np.arange(dofs.shape[1]), self._rim)
 
@@ -66,7 +66,6 @@ class CondensedSystem:
         self._kept_owned = np.flatnonzero(self.kept[: self._index_map.size_local])
         self.size = self._layout.comm.allreduce(len(self._kept_owned))
         self._work = la.vector(self._index_map, dtype=np.float64)
-        self._is_lean = False
 
     def _alike_cells(self) -> tuple[IntArray, IntArray]:
         """Cells that stand for all the others, and for each condensed cell the position of its model."""
@@ -84,22 +83,16 @@ class CondensedSystem:
         cell_with[key] = cells
         return cell_with[cell_with >= 0], (np.cumsum(cell_with >= 0, dtype=np.int32) - 1)[key]
 
-    def allocate(self, partial: bool, lean: bool = False) -> None:
-        """Create the matrix.
-
-        Args:
-            partial: Whether it may be a `PartialMatrix`, which only an iterative solver can use.
-            lean: Whether it leaves out zeros, which spares a factorisation a fifth of its work on interface cells.
-                Other data could need their places, so it serves one assembly only.
-        """
-        V, comm, self._is_lean = self._form.spaces[0], self._layout.comm, lean
+    def allocate(self, partial: bool) -> None:
+        """Create the matrix. Only an iterative solver can use a partial one."""
+        V, comm = self._form.spaces[0], self._layout.comm
         with phase("sparsity"):
             patches = self._patches(np.flatnonzero(self._shareable() & partial))
             inserted = np.ones(len(self._cells), dtype=bool)
             inserted[patches.cells] = False
             self._inserted = np.flatnonzero(inserted)
-            self.matrix = self.assembled = self._sparse_matrix(V.dofmap.list)
-            self.assembled.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, lean)
+            self._summed = self._empty_matrix()
+            self.matrix = self.assembled = self._summed.matrix
             if on_any_rank(comm, len(patches.cells)):
                 rows = (np.cumsum(self.kept, dtype=np.int32) - 1).take(patches.gather(self._rim_dofs))
                 context = PartialMatrix(self.assembled, patches, rows, self._model_of[patches.cells[:, 0]])
@@ -125,24 +118,14 @@ class CondensedSystem:
         shareable[where_true(special[self._rim_dofs])[0]] = False
         return shareable
 
-    def _sparse_matrix(self, dofs: IntArray) -> PETSc.Mat:
-        """With room in each row for every element matrix that touches it, which is far quicker than exact counts."""
-        comm, count, total = self._layout.comm, len(self._kept_owned), self.size
-        whole_cells = np.flatnonzero((self._is_whole & (dofs[:, 0] >= 0))[: self._layout.cells.num_owned])
-        pairs = [(self._rim_dofs.take(self._inserted, axis=0),) * 2, (dofs[whole_cells],) * 2]
-        for facets in (integral.entities for integral in self._rest if integral.kind == INTERIOR_FACET):
-            if not self._form.fits_pattern:
-                facets = facets[~touch_interface(self._layout, facets)]
-            pairs += [(dofs[facets[:, 0]], dofs[facets[:, 2]]), (dofs[facets[:, 2]], dofs[facets[:, 0]])]
-        room = room_for([*pairs, *further_couplings(self._form)], *self._form.spaces).take(self._kept_owned, axis=0)
-
+    def _empty_matrix(self) -> SummedMatrix:
+        comm, count = self._layout.comm, len(self._kept_owned)
+        whole = np.flatnonzero(self._is_whole[: self._layout.cells.num_owned])
+        tables = [self._rim_dofs.take(self._inserted, axis=0), *cell_tables(self._form.spaces[0], whole)]
+        tables += [table for integral in self._rest if integral.kind != CELL for table in integral.tables()]
         numbers = np.full(len(self.kept), -1, dtype=PETSc.IntType)
-        numbers[self._kept_owned] = first_index(comm, count) + np.arange(count)
-        mapping = PETSc.LGMap().create(from_owners(self._index_map, numbers), comm=comm)
-        matrix = sparse_matrix(((count, total),) * 2, room, comm)
-        matrix.setLGMap(mapping, mapping)
-        mapping.destroy()
-        return managed(matrix, self._layout.mesh)
+        numbers[self._kept_owned] = first_index(comm, count) + np.arange(count, dtype=PETSc.IntType)
+        return SummedMatrix(comm, from_owners(self._index_map, numbers), self._fixed, count, tables, self._layout.mesh)
 
     def _chunks(self, count: int) -> list[slice]:
         return chunks(count, max(1, switches.BATCH_ENTRIES // len(self._rim) ** 2))
@@ -178,24 +161,17 @@ class CondensedSystem:
         Raises:
             SingularCellError: If some cell cannot be condensed.
         """
-        if self._is_lean and self.assembled.assembled:
-            self.allocate(partial=False)
-        comm, matrix, fixed = self._layout.comm, self.assembled, self._fixed
+        comm, matrix = self._layout.comm, self.assembled
         with phase("matrix"):
             with collectively(comm):
                 schur = self._eliminate()
-            if matrix.assembled:
-                matrix.zeroEntries()
+            self._summed.clear()
             try:
                 with collectively(comm):
-                    for cells in (self._inserted[chunk] for chunk in self._chunks(len(self._inserted))):
-                        dofs = self._rim_dofs.take(cells, axis=0)
-                        dofs[fixed[dofs]] = -1
-                        add_tensors(matrix, dofs, dofs, schur[self._model_of[cells]])
+                    self._summed.add(self._rim_dofs.take(self._inserted, axis=0), schur, self._model_of[self._inserted])
                     for integral in self._rest:
-                        integral.add_to_matrix(matrix, fixed, fixed)
-                    if len(rows := np.flatnonzero(fixed[: self._index_map.size_local])[:, None]):
-                        add_tensors(matrix, rows, rows, np.ones(rows.shape))
+                        for _, (dofs, _), tensors in integral.tensors():
+                            self._summed.add(dofs, tensors)
             finally:
                 matrix.assemble()
             if self.matrix is not matrix:
@@ -203,22 +179,9 @@ class CondensedSystem:
                 self.matrix.assemble()
 
     def complete(self) -> None:
-        """Give a partial or halved matrix all its entries, for good."""
+        """Give a partial matrix all its entries, for good."""
         self.allocate(partial=False)
         self.assemble()
-
-    @property
-    def is_halved(self) -> bool:
-        return bool(self.matrix.getType() == "seqsbaij")
-
-    def halve(self) -> None:
-        """Keep just the upper triangle of a lean, symmetric matrix.
-
-        That frees two thirds of its memory before the factors take theirs. On several ranks it would take too long.
-        """
-        if self._is_lean and self.matrix.getType() == "seqaij":
-            self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-            self.matrix = self.assembled = managed(self.matrix.convert("sbaij", PETSc.Mat()), self._layout.mesh)
 
     def _apply(self, operators: FloatArray, chunk: slice, vectors: FloatArray) -> FloatArray:
         """For some condensed cells, each one's operator times its row of `vectors`."""

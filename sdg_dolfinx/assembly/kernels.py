@@ -12,11 +12,11 @@ import numpy as np
 from dolfinx import fem
 
 from ..arrays import BoolArray, FloatArray, IntArray, at_dofs, rows_of, sum_runs, where_true
-from ..pointwise.leaves import Leaf, basis_table, cell_dofs, dofs_at
+from ..pointwise.leaves import Leaf, basis_table, cell_dofs, dofs_at, unblocked
 from ..pointwise.program import Arguments, Program, is_immersed
 from ..pointwise.terminals import RuntimeCoefficient, RuntimeSpace, check_finite
 from ..products import Product, add_integrals
-from ..quadrature.batches import POINT, TRACE, batches, point_batches, within
+from ..quadrature.batches import POINT, TRACE, batches, point_batches, touch_interface, within
 from ..quadrature.pieces import on_traces
 from ..quadrature.rules import Batch, Rule
 from ..tagging.layout import Layout
@@ -82,6 +82,14 @@ class BatchedIntegral:
             every = on_traces(self.layout, self.domain.periodicity, self.entities[:, 1], self.rule.along)
             return within(every, self.materials)
         return batches(self.layout, self.kind, self.entities, self.rule, self.materials)
+
+    def tables(self) -> Iterator[IntArray]:
+        """The unknowns of the tensors of an integral on one immersed space, without their values."""
+        V: Any = self.spaces[0]
+        is_listed = ~touch_interface(self.layout, self.entities) & (self.kind != TRACE) | V._fits_dofmap
+        yield self.dofs(0, np.flatnonzero(is_listed))
+        for batch in () if is_listed.all() else self.on(~is_listed).batches():
+            yield np.hstack([dofs_at(V, batch.sides[side], batch.starts) for side in batch.cell_sides])
 
     def tensors(self, trial: RuntimeCoefficient | None = None) -> Iterator[Tensors]:
         """Batch by batch. A known function may replace the trial function."""
@@ -185,6 +193,14 @@ def _without_tables(batch: Batch, coefficients: dict[Arguments, FloatArray], ran
         # A load on the strips of interface cells.
         return leaves[0].terminal.ufl_function_space()._moments(points, coefficients[leaves[0],] * batch.weights)
     return None
+
+
+def cell_tables(V: Any, cells: IntArray) -> list[IntArray]:
+    """The unknowns of some cells of an immersed space: of the regular ones, the Frenet ones and the pieces."""
+    layout = V._layout
+    position, pieces = layout.position[cells], rows_of(layout.piece_cells, cells)[0]
+    tables = V.dofmap.list[cells[layout.is_regular[cells]]], V._cut_dofs[position[position >= 0]], V._piece_dofs[pieces]
+    return [unblocked(table, V.dofmap.bs) for table in tables]
 
 
 def add_tensors(matrix: PETSc.Mat, rows: IntArray, columns: IntArray, tensors: FloatArray) -> None:

@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import product
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -22,7 +21,7 @@ Couplings = Iterable[tuple[IntArray, IntArray]]
 """The rows and the columns of element matrices, each of shape (matrices, dofs)."""
 
 
-def further_couplings(form: Form) -> Iterator[tuple[IntArray, IntArray]]:
+def _further_couplings(form: Form) -> Iterator[tuple[IntArray, IntArray]]:
     """Those that `Form.pattern` may lack: of interface cells, their pieces and the traces. Each comes once."""
     found = defaultdict(list)
     for integral in () if form.fits_pattern else form.batched:
@@ -50,7 +49,7 @@ def _part(points: Points) -> IntArray:
     return 3 * points.cells.astype(np.int64) if points.piece is None else 3 * points.piece.number.astype(np.int64) + 1
 
 
-def room_for(couplings: Couplings, test: Space, trial: Space) -> IntArray:
+def _room_for(couplings: Couplings, test: Space, trial: Space) -> IntArray:
     """For each owned row, the entries in owned and in other columns, as if no two matrices shared one. Collective."""
     # Spare rows at the end take what belongs to no unknown.
     room = np.zeros((local_size(test) + 2, 2), dtype=np.int32)
@@ -73,17 +72,12 @@ def _room_of(form: Form) -> IntArray:
     offsets = offsets[: test.dofmap.index_map.size_local + 1]
     others = np.diff(np.append(0, np.cumsum(columns >= trial.dofmap.index_map.size_local))[offsets])
     room = np.stack([np.diff(offsets) - others, others], axis=1) * trial.dofmap.index_map_bs
-    return room.repeat(test.dofmap.index_map_bs, axis=0) + room_for(further_couplings(form), test, trial)
+    return room.repeat(test.dofmap.index_map_bs, axis=0) + _room_for(_further_couplings(form), test, trial)
 
 
 def make_room(matrix: PETSc.Mat, forms: Sequence[Sequence[Form | None]]) -> None:
     """Allocate an empty matrix anew for a table of forms. Collective."""
     room = np.vstack([sum(_room_of(form) for form in row if form is not None) for row in forms])
-    preallocate(matrix, room)
-
-
-def preallocate(matrix: PETSc.Mat, room: IntArray) -> None:
-    """For each owned row, this many entries in owned and in other columns; shape (rows, 2). Collective."""
     own, every = matrix.getSizes()[1]
     size = matrix.getBlockSize() if "baij" in matrix.getType() else 1
     counts = [
@@ -92,12 +86,3 @@ def preallocate(matrix: PETSc.Mat, room: IntArray) -> None:
     matrix.setPreallocationNNZ(counts if len(room) else 0)
     # PETSc sets this only on ranks that gave counts, and assembly deadlocks if ranks disagree on it.
     matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
-
-
-def sparse_matrix(sizes: tuple[tuple[int, int], ...], room: IntArray, comm: MPI.Comm | PETSc.Comm) -> PETSc.Mat:
-    """An empty one with this room. Collective."""
-    matrix = PETSc.Mat().create(comm)
-    matrix.setSizes(sizes)
-    matrix.setType(PETSc.Mat.Type.AIJ)
-    preallocate(matrix, room)
-    return matrix

@@ -1,8 +1,9 @@
-/* Arrays are in C's order, with the shapes that the comments give. tests/test_native.py has each function in NumPy. */
+/* Arrays are in C's order, with the shapes that the comments give. The tests compare each function with NumPy. */
 
 #include <float.h>
 #include <math.h>
 #include <stdint.h>
+#include <stdlib.h>
 #include <string.h>
 
 typedef int64_t whole;

@@ -4,14 +4,21 @@ One factorisation of the whole band would be analysed on a single rank. So each 
 only the short seams between the stretches are solved together.
 """
 
+from contextlib import suppress
+from functools import partial
+
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 from scipy import sparse
 
 from ..arrays import BoolArray, FloatArray, IntArray
+from ..assembly.summed import Block, Rows, arrays_of
 from ..lifetime import managed
+from ..native import indices, run
 from ..parallel import collectively, on_any_rank
+from .cholesky import Cholesky, UnsuitedError
 from .inner import Inner
 
 _OVERLAP = 2
@@ -23,7 +30,7 @@ def split_band(prefix: str, matrix: PETSc.Mat, in_band: BoolArray) -> tuple["Str
     comm = matrix.comm.tompi4py()
     at_edge = in_band & _reach_other_ranks(matrix) if comm.size > 1 else np.zeros_like(in_band)
     with collectively(comm):
-        stretch = Stretch(f"{prefix}band_", matrix.getDiagonalBlock(), in_band & ~at_edge)
+        stretch = Stretch(f"{prefix}band_", matrix, in_band & ~at_edge)
     if not on_any_rank(comm, at_edge.any()):
         return stretch, None
     seams = at_edge
@@ -37,25 +44,49 @@ class Stretch:
 
     Args:
         prefix: Of the solver's options.
-        block: The rank's diagonal block of the matrix.
-        chosen: Its rows.
+        matrix: The whole one.
+        chosen: The rows.
+
+    Attributes:
+        solver: PETSc's, unless the option `supernodal` is set and this package's factorisation succeeds.
     """
 
-    def __init__(self, prefix: str, block: PETSc.Mat, chosen: BoolArray) -> None:
+    def __init__(self, prefix: str, matrix: PETSc.Mat, chosen: BoolArray) -> None:
         self.rows = np.flatnonzero(chosen)
         self.solver: Inner | None = None
-        if len(self.rows):
-            inside, rest = _index_set(self.rows, block), _index_set(np.flatnonzero(~chosen), block)
-            self.solver = Inner(prefix, block.createSubMatrix(inside, inside))
-            offsets, columns, values = block.createSubMatrix(inside, rest).getValuesCSR()
-            self._coupling = sparse.csr_array((values, rest.array[columns], offsets), (len(self.rows), len(chosen)))
+        is_supernodal = PETSc.Options(prefix).getBool("supernodal", False)
+        if not len(self.rows):
+            return
+        if is_supernodal and (arrays := arrays_of(matrix)) is not None:
+            with suppress(UnsuitedError):
+                self._solve = Cholesky(MPI.COMM_SELF, Rows(arrays.own, None, self.rows[:0]), chosen).solve
+                self._coupling = _entries_beyond(arrays.own, self.rows, chosen)
+                return
+        block = matrix.getDiagonalBlock()
+        inside, rest = _index_set(self.rows, block), _index_set(np.flatnonzero(~chosen), block)
+        self.solver = Inner(prefix, block.createSubMatrix(inside, inside))
+        self._solve = partial(_solved_by, self.solver)
+        offsets, columns, values = block.createSubMatrix(inside, rest).getValuesCSR()
+        self._coupling = sparse.csr_array((values, rest.array[columns], offsets), (len(self.rows), len(chosen)))
 
     def solve(self, b: FloatArray, x: FloatArray, is_alone: bool = False) -> None:
         """Set these unknowns so that their equations hold. With `is_alone`, all others are known to be zero."""
-        if self.solver is not None:
-            self.solver.load.array_w[:] = b.take(self.rows) - (0 if is_alone else self._coupling @ x)
-            self.solver.solve()
-            x[self.rows] = self.solver.result.array_r
+        if len(self.rows):
+            x[self.rows] = self._solve(b.take(self.rows) - (0 if is_alone else self._coupling @ x))
+
+
+def _solved_by(solver: Inner, b: FloatArray) -> FloatArray:
+    solver.load.array_w[:] = b
+    solver.solve()
+    return solver.result.array_r
+
+
+def _entries_beyond(block: Block, rows: IntArray, chosen: BoolArray) -> sparse.csr_array:
+    # Memory that is never written costs nothing.
+    room = int((block.offsets[rows + 1] - block.offsets[rows]).sum())
+    starts, columns, values = np.zeros(len(rows) + 1, np.int32), np.empty(room, np.int32), np.empty(room)
+    run("entries_beyond", len(rows), indices(rows), indices(chosen), *block, starts, columns, values)
+    return sparse.csr_array((values[: starts[-1]], columns[: starts[-1]], starts), (len(rows), len(chosen)))
 
 
 class OtherRows:
@@ -102,6 +133,8 @@ def _principal(matrix: PETSc.Mat, rows: IntArray) -> PETSc.Mat:
 
 def _reach_other_ranks(matrix: PETSc.Mat) -> BoolArray:
     """Which rows have entries outside the diagonal block."""
+    if (arrays := arrays_of(matrix)) is not None and arrays.foreign is not None:
+        return np.diff(arrays.foreign.offsets) > 0
     x, y = map(managed, matrix.createVecs())
     block = matrix.getDiagonalBlock()
     np.random.default_rng(matrix.comm.rank).random(out=x.array_w)

@@ -13,6 +13,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..lifetime import managed
+from .cholesky import CholeskyPreconditioner
 
 _REPORTS = """create destroy view getType getOptionsPrefix getTolerances getNormType getPCSide getIterationNumber
     getConvergedReason getResidualNorm getConvergenceHistory getErrorIfNotConverged getInitialGuessNonzero getMonitor
@@ -43,6 +44,19 @@ def _announcing(base: type, kind: str) -> Any:
 _PC, _KSP = _announcing(PETSc.PC, "pc"), _announcing(PETSc.KSP, "ksp")
 
 
+class _Preconditioner(_PC):  # type: ignore[misc, valid-type]
+    """It reports this package's factorisation as PETSc reports another package's."""
+
+    def _is_our_cholesky(self) -> bool:
+        return super().getType() == "python" and isinstance(self.getPythonContext(), CholeskyPreconditioner)
+
+    def getType(self) -> str:
+        return "cholesky" if self._is_our_cholesky() else super().getType()
+
+    def getFactorSolverType(self) -> str:
+        return "sdg_dolfinx" if self._is_our_cholesky() else super().getFactorSolverType()
+
+
 class Handle(_KSP):  # type: ignore[misc, valid-type]
     """A `PETSc.KSP`."""
 
@@ -54,7 +68,7 @@ class Handle(_KSP):  # type: ignore[misc, valid-type]
 def create_ksp(comm: MPI.Comm, owner: object) -> tuple[PETSc.KSP, Handle]:
     """One solver, as the package uses it and as the user does. `owner` owns the communicator. Collective."""
     handle = Handle().create(comm)
-    handle._pc = _PC().create(comm)
+    handle._pc = _Preconditioner().create(comm)
     handle.setPC(handle._pc)
     # petsc4py offers no cast, but what it finds attached to an object comes back in the plain class.
     handle._pc.compose("ksp", handle)

@@ -11,9 +11,17 @@ from ..arrays import FloatArray
 from ..lifetime import managed
 from ..parallel import on_any_rank
 from ..progress import log_iterations, phase
+from .cholesky import CholeskyPreconditioner, UnsuitedError
 from .failures import check_converged, forget_factorisations, reporting_failure
 from .gauge import Gauge
-from .methods import FACTORISATIONS, MOST_SPARE_MEMORY, direct_defaults, is_iterative, name_fields, reads_upper_triangle
+from .methods import (
+    FACTORISATIONS,
+    MOST_SPARE_MEMORY,
+    direct_defaults,
+    is_iterative,
+    leaves_factorisation_open,
+    name_fields,
+)
 from .multilevel import Multilevel
 from .options import Options
 
@@ -29,7 +37,7 @@ class Operators(NamedTuple):
         approximation: What the preconditioner is built from.
         units: The size of the basis function of each of this rank's unknowns.
         multilevel: Makes the preconditioner of an immersed space, if the matrix belongs to one.
-        stored_for: Gives a private matrix as a method needs it: whether that is iterative, and reads one triangle.
+        completed: Gives a private matrix with all its entries, as a factorisation needs it.
         is_large: Whether that preconditioner pays.
     """
 
@@ -37,7 +45,7 @@ class Operators(NamedTuple):
     approximation: PETSc.Mat
     units: FloatArray
     multilevel: Callable[[], Multilevel] | None = None
-    stored_for: Callable[[bool, bool], PETSc.Mat] | None = None
+    completed: Callable[[], PETSc.Mat] | None = None
     is_large: bool = False
 
 
@@ -62,6 +70,8 @@ class LinearSolver:
         self.chosen: set[str] = set()
         self._operators: Operators | None = None
         self._cycle: Multilevel | None = None
+        self._cholesky: CholeskyPreconditioner | None = None
+        self._may_use_cholesky = True
         self._gauge: Gauge | None = None
         self._defaults: dict[str, Any] = {}
         self._prefers_direct: bool | None = None
@@ -105,7 +115,7 @@ class LinearSolver:
 
     def _read_settings(self) -> dict[str, Any]:
         ksp, pc = self.ksp, self.ksp.getPC()
-        is_ours = pc.getType() == "python" and pc.getPythonContext() is self._cycle
+        is_ours = pc.getType() == "python" and pc.getPythonContext() in (self._cycle, self._cholesky)
         settings = dict(zip(("ksp_rtol", "ksp_atol", "ksp_divtol", "ksp_max_it"), ksp.getTolerances()))
         return settings | {"ksp_type": ksp.getType(), "pc_type": None if is_ours else pc.getType()}
 
@@ -130,12 +140,10 @@ class LinearSolver:
     def _configure(self) -> None:
         assert self._operators is not None and self._gauge is not None
         ksp, pc, operators, iterative = self.ksp, self.ksp.getPC(), self._operators, self._is_iterative()
-        if operators.stored_for is not None:
-            reads_half = not iterative and self._symmetric and reads_upper_triangle(self._options)
-            if (stored := operators.stored_for(iterative, reads_half)) != operators.matrix:
-                self._operators = operators._replace(matrix=stored, approximation=stored)
-                forget_factorisations(ksp, [stored, stored])
-                self._gauge.matrix = stored
+        if operators.completed is not None and not iterative and (whole := operators.completed()) != operators.matrix:
+            self._operators = operators._replace(matrix=whole, approximation=whole)
+            forget_factorisations(ksp, [whole, whole])
+            self._gauge.matrix = whole
 
         matrix, approximation = ksp.getOperators()
         defaults = direct_defaults(self._options, approximation, self._symmetric, is_exact=matrix == approximation)
@@ -150,11 +158,15 @@ class LinearSolver:
             if ksp.comm.size > 1:
                 # There it ignores that scaling, and a β of 1e-12 would have it postpone most pivots.
                 defaults["mat_mumps_icntl_8"] = 7
+        # Only a private matrix: users who hold the solver may ask for MUMPS's factors.
+        is_suited = operators.completed is not None and self._symmetric and self._may_use_cholesky
         if iterative and operators.multilevel is not None:
             if self._cycle is None or not self._defaults:
                 with phase("solver setup"):
                     self._cycle = operators.multilevel()
             inner = self._cycle.defaults(defaults | {"ksp_type": "preonly"}, self._symmetric)
+            if is_suited and leaves_factorisation_open(self._options, "band_"):
+                inner["band_supernodal"] = True
             self._cycle.with_options = partial(self._options.applied, inner)
             defaults = inner | {
                 "ksp_type": "cg" if self._symmetric else "gmres",
@@ -165,13 +177,18 @@ class LinearSolver:
             self._has_cycles_test = True
         else:
             self._cycle = None
+        if is_suited and not iterative and leaves_factorisation_open(self._options):
+            self._cholesky = self._cholesky or CholeskyPreconditioner()
+            defaults = {name: value for name, value in defaults.items() if name.startswith("ksp_")}
+        else:
+            self._cholesky = None
         if defaults != self._defaults:
             if not self._has_users_pc and self._options.get("pc_type") in (None, *FACTORISATIONS):
                 # A change of type is the one way to make a preconditioner read its options again.
                 pc.setType("none")
-            if self._cycle is not None:
+            if context := self._cycle or self._cholesky:
                 pc.setType("python")
-                pc.setPythonContext(self._cycle)
+                pc.setPythonContext(context)
             with self._options.applied(defaults):
                 ksp.setFromOptions()
             if self._fields:
@@ -201,12 +218,20 @@ class LinearSolver:
         # The cycle is made for diffusion. Strong convection or an indefinite form can defeat it.
         if self.switch_to_direct():
             return True
+        if self._cholesky is not None:
+            self._leave_cholesky()
+            return True
         # Whether a singular matrix has a pivot of exactly zero is a matter of round-off, which must decide nothing.
         if self._expects_null_pivots or "mat_mumps_icntl_7" not in self._defaults or self._cycle is not None:
             return False
         self._expects_null_pivots = on_any_rank(self.ksp.comm.tompi4py(), self.ksp.getPC().getFailedReason())
         self._configure()
         return self._expects_null_pivots
+
+    def _leave_cholesky(self) -> None:
+        """For MUMPS, which can pivot."""
+        self._may_use_cholesky = False
+        self._configure()
 
     def recover(self) -> None:
         """After a failure, start afresh: PETSc would go on using a broken factorisation."""
@@ -216,6 +241,12 @@ class LinearSolver:
 
     def set_up(self) -> None:
         """Factorise, or build the preconditioner."""
+        if self._cholesky is not None:
+            try:
+                with phase("solver setup"):
+                    self._cholesky.factorise(self.ksp.getOperators()[0])
+            except UnsuitedError:
+                self._leave_cholesky()
         with self._options.applied(self._defaults), phase("solver setup"), reporting_failure(self.ksp):
             self.ksp.setUp()
 

@@ -31,10 +31,9 @@ def is_iterative(options: Options, by_default: bool) -> bool:
     return options.get("pc_type") is None and (by_default if method is None else method != "preonly")
 
 
-def reads_upper_triangle(options: Options) -> bool:
-    """Whether `direct_defaults` gives a symmetric matrix to a method that needs no more of it."""
-    is_default = options.get("pc_type") is None and options.get("pc_factor_mat_solver_type") in (None, "mumps")
-    return is_default and has_package("mumps")
+def leaves_factorisation_open(options: Options, prefix: str = "") -> bool:
+    """Whether the user has said nothing of the factorisation under this prefix."""
+    return not any(options.any_under(prefix + name) for name in ("pc_", "mat_"))
 
 
 def direct_defaults(options: Options, matrix: PETSc.Mat, symmetric: bool, is_exact: bool = True) -> dict[str, Any]:

@@ -62,13 +62,11 @@ def _balanced(integrated: Residual, islands: Islands, x: PETSc.Vec, residual: PE
     islands.balance(residual)
 
 
-def _stored_for(system: CondensedSystem, islands: Islands | None, is_iterative: bool, reads_half: bool) -> PETSc.Mat:
-    if (not is_iterative and system.matrix is not system.assembled) or (system.is_halved and not reads_half):
+def _completed(system: CondensedSystem, islands: Islands | None) -> PETSc.Mat:
+    if system.matrix is not system.assembled:
         system.complete()
         if islands:
             islands.hold(system.assembled, system.kept)
-    if reads_half:
-        system.halve()
     return system.matrix
 
 
@@ -218,7 +216,7 @@ class System:
             kept = np.ones(len(self._fixed[0]), dtype=bool) if condensed is None else condensed.kept
             operators = operators._replace(
                 multilevel=partial(Multilevel, self._space, stiffness[0], self._fixed[0], kept),
-                stored_for=None if condensed is None else partial(_stored_for, condensed, self._islands),
+                completed=None if condensed is None else partial(_completed, condensed, self._islands),
                 is_large=self._is_large(),
             )
         self._solver.use(operators)
@@ -257,8 +255,7 @@ class System:
             return None
         if self._condensed is None:
             self._condensed = CondensedSystem(next(iter(self._blocks[0]))[2], self._fixed[0])
-            iterates = is_iterative(self._options, self._is_large())
-            self._condensed.allocate(partial=iterates, lean=not iterates)
+            self._condensed.allocate(partial=is_iterative(self._options, self._is_large()))
         condensed = self._condensed
         try:
             condensed.assemble()

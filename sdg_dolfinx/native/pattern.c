@@ -1,0 +1,96 @@
+/* Sparse matrices from element matrices. An element is a row of a table of unknowns, in which negative ones are none. */
+
+/* Mark the unknowns at which a run begins: in a run, all belong to the same elements.
+   table: (count, size); seen: (unknowns + 2,), which holds only numbers below `number`; begins: (unknowns + 1,) */
+void mark_runs(whole count, whole size, const int32_t *table, whole number, int32_t *seen, int32_t *begins) {
+  for (const int32_t *row = table; row < table + count * size; row += size, number++) {
+    for (whole k = 0; k < size; k++)
+      if (row[k] >= 0)
+        seen[row[k] + 1] = number;
+    for (whole k = 0; k < size; k++)
+      if (row[k] >= 0)
+        begins[row[k]] |= seen[row[k]] != number, begins[row[k] + 1] |= seen[row[k] + 2] != number;
+  }
+}
+
+/* List each element's runs by their first unknowns. ends: (count + 1,), with the first one given */
+void list_runs(whole count, whole size, const int32_t *table, const int32_t *begins, int32_t *ends, int32_t *runs) {
+  for (whole e = 0; e < count; e++) {
+    ends[e + 1] = ends[e];
+    for (const int32_t *unknown = table + e * size; unknown < table + (e + 1) * size; unknown++)
+      if (*unknown >= 0 && begins[*unknown])
+        runs[ends[e + 1]++] = *unknown;
+  }
+}
+
+/* The rows of `count` unknowns: their offsets, or if these are given, their sorted columns.
+   ends, runs: of each element; starts, elements: of each unknown that begins a run; seen: (count,), all zero */
+void list_columns(whole count, const int32_t *begins, const int32_t *ends, const int32_t *runs, const int32_t *starts,
+                  const int32_t *elements, int32_t *seen, int32_t *scratch, whole *offsets, int32_t *columns) {
+  for (int32_t row = 0; row < count; row++) {
+    if (!begins[row]) {
+      const whole length = offsets[row] - offsets[row - 1];
+      offsets[row + 1] = offsets[row] + length;
+      if (columns)
+        memcpy(columns + offsets[row], columns + offsets[row - 1], length * sizeof(int32_t));
+      continue;
+    }
+    whole found = 0, end = offsets[row];
+    for (whole e = starts[row]; e < starts[row + 1]; e++)
+      for (whole k = ends[elements[e]]; k < ends[elements[e] + 1]; k++)
+        if (seen[runs[k]] != row + 1) {
+          whole at = found++;
+          for (; columns && at && scratch[at - 1] > runs[k]; at--)
+            scratch[at] = scratch[at - 1];
+          scratch[at] = runs[k], seen[runs[k]] = row + 1;
+        }
+    for (whole k = 0; k < found; k++)
+      for (int32_t column = scratch[k]; column == scratch[k] || !begins[column]; column++, end++)
+        if (columns)
+          columns[end] = column;
+    offsets[row + 1] = end;
+  }
+}
+
+/* Add element matrices to a CSR matrix that has their entries. matrices: (., size, size), of which each element takes
+   `which`, or else its own; missing: set if an entry has no place */
+void add_elements(whole count, whole size, const int32_t *table, const double *matrices, const int32_t *which,
+                  const int32_t *begins, const int32_t *offsets, const int32_t *columns, double *values,
+                  whole *missing) {
+  int32_t order[size], sorted[size], place[size];
+  for (whole e = 0; e < count; e++) {
+    const int32_t *unknowns = table + e * size;
+    const double *matrix = matrices + (which ? which[e] : e) * size * size;
+    whole present = 0;
+    for (whole k = 0; k < size; k++)
+      if (unknowns[k] >= 0) {
+        whole at = present++;
+        for (; at && sorted[at - 1] > unknowns[k]; at--)
+          sorted[at] = sorted[at - 1], order[at] = order[at - 1];
+        sorted[at] = unknowns[k], order[at] = k;
+      }
+    for (whole i = 0; i < present; i++) {
+      const int32_t row = sorted[i], *own = columns + offsets[row], length = offsets[row + 1] - offsets[row];
+      if (!i || begins[row] || row > sorted[i - 1] + 1)
+        for (whole k = 0, at = 0; k < present; place[k++] = at) {
+          while (at < length && own[at] < sorted[k])
+            at++;
+          if (at == length || own[at] != sorted[k]) {
+            *missing = 1;
+            return;
+          }
+        }
+      for (whole k = 0; k < present; k++)
+        values[offsets[row] + place[k]] += matrix[order[i] * size + order[k]];
+    }
+  }
+}
+
+/* Of `count` rows of a CSR matrix, the entries in the columns that are not chosen. starts: (count + 1,), from zero */
+void entries_beyond(whole count, const int32_t *rows, const int32_t *is_chosen, const int32_t *offsets,
+                    const int32_t *columns, const double *values, int32_t *starts, int32_t *found, double *data) {
+  for (int32_t i = 0, end = 0; i < count; starts[++i] = end)
+    for (whole k = offsets[rows[i]]; k < offsets[rows[i] + 1]; k++)
+      if (!is_chosen[columns[k]])
+        found[end] = columns[k], data[end++] = values[k];
+}
