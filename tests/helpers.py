@@ -212,6 +212,7 @@ EAGER = {"CONDENSE_FROM": 0, "SHARE_FROM": 2, "COARSEST_GRID": 4}
 PATHS = {
     "whole": {"CONDENSE_FROM": np.inf},
     "condensed": {"CONDENSE_FROM": 0},
+    "condensed, with MUMPS": {"CONDENSE_FROM": 0, "LONGEST_BORDER": -1},
     "iterative": {"ITERATE_FROM": 0, "FACTORISE_BAND_ON_RANKS": 0, "CONDENSE_FROM": np.inf, "FACTORISE_UP_TO": 0},
     "partial": EAGER | {"ITERATE_FROM": 0, "ITERATE_BELOW_BAND": 1, "FACTORISE_UP_TO": 0},
     "partial, then factorised": EAGER | {"ITERATE_FROM": 0, "ITERATE_BELOW_BAND": 1, "FACTORISE_AFTER": 1},

@@ -12,7 +12,7 @@ import ufl
 from dolfinx import cpp, fem
 
 from .. import compat
-from ..arrays import BoolArray, FloatArray, IntArray
+from ..arrays import FloatArray, IntArray
 from ..edges.contact import joined
 from ..edges.reach import weigh_seams
 from ..edges.symbolic import general_space
@@ -355,13 +355,6 @@ class Form:
             for integral in (integral for integral in self.batched if not integral.program.vanishes()):
                 for _, (rows,), tensors in integral.tensors():
                     np.add.at(array, rows.ravel(), tensors.ravel())
-
-    def add_from_cells(self, array: FloatArray, cells: BoolArray) -> None:
-        """Add a linear form on an immersed space, as far as it touches some local cells."""
-        with collectively(self.comm):
-            for integral in (integral for integral in self.integrals if not integral.program.vanishes()):
-                for _, (dofs,), tensors in integral.on(cells[integral.entities[:, ::2]].any(axis=1)).tensors():
-                    np.add.at(array, dofs.ravel(), tensors.ravel())
 
     def add_to_matrix(self, matrix: PETSc.Mat, bcs: Sequence[fem.DirichletBC], is_block: bool) -> None:
         """Add a bilinear form, without the constrained rows and columns, to a matrix or a block of one."""

@@ -5,6 +5,7 @@ point; the bases enter afterwards, in matrix products.
 """
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from itertools import product
 from typing import Any
 
@@ -64,11 +65,16 @@ class Program:
     def __init__(self, expression: Any, on_interface: bool = False, on_seams: bool = False) -> None:
         self._on_interface, self._on_seams = on_interface, on_seams
         self._steps: list[Any] = []
-        self._step_numbers: dict[Any, int] = {}
+        self.terms: Terms = {}
+        self._multiply(None, expression)
+
+    def _multiply(self, terms: Terms | None, expression: Any) -> None:
+        self._step_numbers = {step: number for number, step in enumerate(self._steps)}
         self._memo: dict[Any, tuple[Any, Terms]] = {}
         self._lowered: dict[Any, Any] = {}
         self._one, self._zero = self._step(1.0), self._step(0.0)
-        self.terms = self._expand(expression, (), {}, None)
+        factor = self._expand(expression, (), {}, None)
+        self.terms = factor if terms is None else self._product(terms, factor)
         del self._memo, self._lowered, self._step_numbers
 
         # The last step that reads each value, so that large arrays are freed early.
@@ -95,6 +101,13 @@ class Program:
     def of_components(cls, expression: Any, has_normal: bool = False) -> list["Program"]:
         """One program for each component of an expression."""
         return [cls.of(expression[at] if at else expression, has_normal) for at in np.ndindex(expression.ufl_shape)]
+
+    def times(self, factor: Any) -> "Program":
+        """The same with a scalar factor, which is from `expanded` too."""
+        program = copy(self)
+        program._steps = list(self._steps)
+        program._multiply(self.terms, factor)
+        return program
 
     def check_measure(self, has_facet: bool, has_normal: bool, two_sided: bool = False) -> None:
         """Refuse leaves that mean nothing, or two things, at the kind of points that this program is for."""

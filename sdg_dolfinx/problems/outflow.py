@@ -1,25 +1,27 @@
 """What leaves through a part of the boundary or a curve, as the scheme itself balances it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from ..arrays import BoolArray, FloatArray, IntArray, at_dofs
-from ..assembly.assemble import assemble_scalar
+from ..arrays import BoolArray, FloatArray, IntArray, at_dofs, length
 from ..assembly.blocks import Conditions
 from ..assembly.form import Form
-from ..assembly.splitting import subdomain_lists
+from ..assembly.kernels import BatchedIntegral
+from ..assembly.splitting import BATCHED, subdomain_lists
 from ..edges.contact import joined_system
 from ..edges.walls import Walls
-from ..parallel import from_owners, marked, on_any_rank
-from ..pointwise.substitution import substituted
+from ..geometry.cell_maps import edge_ends
+from ..parallel import collectively, from_owners, marked, on_any_rank
 from ..pointwise.terminals import FacetValues, SegmentValues
 from ..quadrature.batches import EXTERIOR_FACET
 from ..quadrature.measures import InterfaceDomain, TraceDomain, entities_under, measure_on, tags_of
-from ..spaces.any_space import constrained, local_size
+from ..spaces.any_space import constrained
 from ..spaces.function import Function
 from ..spaces.space import FunctionSpace
 from ..tagging.layout import Layout
@@ -38,107 +40,137 @@ def outflow(u: Function, beta: Expr, a: ufl.Form, L: ufl.Form, conditions: Condi
     if isinstance(measure, ufl.Measure) and isinstance(measure.subdomain_data(), InterfaceDomain):
         curves = SegmentValues(layout, _curves_of(V, measure, conditions))
         return balance.through(_is_on_curves, curves, layout.interface_cells)
-    facets, v = _facets_of(layout, measure), a.arguments()[0]
+    facets = _facets_of(layout, measure)
     chosen = _indicator(layout, facets)
     total = balance.through(_is_on_boundary, chosen, facets[:, 0])
     if V._periodicity is not None:
         # Only the cells' side is tested: with the traces, what leaves would come back in.
         one = V._one()
         one[V._trace_dofs[V._trace_dofs >= 0]] = 0
-        total += balance.tested(one, lambda integral: isinstance(integral.subdomain_data(), TraceDomain), chosen("+"))
-
-    fixed = constrained(V._stock, conditions.dirichlet)
-    cells, local = layout.cells.facet_cells(layout.cells.boundary_facets)
-    is_held = (
-        at_dofs(fixed, V.dofmap.list[cells[:, None], V._lagrange.facet_dofs[local]]).all(axis=1)
-        & layout.is_regular[cells]
-    )
-    held = layout.cells.boundary_facets[is_held]
-    if not on_any_rank(layout.comm, len(held)):
-        return total
-    ds, flux = (
-        measure_on(layout, held, {"quadrature_degree": V._quadrature_degree}),
-        -ufl.dot(beta * ufl.grad(u), ufl.FacetNormal(V.mesh)),
-    )
-    near = at_dofs(fixed, V.dofmap.list).any(axis=1)
-    defect = balance.owned([*balance.parts, flux * v * ds], near)
-    own, every = (balance.owned([form], near) for form in (chosen * v * ds, chosen * v * ds + (1 - chosen) * v * ds))
-    portions = np.divide(own, every, out=np.zeros_like(own), where=fixed[: len(own)] & (every > 0))
-    return total + assemble_scalar(chosen * flux * ds) - layout.comm.allreduce(float(portions @ defect))
+        total += balance.tested(balance.split(_is_on_traces, chosen("+"))[0], one)
+    flux = -ufl.dot(beta * ufl.grad(u), ufl.FacetNormal(V.mesh))
+    return total + balance.at_nodes(facets, constrained(V._stock, conditions.dirichlet), flux)
 
 
-Kind = Callable[[ufl.Integral], bool]
+Kind = Callable[[BatchedIntegral], bool]
 
 
-def _is_on_curves(integral: ufl.Integral) -> bool:
-    return isinstance(integral.subdomain_data(), InterfaceDomain)
+def _is_on_curves(integral: BatchedIntegral) -> bool:
+    return isinstance(integral.domain, InterfaceDomain)
 
 
-def _is_on_boundary(integral: ufl.Integral) -> bool:
-    return integral.integral_type() == EXTERIOR_FACET
+def _is_on_boundary(integral: BatchedIntegral) -> bool:
+    return integral.kind == EXTERIOR_FACET
 
 
-def _of_kind(form: ufl.Form, kind: Kind, factor: Expr | int = 1) -> ufl.Form:
-    return ufl.Form([i.reconstruct(factor * i.integrand()) for i in form.integrals() if kind(i)])
+def _is_on_traces(integral: BatchedIntegral) -> bool:
+    return isinstance(integral.domain, TraceDomain)
+
+
+class _Term(NamedTuple):
+    """A part of the residual: a linear integral, or a bilinear one with a known function."""
+
+    integral: BatchedIntegral
+    sign: int = 1
+    trial: Function | None = None
+
+    def on(self, chosen: BoolArray) -> "_Term":
+        return self._replace(integral=self.integral.on(chosen))
+
+    def times(self, factor: Expr) -> "_Term":
+        return self._replace(integral=replace(self.integral, program=self.integral.program.times(factor)))
+
+
+def _terms_of(form: Form, sign: int = 1, trial: Function | None = None) -> list[_Term]:
+    return [_Term(integral, sign, trial) for integral in form.integrals if not integral.program.vanishes()]
+
+
+def _touching(terms: list[_Term], cells: BoolArray) -> Iterator[_Term]:
+    return (term.on(cells[term.integral.entities[:, ::2]].any(axis=1)) for term in terms)
 
 
 class _Balance:
-    """The equations that a solution satisfies. All methods are collective.
-
-    Attributes:
-        parts: Linear forms whose sum is the residual. Apart, they keep the quadrature that they had in the solve.
-    """
+    """The equations that a solution satisfies, with the integrals of its solve. All methods are collective."""
 
     def __init__(self, u: Function, a: ufl.Form, L: ufl.Form, conditions: Conditions) -> None:
-        self._V, (self._test, self._trial) = u.function_space, a.arguments()
-        self._left, right = (Form.of(form, walls=conditions.weak).ufl for form in joined_system(a, L))
+        self._V, self._layout, self._test = u.function_space, u.function_space._layout, a.arguments()[0]
+        left, right = (Form.of(form, walls=conditions.weak) for form in joined_system(a, L))
         data = Walls(a, conditions.weak).mismatch(of_unknown=False)
-        self.parts = [substituted(self._left, {self._trial: u}), -right, data]
+        self._terms = _terms_of(left, 1, u) + _terms_of(right, -1) + ([] if data.empty() else _terms_of(Form.of(data)))
 
-    def _function(self, unknowns: FloatArray) -> Function:
-        function = Function(self._V)
-        function.x._unknowns[:] = unknowns
-        return function
-
-    def owned(self, forms: Sequence[ufl.Form], cells: BoolArray) -> FloatArray:
-        """The sum of some linear forms, which is complete in the rows of these cells."""
-        index_map, values = self._V.dofmap.index_map, np.zeros(local_size(self._V._stock))
-        for form in (form for form in forms if not form.empty()):
-            Form.of(form).add_from_cells(values, cells)
+    def _rows(self, terms: Iterable[_Term]) -> FloatArray:
+        """Their sum, for the owned unknowns."""
+        index_map = self._V.dofmap.index_map
+        values = np.zeros(index_map.size_local + index_map.num_ghosts)
+        with collectively(self._layout.comm):
+            for integral, sign, trial in terms:
+                for _, (dofs,), tensors in integral.tensors(trial):
+                    np.add.at(values, dofs.ravel(), sign * tensors.ravel())
         return from_owners(index_map, values, add_ghosts=True)[: index_map.size_local]
 
-    def tested(self, unknowns: FloatArray, kind: Kind, where: Expr) -> float:
-        """One kind of terms, for the test function with these unknowns."""
-        terms = ufl.Form([i for part in self.parts for i in _of_kind(part, kind, where).integrals()])
-        terms = terms if terms.empty() else substituted(terms, {self._test: self._function(unknowns)})
-        return 0.0 if terms.empty() else assemble_scalar(terms)
+    def tested(self, terms: Iterable[_Term], unknowns: FloatArray) -> float:
+        """Some terms, for the test function with these unknowns."""
+        rows = self._rows(terms)
+        return self._layout.comm.allreduce(float(rows @ unknowns[: len(rows)]))
+
+    def split(self, kind: Kind, where: Expr) -> tuple[list[_Term], list[_Term]]:
+        """The terms of one kind where an indicator is 1, and all others."""
+        inside, outside = ([term.times(w) for term in self._terms if kind(term.integral)] for w in (where, 1 - where))
+        return inside, outside + [term for term in self._terms if not kind(term.integral)]
 
     def through(self, kind: Kind, where: Expr, cells: IntArray) -> float:
-        """The same for the function 1, on entities that lie in these cells.
+        """The former, for the function 1. Their entities lie in these cells.
 
         What a sliver loses there is found as what all the other terms bring to it.
         """
-        V, layout = self._V, self._V._layout
-        (sides, pieces), is_near = layout.shares, marked(layout.cells.cell_map, cells)
+        V, layout, (inside, outside) = self._V, self._layout, self.split(kind, where)
+        (sides, pieces), is_near, one = layout.shares, marked(layout.cells.cell_map, cells), V._one()
         is_thin = (sides < _THIN).any(axis=1) & is_near[layout.cut.cells] & (not V._element.is_nodal)
         pieces = (pieces < _THIN) & is_near[layout.piece_cells]
         near = marked(layout.cells.cell_map, layout.cut.cells[is_thin], layout.piece_cells[pieces])
         if not on_any_rank(layout.comm, near.any()):
-            return self.tested(V._one(), kind, where)
+            return self.tested(inside, one)
 
         # A sliver counts for the wall that has the most of its penalty.
-        one, size = V._one(), V.dofmap.index_map.size_local
-        hold = substituted(self._left, {self._trial: self._function(one)})
-        walls = _of_kind(hold, kind, -2 * where), _of_kind(hold, _is_on_curves), _of_kind(hold, _is_on_boundary)
-        excess, slivers = self.owned(walls, near) * one[:size], np.zeros(len(one) + 1)
+        constant, size = Function(V), V.dofmap.index_map.size_local
+        constant.x._unknowns[:] = one
+        walls = [
+            _Term(term.integral, sign, constant)
+            for terms, sign in ((inside, -1), (outside, 1))
+            for term in terms
+            if term.trial is not None and (_is_on_curves(term.integral) or _is_on_boundary(term.integral))
+        ]
+        excess, slivers = self._rows(_touching(walls, near)) * one[:size], np.zeros(len(one) + 1)
         for dofs in (V._cut_dofs[is_thin], V._piece_dofs[pieces]):
             dofs = dofs[dofs.max(axis=1, initial=-1) < size]
             slivers[dofs[at_dofs(excess, dofs).sum(axis=1) < 0]] = 1
         slivers = from_owners(V.dofmap.index_map, slivers[:-1] * one)
+        return self.tested(inside, one - slivers) - self.tested(_touching(outside, near), slivers)
 
-        others = [_of_kind(part, kind, 1 - where) + _of_kind(part, lambda i: not kind(i)) for part in self.parts]
-        brought = layout.comm.allreduce(float(self.owned(others, near) @ slivers[:size]))
-        return self.tested(one - slivers, kind, where) - brought
+    def at_nodes(self, facets: IntArray, fixed: BoolArray, flux: Expr) -> float:
+        """Through those of some facets that have constrained nodes."""
+        V, layout, mesh = self._V, self._layout, self._layout.cells
+        cells, local = mesh.facet_cells(mesh.boundary_facets)
+        dofs = V.dofmap.list[cells[:, None], V._lagrange.facet_dofs[local]]
+        is_held = at_dofs(fixed, dofs).all(axis=1) & layout.is_regular[cells]
+        held, dofs = mesh.boundary_facets[is_held], dofs[is_held]
+        start, end = edge_ends(mesh.corners(cells[is_held]), local[is_held])
+        is_chosen = np.isin(held, mesh.cell_facets[facets[:, 0], facets[:, 1]])
+        lengths = length(end - start)
+        own, others = (
+            from_owners(V.dofmap.index_map, np.bincount(dofs.ravel(), w.repeat(dofs.shape[1]), len(fixed)), True)
+            for w in (lengths * is_chosen, lengths * ~is_chosen)
+        )
+        portions = np.divide(own, own + others, out=np.zeros(len(own)), where=own > 0)
+        near = at_dofs(own > 0, V.dofmap.list).any(axis=1)
+        total = -self.tested(_touching(self._terms, near), portions)
+        # The flux cancels, unless parts meet.
+        if on_any_rank(layout.comm, (own * others).any()):
+            metadata = {"quadrature_degree": V._quadrature_degree, BATCHED: 1}
+            for chosen, weights in ((is_chosen, 1 - portions), (~is_chosen, -portions)):
+                form = Form.of(flux * self._test * measure_on(layout, held[chosen], metadata))
+                total += self.tested(_touching(_terms_of(form), near), weights)
+        return total
 
 
 def _curves_of(V: FunctionSpace, measure: ufl.Measure, conditions: Conditions) -> BoolArray:
