@@ -162,13 +162,6 @@ def gaps(groups: IntArray, values: FloatArray) -> tuple[IntArray, FloatArray, Fl
     return groups[inner], values[inner], values[inner + 1]
 
 
-def largest_eigenvalues(matrices: FloatArray) -> FloatArray:
-    """Of symmetric, positive semi-definite matrices: a bound within a few per cent, from three products."""
-    count, size, _ = matrices.shape
-    run("eigenvalue_bounds", count, size, reals(matrices), np.empty((2, size, size)), bounds := np.empty(count))
-    return bounds
-
-
 @cache
 def gauss(count: int) -> tuple[FloatArray, FloatArray]:
     """Gauss points and weights on [0, 1]."""

@@ -1,7 +1,10 @@
 """Matrices of integrals of products, from tables of functions at quadrature points."""
 
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
+
+import numpy as np
 
 from .arrays import FloatArray, IntArray
 from .native import integers, reals, run
@@ -11,7 +14,7 @@ class Product(NamedTuple):
     """Of all functions of one table with all of another.
 
     Attributes:
-        left, right: Shape (rows or 1, functions, points).
+        left, right: Shape (rows or 1, functions, points). With the functions last in memory, they are not copied.
         factor: Broadcasts to shape (rows, points).
         corner: The first row and column of their block in the matrices.
     """
@@ -27,15 +30,39 @@ def add_integrals(matrices: FloatArray, target: IntArray, weights: FloatArray, p
     products, (rows, points), (height, width) = list(products), weights.shape, matrices.shape[-2:]
     if not products or not weights.size or not matrices.size:
         return
-    tables = {id(t): reals(t, (len(t), t.shape[1], points)) for product in products for t in product[:2]}
-    place = {key: position for position, key in enumerate(tables)}
-    arrays, shapes = [], []
-    for left, right, factor, corner in sorted(products, key=lambda each: (each.corner[0], place[id(each.left)])):
-        for table, first, end in zip((tables[id(left)], tables[id(right)]), corner, (height, width)):
-            assert len(table) in (1, rows) and first + table.shape[1] <= end
-            arrays.append(table)
-            shapes += [first, table.shape[1], table[0].size if len(table) > 1 else 0]
-        arrays.append(reals(factor, weights.shape))
     assert len(target) == rows and target.min() >= 0 and target.max() < matrices.size // (height * width)
-    given = reals(weights), integers(target), len(products), arrays, integers(shapes)
-    run("add_term_products", rows, points, *given, height, width, matrices)
+    given = {id(table): table for product in products for table in product[:2]}
+    tables = {key: reals(t.swapaxes(1, 2), (len(t), points, t.shape[1])) for key, t in given.items()}
+    assert all(len(table) in (1, rows) for table in tables.values())
+    weights, pairs, arrays, steps = reals(weights), [], [], []
+    for (block, side, shared), others in _by_shared_tables(products):
+        assert block[0] + block[2] <= height and block[1] + block[3] <= width
+        sums = (others, [(shared, weights)]) if side else ([(shared, weights)], others)
+        pairs += [*block, len(sums[0]), len(sums[1])]
+        for key, values in sums[0] + sums[1]:
+            table, factor = tables[key], reals(values)
+            down, along = (1, 1, *factor.shape)[-2:]
+            assert down in (1, rows) and along in (1, points)
+            arrays += [table, factor]
+            steps += [table.size // rows * (len(table) > 1), along * (down > 1), along > 1]
+    terms = len(pairs) // 6, np.array(pairs, np.int64), len(arrays) // 2, arrays, np.array(steps, np.int64)
+    run("add_term_products", rows, points, integers(target), *terms, height, width, matrices)
+
+
+def _by_shared_tables(
+    products: list[Product],
+) -> list[tuple[tuple[tuple[int, ...], int, int], list[tuple[int, FloatArray | float]]]]:
+    """For a block, a side and the `id` of a table on it: the other tables and the factors.
+
+    Those are summed first. So the five terms of an interior penalty method take two matrix products.
+    """
+    keys = []
+    for left, right, _, corner in products:
+        block = *corner, left.shape[1], right.shape[1]
+        keys += [(block, 0, id(left)), (block, 1, id(right))]
+    uses, groups = Counter(keys), defaultdict(list)
+    for product, left_key, right_key in zip(products, keys[::2], keys[1::2]):
+        shared, other = (left_key, right_key) if uses[left_key] >= uses[right_key] else (right_key, left_key)
+        groups[shared].append((other[2], product.factor))
+    # By blocks alone, so that the order of the sums does not depend on addresses.
+    return sorted(groups.items(), key=lambda group: group[0][0])

@@ -6,12 +6,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from sdg_dolfinx import CutMesh, arrays, native
-from sdg_dolfinx.elements.tensor import TensorTable
+from sdg_dolfinx.elements.tensor import TensorTable, legendre_line
 from sdg_dolfinx.geometry import cell_maps
 from sdg_dolfinx.geometry.arcs import STRAIGHT, Arcs
 from sdg_dolfinx.geometry.curves import Curve, CurveSet
 from sdg_dolfinx.geometry.shapes import Circle
-from sdg_dolfinx.products import Product, add_integrals
 from sdg_dolfinx.solvers.hats import harmonic_mean
 from sdg_dolfinx.solvers.interpolations import from_rows
 
@@ -73,34 +72,10 @@ def test_measures_of_strips():
     np.testing.assert_allclose(lengths, 0.6 * (arcs.end - arcs.start))
 
 
-@pytest.mark.parametrize(
-    ("size", "lines", "each"), [(3, 1, 1), (7, 1, 1), (2, 1, 2), (4, 7, 5), (5, 9, 1), (10, 70, 1)]
-)
-@pytest.mark.parametrize("direction", [None, 1])
-@pytest.mark.parametrize("functions", [1, 5])
-def test_tables(size, lines, each, direction, functions):
-    gradients = RNG.random((2, 2, 3, lines * each))
-    table = TensorTable(RNG.random((2, size, 3, lines * each)), RNG.random((2, size, 3, lines)), lambda: gradients)
-    matrices, which = RNG.random((4, functions, size**2)).round(1), np.array([3, 0, 3])
-    np.testing.assert_allclose(table.combinations(matrices, which, direction), matrices[which] @ table.basis(direction))
-
-
 def test_rows_times_their_matrices():
     vectors, matrices, which = RNG.random((5, 6)), RNG.random((3, 6, 9)), np.array([2, 0, 2, 1, 1])
     expected = np.einsum("ri,rij->rj", vectors, matrices[which])
     np.testing.assert_allclose(arrays.times_matrices(vectors, matrices, which), expected)
-
-
-@pytest.mark.parametrize("size", [2, 5, 9])
-def test_strip_integrals(size):
-    (a, da), (b, db) = tables = RNG.random((2, size, 4, 3, 5)), RNG.random((2, size, 4, 3))
-    weights, target = RNG.random((3, 4, 3, 5)), np.array([0, 0, 2, 2])
-    grams, means = np.zeros((3, size**2, size**2)), np.zeros((3, size**2))
-    native.run("add_strip_integrals", size, 4, 3, 5, *tables, weights, target, grams, means)
-    owns, pairs = np.eye(3)[target], "rt,rlp,irlp,jrl,krlp,mrl->tijkm"
-    expected = np.einsum(pairs, owns, weights[0], da, b, da, b) + np.einsum(pairs, owns, weights[1], a, db, a, db)
-    np.testing.assert_allclose(grams.ravel(), expected.ravel())
-    np.testing.assert_allclose(means.ravel(), np.einsum("rt,rlp,irlp,jrl->tij", owns, weights[2], a, b).ravel())
 
 
 @pytest.mark.parametrize("kind", [cell_maps.TRIANGLE, cell_maps.QUADRILATERAL])
@@ -139,25 +114,11 @@ def test_element_products(size):
     np.testing.assert_allclose(sums, np.bincount(rows.ravel(), np.tile(matrix[0], 20), 50))
 
 
-@pytest.mark.parametrize(("sizes", "points"), [((1, 1), 1), ((9, 6), 7), ((16, 16), 20), ((5, 3), 130)])
-def test_integrals_of_products(sizes, points):
-    tables = [RNG.random((rows, size, points)) for size in sizes for rows in (4, 1)]
-    starts, target, weights = [0, 0, sizes[0], sizes[0]], np.array([2, 0, 2, 2]), RNG.random((4, points))
-    found, expected = np.ones((2, 3, sum(sizes), sum(sizes)))
-    pairs = RNG.permutation(list(np.ndindex(4, 4)))[:11]
-    products = [Product(tables[i], tables[j], RNG.random((4, 1)), (starts[i], starts[j])) for i, j in pairs]
-    add_integrals(found, target, weights, products)
-    for left, right, factor, (row, column) in products:
-        block = expected[:, row : row + left.shape[1], column : column + right.shape[1]]
-        np.add.at(block, target, left * (factor * weights)[:, None] @ right.swapaxes(1, 2))
-    np.testing.assert_allclose(found, expected)
-
-
 @pytest.mark.parametrize("kind", [cell_maps.TRIANGLE, cell_maps.QUADRILATERAL])
 def test_bent_hat_moments(kind):
     x, (far, ratio), weights = RNG.random((2, 3, 6)) / 2, 0.1 + RNG.random((2, 3, 4)), RNG.random((3, 6))
     factors, gradients = np.pad(kind.hats, ((0, 4 - kind.size), (0, 0))).T.copy(), RNG.random((2, 2, 3, 6))
-    table = TensorTable(RNG.random((2, 3, 3, 6)), RNG.random((2, 3, 3, 2)), lambda: gradients)
+    table = TensorTable(legendre_line(2), RNG.random((3, 6)), RNG.random((3, 2)), lambda: gradients)
 
     def hats(x):
         weighted = np.einsum("kc,krp->rcp", factors, [x[0] ** 0, *x, x[0] * x[1]])
@@ -166,7 +127,7 @@ def test_bent_hat_moments(kind):
 
     fields = x, *np.eye(2)[..., None, None], *gradients, [[[1]], [[2]]], [x[0] + 2 * x[1], weights]
     fields, found = [native.reals(field, x.shape) for field in fields], np.zeros((3, 10, 4))
-    native.run("bent_hat_moments", 3, 3, 6, 2, *table[:2], factors, far, ratio, fields, found)
+    native.run("bent_hat_moments", 3, 3, 6, 2, table.first, table.second, factors, far, ratio, fields, found)
     slopes = [hats(x + 1e-20j * step[:, None, None]).imag * 1e20 for step in np.eye(2)]
     expected = np.einsum("drip,drcp,rp->ric", [table.basis(0), table.basis(1)], slopes, weights)
     np.testing.assert_allclose(found[:, :-1], expected, atol=1e-12)
@@ -174,12 +135,9 @@ def test_bent_hat_moments(kind):
 
 
 @pytest.mark.parametrize("size", [1, 6, 13])
-def test_sums_and_eigenvalues(size):
-    roots = RNG.normal(size=(9, size, size))
-    matrices, starts = roots @ roots.swapaxes(1, 2), np.array([0, 1, 5])
+def test_sums(size):
+    matrices, starts = RNG.normal(size=(9, size, size)), np.array([0, 1, 5])
     np.testing.assert_allclose(arrays.sum_runs(matrices, starts), np.add.reduceat(matrices, starts))
-    expected = (np.linalg.eigvalsh(matrices) ** 16).sum(axis=1) ** (1 / 16)
-    np.testing.assert_allclose(arrays.largest_eigenvalues(matrices), expected)
 
 
 def test_graphs_and_sparse_rows():

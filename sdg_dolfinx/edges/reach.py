@@ -11,12 +11,11 @@ import numpy as np
 from ufl.algorithms import extract_arguments, extract_coefficients
 from ufl.core.expr import Expr
 
-from ..arrays import FloatArray, IntArray, largest_eigenvalues
-from ..elements.gram import gram_root
+from ..arrays import FloatArray, IntArray
+from ..elements.gram import largest_ratios
 from ..geometry.points import Points
 from ..parallel import collectively, from_owners
 from ..pointwise.terminals import FacetValues
-from ..products import Product, add_integrals
 from ..progress import phase
 from ..quadrature.batches import EXTERIOR_FACET, INTERFACE, INTERIOR_FACET, batches, holding
 from ..quadrature.rules import Batch
@@ -64,21 +63,17 @@ class _FrenetReaches:
     def __init__(self, V: FunctionSpace) -> None:
         self._layout, self._element, self._rule = V._layout, V._element, V._rule
         self._materials = V._materials
-        inside = V._element.span_masses.copy()
-        self._size = inside.shape[2]
-        self._is_present = inside[..., 0, 0] > 0
-        inside[~self._is_present] = np.eye(self._size)
-        self._inverse_root = np.linalg.inv(gram_root(inside))
+        self._size = V._element.span_masses.shape[2]
 
     def _add_masses(self, masses: FloatArray, at: tuple[IntArray | int, ...], batch: Batch, points: Points) -> None:
-        table = self._element.gradient_span(points)
-        add_integrals(masses, np.ravel_multi_index(at, masses.shape[:-2]), batch.weights, [Product(table, table)])
+        self._element.add_span_masses(points, batch.weights, np.ravel_multi_index(at, masses.shape[:-2]), masses)
 
     def _of(self, masses: FloatArray, shares: FloatArray) -> FloatArray:
         """From the masses on some lines, shape (cells, lines, 2, ·, ·), and how many share each side's energy."""
-        cell, line, side = np.nonzero((masses[..., 0, 0] > 0) & self._is_present[:, None])
-        inverse_root = self._inverse_root[cell, side]
-        constants = largest_eigenvalues(inverse_root @ masses[cell, line, side] @ inverse_root.swapaxes(1, 2))
+        inside = self._element.span_masses
+        # In this order, each side's root is found once.
+        cell, side, line = np.nonzero((masses[..., 0, 0] > 0).swapaxes(1, 2) & (inside[..., 0, :1] > 0))
+        constants = largest_ratios(masses, 2 * (cell * masses.shape[1] + line) + side, inside, 2 * cell + side)
         # A side that is lost in round-off reaches next to nothing.
         values = np.full(masses.shape[:3], 1e-4 * self._layout.cut.clearance)
         values[cell, line, side] = 1 / (constants * self._element.trace_margins()[cell] * shares[cell, side])

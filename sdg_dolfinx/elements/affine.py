@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import BoolArray, FloatArray, IntArray, gauss
 from ..geometry.cut_cells import CutCells, FrenetPoints, Strips
 from ..geometry.points import Points
-from ..products import Product, add_integrals
+from .gram import SideIntegrals, gram_root
 from .sided import SidedFrenetElement
 from .tangents import Table, Tangents
 
@@ -51,16 +51,12 @@ class AffineFrenetElement(SidedFrenetElement):
     def _table(self, frenet: FrenetPoints, x: FloatArray) -> Table:
         return self._tangents.table(self._boxes.products(self._degree, frenet), 2 * frenet.cell + frenet.side, x)
 
-    def _side_integrals(self, cells: slice, strips: Strips, rule: tuple[int, int]) -> tuple[FloatArray, ...]:
+    def _side_integrals(self, cells: slice, strips: Strips, rule: tuple[int, int]) -> SideIntegrals:
         (along, along_weights), (across, across_weights) = map(gauss, rule)
         frenet, x, area = self._cut.fill(strips, along, across)
-        table, size = self._table(frenet, x), (self._degree + 1) ** 2
-        values, *slopes = (table.some(np.arange(size), direction) for direction in (None, 0, 1))
-        span, count = values[:, self._span], len(self._cut.cells[cells])
-        found, masses = np.zeros((count, 2, size + 1, size)), np.zeros_like(self.span_masses[cells])
-        products = [Product(values[:, :1], values, corner=(size, 0)), *(Product(slope, slope) for slope in slopes)]
-        weights = area * np.outer(along_weights, across_weights).ravel()
+        size, weights = (self._degree + 1) ** 2, area * np.outer(along_weights, across_weights).ravel()
+        masses, energies = np.zeros((2, len(self._cut.cells[cells]), 2, size, size))
         sides = 2 * (strips.cell - cells.start) + strips.side
-        add_integrals(found, sides, weights, products)
-        add_integrals(masses, sides, weights, [Product(span, span)])
-        return found[:, :, :size], found[:, :, size], masses
+        self._table(frenet, x).add_grams(np.arange(size), weights, sides, masses, energies)
+        of_span = masses[..., self._span[:, None], self._span]
+        return SideIntegrals(gram_root(energies[..., 1:, 1:]), masses[:, :, 0].copy(), of_span)

@@ -14,7 +14,8 @@ class CutElement(ABC):
 
     Attributes:
         coefficients: Those matrices, shape (cells, 2, dofs, products). Not every cell need have all its functions.
-        span_masses: The mass matrices of `gradient_span`, shape (cells, 2, ·, ·); zero on a side that has none.
+        span_masses: The mass matrices of functions in whose span the components of the gradients lie; shape
+            (cells, 2, ·, ·), and zero on a side that has none.
     """
 
     coefficients: FloatArray
@@ -73,13 +74,13 @@ class CutElement(ABC):
         """
         raise NotImplementedError
 
-    def gradient_span(self, points: Points) -> FloatArray:
-        """Functions in whose span the components of the gradients lie on each side; shape (rows, functions, points).
+    def add_span_masses(self, points: Points, weights: FloatArray, target: IntArray, masses: FloatArray) -> None:
+        """Add to `masses[target[row]]` each row's mass matrix of the functions that `span_masses` is about.
 
         Only a general space asks, to find its penalty.
         """
         raise NotImplementedError
 
     def trace_margins(self) -> FloatArray:
-        """For each cell, by how much its gradients may exceed on a facet what `gradient_span` allows."""
+        """For each cell, by how much its gradients may exceed on a facet what the span of `span_masses` allows."""
         return np.ones(len(self.coefficients))

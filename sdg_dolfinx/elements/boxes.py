@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ..arrays import FloatArray
 from ..geometry.cut_cells import FrenetPoints
-from .tensor import TensorTable, legendre
+from .tensor import TensorTable, legendre_line
 
 
 class Boxes(NamedTuple):
@@ -23,7 +25,8 @@ class Boxes(NamedTuple):
         depth = self.depth[frenet.cell, frenet.side, None]
         low, high = self.interval[:, frenet.cell, frenet.side, None]
         return TensorTable(
-            legendre(degree, frenet.eta / depth),
-            legendre(degree, (frenet.xi[:, :: frenet.per_line] - low) / (high - low)),
-            lambda: (frenet.grad_eta / depth, frenet.grad_xi / (high - low)),
+            legendre_line(degree),
+            frenet.eta / depth,
+            (frenet.xi[:, :: frenet.per_line] - low) / (high - low),
+            lambda: np.array([frenet.grad_eta / depth, frenet.grad_xi / (high - low)]),
         )

@@ -3,16 +3,19 @@
 It is continuous across the curve, and leaves the flux condition to the weak form.
 """
 
+from functools import cache
+
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray, IntArray, between, chunks, gauss
+from ..arrays import BoolArray, FloatArray, IntArray, between, gauss
 from ..geometry.cut_cells import MINUS, PLUS, CutCells, Strips
 from ..geometry.points import Points
+from ..native import reals, run
 from .base import CutElement
 from .boxes import Boxes
-from .gram import CHUNK_ENTRIES, SideIntegrals, gram_root, project_on_partition
+from .gram import SideIntegrals, cell_chunks, project_on_partition, side_integrals
 from .tangents import Table
-from .tensor import legendre
+from .tensor import by_total_degree, legendre
 
 
 class ContinuousFrenetElement(CutElement):
@@ -41,19 +44,16 @@ class ContinuousFrenetElement(CutElement):
         self.coefficients = np.zeros((len(cut), 2, dofs, products))
         self._energies, self._integrals = np.zeros((len(cut), 2, dofs, dofs)), np.zeros((len(cut), 2, dofs))
         # The gradients lie in their span up to the turning of the frame, which the penalty's margin covers.
-        self._span = np.flatnonzero(_total_degrees(degree) < degree)
+        self._span = by_total_degree(degree)[: -degree - 1]
         self.span_masses = np.zeros((len(cut), 2, len(self._span), len(self._span)))
         strips = cut.strips if is_filled is None else cut.strips.select(is_filled[cut.strips.cell, cut.strips.side])
-        for cells in chunks(len(cut), max(1, CHUNK_ENTRIES // products**2)):
+        for cells in cell_chunks(len(cut), degree):
             if not len((own := strips.of_cells(cells)).cell):
                 continue
-            gram, integrals, self.span_masses[cells] = self._side_integrals(cells, own, rule)
-            # The first product is the constant, which has no energy.
-            root, basis = gram_root(gram[..., 1:, 1:]), self.coefficients[cells]
-            self._fill(basis, cells, root, integrals)
-            rows = basis[..., 1:] @ root
-            self._energies[cells] = rows @ rows.swapaxes(2, 3)
-            self._integrals[cells] = (basis @ integrals[..., None])[..., 0]
+            roots, means, self.span_masses[cells] = self._side_integrals(cells, own, rule)
+            self._fill(basis := self.coefficients[cells], cells, roots, means)
+            found = self._energies[cells], self._integrals[cells]
+            run("side_energies", 2 * len(basis), dofs, products, basis, roots, means, *found)
 
     def products(self, points: Points) -> Table:
         assert points.frenet is not None
@@ -73,59 +73,50 @@ class ContinuousFrenetElement(CutElement):
         integrals = np.einsum("cs,csi->ci", beta, self._integrals[cells])
         return modes + ((values - np.einsum("ci,cif->cf", integrals, modes)) / integrals.sum(axis=1)[:, None])[:, None]
 
-    def gradient_span(self, points: Points) -> FloatArray:
-        return self.products(points).some(self._span, None)
+    def add_span_masses(self, points: Points, weights: FloatArray, target: IntArray, masses: FloatArray) -> None:
+        self.products(points).add_grams(self._span, weights, target, masses, None)
 
     def trace_margins(self) -> FloatArray:
         # The gradients of Q_m have the total degree 2m - 1.
         return np.where(self._is_whole, 2 * (2 * self._degree + 1) / (self._degree + 1), 1)
 
-    def _side_integrals(self, cells: slice, strips: Strips, rule: tuple[int, int]) -> tuple[FloatArray, ...]:
-        """The energies and the integrals of the products, and `span_masses`."""
-        integrals = SideIntegrals(self._cut, cells, strips, self._degree, self._boxes, rule)
-        return *integrals.energies(), integrals.masses(self._span)
+    def _side_integrals(self, cells: slice, strips: Strips, rule: tuple[int, int]) -> SideIntegrals:
+        return side_integrals(self._cut, cells, strips, self._degree, self._boxes, rule, self._span)
 
     def _start(self, cells: slice) -> FloatArray:
         """The constant, the functions of each side alone, and the other traces; shape (cells, 2, dofs, products)."""
         size, (low, high) = self._degree + 1, self._boxes.interval[:, cells]
-        i, j = np.nonzero((_total_degrees(self._degree) <= self._degree) & (np.arange(size) > 0)[:, None])
-        basis, own = np.zeros((len(low), 2, size**2, size, size)), np.arange(len(i))
-        for side in (MINUS, PLUS):
-            basis[:, side, 1 + side * len(i) + own, i, j] = 1
-            basis[:, side, 1 + side * len(i) + own, 0, j] = -legendre(self._degree, np.zeros(1))[0, i, 0]
-
-        nodes, weights = gauss(size)
+        (nodes, _), (own, projection) = gauss(size), _alike_in_all_cells(self._degree)
         first, last = self._cut.interval[:, cells, None, None]
-        traces = legendre(self._degree, (between(low, high, nodes) - first) / (last - first))[0]
-        traces = np.tril(np.moveaxis(traces, 0, 2) * weights @ legendre(self._degree, nodes)[0].T)
-        basis[:, :, 0, 0, 0], basis[:, :, 1 + 2 * len(i) :, 0] = 1, traces[:, :, 1:]
-        start = np.where(
-            self._is_whole[cells, None, None, None], np.eye(size**2), basis.reshape(-1, 2, size**2, size**2)
-        )
+        traces = legendre(self._degree, (between(low, high, nodes) - first) / (last - first), 0)[0, 1:]
+        traces = (traces.reshape(-1, size) @ projection).reshape(traces.shape).transpose(1, 2, 0, 3) * np.tri(size)[1:]
         # Where the curve clips a corner, some functions would be mostly a large constant.
-        along = legendre(self._degree, (self._middles[cells, None] - low) / (high - low), 0)[0]
-        amid = np.einsum("i,jcs->csij", legendre(self._degree, np.zeros(1), 0)[0, :, 0], along)
-        shared = np.where(self._is_whole[cells, None], 1, 1 + 2 * len(i))[..., None] <= np.arange(size**2)
-        start[..., 0] -= shared * (start @ amid.reshape(-1, 2, size**2, 1))[..., 0]
+        along = legendre(self._degree, (self._middles[cells, None] - low) / (high - low), 0)[0].transpose(1, 2, 0)
+        traces[..., 0] -= np.einsum("csfj,csj->csf", traces, along)
+        start = own[None].repeat(len(low), axis=0)
+        start[:, :, 1 - size :, :size] = traces
+        if len(whole := np.flatnonzero(self._is_whole[cells])):
+            amid = legendre(self._degree, np.zeros(1), 0)[0] * along[whole, :, None]
+            start[whole] = np.eye(size**2)
+            start[whole, :, 1:, 0] = -amid.reshape(-1, 2, size**2)[..., 1:]
         return start
 
-    def _fill(self, basis: FloatArray, cells: slice, root: FloatArray, integrals: FloatArray) -> None:
-        """The basis of some cells, given the root of the products' energy and their integrals on each side."""
-        start = self._start(cells)
-        rows = np.concatenate((start[:, :, 1:, 1:] @ root).swapaxes(0, 1), axis=2)
-        triangle = np.linalg.qr(rows.swapaxes(1, 2), mode="r")
-        # A positive diagonal makes the basis unique.
-        change = np.linalg.inv(triangle * np.sign(np.diagonal(triangle, axis1=1, axis2=2))[:, :, None]).swapaxes(1, 2)
-        # The two sides' own functions are orthogonal, and round-off must not mix a stiff side into a soft one.
-        own = self._degree * (self._degree + 1) // 2
-        change[~self._is_whole[cells], own : 2 * own, :own] = 0
-
-        basis[:, :, 1:] = change[:, None] @ start[:, :, 1:]
-        basis[:, :, 0] = start[:, :, 0] - basis[:, :, 1:].sum(axis=2)
+    def _fill(self, basis: FloatArray, cells: slice, roots: FloatArray, means: FloatArray) -> None:
+        """The basis of some cells, given their `SideIntegrals`."""
+        run("joined_bases", len(basis), basis.shape[3], reals(self._start(cells)), roots, basis)
 
 
-def _total_degrees(degree: int) -> IntArray:
-    return np.add.outer(np.arange(degree + 1), np.arange(degree + 1))
+@cache
+def _alike_in_all_cells(degree: int) -> tuple[FloatArray, FloatArray]:
+    """`_start` without the traces; and the matrix from values at Gauss points to Legendre coefficients."""
+    size, (nodes, weights) = degree + 1, gauss(degree + 1)
+    i, j = np.nonzero((np.add.outer(np.arange(size), np.arange(size)) <= degree) & (np.arange(size) > 0)[:, None])
+    basis, own = np.zeros((2, size**2, size, size)), np.arange(len(i))
+    basis[:, 0, 0, 0] = 1
+    for side in (MINUS, PLUS):
+        basis[side, 1 + side * len(i) + own, i, j] = 1
+        basis[side, 1 + side * len(i) + own, 0, j] = -legendre(degree, np.zeros(1))[0, i, 0]
+    return basis.reshape(2, size**2, size**2), (legendre(degree, nodes)[0] * weights).T
 
 
 def _boxes_of_sides(cut: CutCells, tiny: FloatArray | float) -> tuple[Boxes, BoolArray]:

@@ -6,12 +6,13 @@ On each side of the curve a basis function is Q_m in the Frenet coordinates (η,
 
 import numpy as np
 
-from ..arrays import FloatArray, IntArray, between, chunks, cross, dot, gauss
+from ..arrays import FloatArray, IntArray, between, cross, dot, gauss
 from ..geometry.cut_cells import CutCells
 from ..geometry.points import Points
+from ..native import reals, run
 from .base import CutElement
 from .boxes import Boxes
-from .gram import CHUNK_ENTRIES, SideIntegrals, gram_root
+from .gram import cell_chunks, side_integrals
 from .tensor import TensorTable, legendre
 
 
@@ -43,8 +44,8 @@ class FrenetElement(CutElement):
         self._projection = self._legendre[0].T * weights
 
         nodes, weights = gauss(degree + 1)
-        self._from_powers = np.triu(legendre(degree, nodes)[0] * weights @ np.vander(nodes, increasing=True))
-        self._at_curve = legendre(degree, np.zeros(1))[..., 0]
+        from_powers = np.triu(legendre(degree, nodes)[0] * weights @ np.vander(nodes, increasing=True))
+        self._line = np.vstack([from_powers, legendre(degree, np.zeros(1))[..., 0]])
         traces = np.broadcast_to(np.eye(degree + 1), (len(cut), degree + 1, degree + 1))
         harmonic = self._extend(traces, np.zeros_like(traces), np.zeros(degree + 1))
 
@@ -54,8 +55,12 @@ class FrenetElement(CutElement):
             np.maximum(cut.depths(), cut.clearance) * np.array([-1, 1]), cut.interval[..., None].repeat(2, 2)
         )
         self.coefficients, self._energy = np.empty((len(cut), 2, dofs, dofs)), np.empty((len(cut), dofs, dofs))
-        for cells in chunks(len(cut), CHUNK_ENTRIES // dofs**2):
-            self._orthonormalise(cells, _power_basis(beta[cells], harmonic[cells]), rule)
+        for cells in cell_chunks(len(cut), degree):
+            strips = cut.strips.of_cells(cells)
+            roots, means, _ = side_integrals(cut, cells, strips, degree, self._boxes, rule, np.arange(0))
+            given = (reals(values[cells]) for values in (harmonic, beta, self._boxes.depth, cut.diameter))
+            found = self.coefficients[cells], self._energy[cells]
+            run("frenet_bases", len(roots), degree + 1, *given, self._line, roots, means, *found)
 
     def products(self, points: Points) -> TensorTable:
         assert points.frenet is not None
@@ -90,7 +95,9 @@ class FrenetElement(CutElement):
         soft_beta, sign = self._beta.min(axis=1)[:, None], 2 * self.soft_side[:, None] - 1
         value, slope = (self._projection @ data[..., None] for data in (jump, flux_jump / soft_beta))
         powers = self._extend(value, slope, -(source_jump / soft_beta)[..., None])
-        return sign * self._in_products(powers.transpose(0, 3, 1, 2), self._boxes.depth[cells, self.soft_side])[:, 0]
+        depth, size, found = self._boxes.depth[cells, self.soft_side], self._degree + 1, np.empty(powers.shape)
+        run("products_of_powers", len(cells), size, size, depth, self._line, reals(powers), found)
+        return sign * found.reshape(len(cells), size**2)
 
     def _extend(self, value: FloatArray, slope: FloatArray, laplacian: FloatArray) -> FloatArray:
         """The d = Σ ηⁱ dᵢ(ξ) with given d₀ and d₁ whose Laplacian has, weakly, the given Taylor coefficients in η.
@@ -121,54 +128,3 @@ class FrenetElement(CutElement):
             known = sum(J0[j - i] * a + J2[j - i] * b + J1[j - i] * c for i, (a, b, c) in enumerate(terms))
             d.append(self._projection @ (laplacian[j] - known) / ((j + 2) * (j + 1)))
         return np.stack(d, axis=1)
-
-    def _in_products(self, powers: FloatArray, depth: FloatArray) -> FloatArray:
-        """From coefficients of ηⁱ p_j, shape (*depth.shape, functions, m + 1, m + 1), to those of `products`."""
-        size = self._degree + 1
-        # With the power first, all take one large product.
-        units = depth[..., None, None] ** np.arange(size).reshape(-1, *[1] * (depth.ndim + 2))
-        scaled = np.multiply(np.moveaxis(powers, -2, 0), units, order="C").reshape(size, -1)
-        coefficients = self._from_powers @ scaled
-        # High powers cancel heavily. What that costs must not show in the slope and the value on the curve.
-        for k, at_curve in zip((1, 0), self._at_curve[::-1]):
-            coefficients[k] += (scaled[k] - at_curve @ coefficients) / at_curve[k]
-        by_function = np.moveaxis(coefficients.reshape(size, *powers.shape[:-2], size), 0, -2)
-        return by_function.reshape(*powers.shape[:-2], size**2)
-
-    def _orthonormalise(self, cells: slice, powers: FloatArray, rule: tuple[int, int]) -> None:
-        """By QR against a root of the energy: a Gram matrix of the powers would square a huge condition number."""
-        cut, depth, beta = self._cut, self._boxes.depth[cells], self._beta[cells, :, None]
-        gram, integrals = SideIntegrals(
-            cut, cells, cut.strips.of_cells(cells), self._degree, self._boxes, rule
-        ).energies()
-        # The first product is the constant, which has no energy.
-        root = gram_root(gram[..., 1:, 1:]) * np.sqrt(beta)[..., None]
-
-        def gradients(coefficients: FloatArray) -> FloatArray:
-            """Rows whose scalar products are the energy's; shape (cells, dofs, ·)."""
-            return np.concatenate((coefficients[..., 1:] @ root).swapaxes(0, 1), axis=2)
-
-        start = self._in_products(powers, depth)
-        triangle = np.linalg.qr(gradients(start)[:, 1:].swapaxes(1, 2), mode="r")
-        # A positive diagonal makes the basis unique.
-        triangle *= np.sign(np.diagonal(triangle, axis1=1, axis2=2))[:, :, None]
-        moments = (start @ (beta * integrals)[..., None]).sum(axis=1)
-        change = np.zeros_like(self._energy[cells])
-        change[:, 1:, 1:] = np.linalg.inv(triangle).swapaxes(1, 2)
-        change[:, 1:, :1] = -change[:, 1:, 1:] @ moments[:, 1:] / moments[:, :1]
-        change[:, 0, 0] = cut.diameter[cells] / np.sqrt(moments[:, 0, 0])
-
-        # Combined as powers of η, the two sides get the very same trace however much cancels.
-        powers = (change[:, None] @ powers.reshape(start.shape)).reshape(powers.shape)
-        self.coefficients[cells] = self._in_products(powers, depth)
-        final = gradients(self.coefficients[cells])
-        self._energy[cells] = final @ final.swapaxes(1, 2)
-
-
-def _power_basis(beta: FloatArray, harmonic: FloatArray) -> FloatArray:
-    """A basis as coefficients of ηⁱ p_j(ξ), shape (cells, 2, dofs, m + 1, m + 1), from the extensions of the p_j."""
-    size, ratio = harmonic.shape[1], (beta.min(axis=1, keepdims=True) / beta)[:, :, None, None, None]
-    basis = ratio * np.eye(size**2).reshape(-1, size, size)
-    basis[:, :, :size] = (1 - ratio) * harmonic.transpose(0, 3, 1, 2)[:, None]
-    basis[:, :, :size, 0] = np.eye(size)
-    return basis

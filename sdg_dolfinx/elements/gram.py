@@ -4,83 +4,83 @@ Frenet coordinates are orthogonal, and quadrature points lie on lines of constan
 a strip are taken one after the other, and no table of all products at all points is ever built.
 """
 
-from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import EPS, FloatArray, IntArray, between, gauss
+from ..arrays import FloatArray, IntArray, chunks, gauss
 from ..geometry.cut_cells import CutCells, Strips
 from ..native import integers, reals, run
 from .boxes import Boxes
-from .tensor import legendre
+from .tensor import legendre_line
 
-CHUNK_ENTRIES = 25_000
+_CHUNK_ENTRIES = 50_000
 """Of the element matrices that are worked on together."""
 
 
-class SideIntegrals:
-    """Over the sides of some interface cells.
+class SideIntegrals(NamedTuple):
+    """Of the products, over the sides of some interface cells. The first two axes are those cells and their sides.
+
+    Attributes:
+        roots: The `gram_root` of ∫ ∇p·∇q, without the first product, which is constant.
+        means: ∫ p.
+        masses: ∫ p q for some products.
+    """
+
+    roots: FloatArray
+    means: FloatArray
+    masses: FloatArray
+
+
+def cell_chunks(count: int, degree: int) -> list[slice]:
+    """Of cells whose `SideIntegrals` fit the cache."""
+    return chunks(count, max(1, _CHUNK_ENTRIES // max(degree + 1, 3) ** 4))
+
+
+def side_integrals(
+    cut: CutCells, cells: slice, strips: Strips, degree: int, boxes: Boxes, rule: tuple[int, int], span: IntArray
+) -> SideIntegrals:
+    """Integrate over some consecutive cells.
 
     Args:
         cut: The interface cells.
-        cells: Some consecutive ones.
+        cells: Those.
         strips: Of those. A side without any gets zeros.
         degree: m.
         boxes: Of all interface cells.
         rule: Gauss points along and across a strip.
+        span: The products whose masses are wanted.
     """
-
-    def __init__(
-        self, cut: CutCells, cells: slice, strips: Strips, degree: int, boxes: Boxes, rule: tuple[int, int]
-    ) -> None:
-        strips = strips.select(np.argsort(2 * strips.cell + strips.side, kind="stable"))
-        (along, along_weights), (across, across_weights) = map(gauss, rule)
-        xi, frame, (low, high) = cut.lines(strips, along)
-        unit, (first, last) = (values[..., strips.cell, strips.side, None] for values in boxes)
-        eta = between(low, high, across)
-        stretch = 1 + eta * frame.curvature[..., None]
-        of_lines = (strips.end - strips.start)[:, None] * along_weights * (high - low) * frame.speed
-        self._weights = weights = np.empty((3, *eta.shape))
-        weights[2] = of_lines[..., None] * across_weights * stretch
-        weights[0] = weights[2] / unit[..., None] ** 2
-        weights[1] = weights[2] / ((frame.speed * (last - first))[..., None] * stretch) ** 2
-
-        self._tables = legendre(degree, eta / unit[..., None]), legendre(degree, (xi - first) / (last - first))
-        self._count, self._target = len(cut.cells[cells]), integers(2 * (strips.cell - cells.start) + strips.side)
-
-    def energies(self) -> tuple[FloatArray, FloatArray]:
-        """∫ ∇p·∇q, of shape (cells, 2, products, products), and ∫ p, of shape (cells, 2, products)."""
-        return self._sums(*self._tables, self._weights)
-
-    def masses(self, products: IntArray) -> FloatArray:
-        """∫ p q, for some products that have a lower degree than m each way."""
-        size = self._tables[0].shape[1]
-        weights, lower = np.zeros_like(self._weights), products - products // size
-        # With values in the place of derivatives, the energy's sums are masses.
-        weights[0] = self._weights[2]
-        across, along = (table[[0, 0], :-1] for table in self._tables)
-        return self._sums(across, along, weights)[0][..., lower[:, None], lower]
-
-    def _sums(self, across: FloatArray, along: FloatArray, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
-        size = across.shape[1]
-        gram, mean = np.zeros((self._count, 2, size**2, size**2)), np.zeros((self._count, 2, size**2))
-        given = reals(across), reals(along), weights, self._target
-        run("add_strip_integrals", size, *weights.shape[1:], *given, gram, mean)
-        return gram, mean
+    sides, size, count = 2 * (strips.cell - cells.start) + strips.side, degree + 1, len(cut.cells[cells])
+    order = np.argsort(sides, kind="stable")
+    strips, starts = strips.select(order), rule[0] * np.searchsorted(sides[order], np.arange(2 * count + 1))
+    along, weights = gauss(rule[0])
+    xi, frame, extent = cut.lines(strips, along)
+    lines = xi, frame.speed, frame.curvature, *extent, (strips.end - strips.start)[:, None] * weights
+    units = np.concatenate([boxes.depth[None, cells], boxes.interval[:, cells]])
+    shapes = (size**2 - 1,) * 2, (size**2,), (len(span),) * 2
+    found = SideIntegrals(*(np.empty((count, 2, *shape)) for shape in shapes))
+    where = 2 * count, integers(starts), [*map(reals, lines)], reals(units), rule[1], *gauss(rule[1])
+    run("strip_integrals", size, legendre_line(degree).data, *where, len(span), integers(span), *found)
+    return found
 
 
-def gram_root(gram: FloatArray) -> FloatArray:
-    """Lower triangular L with L Lᵀ = gram, up to round-off and never below it.
+def gram_root(gram: FloatArray, inverts: bool = False) -> FloatArray:
+    """Lower triangular L with L Lᵀ = gram, up to round-off and never below it; or its inverse.
 
     A side that fills little of its box in (η, ξ) has a matrix that is singular in floating point. The diagonal is
     raised just enough, which only adds stability to the scheme.
     """
-    diagonal = np.diagonal(gram, axis1=-2, axis2=-1)
-    bump = np.eye(gram.shape[-1]) * (EPS * np.sqrt(gram.shape[-1]) * diagonal + 1e-280)[..., None]
-    for factor in 4.0 ** np.arange(6):
-        with suppress(np.linalg.LinAlgError):
-            return np.linalg.cholesky(gram + factor * bump)
-    return np.linalg.cholesky(gram + 1e4 * bump)
+    roots, size = np.empty(gram.shape), gram.shape[-1]
+    run("gram_roots", gram.size // size**2, size, inverts, reals(gram), roots)
+    return roots
+
+
+def largest_ratios(upper: FloatArray, rows: IntArray, lower: FloatArray, which: IntArray) -> FloatArray:
+    """Of the quadratic forms `upper[rows]` to the leading blocks of `lower[which]`: a bound within a few per cent."""
+    bounds, sizes = np.empty(len(rows)), (upper.shape[-1], lower.shape[-1])
+    run("ratio_bounds", len(rows), *sizes, reals(lower), integers(which), reals(upper), integers(rows), bounds)
+    return bounds
 
 
 def project_on_partition(mass: FloatArray, load: FloatArray) -> FloatArray:

@@ -8,11 +8,10 @@ from typing import NamedTuple
 import basix
 import numpy as np
 
-from .. import compat
 from ..arrays import FloatArray, IntArray, cross, length
 from ..geometry import cell_maps
 from ..geometry.points import Points
-from .tensor import Direction, TensorTable
+from .tensor import Direction, Directions, TensorTable, lagrange_line
 
 
 class PlainTable(NamedTuple):
@@ -31,6 +30,9 @@ class PlainTable(NamedTuple):
             return self.values[0]
         grad_x, grad_y = self.gradients()[:, direction, :, None]
         return self.values[1] * grad_x + self.values[2] * grad_y
+
+    def some(self, products: IntArray, directions: Directions) -> list[FloatArray]:
+        return [self.basis(direction)[:, products] for direction in directions]
 
     def field(self, coefficients: FloatArray, direction: Direction) -> FloatArray:
         def combine(table: FloatArray) -> FloatArray:
@@ -83,15 +85,12 @@ class LagrangeElement(ABC):
 class _OnQuadrilaterals(LagrangeElement):
     def __init__(self, element: basix.finite_element.FiniteElement) -> None:
         super().__init__(element)
-        self._line = nodal_line(self._degree)
-        i, j = np.abs(self.nodes[..., None] - self._line.points[:, 0]).argmin(axis=-1)
+        self._line = lagrange_line(self.nodes[0, self.facet_dofs[0]])
+        i, j = np.abs(self.nodes[..., None] - self._line.data[:, 0]).argmin(axis=-1)
         self.product_of_dof = i * (self._degree + 1) + j
 
     def products(self, points: Points) -> TensorTable:
-        reference = points.reference
-        table = self._line.tabulate(1, compat.line_points(reference))[:, : reference.size, :, 0].transpose(0, 2, 1)
-        table = np.ascontiguousarray(table).reshape(*table.shape[:2], *reference.shape)
-        return TensorTable(table[:, :, 0], table[:, :, 1], _gradients(points))
+        return TensorTable(self._line, points.reference[0], points.reference[1], _gradients(points))
 
     def reaches(self, corners: FloatArray) -> FloatArray:
         # By the least determinant of the Jacobian.
@@ -118,10 +117,3 @@ class _OnTriangles(LagrangeElement):
 
 def _gradients(points: Points) -> Callable[[], FloatArray]:
     return cache(partial(cell_maps.reference_gradients, points.shapes, points.reference))
-
-
-@cache
-def nodal_line(degree: int) -> basix.finite_element.FiniteElement:
-    """On the interval."""
-    variant = basix.LagrangeVariant.gll_warped
-    return basix.create_element(basix.ElementFamily.P, basix.CellType.interval, degree, variant)

@@ -3,34 +3,18 @@
 import numpy as np
 
 from .. import switches
-from ..arrays import FloatArray, IntArray, chunks, gauss, largest_eigenvalues, length
+from ..arrays import FloatArray, chunks, gauss, length
 from ..geometry.arcs import Arcs
 from ..geometry.points import Points
 from ..geometry.split_cells import PiecePoints, SplitCells
-from ..products import Product, add_integrals
-from .gram import gram_root
+from ..native import integers, run
+from .gram import largest_ratios
 from .tangents import Table, Tangents
-from .tensor import Direction, TensorTable, legendre
-
-_VALUES_AND_GRADIENTS: tuple[tuple[Direction, ...], ...] = (None,), (0, 1)
-
-
-def by_total_degree(degree: int) -> IntArray:
-    """The products of total degree at most m, from the constant upward."""
-    first, second = np.divmod(np.arange((degree + 1) ** 2), degree + 1)
-    return np.lexsort((second, first + second))[: (degree + 1) * (degree + 2) // 2]
-
-
-def partition_of_unity(modes: FloatArray, means: FloatArray) -> FloatArray:
-    """These combinations of all products but the constant, less their means; and before them 1 less their sum."""
-    basis = np.zeros((len(modes), *[modes.shape[1] + 1] * 2))
-    basis[:, 1:, 1:], basis[:, 1:, :1] = modes, -modes @ means
-    basis[:, 0] = np.eye(basis.shape[1])[0] - basis[:, 1:].sum(axis=1)
-    return basis
+from .tensor import TensorTable, by_total_degree, legendre_line
 
 
 def linear_functions(degree: int) -> FloatArray:
-    """Their unknowns in such a basis, shape (size, 3). Its first two modes span those of mean zero."""
+    """Their unknowns in a piece's basis, shape (size, 3). Its first two modes span those of mean zero."""
     unknowns = np.eye((degree + 1) * (degree + 2) // 2, 3)
     unknowns[:, 0] = 1
     return unknowns
@@ -60,51 +44,40 @@ class PieceElement:
         self.tangents = Tangents.of_pieces(split, degree) if is_affine else None
         self._kept = by_total_degree(degree)
         self.size = size = len(self._kept)
-        mass, energy = self._integrals(rule)
-
-        lower = slice(size - degree - 1)
-        inverse_root = np.linalg.inv(gram_root(mass[:, lower, lower]))
-        on_boundary = self._boundary_masses(rule[0], lower)
-        self.reach = 1 / largest_eigenvalues(inverse_root @ on_boundary @ inverse_root.swapaxes(1, 2))
-
-        mass /= mass[:, :1, :1].copy()
-        means = mass[:, 1:, :1]
-        root = gram_root(energy[:, 1:, 1:] + mass[:, 1:, 1:] - means * means.swapaxes(1, 2))
-        self.coefficients = np.zeros((len(split), size, (degree + 1) ** 2))
-        self.coefficients[..., self._kept] = partition_of_unity(np.linalg.inv(root), means)
-        rows = self.coefficients[..., self._kept[1:]] @ gram_root(energy[:, 1:, 1:])
-        self.energies = rows @ rows.swapaxes(1, 2)
+        masses, self.energies = self._integrals(rule)
+        every = np.arange(len(split))
+        self.reach = 1 / largest_ratios(self._boundary_masses(rule[0]), every, masses, every)
+        products = (degree + 1) ** 2
+        self.coefficients = np.zeros((len(split), size, products))
+        run("piece_bases", len(split), size, integers(self._kept), products, masses, self.energies, self.coefficients)
 
     def products(self, points: Points) -> Table:
         assert points.piece is not None
         return self._table(points.piece, points.x)
 
     def _table(self, points: PiecePoints, x: FloatArray) -> Table:
-        first, second = (legendre(self._degree, coordinate) for coordinate in points.local)
-        table = TensorTable(first, second, lambda: points.gradients)
+        table = TensorTable(legendre_line(self._degree), points.local[0], points.local[1], lambda: points.gradients)
         return table if self.tangents is None else self.tangents.table(table, points.number, x)
 
     def _parted(self, rows: int, points: int) -> list[slice]:
         return chunks(rows, max(1, switches.BATCH_ENTRIES // (points * self.size)))
 
-    def _integrals(self, rule: tuple[int, int]) -> FloatArray:
+    def _integrals(self, rule: tuple[int, int]) -> tuple[FloatArray, FloatArray]:
         """The mass and the energy matrices of the products."""
         split = self._split
-        found = np.zeros((2, len(split), self.size, self.size))
+        masses, energies = (np.zeros((len(split), self.size, self.size)) for _ in range(2))
         for _, piece, x, weights, _ in split.quadrature(np.arange(len(split.patch_piece)), *rule, self._parted):
-            table = self._table(split.points(piece, x), x)
-            for matrices, directions in zip(found, _VALUES_AND_GRADIENTS):
-                tables = (table.some(self._kept, direction) for direction in directions)
-                add_integrals(matrices, piece, weights, [Product(each, each) for each in tables])
-        return found
+            self._table(split.points(piece, x), x).add_grams(self._kept, weights, piece, masses, energies)
+        return masses, energies
 
-    def _boundary_masses(self, count: int, lower: slice) -> FloatArray:
-        split, (nodes, weights), kept = self._split, gauss(count), self._kept[lower]
+    def _boundary_masses(self, count: int) -> FloatArray:
+        """Of the products of degree m − 1."""
+        split, (nodes, weights), kept = self._split, gauss(count), self._kept[: -self._degree - 1]
         pieces = np.append(split.rims.piece, split.borders.pieces)
         arcs = Arcs.joined([split.rims.arcs, split.borders.arcs, split.borders.arcs])
         found = np.zeros((len(split), len(kept), len(kept)))
         for rows in self._parted(len(pieces), count):
             x, velocity = arcs.select(rows).at(split.curves, nodes)
-            values = self._table(split.points(pieces[rows], x), x).some(kept, None)
-            add_integrals(found, pieces[rows], length(velocity) * weights, [Product(values, values)])
+            table = self._table(split.points(pieces[rows], x), x)
+            table.add_grams(kept, length(velocity) * weights, pieces[rows], found, None)
         return found

@@ -6,7 +6,7 @@ from ..arrays import BoolArray, FloatArray, IntArray
 from ..geometry.cut_cells import CutCells
 from .continuous import ContinuousFrenetElement
 from .gram import gram_root, solve_scaled
-from .pieces import by_total_degree, partition_of_unity
+from .tensor import by_total_degree
 
 _DISTINCT = 1e-5
 """The least difference at which a product adds a function."""
@@ -54,18 +54,18 @@ class SidedFrenetElement(ContinuousFrenetElement):
         unknowns[is_joined] = super().from_values(cells[is_joined], mass[is_joined], load[is_joined])
         return unknowns
 
-    def _fill(self, basis: FloatArray, cells: slice, root: FloatArray, integrals: FloatArray) -> None:
+    def _fill(self, basis: FloatArray, cells: slice, roots: FloatArray, means: FloatArray) -> None:
         if (is_joined := self._is_joined[cells]).any():
-            super()._fill(basis, cells, root, integrals)
+            super()._fill(basis, cells, roots, means)
             basis[~is_joined] = 0
         cell, side = np.nonzero(self._is_filled[cells] & ~self._is_lost[cells] & ~is_joined[:, None])
         is_used, kept = self._distinct_products(cells)[cell, side, :, None], self._kept
-        rows = root[cell, side][:, kept[1:] - 1] * is_used
+        rows = roots[cell, side][:, kept[1:] - 1] * is_used
         # The products have a mean square of about one on their side, which keeps a sliver's functions small.
-        inverse_root = np.linalg.inv(gram_root(rows @ rows.swapaxes(1, 2) + np.eye(len(kept) - 1))) * is_used
-        means = integrals[cell, side][:, kept[1:], None] / integrals[cell, side, :1, None]
+        inverse_root = gram_root(rows @ rows.swapaxes(1, 2) + np.eye(len(kept) - 1), inverts=True) * is_used
+        means = means[cell, side][:, kept[1:], None] / means[cell, side, :1, None]
         slots = self._offsets[side, None, None] + np.arange(len(kept))[:, None]
-        basis[cell[:, None, None], side[:, None, None], slots, kept] = partition_of_unity(inverse_root, means)
+        basis[cell[:, None, None], side[:, None, None], slots, kept] = _partition_of_unity(inverse_root, means)
 
     def _distinct_products(self, cells: slice) -> BoolArray:
         """Which of all but the constant each side needs, shape (cells, 2, products).
@@ -75,3 +75,11 @@ class SidedFrenetElement(ContinuousFrenetElement):
         """
         share = self._widths[cells] / np.diff(self._boxes.interval[:, cells], axis=0)[0]
         return share[..., None] ** (self._kept[1:] % (self._degree + 1) // 2) > _DISTINCT
+
+
+def _partition_of_unity(modes: FloatArray, means: FloatArray) -> FloatArray:
+    """These combinations of all products but the constant, less their means; and before them 1 less their sum."""
+    basis = np.zeros((len(modes), *[modes.shape[1] + 1] * 2))
+    basis[:, 1:, 1:], basis[:, 1:, :1] = modes, -modes @ means
+    basis[:, 0] = np.eye(basis.shape[1])[0] - basis[:, 1:].sum(axis=1)
+    return basis

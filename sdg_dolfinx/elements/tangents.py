@@ -12,8 +12,9 @@ from ..geometry.arcs import STRAIGHT
 from ..geometry.curves import CurveSet, Frame
 from ..geometry.cut_cells import CutCells
 from ..geometry.split_cells import SplitCells
+from ..products import Product, add_integrals
 from .boxes import Boxes
-from .tensor import Direction, TensorTable, legendre
+from .tensor import SLOPES, VALUES, Direction, Directions, TensorTable, legendre, legendre_line
 
 _LINEAR = np.array([1, 2])
 """Among the products of degree 1."""
@@ -99,8 +100,8 @@ class Tangents(NamedTuple):
         if not self.is_curved[part].any():
             return products
         along, across = gradients = self.gradients[..., part, None]
-        first, second = (legendre(1, 0.5 + dot(x - self.centre[:, part, None], g)) for g in (across, along))
-        linear = TensorTable(first, second, lambda: gradients[::-1])
+        first, second = (0.5 + dot(x - self.centre[:, part, None], g) for g in (across, along))
+        linear = TensorTable(legendre_line(1), first, second, lambda: gradients[::-1])
         return LinearTable(products, linear, self.slots[part], self.is_curved[part])
 
 
@@ -112,22 +113,31 @@ class LinearTable(NamedTuple):
     slots: IntArray
     is_curved: BoolArray
 
-    def combinations(self, coefficients: FloatArray, which: IntArray, direction: Direction) -> FloatArray:
+    def combinations(self, coefficients: FloatArray, which: IntArray, directions: Directions) -> list[FloatArray]:
         rows, curved = np.arange(len(which)), coefficients[which]
         linear = np.zeros((*curved.shape[:2], 4))
         at = rows[self.is_curved, None]
         linear[at, :, _LINEAR] = curved[at, :, self.slots[self.is_curved]]
         curved[at, :, self.slots[self.is_curved]] = 0
-        table = self.curved.combinations(curved, rows, direction)
-        table += self.linear.combinations(linear, rows, direction)
-        return table
+        tables = self.curved.combinations(curved, rows, directions)
+        for table, more in zip(tables, self.linear.combinations(linear, rows, directions)):
+            table += more
+        return tables
 
-    def some(self, products: IntArray, direction: Direction) -> FloatArray:
-        chosen = np.eye(self.curved.first.shape[1] ** 2)[None, products]
-        return self.combinations(chosen, np.zeros(len(self.slots), dtype=int), direction)
+    def some(self, products: IntArray, directions: Directions) -> list[FloatArray]:
+        chosen = np.eye(self.curved.line.size**2)[None, products]
+        return self.combinations(chosen, np.zeros(len(self.slots), dtype=int), directions)
 
     def field(self, coefficients: FloatArray, direction: Direction) -> FloatArray:
-        return self.combinations(coefficients[:, None], np.arange(len(coefficients)), direction)[:, 0]
+        return self.combinations(coefficients[:, None], np.arange(len(coefficients)), (direction,))[0][:, 0]
+
+    def add_grams(
+        self, products: IntArray, weights: FloatArray, target: IntArray, masses: FloatArray, energies: FloatArray | None
+    ) -> None:
+        values, *slopes = self.some(products, VALUES if energies is None else VALUES + SLOPES)
+        add_integrals(masses, target, weights, [Product(values, values)])
+        if energies is not None:
+            add_integrals(energies, target, weights, [Product(slope, slope) for slope in slopes])
 
     def moments(self, weights: FloatArray) -> FloatArray:
         found, rows = self.curved.moments(weights), np.flatnonzero(self.is_curved)[:, None]

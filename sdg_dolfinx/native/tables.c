@@ -1,251 +1,303 @@
 /* Tables of bases, and their integrals. */
 
-/* As combine_products, one direction after the other. That pays where no table of all products would be used again. */
-INLINED void combine_by_lines(const whole size, whole rows, whole n, whole lines, const double *a, const double *b,
-                              const double *p, const double *q, whole functions, const double *coefficients,
-                              const whole *which, double *out) {
-  const whole per_line = n / lines, a_step = rows * n, b_step = rows * lines;
-  for (whole r = 0; r < rows; r++)
-    for (whole f = 0; f < functions; f++)
-      for (whole line = r * lines; line < (r + 1) * lines; line++) {
-        const double *factor = coefficients + (which[r] * functions + f) * size * size;
-        two sums[MOST];
-        for (whole i = 0; i < size; i++) {
-          sums[i] = (two){0};
-          for (whole j = 0; j < size; j++)
-            sums[i] += *factor++ * (two){b[j * b_step + line], p ? b[(size + j) * b_step + line] : 0};
-        }
-        for (whole at = line * per_line; at < (line + 1) * per_line; at++) {
-          two sum = {0};
-          for (whole i = 0; i < size; i++)
-            sum += sums[i] * (two){a[((p ? size : 0) + i) * a_step + at], a[i * a_step + at]};
-          *out++ = p ? sum[0] * p[at] + sum[1] * q[at] : sum[0];
-        }
-      }
+/* The products a_i(r) b_j(s) at some rows of n points, as `TensorTable` passes them.
+   shape: the fields up to `gradient_point`; arrays: the others. r and s have these steps from row to row, and
+   `per_line` points share each s. gradients: those of r and s, (2, 2, rows or 1, n or 1), and their steps. */
+typedef struct {
+  whole size, is_nodal, rows, n, per_line, r_row, s_row, gradient_all, gradient_row, gradient_point;
+  const double *line, *r, *s, *gradients;
+} Products;
+
+static inline Products products_of(const whole *shape, const double **arrays) {
+  return (Products){shape[0], shape[1], shape[2],  shape[3],  shape[4],  shape[5],  shape[6],
+                    shape[7], shape[8], shape[9], arrays[0], arrays[1], arrays[2], arrays[3]};
 }
 
-/* Combinations of the products a_i b_j, or of their derivatives a_i' b_j p + a_i b_j' q if p is given.
-   a: (2, size, rows, n); b: (2, size, rows, lines), with n / lines points in a row on each line; p, q: (rows, n);
-   coefficients: (·, functions, size²), of which each row takes `which`; out: (rows, functions, n) */
+/* At four points: the factors, and the gradients of r and of s. */
+typedef struct {
+  four a[MOST], da[MOST], b[MOST], db[MOST], gradients[2][2];
+} Factors;
+
+INLINED void factors_at(const Products *t, whole row, whole first, int has_gradients, Factors *out) {
+  const double *of_lines = t->s + row * t->s_row;
+  const four r = FOUR_POINTS(t->r + row * t->r_row, 1, first, t->n);
+  four s;
+  if (t->per_line == 1)
+    s = FOUR_POINTS(of_lines, 1, first, t->n);
+  else
+    for (int k = 0; k < 4; k++)
+      s[k] = of_lines[(uint32_t)(first + k < t->n ? first + k : first) / (uint32_t)t->per_line];
+  line_polynomials(t->size, t->is_nodal, t->line, &r, out->a, out->da);
+  line_polynomials(t->size, t->is_nodal, t->line, &s, out->b, out->db);
+  for (int k = 0; k < 4 && has_gradients; k++)
+    out->gradients[k / 2][k % 2] =
+        FOUR_POINTS(t->gradients + k * t->gradient_all + row * t->gradient_row, t->gradient_point, first, t->n);
+}
+
+/* The polynomials alone, with their derivatives. out: (2, size, n) */
 FUSED
-void combine_products(whole size, whole rows, whole n, whole lines, const double *a, const double *b, const double *p,
-                      const double *q, whole functions, const double *coefficients, const whole *which, double *out) {
-  enum { RUN = 32 };
-  const whole per_line = n / lines, a_step = rows * n, b_step = rows * lines;
-  if (n == 1 || (functions == 1 && size <= 5)) {
-    /* With a constant size, the sums stay in registers. */
-#define BY_LINES(size) combine_by_lines(size, rows, n, lines, a, b, p, q, functions, coefficients, which, out)
-#define FOR(constant) size == constant ? BY_LINES(constant)
-    FOR(2) : FOR(3) : FOR(4) : FOR(5) : BY_LINES(size);
-    return;
+void line_tables(whole size, whole is_nodal, const double *line, whole n, const double *s, double *out) {
+  for (whole first = 0; first < n; first += 4) {
+    four found[2][MOST];
+    const four at = FOUR_POINTS(s, 1, first, n);
+    line_polynomials(size, is_nodal, line, &at, found[0], found[1]);
+    for (int d = 0; d < 2; d++)
+      for (whole i = 0; i < size; i++)
+        for (int k = 0; k < 4; k++)
+          if (first + k < n)
+            out[(d * size + i) * n + first + k] = found[d][i][k];
   }
-  /* What lies beyond a run's points stays finite, and is never used. */
-  double across[2][RUN] = {{0}}, along[2][MOST][RUN] = {{{0}}}, products[MOST * MOST][RUN];
-  for (whole r = 0; r < rows; r++)
-    for (whole first = 0; first < n; first += RUN) {
-      const whole count = n - first < RUN ? n - first : RUN, padded = (count + 7) / 8 * 8, at = r * n + first;
-      for (whole k = 0, line = r * lines + first / per_line, rest = per_line - first % per_line; k < count; k++) {
-        for (whole j = 0; j < size; j++) {
-          along[0][j][k] = b[j * b_step + line] * (p ? p[at + k] : 1);
-          along[1][j][k] = p ? b[(size + j) * b_step + line] * q[at + k] : 0;
+}
+
+/* The numbers of the products that some functions need, and their coefficients as (used, functions). */
+INLINED whole used_products(whole functions, whole products, const double *coefficients, whole *used, double *packed) {
+  whole count = 0;
+  for (whole p = 0; p < products; p++) {
+    uint64_t any = 0;
+    for (whole f = 0; f < functions; f++) {
+      uint64_t bits;
+      memcpy(&bits, coefficients + f * products + p, sizeof bits);
+      memcpy(packed + count * functions + f, &bits, sizeof bits);
+      any |= bits;
+    }
+    used[count] = p;
+    count += (any << 1) != 0;
+  }
+  return count;
+}
+
+/* The values and the derivatives by x and y, where not NULL, each of shape (rows, n, functions).
+   With coefficients, (., functions, size²), each row has the combinations `which`; without, `which` are products. */
+FUSED
+void tabulate_products(const whole *shape, const double **arrays, whole functions, const double *coefficients,
+                       const whole *which, double *values, double *by_x, double *by_y) {
+  enum { RUN = 12 };
+  const Products t = products_of(shape, arrays);
+  const whole products = t.size * t.size;
+  double *const outs[3] = {values, by_x, by_y}, packed[coefficients ? products * functions : 1];
+  four found[3][MOST * MOST][RUN / 4];
+  whole used[MOST * MOST], of_r[MOST * MOST], of_s[MOST * MOST], count = functions;
+  for (whole p = 0; p < products; p++)
+    of_r[p] = p / t.size, of_s[p] = p % t.size;
+  if (!coefficients)
+    memcpy(used, which, count * sizeof(whole));
+  for (whole row = 0; row < t.rows; row++) {
+    if (coefficients && (row == 0 || which[row] != which[row - 1]))
+      count = used_products(functions, products, coefficients + which[row] * functions * products, used, packed);
+    for (whole first = 0; first < t.n; first += RUN) {
+      const whole points = t.n - first < RUN ? t.n - first : RUN;
+      for (whole v = 0; 4 * v < points; v++) {
+        Factors f;
+        factors_at(&t, row, first + 4 * v, by_x || by_y, &f);
+        for (whole u = 0; u < count; u++) {
+          const whole i = of_r[used[u]], j = of_s[used[u]];
+          found[0][u][v] = f.a[i] * f.b[j];
+          for (int d = 0; d < 2 && (by_x || by_y); d++)
+            found[1 + d][u][v] = f.da[i] * f.b[j] * f.gradients[0][d] + f.a[i] * f.db[j] * f.gradients[1][d];
         }
-        if (!--rest)
-          line++, rest = per_line;
       }
-      for (whole i = 0; i < size; i++) {
-        const double *value = a + i * a_step + at, *lead = p ? value + size * a_step : value;
-        memcpy(across[0], lead, count * sizeof(double));
-        memcpy(across[1], value, count * sizeof(double));
-        for (whole j = 0; j < size; j++)
-          for (whole k = 0; k < padded; k += 4)
-            *(four *)(products[i * size + j] + k) = *(four *)(across[0] + k) * *(four *)(along[0][j] + k) +
-                                                    *(four *)(across[1] + k) * *(four *)(along[1][j] + k);
+      for (int d = 0; d < 3; d++) {
+        if (!outs[d])
+          continue;
+        double *out = outs[d] + (row * t.n + first) * functions;
+        if (coefficients)
+          small_product(points, functions, count, (double *)found[d], 1, RUN, packed, functions, 0, out, functions);
+        else
+          for (whole q = 0; q < points; q++)
+            for (whole u = 0; u < count; u++)
+              out[q * count + u] = ((double *)found[d][u])[q];
       }
-      for (whole f = 0; f < functions; f += 4) {
-        const whole some = functions - f < 4 ? functions - f : 4;
-        const double *factors[4];
-        for (int g = 0; g < 4; g++)
-          factors[g] = coefficients + (which[r] * functions + f + (g < some ? g : 0)) * size * size;
-        whole used[MOST * MOST], nonzero = 0;
-        for (whole d = 0; d < size * size; d++) {
-          used[nonzero] = d;
-          nonzero += (factors[0][d] != 0) | (factors[1][d] != 0) | (factors[2][d] != 0) | (factors[3][d] != 0);
+    }
+  }
+}
+
+/* Add each row's sums of weights * p * q to masses[target[row]], and those of weights * grad p . grad q to `energies`
+   if that is not NULL. Both have the shape (., count, count), for the products `chosen`. weights: (rows, n) */
+FUSED
+void add_product_grams(const whole *shape, const double **arrays, whole count, const whole *chosen,
+                       const double *weights, const whole *target, double *masses, double *energies) {
+  const Products t = products_of(shape, arrays);
+  const whole pairs = count * (count + 1) / 2;
+  four sums[2][pairs], found[count][3];
+  whole of_r[count], of_s[count];
+  for (whole u = 0; u < count; u++)
+    of_r[u] = chosen[u] / t.size, of_s[u] = chosen[u] % t.size;
+  memset(sums, 0, sizeof sums);
+  for (whole row = 0; row < t.rows; row++) {
+    for (whole first = 0; first < t.n; first += 4) {
+      const four is_point = {1, first + 1 < t.n, first + 2 < t.n, first + 3 < t.n};
+      const four weight = FOUR_POINTS(weights + row * t.n, 1, first, t.n) * is_point;
+      four *mass = sums[0], *energy = sums[1];
+      Factors f;
+      factors_at(&t, row, first, energies != NULL, &f);
+      for (whole u = 0; u < count; u++) {
+        const whole i = of_r[u], j = of_s[u];
+        const four value = weight * (found[u][0] = f.a[i] * f.b[j]);
+        if (!energies) {
+          for (whole v = 0; v <= u; v++)
+            *mass++ += value * found[v][0];
+          continue;
         }
-        double found[4][RUN];
-        for (whole start = 0; start < padded; start += 8) {
-          four sums[4][2] = {{{0}}};
-          for (whole u = 0; u < nonzero; u++) {
-            const four *product = (const four *)(products[used[u]] + start);
-            for (int g = 0; g < 4; g++)
-              for (int k = 0; k < 2; k++)
-                sums[g][k] += factors[g][used[u]] * product[k];
-          }
-          for (int g = 0; g < 4; g++)
-            for (int k = 0; k < 2; k++)
-              ((four *)(found[g] + start))[k] = sums[g][k];
-        }
-        for (whole g = 0; g < some; g++)
-          memcpy(out + (r * functions + f + g) * n + first, found[g], count * sizeof(double));
+        const four by_r = f.da[i] * f.b[j], by_s = f.a[i] * f.db[j];
+        const four by_x = weight * (found[u][1] = by_r * f.gradients[0][0] + by_s * f.gradients[1][0]);
+        const four by_y = weight * (found[u][2] = by_r * f.gradients[0][1] + by_s * f.gradients[1][1]);
+        for (whole v = 0; v <= u; v++, energy++)
+          *mass++ += value * found[v][0], *energy = *energy + by_x * found[v][1] + by_y * found[v][2];
       }
+    }
+    if (row + 1 < t.rows && target[row + 1] == target[row])
+      continue;
+    for (int kind = 0; kind < (energies ? 2 : 1); kind++) {
+      double *out = (kind ? energies : masses) + target[row] * count * count;
+      four *sum = sums[kind];
+      for (whole u = 0; u < count; u++)
+        for (whole v = 0; v <= u; v++, *sum++ = (four){0})
+          out[v * count + u] = out[u * count + v] += ((*sum)[0] + (*sum)[1]) + ((*sum)[2] + (*sum)[3]);
+    }
+  }
+}
+
+/* One function in each row, or its derivative if the direction is 0 or 1. coefficients: (rows, size²); out: (rows, n) */
+FUSED
+void evaluate_products(const whole *shape, const double **arrays, const double *coefficients, whole direction,
+                       double *out) {
+  const Products t = products_of(shape, arrays);
+  for (whole row = 0; row < t.rows; row++)
+    for (whole first = 0; first < t.n; first += 4) {
+      Factors f;
+      factors_at(&t, row, first, direction >= 0, &f);
+      const double *factor = coefficients + row * t.size * t.size;
+      four sum = {0}, by_s = {0};
+      for (whole i = 0; i < t.size; i++) {
+        four along = {0}, slope = {0};
+        for (whole j = 0; j < t.size; j++, factor++)
+          along += *factor * f.b[j], slope += *factor * f.db[j];
+        sum += along * (direction < 0 ? f.a[i] : f.da[i]), by_s += slope * f.a[i];
+      }
+      if (direction >= 0)
+        sum = sum * f.gradients[0][direction] + by_s * f.gradients[1][direction];
+      for (int k = 0; k < 4; k++)
+        if (first + k < t.n)
+          out[row * t.n + first + k] = sum[k];
     }
 }
 
-/* Add the integrals of grad p . grad q and of p, over some strips, for the products p = a_i(eta) b_j(xi).
-   a: (2, size, rows, lines, n) and b: (2, size, rows, lines), with their derivatives; weights: (3, rows, lines, n), of
-   a' a' b b, of a a b' b' and of a b; target: (rows,), in runs; grams: (., size², size²); means: (., size²) */
+/* The sums of the products times some weights, (rows, n), one direction after the other. out: (rows, size²) */
 FUSED
-void add_strip_integrals(whole size, whole rows, whole lines, whole n, const double *a, const double *b,
-                         const double *weights, const whole *target, double *grams, double *means) {
-  enum { PAIRS = (MOST * (MOST + 1) / 2 + 3) / 4 * 4 };
-  const whole count = rows * lines, pairs = size * (size + 1) / 2, products = size * size;
-  double sums[PAIRS][PAIRS], across[2][PAIRS], along[2][PAIRS] = {{0}};
-  whole pair[MOST][MOST];
-  for (whole i = 0, p = 0; i < size; i++)
-    for (whole k = 0; k <= i; k++)
-      pair[i][k] = pair[k][i] = p++;
+void product_moments(const whole *shape, const double **arrays, const double *weights, double *out) {
+  const Products t = products_of(shape, arrays);
+  const whole lines = t.n / t.per_line;
+  for (whole row = 0; row < t.rows; row++) {
+    four sums[MOST * MOST];
+    memset(sums, 0, t.size * t.size * sizeof(four));
+    for (whole first = 0; first < lines; first += 4) {
+      four across[MOST], value[MOST], slope[MOST];
+      const four is_line = {1, first + 1 < lines, first + 2 < lines, first + 3 < lines};
+      for (whole q = 0; q < t.per_line; q++) {
+        const four r = FOUR_POINTS(t.r + row * t.r_row + q, t.per_line, first, lines);
+        const four weight = FOUR_POINTS(weights + row * t.n + q, t.per_line, first, lines) * is_line;
+        line_polynomials(t.size, t.is_nodal, t.line, &r, value, slope);
+        for (whole i = 0; i < t.size; i++)
+          across[i] = q ? across[i] + weight * value[i] : weight * value[i];
+      }
+      const four s = FOUR_POINTS(t.s + row * t.s_row, 1, first, lines);
+      line_polynomials(t.size, t.is_nodal, t.line, &s, value, slope);
+      for (whole i = 0; i < t.size; i++)
+        for (whole j = 0; j < t.size; j++)
+          sums[i * t.size + j] += across[i] * value[j];
+    }
+    for (whole p = 0; p < t.size * t.size; p++)
+      *out++ = (sums[p][0] + sums[p][1]) + (sums[p][2] + sums[p][3]);
+  }
+}
+
+/* A table, (rows or 1, n, size), times a factor, (rows or 1, n or 1); and the steps of both. */
+typedef struct {
+  const double *table, *factor;
+  whole table_row, factor_row, factor_point;
+} Scaled;
+
+/* The sum of some, at some points of a row. out: (count, size) */
+INLINED void sum_of_scaled(const whole terms, const Scaled *scaled, whole size, whole row, whole first, whole count,
+                           double *out) {
+  for (whole q = first; q < first + count; q++, out += size) {
+    const double *line[terms];
+    double factor[terms];
+    for (whole t = 0; t < terms; t++) {
+      line[t] = scaled[t].table + row * scaled[t].table_row + q * size;
+      factor[t] = scaled[t].factor[row * scaled[t].factor_row + q * scaled[t].factor_point];
+    }
+    if (size < 4)
+      for (whole j = 0; j < size; j++) {
+        out[j] = 0;
+        for (whole t = 0; t < terms; t++)
+          out[j] += factor[t] * line[t][j];
+      }
+    else
+      for (whole next = 0; next < size; next += 4) {
+        const whole j = next + 4 < size ? next : size - 4;
+        four sum = factor[0] * *(const four *)(line[0] + j);
+        for (whole t = 1; t < terms; t++)
+          sum += factor[t] * *(const four *)(line[t] + j);
+        *(four *)(out + j) = sum;
+      }
+  }
+}
+
+/* Add to blocks of out[target[row]], (., height, width), sums over the points of left.T @ right. Each is a sum of
+   scaled tables, of which `arrays` has two entries for each and `steps` three. pairs: (count, 6): the first row and
+   column of the block, its height and width, and the numbers of terms. Those of one block are adjacent. */
+FUSED
+void add_term_products(whole rows, whole n, const whole *target, whole count, const whole *pairs, whole terms,
+                       const double **arrays, const whole *steps, whole height, whole width, double *out) {
+  enum { PANEL = 48 };
+  double left[PANEL * height], right[PANEL * width], *const panels[2] = {left, right};
+  Scaled all[terms];
+  for (whole t = 0; t < terms; t++)
+    all[t] = (Scaled){arrays[2 * t], arrays[2 * t + 1], steps[3 * t], steps[3 * t + 1], steps[3 * t + 2]};
   for (whole row = 0; row < rows; row++) {
-    if (row == 0 || target[row] != target[row - 1])
-      for (whole p = 0; p < pairs; p++)
-        memset(sums[p], 0, (pairs + 3) / 4 * sizeof(four));
-    for (whole line = row * lines; line < (row + 1) * lines; line++) {
-      const double *w = weights + line * n, *value = a + line * n, *slope = value + size * count * n;
-      for (whole i = 0, p = 0; i < size; i++) {
-        double mean = 0;
-        for (whole q = 0; q < n; q++)
-          mean += w[2 * count * n + q] * value[i * count * n + q];
-        for (whole j = 0; j < size; j++)
-          means[target[row] * products + i * size + j] += mean * b[j * count + line];
-        for (whole k = 0; k <= i; k++, p++) {
-          double first = 0, second = 0;
-          for (whole q = 0; q < n; q++) {
-            first += w[q] * slope[i * count * n + q] * slope[k * count * n + q];
-            second += w[count * n + q] * value[i * count * n + q] * value[k * count * n + q];
-          }
-          across[0][p] = first, across[1][p] = second;
-          for (int d = 0; d < 2; d++)
-            along[d][p] = b[(d * size + i) * count + line] * b[(d * size + k) * count + line];
-        }
-      }
-      for (whole p = 0; p < pairs; p++)
-        for (whole q = 0; q < pairs; q += 4)
-          *(four *)(sums[p] + q) += across[0][p] * *(four *)(along[0] + q) + across[1][p] * *(four *)(along[1] + q);
-    }
-    if (row + 1 == rows || target[row] != target[row + 1]) {
-      double *gram = grams + target[row] * products * products;
-      for (whole i = 0; i < size; i++)
-        for (whole j = 0; j < size; j++)
-          for (whole k = 0; k < size; k++)
-            for (whole l = 0; l < size; l++)
-              *gram++ += sums[pair[i][k]][pair[j][l]];
-    }
-  }
-}
-
-/* For symmetric, positive semi-definite matrices, (count, size, size): the 16th root of the trace of the 16th power.
-   scratch: (2, size, size) */
-FUSED
-void eigenvalue_bounds(whole count, whole size, const double *matrices, double *scratch, double *out) {
-  const whole entries = size * size;
-  for (whole m = 0; m < count; m++) {
-    double trace = 0, sum = 0, *power = scratch, *square = scratch + entries;
-    for (whole i = 0; i < size; i++)
-      trace += matrices[m * entries + i * (size + 1)];
-    for (whole e = 0; e < entries; e++)
-      power[e] = matrices[m * entries + e] / trace;
-    for (int step = 0; step < 3; step++) {
-      for (whole i = 0; i < size; i++)
-        for (whole j = 0; j <= i; j++) {
-          four sums = {0};
-          whole k = 0;
-          for (; k + 4 <= size; k += 4)
-            sums += *(four *)(power + i * size + k) * *(four *)(power + j * size + k);
-          double product = (sums[0] + sums[1]) + (sums[2] + sums[3]);
-          for (; k < size; k++)
-            product += power[i * size + k] * power[j * size + k];
-          square[i * size + j] = square[j * size + i] = product;
-        }
-      double *const spare = power;
-      power = square, square = spare;
-    }
-    for (whole e = 0; e < entries; e++)
-      sum += power[e] * power[e];
-    /* Of a matrix that is all round-off, the trace may be negative. */
-    out[m] = fabs(trace) * sqrt(sqrt(sqrt(sqrt(sum))));
-  }
-}
-
-enum { PANEL = 48 };
-
-/* out[i, :] += sum over k of left[k][i * step] * right[k, :], for `count` rows. right: (depth, padded) */
-FUSED
-static void add_panel(whole depth, const double **left, whole step, whole count, const double *right, whole padded,
-                      whole width, double *out) {
-  for (whole i = 0; i < count; i += 4) {
-    const whole rows = count - i < 4 ? count - i : 4;
-    whole at[4];
-    for (int r = 0; r < 4; r++)
-      at[r] = (i + (r < rows ? r : 0)) * step;
-    for (whole j = 0; j < width; j += 8) {
-      four sums[4][2] = {{{0}}};
-      for (whole k = 0; k < depth; k++) {
-        const four low = *(const four *)(right + k * padded + j), high = *(const four *)(right + k * padded + j + 4);
-        for (int r = 0; r < 4; r++) {
-          sums[r][0] += left[k][at[r]] * low;
-          sums[r][1] += left[k][at[r]] * high;
-        }
-      }
-      for (int r = 0; r < 4; r++) {
-        double *row = out + (i + r) * width + j;
-        if (r < rows && j + 8 <= width) {
-          *(four *)row += sums[r][0];
-          *(four *)(row + 4) += sums[r][1];
-        } else if (r < rows) {
-          const four copy[2] = {sums[r][0], sums[r][1]};
-          for (whole c = 0; c < width - j; c++)
-            row[c] += ((const double *)copy)[c];
-        }
-      }
-    }
-  }
-}
-
-/* For each term and row, add left * factor * weights @ right.T to a block of out[target[row]].
-   A term has three `arrays`: left and right, (rows or 1, size, n), and the factor, (rows, n). Its `shapes` are the
-   first row, the size and the step from row to row of left, and the same of right. Terms with one left are adjacent.
-   out: (., height, width) */
-FUSED
-void add_term_products(whole rows, whole n, const double *weights, const whole *target, whole terms,
-                       const double **arrays, const whole *shapes, whole height, whole width, double *out) {
-  const whole padded = (width + 7) / 8 * 8;
-  double scratch[PANEL * padded];
-  const double *left[PANEL];
-  for (whole row = 0; row < rows; row++)
-    for (whole term = 0, depth = 0, end; term < terms; term = end) {
-      const whole *shape = shapes + 6 * term;
-      for (end = term + 1; end < terms && arrays[3 * end] == arrays[3 * term] && shapes[6 * end] == shape[0];)
-        end++;
+    const Scaled *scaled = all;
+    whole depth = 0;
+    for (const whole *pair = pairs, *end = pairs + 6 * count; pair < end; scaled += pair[4] + pair[5], pair += 6)
       for (whole first = 0; first < n; first += PANEL) {
-        const whole count = n - first < PANEL ? n - first : PANEL, at = row * n + first;
-        double *panel = scratch + depth * padded;
-        memset(panel, 0, count * padded * sizeof(double));
-        for (whole t = term; t < end; t++) {
-          const whole *of_right = shapes + 6 * t + 3;
-          const double *right = arrays[3 * t + 1] + row * of_right[2] + first;
-          for (whole q = 0; q < count; q++) {
-            const double factor = arrays[3 * t + 2][at + q] * weights[at + q];
-            double *line = panel + q * padded + of_right[0];
-            for (whole j = 0; j < of_right[1]; j++)
-              line[j] += factor * right[j * n + q];
-          }
+        const whole points = n - first < PANEL ? n - first : PANEL;
+        for (int side = 0; side < 2; side++) {
+          const whole size = pair[2 + side], some = pair[4 + side];
+#define SUM(terms) sum_of_scaled(terms, scaled + side * pair[4], size, row, first, points, panels[side] + depth * size)
+          some == 1 ? SUM(1) : some == 2 ? SUM(2) : some == 3 ? SUM(3) : SUM(some);
+#undef SUM
         }
-        for (whole q = 0; q < count; q++)
-          left[depth++] = arrays[3 * term] + row * shape[2] + first + q;
-        if (depth + n > PANEL || end == terms || shapes[6 * end] != shape[0] || shapes[6 * end + 1] != shape[1]) {
-          add_panel(depth, left, n, shape[1], scratch, padded, width, out + (target[row] * height + shape[0]) * width);
+        depth += points;
+        if (depth + n > PANEL || pair + 6 == end || memcmp(pair, pair + 6, 4 * sizeof(whole))) {
+          double *block = out + (target[row] * height + pair[0]) * width + pair[1];
+          small_product(pair[2], pair[3], depth, left, 1, pair[2], right, pair[3], 1, block, width);
           depth = 0;
         }
       }
-    }
+  }
+}
+
+/* For each run of rows, a bound on the largest eigenvalue of the matrix of the sums of w w, where w is the derivative
+   of any function but the first along a vector. by_x, by_y: (rows, n, functions); vectors: (2, rows, n);
+   starts: (count + 1,); scratch: (longest run * n, 2 * functions) and (3, functions²) */
+FUSED
+void flux_bounds(whole count, const whole *starts, whole n, whole functions, const double *by_x, const double *by_y,
+                 const double *vectors, double *scratch, double *out) {
+  const whole all = starts[count] * n, size = functions - 1;
+  for (whole run = 0; run < count; run++) {
+    const whole first = starts[run] * n, points = starts[run + 1] * n - first;
+    double *fluxes = scratch, *transposed = fluxes + points * size, *gram = transposed + points * size;
+    for (whole q = first; q < first + points; q++)
+      for (whole j = 1; j < functions; j++)
+        *fluxes++ = by_x[q * functions + j] * vectors[q] + by_y[q * functions + j] * vectors[all + q];
+    /* Both products of a matrix and its transpose have the same eigenvalues. */
+    if (points < size) {
+      small_transpose(points, size, scratch, size, transposed);
+      small_product(points, points, size, scratch, size, 1, transposed, points, 0, gram, points);
+    } else
+      small_product(size, size, points, scratch, 1, size, scratch, size, 0, gram, size);
+    out[run] = small_eigenvalue_bound(points < size ? points : size, gram, gram + size * size);
+  }
 }
 
 /* The hats of a cell's corners, each weighted by (near + far) / (near + far * ratio) and then scaled to sum to one:

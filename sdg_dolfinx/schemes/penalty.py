@@ -11,10 +11,13 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..arrays import BoolArray, FloatArray, IntArray, largest_eigenvalues, length
+from ..arrays import BoolArray, FloatArray, IntArray, length
 from ..assembly.kernels import BatchedIntegral
+from ..elements.gram import gram_root
+from ..elements.tensor import SLOPES
 from ..geometry import cell_maps
 from ..geometry.points import Points
+from ..native import integers, reals, run
 from ..parallel import collectively
 from ..pointwise.program import Program
 from ..pointwise.substitution import expanded
@@ -95,7 +98,7 @@ def trace_constants(V: FunctionSpace) -> FacetValues:
                         assert points.facet is not None
                         rows, facet = np.searchsorted(cells, points.cells[batch.starts]), points.facet[batch.starts]
                         if not is_known[rows].all():
-                            found = _largest_eigenvalues(_normal_fluxes(V, points, batch.weights), batch.starts)
+                            found = _largest_fluxes(V, points, batch.weights, batch.starts)
                             values[rows, facet] = np.where(is_known[rows], values[rows, facet], found)
             # The reach of a piece counts all its seams, where λ counts one of four.
             of_pieces = 1 / (4 * V._pieces.reach) if layout.has_pieces else None
@@ -110,28 +113,29 @@ def _of_rectangles(V: FunctionSpace, cells: IntArray) -> tuple[FloatArray, BoolA
     return values.T, V._layout.is_regular[cells] & cell_maps.are_rectangles(corners)
 
 
-def _normal_fluxes(V: FunctionSpace, points: Points, weights: FloatArray) -> FloatArray:
-    """√(β weight) ∂ₙv for a basis that is orthonormal in the energy; shape (rows, dofs - 1, points)."""
+def _largest_fluxes(V: FunctionSpace, points: Points, weights: FloatArray, starts: IntArray) -> FloatArray:
+    """λ for each run of rows."""
     assert points.normal is not None
-    scaled = points.normal * np.sqrt(weights * V.beta.values[points.material, None])
-    # Constants have no gradient; without the first basis function the rest spans a complement of them.
-    table = np.asarray(sum(V._tabulate(points, k, keep=True)[:, 1:] * scaled[k, :, None] for k in (0, 1)))
-    if not V._element.is_nodal and points.frenet is not None:
-        return table
+    slopes = V._new_tables(points, SLOPES)
+    if V._element.is_nodal or points.frenet is None:
+        slopes = _orthonormalised(V, points, slopes)
+    vectors = points.normal * np.sqrt(weights * V.beta.values[points.material, None])
+    (rows, count), size, ends = weights.shape, slopes[0].shape[1], np.append(starts, len(weights))
+    scratch, bounds = np.empty((2 * np.diff(ends).max() * count + 3 * size) * size), np.empty(len(starts))
+    tables = (reals(table.swapaxes(1, 2), (rows, count, size)) for table in slopes)
+    run("flux_bounds", len(starts), integers(ends), count, size, *tables, reals(vectors), scratch, bounds)
+    return bounds
+
+
+def _orthonormalised(V: FunctionSpace, points: Points, slopes: list[FloatArray]) -> list[FloatArray]:
+    """The tables of a basis whose functions after the first are orthonormal in the energy, as a Frenet cell's are."""
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     program = Program(expanded(V.beta * ufl.dot(ufl.grad(u), ufl.grad(v))))
     cells, row_cell = np.unique(points.cells, return_inverse=True)
-    energy = np.zeros((len(cells), *[table.shape[1] + 1] * 2))
+    energy = np.zeros((len(cells), *[slopes[0].shape[1]] * 2))
     for rows, _, tensors in BatchedIntegral(V._layout, CELL, cells[:, None], program, V._rule, [V] * 2).tensors():
         energy[rows] += tensors
-    return np.linalg.solve(np.linalg.cholesky(energy[:, 1:, 1:])[row_cell], table)
-
-
-def _largest_eigenvalues(table: FloatArray, starts: IntArray) -> FloatArray:
-    """Of table tableᵀ, summed over each run of rows."""
-    counts, largest = np.diff(starts, append=len(table)), np.empty(len(starts))
-    for count in np.unique(counts):
-        factor = np.concatenate([table[starts[counts == count] + k] for k in range(count)], axis=2)
-        factor = factor if factor.shape[1] < factor.shape[2] else factor.swapaxes(1, 2)
-        largest[counts == count] = largest_eigenvalues(factor @ factor.swapaxes(1, 2))
-    return largest
+    # Constants have no gradient; without the first basis function the rest spans a complement of them.
+    change = np.zeros_like(energy)
+    change[:, 1:, 1:] = gram_root(energy[:, 1:, 1:], inverts=True)
+    return [change[row_cell] @ table for table in slopes]

@@ -13,8 +13,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..arrays import BoolArray, FloatArray, IntArray, chunks, dot, in_box, is_new, lattice, length, taken, turn_right
-from ..elements.pieces import by_total_degree
-from ..elements.tensor import Direction, TensorTable, legendre
+from ..elements.tensor import VALUES, Direction, TensorTable, by_total_degree, legendre_line
 from ..geometry.points import Points
 from ..geometry.proximity import nearby_pairs
 from ..parallel import collectively, on_any_rank
@@ -232,7 +231,7 @@ class Continuation:
         """Legendre polynomials on the box behind each anchor, at x of shape (2, anchors, points)."""
         gradients = np.array([-anchors.normal, turn_right(anchors.normal) / 2])[..., None] / anchors.radius[:, None]
         depth, aside = (dot(x - anchors.x[..., None], gradient) for gradient in gradients)
-        return TensorTable(legendre(self._degree, depth), legendre(self._degree, aside + 0.5), lambda: gradients)
+        return TensorTable(legendre_line(self._degree), depth, aside + 0.5, lambda: gradients)
 
     def _fit(self, anchors: Anchors, samples: Samples, tree: KDTree) -> tuple[FloatArray, IntArray]:
         """Least squares, of the highest degree that the samples can bear; and that degree."""
@@ -249,7 +248,9 @@ class Continuation:
         weights = np.where(is_behind, np.maximum(1 - (distance / radius) ** 2, 0) * samples.trust[row], 0)
         weights /= np.linalg.norm(weights, axis=1, keepdims=True)
         x = np.where(weights > 0, x, anchors.x[..., None])
-        columns = np.concatenate([self._table(anchors, x).some(kept, None), samples.values[:, row].swapaxes(0, 1)], 1)
+        columns = np.concatenate(
+            [*self._table(anchors, x).some(kept, VALUES), samples.values[:, row].swapaxes(0, 1)], 1
+        )
         size = len(kept)
         upper = np.linalg.qr((columns * weights[:, None]).swapaxes(1, 2), mode="r")
         root, moments = upper[:, :size, :size], upper[:, :size, size:]

@@ -16,9 +16,9 @@ from ..elements.bilinear import BilinearElement
 from ..elements.continuous import ContinuousFrenetElement
 from ..elements.frenet import FrenetElement
 from ..elements.lagrange import LagrangeElement
-from ..elements.pieces import PieceElement, by_total_degree, linear_functions
+from ..elements.pieces import PieceElement, linear_functions
 from ..elements.sided import SidedFrenetElement
-from ..elements.tensor import Direction
+from ..elements.tensor import Direction, Directions, by_total_degree
 from ..elements.traces import linear_traces, trace_basis
 from ..geometry.points import Points, TracePoints
 from ..parallel import collectively, from_owners, marked
@@ -319,21 +319,27 @@ class FunctionSpace(RuntimeSpace):
             known["products"] = element.products(points)
         return known["products"]
 
-    def _tabulate(self, points: Points, direction: Direction, keep: bool = False) -> FloatArray:
+    def _tabulate(self, points: Points, direction: Direction) -> FloatArray:
+        return self._tables(points, (direction,))[0]
+
+    def _tables(self, points: Points, directions: Directions) -> list[FloatArray]:
         known = points.tables.setdefault(self, {})
-        if known.get(direction) is not None:
-            return known[direction]
+        if (tables := known.get(directions)) is None:
+            tables = self._new_tables(points, directions)
+            # Most tables are needed once. One that is asked for again is likely to be needed at every step.
+            known[directions] = tables if directions in known else None
+        return tables
+
+    def _new_tables(self, points: Points, directions: Directions) -> list[FloatArray]:
         if (trace := self._trace_at(points)) is not None:
-            table = trace_basis(self.degree, trace.s, direction) * self._presence._evaluate(points, None)[:, None]
-        elif points.are_regular:
-            table = self._products(points).basis(direction)[:, self._lagrange.product_of_dof]
-            if self._materials is not None and not self._materials[points.material].all():
-                table = table * self._materials[points.material, None, None]
-        else:
-            table = self._products(points).combinations(*self._coefficients_at(points), direction)
-        # Most tables are needed once. One that is asked for again is likely to be needed at every step.
-        known[direction] = table if keep or direction in known else None
-        return table
+            presence = self._presence._evaluate(points, None)[:, None]
+            return [trace_basis(self.degree, trace.s, direction) * presence for direction in directions]
+        if not points.are_regular:
+            return self._products(points).combinations(*self._coefficients_at(points), directions)
+        tables = self._products(points).some(self._lagrange.product_of_dof, directions)
+        if self._materials is None or self._materials[points.material].all():
+            return tables
+        return [table * self._materials[points.material, None, None] for table in tables]
 
     def _moments(self, points: Points, weights: FloatArray) -> FloatArray:
         matrices, which = self._coefficients_at(points)
