@@ -6,6 +6,7 @@ Coordinates come first in every shape: a batch of points is (2, rows, points).
 from functools import cache
 from typing import Any
 
+import basix
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
@@ -165,8 +166,8 @@ def gaps(groups: IntArray, values: FloatArray) -> tuple[IntArray, FloatArray, Fl
 @cache
 def gauss(count: int) -> tuple[FloatArray, FloatArray]:
     """Gauss points and weights on [0, 1]."""
-    points, weights = np.polynomial.legendre.leggauss(count)
-    return (points + 1) / 2, weights / 2
+    points, weights = basix.make_quadrature(basix.CellType.interval, 2 * count - 1)
+    return np.ravel(points), np.asarray(weights)
 
 
 def lattice(periods: FloatArray, steps: int = 1) -> FloatArray:

@@ -20,8 +20,8 @@ def test_value_and_flux_are_continuous(degree, beta):
     layout, arcs = V._layout, V._layout.cut.arcs
     sides = interface_sides(layout, arcs.cell, between(arcs.start, arcs.end, gauss(7)[0]))
     n = sides[None].normal[:, :, None]
-    values = [V._tabulate(sides[s], None) for s in "-+"]
-    fluxes = [b * (V._tabulate(sides[s], 0) * n[0] + V._tabulate(sides[s], 1) * n[1]) for s, b in zip("-+", beta)]
+    values = [V._tabulate(sides[s], (None,))[0] for s in "-+"]
+    fluxes = [b * sum(map(np.multiply, V._tabulate(sides[s], (0, 1)), n)) for s, b in zip("-+", beta)]
     # Round-off is relative to the terms that are summed.
     size = np.abs(V._element.coefficients[arcs.cell]).sum(axis=3)[..., None]
     depth = np.abs(V._element._boxes.depth[arcs.cell])[..., None, None]
@@ -47,7 +47,7 @@ def test_extended_conditions_hold_weakly(degree):
         foot = cut.curves.project(cut.curve[cells, None], x, xi, xi - 0.1, xi + 0.1)
         below = cut.frame(cells, foot)
         eta = ((x - below.point) * below.normal).sum(axis=0)
-        return V._tabulate(layout.cut_points(*cut.offset(cells, np.full(len(cells), side), eta, foot)), direction)
+        return V._tabulate(layout.cut_points(*cut.offset(cells, np.full(len(cells), side), eta, foot)), (direction,))[0]
 
     taylor = []
     for side in (0, 1):

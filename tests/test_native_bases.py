@@ -1,4 +1,4 @@
-"""The compiled kernels of tables and bases, against Basix and plain NumPy."""
+"""The compiled kernels of tables, bases, facets and the dofmap, against Basix and plain NumPy."""
 
 import basix
 import numpy as np
@@ -11,8 +11,11 @@ from sdg_dolfinx.elements.continuous import ContinuousFrenetElement
 from sdg_dolfinx.elements.frenet import FrenetElement
 from sdg_dolfinx.elements.gram import gram_root, largest_ratios, side_integrals
 from sdg_dolfinx.elements.tensor import SLOPES, VALUES, TensorTable, lagrange_line, legendre, legendre_line
+from sdg_dolfinx.geometry import cell_maps
 from sdg_dolfinx.geometry.shapes import Circle
 from sdg_dolfinx.products import Product, add_integrals
+from sdg_dolfinx.quadrature.batches import INTERIOR_FACET, batches, oriented
+from sdg_dolfinx.quadrature.rules import Rule
 
 from helpers import square
 
@@ -156,3 +159,28 @@ def test_bases_on_frenet_cells(degree):
         assert_close(element.diffusion_matrices(factors), expected, 1e-6)
         assert_close(expected[:, 1:, 1:], [np.eye(size - 1)] * len(cut), 1e-6)
     np.testing.assert_allclose(np.einsum("cs,csip,csp->ci", beta, basis, masses[:, :, 0])[:, 1:], 0, atol=1e-10)
+
+
+def test_facet_quadrature():
+    layout = CutMesh(square(6), Circle((0.03, 0), 0.6))._layout
+    given = layout.cells.facet_entities(layout.cells.interior_facets, two_sided=True)
+    facets, lengths = oriented(layout, given), np.zeros(len(given))
+    assert (layout.is_regular[facets[:, 0]] <= layout.is_regular[facets[:, 2]]).all()
+    for batch in batches(layout, INTERIOR_FACET, given, Rule.of(3)):
+        np.add.at(lengths, batch.entity, batch.weights.sum(axis=1))
+        for points in batch.sides.values():
+            assert_close(cell_maps.push_forward(points.corners, points.reference), batch.sides[None].x, 1e-11)
+            normals = cell_maps.outward_normals(points.corners)[:, points.facet, np.arange(len(points.cells))]
+            assert_close(points.normal[..., 0], normals)
+    assert_close(lengths, np.full(len(given), 2 / 6))
+
+
+def test_numbering_of_nodes():
+    nodes, is_nodal = RNG.integers(40, size=(9, 4), dtype=np.int32), native.indices(np.arange(9) % 3)
+    marks, found = np.zeros(40, dtype=np.int32), np.empty_like(nodes)
+    native.run("mark_used_nodes", 9, 4, nodes, is_nodal, marks)
+    native.run("number_marks", 40, 7, marks)
+    native.run("renumber_nodes", 9, 4, nodes, is_nodal, marks, found)
+    used = np.unique(nodes[is_nodal > 0])
+    np.testing.assert_array_equal(found, np.where(is_nodal[:, None], 7 + np.searchsorted(used, nodes), -1))
+    assert (np.delete(marks, used) == -1).all()

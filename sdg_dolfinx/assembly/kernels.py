@@ -11,8 +11,9 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from ..arrays import BoolArray, FloatArray, IntArray, at_dofs, rows_of, sum_runs, where_true
-from ..pointwise.leaves import Leaf, basis_table, cell_dofs, dofs_at, unblocked
+from .. import switches
+from ..arrays import BoolArray, FloatArray, IntArray, at_dofs, chunks, rows_of, sum_runs, where_true
+from ..pointwise.leaves import Leaf, basis_tables, cell_dofs, dofs_at, unblocked
 from ..pointwise.program import Arguments, Program, is_immersed
 from ..pointwise.terminals import RuntimeCoefficient, RuntimeSpace, check_finite
 from ..products import Product, add_integrals
@@ -96,7 +97,7 @@ class BatchedIntegral:
         if self.known is not None and trial is None:
             yield from self._known_tensors(self.known)
             others = np.flatnonzero(self.layout.is_regular[self.entities[:, 0]])
-            for tensors in replace(self.on(others), known=None).tensors():
+            for tensors in replace(self, entities=self.entities[others], known=None).tensors() if len(others) else ():
                 yield tensors._replace(entities=others[tensors.entities])
             return
         for batch in self.batches():
@@ -108,11 +109,16 @@ class BatchedIntegral:
     def _known_tensors(self, known: Known) -> Iterator[Tensors]:
         V: Any = self.spaces[0]
         position = self.layout.position[self.entities[:, 0]]
-        if len(cut := np.flatnonzero(position >= 0)):
-            yield Tensors(cut, [V._cut_dofs[position[cut]]] * 2, known.of_cut[position[cut]])
-        piece, entity = rows_of(self.layout.piece_cells, self.entities[:, 0])
-        if len(piece):
-            yield Tensors(entity, [V._piece_dofs[piece]] * 2, known.beta[piece, None, None] * V._pieces.energies[piece])
+        cut = np.flatnonzero(position >= 0)
+        for rows in _cached_chunks(len(cut), known.of_cut):
+            cell = position[cut[rows]]
+            yield Tensors(cut[rows], [V._cut_dofs[cell]] * 2, known.of_cut.take(cell, axis=0))
+        if self.layout.has_pieces:
+            pieces, entity = rows_of(self.layout.piece_cells, self.entities[:, 0])
+            for rows in _cached_chunks(len(pieces), V._pieces.energies):
+                matrices = V._pieces.energies.take(pieces[rows], axis=0)
+                matrices *= known.beta[pieces[rows], None, None]
+                yield Tensors(entity[rows], [V._piece_dofs[pieces[rows]]] * 2, matrices)
 
     def add_to_matrix(self, matrix: PETSc.Mat, fixed_rows: BoolArray, fixed_columns: BoolArray) -> None:
         """Add a bilinear integral, except for the flagged local rows and columns."""
@@ -129,15 +135,6 @@ class BatchedIntegral:
         def block(leaf: Leaf | None) -> int:
             return int(leaf is not None and leaf.side in batch.cell_sides[1:])
 
-        tables: dict[Any, FloatArray] = {}
-
-        def table(leaf: Leaf) -> FloatArray:
-            """The test and the trial function share their tables if they share their space."""
-            key = id(leaf.terminal.ufl_function_space()), *leaf[1:]
-            if key not in tables:
-                tables[key] = basis_table(leaf, batch.sides[leaf.side])
-            return tables[key]
-
         coefficients = self.program.coefficients(batch.sides)
         coefficients = {
             key: check_finite(c, batch.sides[None], "the data of a form") for key, c in coefficients.items()
@@ -146,10 +143,11 @@ class BatchedIntegral:
             return sum_runs(direct, batch.starts)
 
         rows, columns = ([*accumulate(each, initial=0)] for each in [*sizes, [1], [1]][:2])
+        tables = basis_tables((leaf for arguments in coefficients for leaf in arguments[: len(sizes)]), batch.sides)
         if len(sizes) == 2:
             tensors = np.zeros((len(batch.starts), rows[-1], columns[-1]))
             products = (
-                Product(table(test), table(second), coefficient, (rows[block(test)], columns[block(second)]))
+                Product(tables[test], tables[second], coefficient, (rows[block(test)], columns[block(second)]))
                 for (test, second), coefficient in coefficients.items()
             )
             add_integrals(tensors, batch.runs, batch.weights, products)
@@ -165,12 +163,16 @@ class BatchedIntegral:
         vectors = np.zeros((len(batch.weights), rows[-1]))
         for test, factor in factors.items():
             basis, weights = (
-                np.ones((1, 1, batch.weights.shape[1])) if test is None else table(test),
+                np.ones((1, 1, batch.weights.shape[1])) if test is None else tables[test],
                 factor * batch.weights,
             )
             moments = weights @ basis[0].T if len(basis) == 1 else (basis @ weights[..., None])[..., 0]
             vectors[:, rows[block(test)] : rows[block(test) + 1]] += moments
         return sum_runs(vectors[..., None], batch.starts)
+
+
+def _cached_chunks(count: int, matrices: FloatArray) -> list[slice]:
+    return chunks(count, max(1, switches.BATCH_ENTRIES // matrices.shape[1] ** 2))
 
 
 def _without_tables(batch: Batch, coefficients: dict[Arguments, FloatArray], rank: int) -> FloatArray | None:
@@ -181,9 +183,12 @@ def _without_tables(batch: Batch, coefficients: dict[Arguments, FloatArray], ran
         return None
     if rank == 2 and batch.is_uniform and all(np.shape(c)[1:] in ((), (1,)) for c in coefficients.values()):
         # Equal cells differ only by a factor in each term.
-        pairs = ([basis_table(leaf, points)[0] for leaf in arguments] for arguments in coefficients)
-        factors = np.hstack([np.broadcast_to(c, (len(batch.weights), 1)) for c in coefficients.values()])
-        return np.tensordot(factors, [test * batch.weights[0] @ trial.T for test, trial in pairs], 1)
+        tables, weights = basis_tables(leaves, batch.sides), batch.weights[0]
+        matrices = np.array([tables[test][0] * weights @ tables[trial][0].T for test, trial in coefficients])
+        factors = np.empty((len(batch.weights), len(matrices)))
+        for column, factor in enumerate(coefficients.values()):
+            factors[:, column, None] = factor
+        return (factors @ matrices.reshape(len(matrices), -1)).reshape(-1, *matrices.shape[1:])
     if (
         len(leaves) == 1
         and not (leaves[0].derivative or leaves[0].terminal.ufl_shape)

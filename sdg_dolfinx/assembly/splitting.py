@@ -27,8 +27,18 @@ from ..quadrature.batches import (
     SEAM,
     TRACE,
     holding,
+    oriented,
 )
-from ..quadrature.measures import WIDTHS, InterfaceDomain, PointDomain, TraceDomain, entities_of, inner_seams, tags_of
+from ..quadrature.measures import (
+    EITHER_WAY,
+    WIDTHS,
+    InterfaceDomain,
+    PointDomain,
+    TraceDomain,
+    entities_of,
+    inner_seams,
+    tags_of,
+)
 from ..quadrature.rules import Rule
 from ..tagging.layout import INNER_SEAMS, Layout
 
@@ -196,6 +206,8 @@ def merged_integrals(form: ufl.Form, layout: Layout, options: dict[str, Any]) ->
         integrand = expanded(_balanced_sum(terms))
         for part, entities in () if isinstance(integrand, C.Zero) else _parts(layout, kind, data, tags, materials):
             entities = holding(layout, entities, materials)
+            if part == INTERIOR_FACET and EITHER_WAY in model.metadata():
+                entities = oriented(layout, entities)
             yield Integral(part, integrand, entities.astype(np.int32), options | model.metadata(), data, materials)
 
 

@@ -17,7 +17,7 @@ from ..geometry.points import Points
 from ..parallel import collectively, from_owners
 from ..pointwise.terminals import FacetValues
 from ..progress import phase
-from ..quadrature.batches import EXTERIOR_FACET, INTERFACE, INTERIOR_FACET, batches, holding
+from ..quadrature.batches import EXTERIOR_FACET, INTERFACE, INTERIOR_FACET, batches, holding, oriented
 from ..quadrature.rules import Batch
 from ..spaces.scales import Scales
 from ..spaces.space import FunctionSpace
@@ -87,6 +87,7 @@ class _FrenetReaches:
         seams = seams[seams < mesh.facet_map.size_local]
         for kind, is_boundary in ((INTERIOR_FACET, False), (EXTERIOR_FACET, True)):
             entities = mesh.facet_entities(seams[mesh.on_boundary[seams] == is_boundary], not is_boundary)
+            entities = entities if is_boundary else oriented(layout, entities)
             # These are the facets of the edge terms, which thus find their points ready.
             for batch in batches(layout, kind, holding(layout, entities, self._materials), self._rule, self._materials):
                 for points in (batch.sides[side] for side in batch.cell_sides):

@@ -21,7 +21,7 @@ from ufl.core.expr import Expr
 
 from ..pointwise.terminals import MaterialValues, Passage
 from ..quadrature.batches import CELL
-from ..quadrature.measures import InterfaceDomain, TraceDomain, measure_of_domain
+from ..quadrature.measures import EITHER_WAY, InterfaceDomain, TraceDomain, measure_of_domain
 from ..spaces.space import FunctionSpace
 from .reach import reach, seam_weight
 from .symbolic import (
@@ -140,7 +140,7 @@ def seam_terms(form: ufl.Form, unknowns: Sequence[Expr] = ()) -> ufl.Form:
 
     arcs = measure_of_domain(InterfaceDomain(V._layout, "arcs"), edge_metadata(V))
     everywhere = sum(on_seams(lambda _: True)) + sum(on_small_parts())
-    terms = [(everywhere, V.cut.dS(metadata=edge_metadata(V))), (sum(on_seams(has_arc_seams)), arcs)]
+    terms = [(everywhere, V.cut.dS(metadata=edge_metadata(V) | {EITHER_WAY: 1})), (sum(on_seams(has_arc_seams)), arcs)]
     domains: dict[object, TraceDomain] = {}
     functions = [test, *(each.function for each in variations)]
     is_periodic = any(W is not None and W._periodicity for W in map(general_space, functions))

@@ -108,7 +108,7 @@ class _OnTriangles(LagrangeElement):
         # Basix aborts on no points.
         flat = np.vstack([reference.reshape(2, -1).T, [0, 0]])
         table = self._element.tabulate(1, flat)[:, :count, :, 0].reshape(3, *reference.shape[1:], self._element.dim)
-        return PlainTable(table.swapaxes(2, 3), _gradients(points))
+        return PlainTable(table.swapaxes(2, 3), cache(_gradients(points)))
 
     def reaches(self, corners: FloatArray) -> FloatArray:
         area = np.abs(cell_maps.signed_areas(corners))
@@ -116,4 +116,4 @@ class _OnTriangles(LagrangeElement):
 
 
 def _gradients(points: Points) -> Callable[[], FloatArray]:
-    return cache(partial(cell_maps.reference_gradients, points.shapes, points.reference))
+    return partial(cell_maps.reference_gradients, points.shapes, points.reference)

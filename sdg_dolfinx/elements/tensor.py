@@ -20,6 +20,8 @@ Directions = tuple[Direction, ...]
 VALUES: Directions = (None,)
 SLOPES: Directions = (0, 1)
 
+_NO_GRADIENTS = np.empty((0, 0, 1, 1))
+
 
 def legendre(degree: int, s: FloatArray, derivatives: int = 1) -> FloatArray:
     """Orthonormal polynomials on [0, 1], shape (derivatives + 1, degree + 1, *s.shape)."""
@@ -97,6 +99,10 @@ class TensorTable:
         """At s."""
         return self.line.table(self.s)
 
+    @cached_property
+    def _gradients(self) -> FloatArray:
+        return reals(self.gradients())
+
     def some(self, products: IntArray, directions: Directions) -> list[FloatArray]:
         """Those with these numbers."""
         return self._tables(1, len(products), None, products, directions)
@@ -138,7 +144,7 @@ class TensorTable:
         (a, da), (b, db) = self.first, self.second
         if direction is None:
             return combine(a, b)
-        grad_r, grad_s = self.gradients()
+        grad_r, grad_s = self._gradients
         return combine(da, b) * grad_r[direction] + combine(a, db) * grad_s[direction]
 
     def _tables(
@@ -153,7 +159,7 @@ class TensorTable:
 
     def _arguments(self, rows: int, has_gradients: bool) -> tuple[IntArray, list[FloatArray]]:
         """The `Products` of the kernels."""
-        gradients = reals(self.gradients()) if has_gradients else np.empty((0, 0, 1, 1))
+        gradients = self._gradients if has_gradients else _NO_GRADIENTS
         (own, points), lines, (down, along) = self.r.shape, self.s.shape[1], gradients.shape[2:]
         (rows,) = {rows, own, len(self.s), down} - {1} or {1}
         steps = points * (own > 1), lines * (len(self.s) > 1), down * along, along * (down > 1), along > 1

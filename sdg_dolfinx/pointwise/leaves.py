@@ -1,6 +1,6 @@
 """Values of terminals, and of their derivatives, at a batch of points."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from ..arrays import FloatArray, IntArray, length
 from ..elements.stock import reference_table
+from ..elements.tensor import SLOPES, VALUES
 from ..geometry import cell_maps
 from ..geometry.points import Points
 from .terminals import RuntimeCoefficient, RuntimeSpace
@@ -82,17 +83,33 @@ def _stock_table(space: fem.FunctionSpace, leaf: Leaf, points: Points) -> FloatA
     return known[key]
 
 
-def basis_table(leaf: Leaf, points: Points) -> FloatArray:
-    """The basis that a test or trial function stands for, shape (rows or 1, dofs, points)."""
-    space = leaf.terminal.ufl_function_space()
-    if isinstance(space, RuntimeSpace):
-        scalar, size = space._tabulate(points, leaf.direction), space._stock.dofmap.bs
-        if size == 1:
-            return scalar
-        table = np.zeros((len(scalar), size * scalar.shape[1], scalar.shape[2]))
-        table[:, leaf.component :: size] = scalar
-        return table
-    return _stock_table(space, leaf, points)
+def basis_tables(leaves: Iterable[Leaf], sides: Mapping[Side, Points]) -> dict[Leaf, FloatArray]:
+    """The bases that some test and trial functions stand for, each of shape (rows or 1, dofs, points).
+
+    Those of one space share their tables, and all directions are tabulated together.
+    """
+    tables: dict[Leaf, FloatArray] = {}
+    alike: dict[tuple[RuntimeSpace, Side], list[Leaf]] = {}
+    for leaf in dict.fromkeys(leaves):
+        if isinstance(space := leaf.terminal.ufl_function_space(), RuntimeSpace):
+            alike.setdefault((space, leaf.side), []).append(leaf)
+        else:
+            tables[leaf] = _stock_table(space, leaf, sides[leaf.side])
+    for (space, side), some in alike.items():
+        wanted = [(leaf.direction, leaf.component) for leaf in some]
+        directions = tuple(each for each in VALUES + SLOPES if each in dict(wanted))
+        scalars, size = dict(zip(directions, space._tabulate(sides[side], directions))), space._stock.dofmap.bs
+        found = {(direction, k): _of_component(scalars[direction], k, size) for direction, k in set(wanted)}
+        tables.update(zip(some, map(found.__getitem__, wanted)))
+    return tables
+
+
+def _of_component(scalar: FloatArray, component: int, size: int) -> FloatArray:
+    if size == 1:
+        return scalar
+    table = np.zeros((len(scalar), scalar.shape[2], size * scalar.shape[1])).swapaxes(1, 2)
+    table[:, component::size] = scalar
+    return table
 
 
 def leaf_values(leaf: Leaf, points: Points) -> FloatArray | float:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import cache
 from typing import Any, NoReturn
-from weakref import proxy
+from weakref import WeakKeyDictionary, proxy
 
 import basix.ufl
 import numpy as np
@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 
 from ..arrays import BoolArray, FloatArray, IntArray, length, place
-from ..elements.tensor import Direction
+from ..elements.tensor import Direction, Directions
 from ..geometry import cell_maps
 from ..geometry.points import Points
 
@@ -55,8 +55,8 @@ class RuntimeSpace(ufl.FunctionSpace):
         """The unknowns of the scalar basis in some rows, shape (rows, dofs)."""
         raise NotImplementedError
 
-    def _tabulate(self, points: Points, direction: Direction) -> FloatArray:
-        """The scalar basis, shape (rows or 1, dofs, points)."""
+    def _tabulate(self, points: Points, directions: Directions) -> list[FloatArray]:
+        """The scalar basis or its derivatives, each of shape (rows or 1, dofs, points)."""
         raise NotImplementedError
 
     def _moments(self, points: Points, weights: FloatArray) -> FloatArray:
@@ -97,6 +97,9 @@ class RuntimeCoefficient(ufl.Coefficient):
         refuse_stock_use("a function or piecewise expression of sdg_dolfinx")
 
 
+_nominal_spaces: "WeakKeyDictionary[Any, dict[int, ufl.FunctionSpace]]" = WeakKeyDictionary()
+
+
 @cache
 def _element(cell: str, degree: int) -> Any:
     return basix.ufl.element("DG", cell, degree)
@@ -104,7 +107,10 @@ def _element(cell: str, degree: int) -> Any:
 
 def nominal_space(layout: Any, degree: int) -> ufl.FunctionSpace:
     """Tells UFL which polynomial degree to assume."""
-    return ufl.FunctionSpace(layout.mesh.ufl_domain(), _element(layout.cells.type.name, degree))
+    known = _nominal_spaces.setdefault(layout, {})
+    if degree not in known:
+        known[degree] = ufl.FunctionSpace(layout.mesh.ufl_domain(), _element(layout.cells.type.name, degree))
+    return known[degree]
 
 
 class MaterialValues(RuntimeCoefficient):

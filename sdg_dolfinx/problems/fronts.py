@@ -22,6 +22,7 @@ from ..edges.symbolic import cell_integrand, edge_metadata, form_of, general_spa
 from ..edges.terms import is_one_material
 from ..parallel import collectively, on_any_rank
 from ..pointwise.snapshot import Snapshot
+from ..quadrature.measures import EITHER_WAY
 from ..spaces.space import FunctionSpace
 
 _STRENGTH = 0.03
@@ -96,7 +97,7 @@ class _Front:
         # On a hairline, the full weight would leave nothing of the other terms but round-off.
         length = V.degree**2 * ufl.min_value(spacing, 300 * least)
         self._weight = ufl.conditional(is_thin, _STRENGTH * length * (spacing**2 - _RESOLVED * g / c), 0)
-        self._dS = V.cut.dS(metadata=edge_metadata(V))
+        self._dS = V.cut.dS(metadata=edge_metadata(V) | {EITHER_WAY: 1})
 
     @classmethod
     def of(cls, form: Any, unknown: Sequence[Expr]) -> "_Front | None":

@@ -6,15 +6,15 @@ of the seam that has the first). A point and a shore of a periodic side are (cel
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from .. import switches
-from ..arrays import BoolArray, FloatArray, IntArray, between, cross, gauss, length, rows_of
+from ..arrays import BoolArray, FloatArray, IntArray, between, cross, gauss, rows_of
 from ..geometry import cell_maps
 from ..geometry.cut_cells import MINUS, PLUS, Strips
 from ..geometry.points import Points
+from ..native import indices, integers, reals, run
 from ..pointwise.leaves import Side
 from ..tagging.layout import Layout
 from . import pieces
@@ -29,7 +29,14 @@ _POINTS_IN_CELL = 200
 
 def touch_interface(layout: Layout, entities: IntArray) -> BoolArray:
     """Whether each entity has an interface cell."""
-    return (~layout.is_regular[entities[:, ::2]]).any(axis=1)
+    is_regular = layout.is_regular.take(entities[:, 0])
+    return ~(is_regular & layout.is_regular.take(entities[:, 2]) if entities.shape[1] > 2 else is_regular)
+
+
+def oriented(layout: Layout, facets: IntArray) -> IntArray:
+    """Interior facets with a split cell first, or else a Frenet cell. They need fewer batches than mixed ones."""
+    rank = layout.is_split[facets[:, ::2]].astype(np.int8) - layout.is_regular[facets[:, ::2]]
+    return np.where(rank[:, :1] < rank[:, 1:], facets[:, [2, 3, 0, 1]], facets)
 
 
 def holding(layout: Layout, entities: IntArray, materials: BoolArray | None) -> IntArray:
@@ -58,12 +65,12 @@ def batches(
         if is_many and key not in layout.batches:
             # They take more memory than the matrix, so they are kept only once they are asked for again.
             layout.batches[key] = None
-            yield from (replace(batch, entity=which[batch.entity]) for batch in found)
+            yield from (batch.among(which) for batch in found)
             return
         found = layout.batches[key] = list(found)
     keep_tables = sum(batch.weights.size for batch in found) * rule.dofs <= switches.KEPT_ENTRIES
     for batch in found:
-        yield replace(batch, entity=which[batch.entity])
+        yield batch.among(which)
         if not keep_tables:
             for points in batch.sides.values():
                 points.tables.clear()
@@ -95,7 +102,7 @@ def _in_interface_cells(
     wanted = np.ones(layout.num_materials, dtype=bool) if materials is None else materials
     for build, rows in ((frenet, np.flatnonzero(~is_split)), (split, np.flatnonzero(is_split))):
         for batch in build(layout, entities[rows], rule, wanted) if len(rows) else ():
-            yield replace(batch, entity=rows[batch.entity])
+            yield batch.among(rows)
 
 
 def _regular_cells(layout: Layout, entities: IntArray, which: IntArray, rule: Rule) -> Iterator[Batch]:
@@ -164,9 +171,10 @@ def _regular_facets(layout: Layout, entities: IntArray, which: IntArray, rule: R
 def _cut_facets(layout: Layout, entities: IntArray, rule: Rule, wanted: BoolArray) -> Iterator[Batch]:
     cut = layout.cut
     is_cut = ~layout.is_regular[entities[:, ::2]]
-    for pattern in np.unique(is_cut, axis=0):
+    patterns = is_cut[:, 0] + 2 * is_cut[:, -1]
+    for pattern in np.flatnonzero(np.bincount(patterns)):
         # The facet is split as the first of its interface cells splits it.
-        alike, lead = np.flatnonzero((is_cut == pattern).all(axis=1)), int(pattern.argmax())
+        alike, lead = np.flatnonzero(patterns == pattern), int(pattern == 2)
         cell, facet = layout.position[entities[alike, 2 * lead]], entities[alike, 2 * lead + 1]
         # A batch holds whole facets.
         for chunk in rule.chunks(len(cell), 4 * rule.along):
@@ -190,24 +198,21 @@ def _facet_batch(
     count: int,
 ) -> Batch:
     """A Gauss rule on one part of each facet; the span is in fractions of the edge of cell number `lead`."""
-    nodes, weights = gauss(count)
-    start, end = cell_maps.edge_ends(layout.cells.corners(facets[:, 2 * lead]), facets[:, 2 * lead + 1])
-    fractions = between(*span, nodes)
-    x = between(start, end, fractions)
-    seen = []
-    for cells, facet in zip(facets[:, ::2].T, facets[:, 1::2].T):
-        corners, position = layout.cells.corners(cells), layout.position[cells]
-        same_way = (cell_maps.edge_ends(corners, facet)[0] == start).all(axis=0)
-        ends = layout.cells.type.corners[:, layout.cells.type.edge_corners[:, facet]]
-        reference = between(ends[:, 0], ends[:, 1], np.where(same_way[:, None], fractions, 1 - fractions))
-        normal = cell_maps.outward_normals(corners)[:, facet, np.arange(len(cells)), None]
+    mesh, kind, (rows, sides) = layout.cells, layout.cells.type, facets[:, ::2].shape
+    found, normals = np.empty((3 + 2 * sides, rows, count)), np.empty((sides, 2, rows, 1))
+    parts = rows, sides, lead, integers(facets), reals(span), count, *gauss(count)
+    shapes = kind.size, indices(mesh.nodes), integers(kind.edge_corners), reals([*kind.corners, kind.anticlockwise])
+    run("facet_quadrature", *parts, mesh.x.shape[1], mesh.x, *shapes, found, normals)
+    weights, x, seen = found[0], found[1:3], []
+    for side, normal in enumerate(normals):
+        cells, facet, reference = facets[:, 2 * side], facets[:, 2 * side + 1], found[3 + 2 * side : 5 + 2 * side]
         if layout.is_regular[cells[0]]:
             seen.append(layout.points(cells, x=x, reference=reference, facet=facet, normal=normal))
         else:
+            position = layout.position[cells]
             frenet = layout.cut.locate(position, x, (layout.side_materials[position, PLUS] == material).astype(int))
             clear = layout.cut.keep_clear(frenet, x)
             seen.append(layout.cut_points(frenet, clear, reference=reference, facet=facet, normal=normal))
-    weights = (length(end - start) * (span[1] - span[0]))[:, None] * weights
     if len(seen) == 1:
         return Batch({None: seen[0]}, weights, entity)
     return Batch({None: seen[0], "+": seen[0], "-": seen[1]}, weights, entity, ("+", "-"))

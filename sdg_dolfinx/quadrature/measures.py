@@ -22,6 +22,9 @@ from .locating import checked_points, locate, locate_firmly
 from .pieces import ONE_OF_TWO
 from .rules import Batch, Rule
 
+EITHER_WAY = "sdg_either_way"
+"""The metadata key of terms on facets to which it is all one which side is "+"."""
+
 WIDTHS = {CELL: 1, EXTERIOR_FACET: 2, INTERIOR_FACET: 4}
 """The numbers that name one entity."""
 

@@ -76,7 +76,14 @@ class Batch:
     def __post_init__(self) -> None:
         pieces = (points.piece.number for points in self.sides.values() if points.piece is not None)
         begins = is_new(self.entity, *pieces)
-        self.starts, self.runs = np.flatnonzero(begins), np.cumsum(begins) - 1
+        self.starts = begins.nonzero()[0]
+        self.runs = self.starts if len(self.starts) == len(begins) else begins.cumsum() - 1
+
+    def among(self, positions: IntArray) -> "Batch":
+        """The same, where its entities have these positions among more."""
+        other = object.__new__(Batch)
+        vars(other).update(vars(self), entity=positions[self.entity])
+        return other
 
     def within(self, materials: BoolArray) -> Iterator["Batch"]:
         """The rows that have one of these on some side, if there are any."""

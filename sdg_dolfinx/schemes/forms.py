@@ -5,7 +5,7 @@ from typing import Any
 import ufl
 
 from ..assembly.splitting import CUT_DEGREE, SCHEME
-from ..quadrature.measures import InterfaceDomain
+from ..quadrature.measures import EITHER_WAY, InterfaceDomain
 from ..spaces.space import FunctionSpace
 from ..tagging.layout import INNER_SEAMS
 from .penalty import Penalty
@@ -38,7 +38,8 @@ class Scheme:
         self.dx, self._V = ufl.dx(domain=V.mesh, metadata=self.metadata), V
 
     def over_edges(self, integrand: Any, metadata: dict[str, Any]) -> ufl.Form:
-        """Its integral over all lines across which the scheme has terms."""
+        """Its integral over all lines across which the scheme has terms. It must treat their sides alike."""
+        metadata = metadata | {EITHER_WAY: 1}
         cut, method, has_pieces = self._V.cut, self._V.method, self._V._layout.has_pieces
         edges = {"sdg": cut.dS, "dg": ufl.dS(domain=cut.mesh), "ppife": cut.dS if has_pieces else cut.dS(cut.CUT_FACET)}
         form = integrand * edges[method](metadata=metadata)

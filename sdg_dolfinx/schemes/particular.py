@@ -4,6 +4,7 @@ A solution is w + Φ with w in the space. Φ adds no unknowns: it acts as Dirich
 """
 
 from collections.abc import Sequence
+from functools import cache
 from numbers import Real
 from typing import Any
 
@@ -104,22 +105,30 @@ class Jumps(InterfaceCondition):
         layout, xi, terms = self.function_space._layout, self._element.xi, self.function_space.degree - 1
         if self._source is None or not len(xi):
             return np.zeros((terms, *xi.shape))
-        nodes = gauss(terms + 3)[0]
-        fit, coarser = (np.linalg.pinv(np.vander(nodes, terms + k, increasing=True))[:terms] for k in (3, 2))
-        cells, depth = np.arange(len(xi)), layout.cut.free_depth(_DEPTH)
-        jump, error = np.zeros((2, *xi.shape, terms))
-        for side, sign in ((MINUS, -1), (PLUS, 1)):
-            unit = sign * depth[:, side, None, None]
-            eta = np.broadcast_to(unit * nodes, (*xi.shape, len(nodes))).reshape(len(xi), -1)
-            points = layout.cut.offset(cells, np.full_like(cells, side), eta, np.repeat(xi, len(nodes), axis=1))
-            with np.errstate(all="ignore"):
-                values = self._source.values(layout.cut_points(*points)).reshape(*xi.shape, -1)
-            scale = unit ** -np.arange(terms, dtype=float)
-            jump += sign * (values @ fit.T) * scale
-            error += (np.abs(values @ (fit - coarser).T) + 4 * EPS * np.abs(values) @ np.abs(fit).T) * np.abs(scale)
+        (nodes, fit, misfit), cut, sign = _fits(terms), layout.cut, np.array([-1, 1])[:, None, None]
+        # Both sides, one after the other.
+        side, cell = np.divmod(np.arange(2 * len(xi)), len(xi))
+        unit = sign * cut.free_depth(_DEPTH).T[..., None]
+        eta = unit.reshape(-1, 1) * np.tile(nodes, xi.shape[1])
+        points = cut.offset(cell, side, eta, xi[cell].repeat(len(nodes), axis=1))
+        with np.errstate(all="ignore"):
+            values = self._source.values(layout.cut_points(*points)).reshape(-1, len(nodes))
+        scale, shape = unit[..., None] ** -np.arange(terms, dtype=float), (2, *xi.shape, terms)
+        minus, plus = (values @ fit).reshape(shape) * scale
+        error = (np.abs(values @ misfit) + 4 * EPS * np.abs(values) @ np.abs(fit)).reshape(shape) * np.abs(scale)
+        jump, error = plus - minus, error[MINUS] + error[PLUS]
         # NaN compares as false: samples can lie outside the domain, and the load vector checks the rest.
         significant = np.abs(jump).max(axis=1, keepdims=True) > 2 * error.max(axis=1, keepdims=True)
         return np.where(significant, jump, 0).transpose(2, 0, 1)
+
+
+@cache
+def _fits(terms: int) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Depths; and the matrices from values there to Taylor coefficients, and to their change at one degree less."""
+    nodes = gauss(terms + 3)[0]
+    fit = np.linalg.inv(np.vander(nodes, increasing=True).T).T
+    # The least squares of one degree less drop the part of the values from which the highest coefficient comes.
+    return nodes, fit[:terms].T, np.outer(fit[-1], fit[:terms] @ fit[-1]) / (fit[-1] @ fit[-1])
 
 
 def may_jump(V: FunctionSpace, f: Any) -> bool:

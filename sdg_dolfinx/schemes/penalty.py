@@ -23,7 +23,7 @@ from ..pointwise.program import Program
 from ..pointwise.substitution import expanded
 from ..pointwise.terminals import CellValues, FacetValues
 from ..progress import phase
-from ..quadrature.batches import CELL, EXTERIOR_FACET, INTERIOR_FACET, batches
+from ..quadrature.batches import CELL, EXTERIOR_FACET, INTERIOR_FACET, batches, oriented
 from ..spaces.space import FunctionSpace
 
 SAFETY = 8
@@ -86,7 +86,7 @@ def trace_constants(V: FunctionSpace) -> FacetValues:
             tagged = layout.facet_tags.indices[layout.facet_tags.indices < layout.cells.facet_map.size_local]
             # These are the facets of the edge terms, which thus find their points ready.
             interior = layout.cells.interior_facets if V.method == "dg" else tagged[~layout.cells.on_boundary[tagged]]
-            pairs = layout.cells.facet_entities(interior, two_sided=True)
+            pairs = oriented(layout, layout.cells.facet_entities(interior, two_sided=True))
             # Beside a split cell, a facet is taken from its own side alone, where it is in one part.
             at_piece = layout.is_split[pairs[:, ::2]].any(axis=1)
             singles = layout.cells.facet_entities(tagged[layout.cells.on_boundary[tagged]], two_sided=False)

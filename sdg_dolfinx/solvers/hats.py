@@ -47,7 +47,7 @@ def _plain_hats(V: FunctionSpace, cells: IntArray) -> FloatArray:
     moments = np.zeros((len(cells), dofs, dofs + layout.cells.type.size))
     for batch in batches(layout, CELL, cells[:, None], V._rule):
         points = batch.sides[None]
-        table, hats = V._tabulate(points, None), layout.cells.type.hat_values(*points.reference.reshape(2, -1))
+        table, hats = V._tabulate(points, (None,))[0], layout.cells.type.hat_values(*points.reference.reshape(2, -1))
         hats = hats.reshape(*points.shape, -1).swapaxes(1, 2)
         add_integrals(
             moments, batch.entity, batch.weights, [Product(table, table), Product(table, hats, corner=(0, dofs))]

@@ -1,6 +1,7 @@
 """The hybrid dofmap: shared nodes on regular cells, and a block of its own for each interface cell."""
 
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +9,9 @@ from dolfinx import fem
 from dolfinx.common import IndexMap
 
 from .. import compat
-from ..arrays import BoolArray, IntArray
-from ..parallel import first_index, from_owners, marked
+from ..arrays import BoolArray, IntArray, is_new, where_true
+from ..native import indices, run
+from ..parallel import first_index, from_owners
 from ..tagging.layout import Layout
 
 
@@ -41,38 +43,38 @@ def hybrid_numbering(
         exist: For the Frenet cells, the pieces and the traces: their index map, if there are any, and which functions
             each has of its own.
     """
-    node_map, nodes = lagrange.dofmap.index_map, lagrange.dofmap.list
+    node_map, nodes = lagrange.dofmap.index_map, indices(lagrange.dofmap.list)
+    nodal, kept = (
+        (*nodes.shape, nodes, indices(is_nodal)),
+        np.zeros(node_map.size_local + node_map.num_ghosts, np.int32),
+    )
+    run("mark_used_nodes", *nodal, kept)
     # A node of an interface cell may be used by a regular cell that is not even a ghost here.
-    kept = marked(node_map, nodes.compress(is_nodal, axis=0))
-    groups = [(node_map, kept[:, None]), *exist]
-    splits = [0 if index_map is None else index_map.size_local for index_map, _ in groups]
-    sizes = [[int(np.count_nonzero(part)) for part in np.split(has, [at])] for (_, has), at in zip(groups, splits)]
-    starts = (np.cumsum(np.transpose(sizes)) - np.transpose(sizes).ravel()).reshape(2, -1).T
-    owned = int(starts[0, 1])
+    tables = [from_owners(node_map, kept, add_ghosts=True), *(has.astype(np.int32, order="C") for _, has in exist)]
+    maps = [node_map, *(index_map for index_map, _ in exist)]
+    splits = [0 if index_map is None else index_map.size_local for index_map in maps]
+    parts = [*(table[:at] for table, at in zip(tables, splits)), *(table[at:] for table, at in zip(tables, splits))]
+    starts = [*accumulate((int(np.count_nonzero(part)) for part in parts), initial=0)]
+    for part, start in zip(parts, starts):
+        run("number_marks", part.size, start, part)
+    owned = starts[len(tables)]
     offset = np.int64(first_index(layout.comm, owned))
 
-    tables, ghosts, owners = [], [], []
-    for (index_map, has), at, (first, first_ghost), (count, _) in zip(groups, splits, starts, sizes):
-        table = np.cumsum(has, dtype=np.int32).reshape(has.shape) + np.int32(first - 1)
-        table[at:] += first_ghost - first - count
+    ghosts, owners = [], []
+    for index_map, table, at in zip(maps, tables, splits):
         if index_map is not None and layout.comm.size > 1:
-            ghosts.append(from_owners(index_map, table + offset)[at:][has[at:]])
-            owners.append(np.asarray(index_map.owners)[np.nonzero(has[at:])[0]])
-        table[~has] = -1
-        tables.append(table)
+            ghosts.append(from_owners(index_map, table + offset)[at:][has := table[at:] >= 0])
+            owners.append(np.asarray(index_map.owners)[np.nonzero(has)[0]])
     none = [np.empty(0, dtype=int)]
     dof_map = compat.index_map(layout.comm, owned, np.concatenate(none + ghosts), np.concatenate(none + owners))
 
     of_nodes, of_cut, of_pieces, of_traces = tables
-    cell_dofs = of_nodes.ravel()[nodes]
-    beside = cell_dofs[layout.interface_cells]
-    cell_dofs[~is_nodal] = -1
-    for cells, table in (
-        (layout.cut.cells, of_cut),
-        (layout.piece_cells, of_pieces),
-    ):
-        row, slot = np.nonzero(table >= 0)
-        cell, first, counts = np.unique(cells[row], return_index=True, return_counts=True)
+    beside, cell_dofs = of_nodes[nodes[layout.interface_cells]], np.empty_like(nodes)
+    run("renumber_nodes", *nodal, of_nodes, cell_dofs)
+    for cells, table in ((layout.cut.cells, of_cut), (layout.piece_cells, of_pieces)):
+        row, slot = where_true(table >= 0)
+        first = np.flatnonzero(is_new(cells[row]))
+        cell, counts = cells[row[first]], np.append(first[1:], len(row))[: len(first)] - first
         cell_dofs[cell] = table[row[first], slot[first], None] + np.arange(nodes.shape[1]) % counts[:, None]
     if is_nodal[layout.cut.cells].any():
         of_cut = cell_dofs[layout.cut.cells]

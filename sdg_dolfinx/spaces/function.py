@@ -123,7 +123,7 @@ class Function(RuntimeCoefficient):
         space = self.function_space
         unknowns = at_dofs(self.x._unknowns, self.x.block_size * space._dofs_at(points) + component)
         if space._trace_at(points) is not None:
-            return (unknowns[:, None] @ space._tabulate(points, direction))[:, 0]
+            return (unknowns[:, None] @ space._tabulate(points, (direction,))[0])[:, 0]
         if points.are_regular:
             return space._products(points).field(unknowns[:, np.argsort(space._lagrange.product_of_dof)], direction)
         coefficients = times_matrices(unknowns, *space._coefficients_at(points))

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from ufl.core.expr import Expr
 
-from ..arrays import BoolArray, FloatArray, IntArray, at_dofs, chunks, where_true
+from ..arrays import BoolArray, FloatArray, IntArray, chunks, where_true
 from ..elements.gram import project_on_partition
+from ..elements.tensor import VALUES
 from ..geometry.points import Points
 from ..parallel import collectively, from_owners
 from ..pointwise.data import as_expression, holds_solution
@@ -39,10 +40,10 @@ class Nodes:
     def __init__(self, space: FunctionSpace, chosen: BoolArray, averages: bool = False) -> None:
         layout, self._index_map, self._size = space._layout, space.dofmap.index_map, len(chosen)
         dofs = space.dofmap.list[: layout.cells.num_owned]
-        wanted = at_dofs(chosen, dofs) & space._is_nodal[: len(dofs), None]
+        wanted = np.append(chosen, False)[dofs]
         # Cells that share their reference points are evaluated by one product of matrices.
         whole = np.flatnonzero(averages and layout.is_regular[: len(dofs)] & wanted.all(axis=1))
-        wanted[whole] = False
+        wanted[whole] = wanted[~space._is_nodal[: len(dofs)]] = False
         cells, local = where_true(wanted)
         if not averages:
             first = np.unique(dofs[cells, local], return_index=True)[1]
@@ -132,7 +133,7 @@ def _moments(
     is_joined = space._element.is_joined()
     for batch in batches(space._layout, CELL, cells[:, None], space._rule, space._materials):
         points = batch.sides[None]
-        rows, table = batch.entity if points.piece is None else points.piece.number, space._tabulate(points, None)
+        rows, table = batch.entity if points.piece is None else points.piece.number, space._tabulate(points, VALUES)[0]
         values = np.stack([check_finite(program.values(points), points, _NAME) for program in programs], axis=1)
         both = np.concatenate([table, values], axis=1)
         add_integrals(moments, rows, batch.weights, [Product(table, both)])

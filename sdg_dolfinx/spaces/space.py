@@ -18,7 +18,7 @@ from ..elements.frenet import FrenetElement
 from ..elements.lagrange import LagrangeElement
 from ..elements.pieces import PieceElement, linear_functions
 from ..elements.sided import SidedFrenetElement
-from ..elements.tensor import Direction, Directions, by_total_degree
+from ..elements.tensor import Directions, by_total_degree
 from ..elements.traces import linear_traces, trace_basis
 from ..geometry.points import Points, TracePoints
 from ..parallel import collectively, from_owners, marked
@@ -319,10 +319,7 @@ class FunctionSpace(RuntimeSpace):
             known["products"] = element.products(points)
         return known["products"]
 
-    def _tabulate(self, points: Points, direction: Direction) -> FloatArray:
-        return self._tables(points, (direction,))[0]
-
-    def _tables(self, points: Points, directions: Directions) -> list[FloatArray]:
+    def _tabulate(self, points: Points, directions: Directions) -> list[FloatArray]:
         known = points.tables.setdefault(self, {})
         if (tables := known.get(directions)) is None:
             tables = self._new_tables(points, directions)

@@ -95,7 +95,7 @@ def restore(u: Function, samples: Samples) -> float:
     unknowns, plain = u.x._unknowns.reshape(-1, V.dofmap.bs), samples.value - samples.particular.sum(2, keepdims=True)
 
     def fit(parts: list[tuple[IntArray, Points, IntArray]], dofs: IntArray, solve: Callable[..., FloatArray]) -> None:
-        tables = [(part, V._tabulate(points, None), weight[rows], plain[rows]) for rows, points, part in parts]
+        tables = [(part, V._tabulate(points, (None,))[0], weight[rows], plain[rows]) for rows, points, part in parts]
         if tables:
             chosen, found = _least_squares(tables, solve, len(dofs))
             unknowns[dofs[chosen][dofs[chosen] >= 0]] = found[dofs[chosen] >= 0]
