@@ -12,12 +12,11 @@ import numpy as np
 from dolfinx import fem
 
 from . import compat
-from .arrays import EPS, BoolArray, FloatArray, IntArray, chunks, length, place, tree_of
+from .arrays import EPS, BoolArray, FloatArray, IntArray, length, place, tree_of
 from .geometry import cell_maps
 from .geometry.proximity import nearby_pairs
+from .native import indices, run
 from .parallel import collectively, from_owners, on_any_rank
-
-_CHUNK = 8192
 
 _STRETCHED = 2.5
 """Diameter over shortest edge."""
@@ -39,6 +38,7 @@ class MeshCells:
         widest: The largest cell diameter in the whole mesh.
         cell_facets: Shape (cells, facets).
         boundary_facets: The owned ones, sorted.
+        tables, facet_tables: As the kernels take it. The latter link cells and facets both ways.
         ranks_here: How many ranks share this one's machine.
     """
 
@@ -52,6 +52,7 @@ class MeshCells:
         self.nodes = compat.geometry_dofmap(mesh)
         self.type = cell_maps.CELL_TYPES[self.nodes.shape[1]]
         self.x = x = mesh.geometry.x[:, :2].T.copy()
+        self.tables = cell_maps.packed_type(self.type.size), x.shape[1], x, indices(self.nodes)
         self.local_box = np.array([x.min(axis=1, initial=np.inf), x.max(axis=1, initial=-np.inf)])
         outward = np.array([[-1], [1]])
         extremes = self.local_box * outward
@@ -65,6 +66,7 @@ class MeshCells:
         self.facet_map = topology.index_map(1)
         self.cell_facets = topology.connectivity(2, 1).array.reshape(-1, self.type.size)
         self._facet_cells = topology.connectivity(1, 2)
+        self.facet_tables = self.cell_facets, self._facet_cells.array, self._facet_cells.offsets
         counts = np.diff(self._facet_cells.offsets).astype(np.int8)
         owned_counts = counts.copy()
         np.subtract.at(owned_counts, self.cell_facets[self.num_owned :].ravel(), np.int8(1))
@@ -119,24 +121,16 @@ class MeshCells:
 
     def _measure_cells(self) -> bool:
         """Returns whether the map of any is not affine."""
-        count, first = len(self.nodes), self.corners(slice(1))
-        self.centres, self.diameters = np.empty((2, count)), np.empty(count)
-        self.is_congruent = np.empty(count, dtype=bool)
-        noise, twist = 8 * EPS * np.abs(self.box).max(), 0.0
+        count, noise, found = len(self.nodes), 8 * EPS * np.abs(self.box).max(), np.empty(2)
+        self.centres, self.diameters, is_congruent = np.empty((2, count)), np.empty(count), np.empty(count, np.int32)
         with collectively(self.comm):
-            for chunk in chunks(count, _CHUNK):
-                corners = self.corners(chunk)
-                self.centres[:, chunk] = corners.mean(axis=1)
-                misfit = np.abs(corners[:, 1:] - corners[:, :1] - (first[:, 1:] - first[:, :1]))
-                self.is_congruent[chunk] = (misfit.max(axis=(0, 1)) <= noise) & (not self.type.collapse)
-                shapes = first if self.is_congruent[chunk].all() else corners
-                self.diameters[chunk] = cell_maps.diameters(shapes)
-                twist = max(twist, np.abs(cell_maps.bilinear_terms(shapes)[3]).max())
-                if len(bent := np.flatnonzero(~cell_maps.are_convex(shapes))):
-                    raise ValueError(
-                        f"The cell at {place(corners[:, :, bent[0]].mean(axis=1))} is not convex. Remesh, or check "
-                        "that vertices are in DOLFINx's order, in which the first and the last are opposite corners."
-                    )
+            run("measure_cells", *self.tables, count, noise, self.centres, self.diameters, is_congruent, found)
+            self.is_congruent, (twist, bent) = is_congruent > 0, found
+            if bent >= 0:
+                raise ValueError(
+                    f"The cell at {place(self.centres[:, int(bent)])} is not convex. Remesh, or check "
+                    "that vertices are in DOLFINx's order, in which the first and the last are opposite corners."
+                )
         return twist > noise
 
     @cached_property
@@ -184,7 +178,9 @@ class MeshCells:
     def cells_holding(self, x: FloatArray, tolerance: float = 0.0) -> tuple[IntArray, IntArray]:
         """All (local cell, point) for points x of shape (2, points)."""
         # No point of a cell is farther from the mean of its corners than 3/4 of its diameter.
-        cell, point = nearby_pairs(self.centres, 0.75 * self.diameters, x, np.full(x.shape[1], tolerance))
+        cell, point = nearby_pairs(self.centres, 0.75 * self.diameters, x, tolerance)
+        if not len(cell):
+            return cell, point
         inside = cell_maps.contain(self.corners(cell), x[:, point], tolerance)
         return cell[inside], point[inside]
 

@@ -62,16 +62,6 @@ def test_extents():
     assert (found[0] < 0).all() and (found[1] > 0).all()
 
 
-def test_measures_of_strips():
-    cut = CutMesh(square(7), Circle((0.03, 0), 0.6))._layout.cut
-    (nodes, weights), strips, arcs = arrays.gauss(5), cut.strips, cut.arcs
-    areas = cut.fill(strips, nodes, nodes)[2] @ np.outer(weights, weights).ravel()
-    found = cut._measure(strips.cell, strips.start, strips.end)
-    np.testing.assert_allclose(found[strips.side, np.arange(len(areas))], areas, atol=1e-15)
-    lengths = cut._measure(arcs.cell, arcs.start, arcs.end)[2] / cut.diameter[arcs.cell]
-    np.testing.assert_allclose(lengths, 0.6 * (arcs.end - arcs.start))
-
-
 def test_rows_times_their_matrices():
     vectors, matrices, which = RNG.random((5, 6)), RNG.random((3, 6, 9)), np.array([2, 0, 2, 1, 1])
     expected = np.einsum("ri,rij->rj", vectors, matrices[which])

@@ -13,7 +13,7 @@ from ..arrays import BoolArray, FloatArray, IntArray, cross, dot, is_new, length
 from .contacts import Necks
 from .curves import CurveSet
 from .precision import Precision
-from .proximity import Nearest, clusters, near_chords
+from .proximity import Nearest, clusters
 from .segments import Segments
 
 SAME_POINT = 8
@@ -150,7 +150,7 @@ class Arrangement:
 
     @cached_property
     def _nearest(self) -> Nearest:
-        return Nearest(self.curves, self.segments, np.zeros(len(self.segments), dtype=int))
+        return Nearest(self.curves, self.segments, np.zeros(len(self.segments), dtype=int), 1)
 
     def _beside_nearest(self, x: FloatArray) -> IntArray:
         if not len(self.segments):
@@ -160,20 +160,15 @@ class Arrangement:
 
     def nearest(self, x: FloatArray) -> tuple[IntArray, FloatArray, FloatArray]:
         """For points of shape (2, points): the segment, the distance, which is negative on its left, and the normal."""
-        return self._nearest(x, np.zeros(x.shape[1], dtype=int))
+        return self._nearest(x, 0)
 
     def distances(self, x: FloatArray) -> FloatArray:
         """From points of shape (2, points) to the interface."""
-        if not len(self.segments) or not x.size:
-            return np.full(x.shape[1], np.inf)
         return np.abs(self.nearest(x)[1])
 
     def is_near(self, x: FloatArray, distance: float) -> BoolArray:
-        """Whether each point is this close to the interface, for a distance far below the length of a segment."""
-        found = np.zeros(x.shape[1], dtype=bool)
-        rows = near_chords(self.curves, self.segments, x, distance)
-        found[rows] = self.distances(x[:, rows]) <= distance
-        return found
+        """Whether each point is this close to the interface."""
+        return np.abs(self._nearest(x, 0, 2 * distance)[1]) <= distance
 
     def nearest_of(
         self, material: IntArray, x: FloatArray, group: IntArray | None = None
@@ -184,7 +179,8 @@ class Arrangement:
         """
         sides = self.labels.materials if group is None else group[self.labels.materials]
         segment, side = np.nonzero(np.isin(sides, material))
-        row, _, normal = Nearest(self.curves, self.segments.select(segment), sides[segment, side])(x, material)
+        nearest = Nearest(self.curves, self.segments.select(segment), sides[segment, side], material.max(initial=0) + 1)
+        row, _, normal = nearest(x, material)
         return segment[row], normal * (1 - 2 * side[row])
 
     def facing(self, material: IntArray, x: FloatArray, outward: FloatArray) -> tuple[IntArray, FloatArray]:

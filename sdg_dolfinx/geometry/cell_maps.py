@@ -4,15 +4,19 @@ Much of what follows takes a triangle for a quadrilateral whose last two corners
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import BoolArray, FloatArray, IntArray, cross, dot, length, turn_right
-from ..native import reals, run
+from ..native import Rows, reals, run
 
 CornersOf = Callable[[IntArray], FloatArray]
 """From the numbers of cells to their corners."""
+
+MeshTables = tuple[Rows, int, FloatArray, IntArray]
+"""As the kernels take a mesh: its `packed_type`, the number of its nodes, those, and the nodes of each cell."""
 
 
 class CellType(NamedTuple):
@@ -96,6 +100,23 @@ def type_of(corners: FloatArray) -> CellType:
     return CELL_TYPES[corners.shape[1]]
 
 
+@cache
+def packed_type(size: int) -> Rows:
+    """The type with this many corners, as the kernels take it."""
+    kind, corner = CELL_TYPES[size], np.minimum(np.arange(4), size - 1)
+    fields = {
+        "size": np.array(size),
+        "lines": np.array(kind.mid_lines.shape[2]),
+        "edge_corners": kind.edge_corners.T[corner],
+        "quarter": kind.quarter[np.arange(8) % len(kind.quarter)],
+        "anticlockwise": kind.anticlockwise[corner],
+        "quarter_widths": kind.quarter_widths,
+        "corners": kind.corners.T[corner],
+        "mid_lines": kind.mid_lines.T[[0, 1, -1]],
+    }
+    return np.array([tuple(fields.values())], [(name, each.dtype, each.shape) for name, each in fields.items()])
+
+
 def square_grid(ticks: FloatArray) -> FloatArray:
     """The tensor grid on the unit square, shape (2, 1, points); Y runs fastest."""
     return np.array(np.meshgrid(ticks, ticks, indexing="ij")).reshape(2, 1, -1)
@@ -124,14 +145,6 @@ def edge_vectors(corners: FloatArray) -> FloatArray:
     return second - first
 
 
-def shared_edges(corners: FloatArray) -> tuple[FloatArray, FloatArray, BoolArray]:
-    """The start and the vector of each local facet, alike to the last bit in both its cells; and which are reversed."""
-    first, second = edges(corners)
-    flipped = (first[0] > second[0]) | ((first[0] == second[0]) & (first[1] > second[1]))
-    origin = np.where(flipped, second, first)
-    return origin, np.where(flipped, first, second) - origin, flipped
-
-
 def edge_ends(corners: FloatArray, facets: IntArray) -> tuple[FloatArray, FloatArray]:
     """The first and the second end of one local facet per cell, each of shape (2, cells)."""
     rows, (first, second) = np.arange(len(facets)), type_of(corners).edge_corners[:, facets]
@@ -144,20 +157,9 @@ def outward_normals(corners: FloatArray) -> FloatArray:
     return turn_right(vectors) * (signs * np.sign(signed_areas(corners)) / length(vectors))
 
 
-def _turns(corners: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """The sides before and after each corner."""
-    ring = corners[:, type_of(corners).ring]
-    return ring - np.roll(ring, 1, axis=1), np.roll(ring, -1, axis=1) - ring
-
-
-def are_convex(corners: FloatArray) -> BoolArray:
-    """Whether all angles are below 180 degrees."""
-    turns = cross(*_turns(corners))
-    return turns.min(axis=0) * turns.max(axis=0) > 0
-
-
 def are_rectangles(corners: FloatArray) -> BoolArray:
-    before, after = _turns(corners)
+    ring = corners[:, type_of(corners).ring]
+    before, after = ring - np.roll(ring, 1, axis=1), np.roll(ring, -1, axis=1) - ring
     return (np.abs(dot(before, after)) <= 1e-9 * length(before) * length(after)).all(axis=0)
 
 

@@ -147,17 +147,22 @@ class CurveSet:
         """A view of the kernels' table, shaped as those of a `Curve`."""
         return self._panel_rows[:, 1:].reshape(-1, SPLINE_DEGREE + 1, 2).transpose(1, 2, 0)
 
+    @property
+    def tables(self) -> tuple[FloatArray, FloatArray]:
+        """Of the curves and of their panels, as the kernels take them."""
+        return self._curve_rows, self._panel_rows
+
     def run(self, kernel: str, curve: IntArray, shape: tuple[int, ...], *arguments: Any) -> None:
         """Call a kernel that begins with the tables of the curves, a count, and that many of their numbers."""
         curve = integers(curve, shape)
-        run(kernel, self._curve_rows, self._panel_rows, curve.size, curve, *arguments)
+        run(kernel, *self.tables, curve.size, curve, *arguments)
 
     def moved(self, shift: FloatArray, distance: FloatArray) -> "CurveSet":
-        """Each curve shifted by its vector, shape (2, curves), and toward its plus side by up to its tiny distance."""
+        """All shifted by a vector, and each toward its plus side by up to its tiny distance."""
         twin, curve = copy(self), self.panel_curve
         twin._panel_rows = self._panel_rows.copy()
         coefficients = twin._coefficients
-        coefficients[0] += shift[:, curve]
+        coefficients[0] += shift[:, None]
         if distance.any():
             velocity = coefficients[1:] * np.arange(1, SPLINE_DEGREE + 1)[:, None, None]
             fastest = np.maximum.reduceat(length(velocity[0]), self._first_panel[:-1])

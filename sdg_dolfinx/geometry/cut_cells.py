@@ -11,34 +11,35 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import (
-    EPS,
     BoolArray,
     FloatArray,
     IntArray,
     between,
     dot,
-    gaps,
     gauss,
     length,
+    ranges,
     rows_of,
     run_starts,
+    taken,
     tree_of,
 )
-from ..native import integers, reals, run
+from ..native import collected, columns, integers, reals, run
 from . import cell_maps
 from .curves import CurveSet, Frame
-from .segments import Crossings
+from .segments import CROSSING, Crossings
 
 MINUS, PLUS = 0, 1
-
-MIN_STRETCH = 0.1
-"""The least 1 + ηκ in an interface cell. At zero, a centre of curvature, the Frenet map folds over."""
 
 STRIP_POINTS = 5
 """Strips are halved until this many Gauss points along ξ give their areas to round-off."""
 
 _OF_CELLS = "cells", "curve", "segment", "corners", "diameter", "interval", "corner_eta", "_normals", "_edge_starts"
 """The attributes of `CutCells` whose last axis is the cells."""
+
+_CELL = np.dtype([("first", int), ("corner_eta", float, 4), ("ends", float, (2, 5))])
+_STRIP = np.dtype([("cell", int), ("start", float), ("end", float), ("extent", float, 2)])
+_FACET_PART = np.dtype([("cell", int), ("facet", int), ("side", int), ("start", float), ("end", float)])
 
 
 class FrenetPoints(NamedTuple):
@@ -76,24 +77,10 @@ class Strips(NamedTuple):
         return self.select(slice(*np.searchsorted(self.cell, [cells.start, cells.stop])))
 
 
-class UnfitCellsError(Exception):
-    """On these cells of the mesh, the Frenet map is not one to one."""
-
-    def __init__(self, cells: IntArray) -> None:
-        super().__init__()
-        self.cells = cells
-
-
-def _check(cells: IntArray) -> None:
-    if len(cells):
-        raise UnfitCellsError(cells)
-
-
 class CutCells:
     """The cells of one rank that hold one smooth arc, ghosts included.
 
-    Raises:
-        UnfitCellsError: For some of the cells, if any, on which the arc bends too much.
+    Of the cells that have crossings, it leaves out those on which the Frenet map is not safely one to one.
 
     Attributes:
         cells: Their numbers in the mesh, sorted. Everywhere else, `cell` is a position in this array.
@@ -107,26 +94,44 @@ class CutCells:
     """
 
     def __init__(self, curves: CurveSet, corners: cell_maps.CornersOf, crossings: Crossings, clearance: float) -> None:
-        first = run_starts(crossings.cell)
         self.curves, self.clearance = curves, clearance
-        self.cells, self.curve, self.segment = crossings.cell[first], crossings.curve[first], crossings.segment[first]
-        self.corners = corners(self.cells)
+        starts = np.append(run_starts(crossings.cell), len(crossings.cell))
+        first, counts = starts[:-1], starts[1:] - starts[:-1]
+        crossings = crossings._replace(t=curves.unwrap(crossings.curve, crossings.t, crossings.t[first].repeat(counts)))
+        rows, given = np.empty(len(crossings.cell), CROSSING), corners(crossings.cell[first])
+        for name, values in crossings._asdict().items():
+            rows[name] = values
+        rule = *curves.tables, cell_maps.packed_type(given.shape[1]), STRIP_POINTS, *gauss(STRIP_POINTS)
+        kinds = _CELL, _STRIP, _FACET_PART
+        cells, strips, parts = collected("make_frenet_cells", kinds, *rule, len(first), reals(given), starts, rows)
+
+        fit = np.searchsorted(first, cells["first"])
+        self.cells, self.curve, self.segment = taken(first[fit], crossings.cell, crossings.curve, crossings.segment)
+        self.corners = given.take(fit, axis=2)
         self.diameter = cell_maps.diameters(self.corners)
         self._normals = reals(cell_maps.outward_normals(self.corners))
         self._edge_starts = reals(cell_maps.edges(self.corners)[0])
+        kept, cell = ranges(starts[fit], starts[fit + 1])
+        self.crossings = crossings.select(kept)._replace(cell=cell)
+        self.corner_eta, self._ends = reals(cells["corner_eta"].T[: given.shape[1]]), cells["ends"].copy()
+        self.interval = self._ends[:, :, 0].T.copy()
 
-        cell = np.searchsorted(self.cells, crossings.cell)
-        t = curves.unwrap(crossings.curve, crossings.t, crossings.t[first][cell])
-        self.crossings = crossings._replace(cell=cell, t=t)
-        corner_xi, speed, sharpness = self._project_corners(np.bincount(cell, t) / np.bincount(cell))
-        self._make_strips(corner_xi, speed)
-        self._make_facet_parts(sharpness)
+        cell, start, end, (low, high) = columns(strips)
+        present = np.array([low < 0, high > 0]) & (high > low)
+        strip, side = np.nonzero(present.T)
+        self.strips = Strips(cell[strip], side, start[strip], end[strip])
+        self._strip_depth = np.where(side == MINUS, -low[strip], high[strip])
+        self.arcs = Strips(cell, np.full_like(cell, MINUS), start, end).select(np.flatnonzero(present[0] & present[1]))
+        cell, self.facet_of_part, side, start, end = columns(parts)
+        self.facet_parts = Strips(cell, side, start, end)
 
     def __len__(self) -> int:
         return len(self.cells)
 
     def select(self, chosen: BoolArray) -> "CutCells":
         """Some of them."""
+        if chosen.all():
+            return self
         some, position = copy(self), np.cumsum(chosen) - 1
 
         def renumbered(table: Any) -> Any:
@@ -239,97 +244,9 @@ class CutCells:
     def _extent(self, cell: IntArray, frame: Frame) -> FloatArray:
         """The least and the greatest η inside the cell on each normal line, shape (2, rows, points)."""
         found, lines = np.empty((2, *frame.speed.shape)), (integers(cell), reals(frame.point), reals(frame.normal))
-        run("extents", *frame.speed.shape, *lines, *self._polygons, found)
+        polygons = *self.corners.shape[1:], self._normals, self._edge_starts, self.diameter
+        run("extents", *frame.speed.shape, *lines, *polygons, found)
         return found
-
-    @property
-    def _polygons(self) -> tuple[int | FloatArray, ...]:
-        """The cells, as the kernels take them."""
-        return *self.corners.shape[1:], self._normals, self._edge_starts, self.diameter
-
-    def _project_corners(self, middle: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """ξ of the corners, shape (corners, cells); and in each cell about the greatest speed and diameter · κ."""
-        reach = 2 * self.diameter / self.curves.frame(self.curve, middle).speed
-        corner_xi = self.curves.project(self.curve, self.corners, middle, middle - reach, middle + reach)
-        frame = self.curves.frame(self.curve, corner_xi)
-        self.corner_eta = dot(self.corners - frame.point, frame.normal)
-        self.interval = np.array([corner_xi.min(axis=0), corner_xi.max(axis=0)])
-        ends = self.frame(np.arange(len(self)), self.interval.T)
-        self._ends = reals(np.dstack([self.interval.T, *ends.point, *ends.tangent]))
-
-        off_normal = np.abs(dot(self.corners - frame.point, frame.tangent)) > 1e-6 * self.diameter
-        stretch = 1 + self.corner_eta * frame.curvature
-        is_unfit = (off_normal | (stretch < MIN_STRETCH)).any(axis=0)
-        cell, t = self.crossings.cell, self.crossings.t
-        low, high = self.interval[:, cell]
-        is_unfit[cell[np.abs(t - (low + high) / 2) > (high - low) * (0.5 + 1e-6)]] = True
-        _check(self.cells[is_unfit])
-        return corner_xi, ends.speed.max(axis=1), self.diameter * np.abs(frame.curvature / stretch).max(axis=0)
-
-    def _measure(self, cell: IntArray, start: FloatArray, end: FloatArray) -> FloatArray:
-        """Each strip's areas on the two sides, and its length times the cell's diameter; shape (3, strips)."""
-        found, strips = np.empty((4, len(cell))), (integers(cell), reals(start), reals(end))
-        rule = STRIP_POINTS, *gauss(STRIP_POINTS)
-        self.curves.run("measure_strips", self.curve[cell], cell.shape, *strips, *rule, *self._polygons, found)
-        self._folds[cell[found[3] < MIN_STRETCH]] = True
-        found[2] *= self.diameter[cell]
-        return found[:3]
-
-    def _make_strips(self, corner_xi: FloatArray, speed: FloatArray) -> None:
-        cell, start, end = gaps(
-            np.concatenate([np.tile(np.arange(len(self)), len(corner_xi)), self.crossings.cell]),
-            np.concatenate([corner_xi.ravel(), np.clip(self.crossings.t, *self.interval[:, self.crossings.cell])]),
-        )
-        area = np.abs(cell_maps.signed_areas(self.corners))
-        # Positions carry the round-off of the coordinates and of the parameter.
-        noise = 4 * EPS * (length(self.corners[:, 0]) + speed * np.abs(self.interval).max(axis=0) + self.diameter)
-        wide = (end - start) * speed[cell] > noise[cell]
-        cell, start, end = cell[wide], start[wide], end[wide]
-
-        tolerance = 1e-12 * area + 4 * noise * self.diameter
-        self._folds = np.zeros(len(self), dtype=bool)
-        done, covered, whole = [], np.zeros(len(self)), self._measure(cell, start, end)
-        for halvings in range(11):
-            middle = (start + end) / 2
-            halves = np.tile(cell, 2), np.concatenate([start, middle]), np.concatenate([middle, end])
-            parts = self._measure(*halves)
-            finer = parts.reshape(3, 2, len(cell)).sum(axis=1)
-            good = (np.abs(finer - whole).max(axis=0) <= tolerance[cell]) | (halvings == 10) | self._folds[cell]
-            done.append((cell[good], start[good], end[good]))
-            covered += np.bincount(cell[good], finer[:2, good].sum(axis=0), minlength=len(self))
-            if good.all():
-                break
-            again = np.tile(~good, 2)
-            cell, start, end, whole = halves[0][again], halves[1][again], halves[2][again], parts[:, again]
-        # The strips tile the cell exactly if, and only if, the Frenet map is one to one on it.
-        _check(self.cells[self._folds | ~(np.abs(covered - area) <= 1e3 * tolerance)])
-
-        cell, start, end = (np.concatenate(a) for a in zip(*done))
-        order = np.lexsort((start, cell))
-        cell, start, end = cell[order], start[order], end[order]
-        low, high = self._extent(cell, self.frame(cell, (start + end)[:, None] / 2))[..., 0]
-        present = np.array([low < 0, high > 0]) & (high > low)
-        strip, side = np.nonzero(present.T)
-        self.strips = Strips(cell[strip], side, start[strip], end[strip])
-        self._strip_depth = np.where(side == MINUS, -low[strip], high[strip])
-        self.arcs = Strips(cell, np.full_like(cell, MINUS), start, end).select(np.flatnonzero(present.all(axis=0)))
-
-    def _make_facet_parts(self, sharpness: FloatArray) -> None:
-        # The basis is singular at a centre of curvature, so Gauss rules need parts shorter than the distance to it.
-        size = self.corners.shape[1]
-        parts = np.repeat(1 + (sharpness / 0.7).astype(int), size)
-        edges = np.repeat(np.arange(len(parts)), parts + 1)
-        ticks = (np.arange(len(edges)) - np.searchsorted(edges, edges)) / parts[edges]
-        edge, start, end = gaps(
-            np.concatenate([edges, size * self.crossings.cell + self.crossings.facet]),
-            np.concatenate([ticks, self.crossings.fraction]),
-        )
-        edge, start, end = edge[end > start], start[end > start], end[end > start]
-        cell, self.facet_of_part = np.divmod(edge, size)
-        middles = between(
-            *cell_maps.edge_ends(self.corners[:, :, cell], self.facet_of_part), (start + end)[:, None] / 2
-        )
-        self.facet_parts = Strips(cell, self.locate(cell, middles).side, start, end)
 
 
 def _on_side(extent: FloatArray, side: IntArray) -> FloatArray:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import BoolArray, FloatArray, IntArray, in_box, length, taken, tree_of
 from .arrangement import Arrangement
-from .proximity import pairs_within
+from .proximity import nearby_pairs
 
 CORNER_ERROR = 2e-7
 """What the model of `corner_features` may leave of each corner's error, unless there are too many corners."""
@@ -95,7 +95,7 @@ def keeping_slivers(
     """
     least = _LEAST_GAP * tolerance
     floors = neck_features(x, np.full(len(gap), least), radius).select(gap < least)
-    neck, near = pairs_within(tree_of(features.x), floors.x, floors.size)
+    neck, near = nearby_pairs(floors.x, floors.size, features.x, 0)
     size = features.size.copy()
     np.maximum.at(size, near, floors.size[neck])
     return features._replace(size=size)

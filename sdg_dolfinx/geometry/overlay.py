@@ -19,14 +19,13 @@ from ..arrays import (
     mix,
     run_ends,
     taken,
-    tree_of,
 )
 from .arrangement import SAME_POINT, Arrangement, Ends, Labels
 from .contacts import Contacts, Necks
 from .curves import CurveSet, Outline
 from .features import WIDEST_NECK
 from .precision import Precision
-from .proximity import Nearest, pairs_within
+from .proximity import Nearest, nearby_pairs
 from .ranking import Covers, Runs, ranks
 from .segments import Segments, segment
 
@@ -88,7 +87,7 @@ class Overlay:
     def contacts(self, share: int, shares: int) -> Contacts:
         """One of some equal shares of them."""
         first, end = (len(self._whole) * k // shares for k in (share, share + 1))
-        return Contacts.of(self._curves, self._whole, self._tolerance, WIDEST_NECK * self._size, slice(first, end))
+        return Contacts.of(self._curves, self._whole, self._tolerance, WIDEST_NECK * self._size, np.arange(first, end))
 
     def split_at(self, contacts: Contacts) -> None:
         """Given all of them."""
@@ -130,7 +129,7 @@ class Overlay:
 
     @cached_property
     def _nearest(self) -> Nearest:
-        return Nearest(self._curves, self._segments, self._shape)
+        return Nearest(self._curves, self._segments, self._shape, len(self._outlines))
 
     @cached_property
     def _discs(self) -> tuple[FloatArray, FloatArray]:
@@ -145,15 +144,13 @@ class Overlay:
         self, x: FloatArray, own: IntArray, signs: dict[int, FloatArray]
     ) -> tuple[IntArray, IntArray, FloatArray, FloatArray]:
         """All (point, shape) with the point in the shape or on its outline; the signed distance; and the normal."""
-        shape, point = pairs_within(tree_of(x), *self._discs)
+        shape, point = nearby_pairs(*self._discs, x, 0)
         unbounded = np.flatnonzero(~self._is_bounded)
         shape = np.concatenate([np.flatnonzero(self._is_bounded)[shape], unbounded.repeat(len(own))])
         point = np.concatenate([point, np.tile(np.arange(len(own)), len(unbounded))])
         point, shape = (rows[shape != own[point]] for rows in (point, shape))
-        distance = np.array([-np.inf if outline.is_everything else np.inf for outline in self._outlines])[shape]
-        normal = np.zeros((2, len(point)))
-        if len(rows := np.flatnonzero(np.isin(shape, self._shape_of_curve))):
-            _, distance[rows], normal[:, rows] = self._nearest(x[:, point[rows]], shape[rows])
+        _, distance, normal = self._nearest(x[:, point], shape)
+        distance[np.array([outline.is_everything for outline in self._outlines])[shape]] = -np.inf
         for k, sign in signs.items():
             is_sure = (sign[point] != 0) & (np.abs(distance) > np.abs(sign[point]))
             rows = np.flatnonzero((self._materials[shape] == k) & is_sure)
@@ -222,12 +219,12 @@ class Overlay:
         """Whether a polygon comes back along each of these segments, as at the slit that leads to a hole."""
         segments, is_straight = self._segments, self._curves.is_straight[self._segments.curve]
         others = np.flatnonzero(is_straight)
-        other, point = pairs_within(tree_of(x), segments.middles[:, others], 0.6 * segments.lengths[others])
+        other, point = nearby_pairs(segments.middles[:, others], 0.6 * segments.lengths[others], x, 0)
         other, own = others[other], row[point]
         keep = (
             is_straight[own] & (self._shape[other] == self._shape[own]) & (segments.curve[other] != segments.curve[own])
         )
-        keep &= segments.chord_distance(other, x[:, point])[0] <= self._tolerance
+        keep &= segments.chord_distance(other, x[:, point]) <= self._tolerance
         keep &= dot(segments.velocity[:, 0, other], segments.velocity[:, 0, own]) < 0
         return np.bincount(point[keep], minlength=len(row)) > 0
 

@@ -24,30 +24,24 @@ _NUDGE = np.array([np.cos(0.5772), np.sin(0.5772)])
 
 
 class Nudged(NamedTuple):
-    """The curves and the visible segments of an arrangement.
+    """The curves of an arrangement.
 
     Attributes:
         is_stuck: The curves that lie on the boundary with either side outward, and so could not be moved out.
     """
 
     curves: CurveSet
-    segments: Segments
     is_stuck: BoolArray
 
 
 def nudge(arrangement: Arrangement, mesh: MeshCells) -> Nudged:
     """Where a curve lies on the boundary it separates nothing, so it is moved out of the mesh. Collective."""
-    given, visible, shift = arrangement.curves, arrangement.segments, arrangement.precision.nudge
-
-    def moved(side: IntArray) -> tuple[CurveSet, Segments]:
-        curves = given.moved(shift * np.outer(_NUDGE, np.ones(len(side))), 3 * shift * side)
-        return curves, Segments.of(curves, visible.curve, visible.t)
-
-    curves, segments = moved(np.zeros(len(given), dtype=int))
-    plus, minus = _outward_sides(curves, segments, mesh, shift)
+    given, shift = arrangement.curves, arrangement.precision.nudge
+    curves = given.moved(shift * _NUDGE, np.zeros(len(given)))
+    plus, minus = _outward_sides(curves, arrangement.segments, mesh, shift)
     if (plus != minus).any():
-        curves, segments = moved(plus - minus)
-    return Nudged(curves, segments, (plus & minus) > 0)
+        curves = given.moved(shift * _NUDGE, 3 * shift * (plus - minus))
+    return Nudged(curves, (plus & minus) > 0)
 
 
 def _outward_sides(curves: CurveSet, segments: Segments, mesh: MeshCells, shift: float) -> IntArray:
@@ -74,7 +68,7 @@ def _outward_sides(curves: CurveSet, segments: Segments, mesh: MeshCells, shift:
         for k, sign in enumerate((1, -1)):
             found[k, curve[(is_on & (sign * outward > 0)).sum(axis=1) > 1]] = 1
         edge = x[..., -1] - x[..., 0]
-        rows, apex, way = parallel_points(curves, segments.select(row), x[..., 0], edge)
+        rows, apex, way = parallel_points(curves, Segments.of(curves, curve[:, 0], segments.t[:, row]), x[..., 0], edge)
         touches = np.abs(cross(edge[:, rows], way)) <= shift * length(edge[:, rows])
         found[2 + (apex.curvature[touches] > 0), curve[rows[touches], 0]] = 1
     mesh.comm.Allreduce(MPI.IN_PLACE, found, op=MPI.MAX)

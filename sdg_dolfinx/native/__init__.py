@@ -6,6 +6,7 @@ import os
 import re
 import sysconfig
 import tempfile
+from collections.abc import Sequence
 from contextlib import redirect_stdout, suppress
 from functools import cache
 from io import StringIO
@@ -16,11 +17,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-_FIRST = "common.h", "curves.c"
-"""Any other C file may use these two."""
+_FIRST = "common.h", "curves.c", "lists.c", "plane.c", "nearby.c", "cells.c"
+"""Any later C file may use these."""
 
-_FLAGS = ["-O3", "-ffp-contract=off", "-fno-math-errno"]
+_FLAGS = ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno"]
 """Unfused, a point's result does not depend on its place in a batch, or on the rank. Only `FUSED` kernels differ."""
+
+_LISTS = 12
+"""That a kernel may collect in."""
+
+Rows = NDArray[np.void]
+"""An array of the structs of a kernel, whose fields all have eight bytes."""
 
 
 def reals(values: ArrayLike, shape: tuple[int, ...] | None = None) -> NDArray[Any]:
@@ -52,12 +59,31 @@ def run(name: str, *arguments: Any) -> None:
 
     def converted(argument: Any) -> Any:
         if isinstance(argument, np.ndarray):
-            return module.ffi.from_buffer(_TYPES[argument.dtype], argument)
+            return module.ffi.from_buffer("int64_t[]" if argument.dtype.names else _TYPES[argument.dtype], argument)
         if isinstance(argument, list):
             return [module.ffi.from_buffer("double[]", array) for array in argument]
         return module.ffi.NULL if argument is None else argument
 
     getattr(module.lib, name)(*map(converted, arguments))
+
+
+def collected(name: str, kinds: Sequence[np.dtype[np.void]], *arguments: Any) -> list[Rows]:
+    """Call a C function whose last argument is lists that grow. The first ones are its results, of these kinds."""
+    module, lists = _module(), np.zeros((_LISTS, 3), dtype=np.int64)
+    run(name, *arguments, lists)
+    ffi, counts = module.ffi, lists[:, 1].tolist()
+    memory = [address and ffi.gc(ffi.cast("char *", address), module.lib.free_rows) for address in lists[:, 0].tolist()]
+    if counts[0] < 0:
+        raise MemoryError(f"No memory is left for {name}.")
+    return [
+        np.frombuffer(ffi.buffer(data, count * kind.itemsize), kind) if count else np.empty(0, kind)
+        for kind, data, count in zip(kinds, memory, counts)
+    ]
+
+
+def columns(rows: Rows) -> list[NDArray[Any]]:
+    """The fields, as arrays with their axes reversed, so that the rows come last."""
+    return [rows[name].T.copy() for name in rows.dtype.names or ()]
 
 
 _TYPES = {np.dtype(np.float64): "double[]", np.dtype(np.int64): "int64_t[]", np.dtype(np.int32): "int32_t[]"}

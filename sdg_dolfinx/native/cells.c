@@ -144,3 +144,35 @@ void measure_strips(const double *curves, const double *panels, whole rows, cons
     out[3 * rows + r] = least;
   }
 }
+
+/* Of the cells of a mesh with the nodes x, (2, count): their centres, (2, cells), their diameters, and whether each is
+   the first one shifted, up to the noise. found: the largest twist of their maps, and one that is not convex, or -1 */
+void measure_cells(const whole *cell_kind, whole count, const double *x, const int32_t *nodes, whole cells,
+                   double noise, double *centres, double *diameters, int32_t *is_congruent, double *found) {
+  const CellKind *kind = (const CellKind *)cell_kind;
+  Corners first = {0};
+  found[0] = 0, found[1] = -1;
+  for (whole cell = 0; cell < cells; cell++) {
+    const Corners c = corners_in_mesh(kind->size, count, x, nodes, cell);
+    if (!cell)
+      first = c;
+    int is_same = kind->size == 4;
+    for (int k = 1; k < 4; k++) {
+      const two misfit = (c.at[k] - c.at[0]) - (first.at[k] - first.at[0]);
+      is_same &= (fabs(misfit[0]) <= noise) & (fabs(misfit[1]) <= noise);
+    }
+    set_column(centres, cells, cell, centre_of(kind, &c));
+    is_congruent[cell] = is_same, diameters[cell] = is_same && cell ? diameters[0] : diameter_of(&c);
+    if (is_same && cell)
+      continue;
+    const two bottom = c.at[1] - c.at[0], top = c.at[3] - c.at[2], left = c.at[2] - c.at[0], right = c.at[3] - c.at[1];
+    const double turn = cross_of(bottom, left);
+    int is_convex = turn * cross_of(bottom, right) > 0;
+    if (kind->size == 4) {
+      is_convex &= turn * cross_of(top, left) > 0 && turn * cross_of(top, right) > 0;
+      found[0] = greater_of(found[0], greater_of(fabs(top[0] - bottom[0]), fabs(top[1] - bottom[1])));
+    }
+    if (!is_convex && found[1] < 0)
+      found[1] = cell;
+  }
+}

@@ -90,9 +90,9 @@ class Layout:
     def _cut_by(self, resolved: Interface, periods: FloatArray) -> None:
         mesh, arrangement, nudged = self.cells, self.arrangement, nudge(resolved.arrangement, self.cells)
         with collectively(self.comm):
-            segments = nudged.segments
-            pairs = nearby_pairs(mesh.centres, 0.75 * mesh.diameters, segments.middles, 0.6 * segments.lengths)
-            crossings = find_crossings(nudged.curves, segments, mesh.corners, pairs)
+            segments, margin = arrangement.segments, 4 * arrangement.precision.nudge
+            pairs = nearby_pairs(mesh.centres, 0.75 * mesh.diameters, segments.middles, 0.6 * segments.lengths + margin)
+            crossings = find_crossings(nudged.curves, segments, mesh.tables, pairs)
         self.cut, self.is_split, features = sort_cells(
             mesh, arrangement, nudged, crossings, periods, self.splits_at_walls
         )

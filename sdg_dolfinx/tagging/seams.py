@@ -4,16 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray, IntArray, dot, is_new, length, ranges, run_ends, taken, turn_right
-from ..geometry import cell_maps
+from ..arrays import BoolArray, FloatArray, IntArray, length, taken, turn_right
 from ..geometry.arcs import Arcs
 from ..geometry.arrangement import Arrangement
 from ..geometry.cut_cells import CutCells
 from ..geometry.split_cells import SplitCells
-from ..geometry.subdivision import points_of
 from ..mesh_cells import MeshCells
+from ..native import collected, columns, integers, reals
 
 NONE = -1
+
+_SEAM = np.dtype([("facet", int), ("cells", int, 2), ("local_facets", int, 2), ("parts", int, 2), ("x", float, (2, 2))])
 
 
 class Seams(NamedTuple):
@@ -40,51 +41,14 @@ class Seams(NamedTuple):
         return Seams(*taken(rows, *self[:-1]), self.arcs.select(rows))  # type: ignore[call-arg, arg-type]
 
 
-class _Lines(NamedTuple):
-    """For each local facet, the lines of the reference cell that are parallel to it.
-
-    Attributes:
-        normal: Its product with the reference coordinates is a line's level, and is 0 or 1 on the facet.
-        base: That level.
-        along: The reference coordinate that runs from 0 to 1 along the facet.
-    """
-
-    normal: IntArray
-    base: FloatArray
-    along: IntArray
-
-    @classmethod
-    def of(cls, kind: cell_maps.CellType) -> "_Lines":
-        first, second = cell_maps.edges(kind.corners)
-        normal = np.abs(second - first)[::-1].astype(int)
-        return cls(normal, dot(normal, first), (second - first).argmax(axis=0))
-
-
-class _Shores(NamedTuple):
-    """Intervals of those lines, with what lies at one side.
-
-    Attributes:
-        edge: Which edge of its leaf or cell the interval is a part of.
-        is_turned: Whether that leaf is a triangle that is turned round.
-        span: Of the coordinate along the line, shape (2, shores).
-    """
-
-    cell: IntArray
-    part: IntArray
-    edge: IntArray
-    is_turned: BoolArray
-    level: FloatArray
-    span: FloatArray
-
-    def select(self, rows: IntArray | BoolArray) -> "_Shores":
-        return _Shores(*taken(rows, *self))
-
-
 def straight_seams(mesh: MeshCells, split: SplitCells, cut: CutCells, is_regular: BoolArray, thinnest: float) -> Seams:
     """Those on the edges of all local leaves, unsorted. Their materials and segments are yet to be found."""
-    lines = _Lines.of(mesh.type)
-    parts = _of_pieces(split, lines), *_of_neighbours(mesh, split, cut, is_regular, lines)
-    return _matched(mesh, _Shores(*(np.concatenate(v, axis=-1) for v in zip(*parts))), lines, thinnest)
+    beside, spans = _beside_split_cells(mesh, split, cut, is_regular)
+    pieces = split.leaves.rows, split.leaf, integers(split.cell_of), len(split.rim_rows), split.rim_rows
+    given = *mesh.tables, *mesh.facet_tables, thinnest, *pieces, beside.shape[1], integers(beside), reals(spans)
+    facet, cells, local_facets, parts, x = columns(*collected("match_seams", [_SEAM], *given))
+    materials, segments = np.full((2, *cells.shape), NONE)
+    return Seams(facet, cells, local_facets, parts, materials, segments, Arcs.straight(x))
 
 
 def all_seams(arrangement: Arrangement, split: SplitCells, straight: Seams, is_near: BoolArray) -> Seams:
@@ -125,85 +89,15 @@ def _faces_of_hairlines(arrangement: Arrangement, seams: Seams) -> IntArray:
     return np.where(np.minimum(*cosines) > 0.99, faces, NONE)
 
 
-def _closed_spans(split: SplitCells) -> FloatArray:
-    """Of the rims, stretched over the corners that only a hairline reaches. A gap there would leak."""
-    piece, edge, arcs = split.rims
-    span = np.sort(arcs.t, axis=0)
-    order = np.lexsort((span[0], edge, split.leaf[piece]))
-    first = np.flatnonzero(is_new(split.leaf[piece[order]], edge[order]))
-    span[1, order[:-1]] = span[0, order[1:]]
-    span[0, order[first]], span[1, order[run_ends(first, len(order))]] = 0, 1
-    return span
-
-
-def _of_pieces(split: SplitCells, lines: _Lines) -> _Shores:
-    piece, edge, _ = split.rims
-    origin, width = split.leaves.origin[:, split.leaf[piece]], split.leaves.width[split.leaf[piece]]
-    level = dot(lines.normal[:, edge], origin) + width * lines.base[edge]
-    span = np.sort(origin[lines.along[edge], np.arange(len(edge))] + width * _closed_spans(split), axis=0)
-    return _Shores(split.cell_of[piece], piece, edge, width < 0, level, span)
-
-
-def _of_neighbours(
-    mesh: MeshCells, split: SplitCells, cut: CutCells, is_regular: BoolArray, lines: _Lines
-) -> tuple[_Shores, _Shores]:
-    """Of the regular and of the Frenet cells beside the split ones."""
+def _beside_split_cells(
+    mesh: MeshCells, split: SplitCells, cut: CutCells, is_regular: BoolArray
+) -> tuple[IntArray, FloatArray]:
+    """The parts of the facets of the other cells there: rows of the cell, its side and the local facet; and spans."""
     facets = np.unique(mesh.cell_facets[split.cells])
     cell, edge = mesh.facet_entities(facets[mesh.is_shared(facets)], two_sided=True).reshape(-1, 2).T
-    own, e = cell[is_regular[cell]], edge[is_regular[cell]]
-    regular = _Shores(own, 0 * own, e, e < 0, lines.base[e], np.outer([0.0, 1.0], np.ones(len(own))))
+    regular = np.array([cell, 0 * cell, edge])[:, is_regular[cell]]
     is_frenet = np.isin(cell, cut.cells)
     rows = cut.parts_of_facets(np.searchsorted(cut.cells, cell[is_frenet]), edge[is_frenet])[0]
-    (position, side, *span), e = cut.facet_parts.select(rows), cut.facet_of_part[rows]
-    return regular, _Shores(cut.cells[position], side, e, e < 0, lines.base[e], np.array(span))
-
-
-def _matched(mesh: MeshCells, shores: _Shores, lines: _Lines, thinnest: float) -> Seams:
-    """Lay the shores on the two sides of each line over each other."""
-    cell, _, edge, is_turned, level, span = shores
-    facet = np.where(level == lines.base[edge], mesh.cell_facets[cell, edge], NONE)
-    # A facet is measured as its first cell measures it.
-    side, on = ((lines.base[edge] == 0) != is_turned).astype(int), np.flatnonzero(facet != NONE)
-    first, first_edge = mesh.facet_cells(facet[on])
-    side[on] = cell[on] != first
-    start, first_start = (
-        mesh.nodes[c, mesh.type.edge_corners[0, e]] for c, e in ((cell[on], edge[on]), (first, first_edge))
-    )
-    span[:, on] = np.where(start == first_start, span[:, on], 1 - span[::-1, on])
-
-    family = np.array([1, 2]) @ lines.normal[:, edge]
-    keys = [np.tile(key, 2) for key in (facet, *(np.where(facet == NONE, k, 0) for k in (cell, family, level)))]
-    order = np.lexsort((span.ravel(), *keys))
-    ticks, rank = span.ravel()[order], np.argsort(order).reshape(2, -1)
-    interval, shore = ranges(*rank)
-    beside = np.full((2, len(ticks)), NONE)
-    beside[side[shore], interval] = shore
-    rows = np.flatnonzero(beside[0] != NONE)
-    is_lone = (facet[beside[0, rows]] != NONE) & ~mesh.is_shared(np.maximum(facet[beside[0, rows]], 0))
-    rows = rows[(beside[1, rows] != NONE) | is_lone]
-    beside, span = beside[:, rows], np.array([ticks[rows], ticks[rows + 1]])
-
-    near = shores.select(beside[0])
-    along = lines.along[near.edge]
-    reference = np.where(along == np.arange(2)[:, None, None], span, near.level - lines.normal[along, near.edge] * span)
-    corners = mesh.corners(near.cell)
-    x = points_of(corners, reference)
-    # The two sides of a line find the same crossing up to round-off, and what lies between the two is no seam.
-    keep = np.flatnonzero(length(x[:, 1] - x[:, 0]) > thinnest / 8)
-    beside, x = beside[:, keep], x[..., keep]
-    cells, parts = (np.where(beside == NONE, NONE, values[beside]) for values in (cell, shores.part))
-    begins = is_new(*cells, *parts, edge[beside[0]], level[beside[0]])
-    begins[1:] |= length(x[:, 0, 1:] - x[:, 1, :-1]) > thinnest
-    first = np.flatnonzero(begins)
-    arcs = Arcs.straight(x[:, 0, first], x[:, 1, run_ends(first, len(keep))])
-
-    beside, is_mirrored = beside[:, first], cell_maps.signed_areas(corners[..., keep[first]]) < 0
-    return Seams(
-        facet[beside[0]],
-        cells[:, first],
-        np.where(facet[beside[0]] == NONE, NONE, edge[beside]),
-        parts[:, first],
-        np.full((2, len(first)), NONE),
-        np.full((2, len(first)), NONE),
-        arcs.reversed_where((mesh.type.anticlockwise[edge[beside[0]]] < 0) ^ is_turned[beside[0]] ^ is_mirrored),
-    )
+    position, side, *span = cut.facet_parts.select(rows)
+    spans = np.hstack([np.array([[0.0], [1.0]]).repeat(regular.shape[1], axis=1), span])
+    return np.hstack([regular, [cut.cells[position], side, cut.facet_of_part[rows]]]), spans

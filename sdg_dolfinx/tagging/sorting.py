@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import BoolArray, FloatArray, IntArray, is_new
 from ..geometry.arrangement import SAME_POINT, Arrangement
-from ..geometry.cut_cells import CutCells, UnfitCellsError
+from ..geometry.cut_cells import CutCells
 from ..geometry.features import Features, Scale, features_of, unresolved_arcs
 from ..geometry.segments import Crossings
 from ..geometry.subdivision import calling_for_subdivision
@@ -55,6 +55,8 @@ def _features(mesh: MeshCells, arrangement: Arrangement, periods: FloatArray) ->
 
 
 def _too_large_for(mesh: MeshCells, features: Features) -> IntArray:
+    if not len(features.size):
+        return np.empty(0, dtype=int)
     cell, feature = calling_for_subdivision(mesh.centres, mesh.diameters, features)
     return cell[mesh.diameters[cell] > features.splits_above[feature]]
 
@@ -65,8 +67,10 @@ def _lack_one_arc(mesh: MeshCells, arrangement: Arrangement, nudged: Nudged, cro
     is_split[cell[is_new(arc) & ~is_new(cell)]] = True
     is_split[cell[nudged.is_stuck[crossings.curve] & mesh.on_boundary[mesh.cell_facets[cell]].any(axis=1)]] = True
     is_split[mesh.cells_holding(arrangement.nodes.x, 2 * SAME_POINT * arrangement.tolerance)[0]] = True
-    missed, first = np.unique(arrangement.arc, return_index=True)
-    is_split[mesh.cells_holding(nudged.segments.x[:, 0, first[~np.isin(missed, arc)]])[0]] = True
+    segments, is_missed = arrangement.segments, np.ones(arrangement.arc_ends.shape[1], dtype=bool)
+    is_missed[arc] = False
+    first = np.flatnonzero(is_new(arrangement.arc) & is_missed[arrangement.arc])
+    is_split[mesh.cells_holding(nudged.curves.derivatives(segments.curve[first], segments.t[0, first], 0)[0])[0]] = True
     return is_split
 
 
@@ -74,15 +78,11 @@ def _frenet_cells(
     mesh: MeshCells, arrangement: Arrangement, nudged: Nudged, crossings: Crossings, is_split: BoolArray
 ) -> CutCells:
     """Of the cells that are not split. Those that turn out unfit are added to the split ones."""
-    while True:
-        try:
-            kept = crossings.select(~is_split[crossings.cell])
-            cut = CutCells(nudged.curves, mesh.corners, kept, arrangement.precision.clearance)
-        except UnfitCellsError as error:
-            is_split[error.cells] = True
-            continue
-        is_split[_reach_past_their_arc(cut, arrangement)] = is_split[_lose_a_long_side(cut)] = True
-        return cut.select(~is_split[cut.cells])
+    kept = crossings.select(~is_split[crossings.cell])
+    cut = CutCells(nudged.curves, mesh.corners, kept, arrangement.precision.clearance)
+    is_split[kept.cell], is_split[cut.cells] = True, False
+    is_split[_reach_past_their_arc(cut, arrangement)] = is_split[_lose_a_long_side(cut)] = True
+    return cut.select(~is_split[cut.cells])
 
 
 def _reach_past_their_arc(cut: CutCells, arrangement: Arrangement) -> IntArray:

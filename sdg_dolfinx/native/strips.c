@@ -1,0 +1,155 @@
+/* The Frenet cells: whether a cell is fit for the coordinates of its curve, its strips, and the parts of its facets. */
+
+/* The least 1 + eta kappa in such a cell. At zero, a centre of curvature, the Frenet map folds over. */
+static const double MIN_STRETCH = 0.1;
+
+/* first: its first crossing; ends: xi, the point and the tangent at each end of its interval */
+typedef struct {
+  whole first;
+  double corner_eta[4], ends[2][5];
+} FrenetCell;
+
+/* An interval of xi, with the least and the greatest eta in its middle */
+typedef struct {
+  whole cell;
+  double start, end;
+  two extent;
+} Strip;
+
+typedef struct {
+  whole cell, facet, side;
+  double start, end;
+} FacetPart;
+
+/* normals, starts: (2, edges), of the cell's facets; covered: the area of its strips so far */
+typedef struct {
+  Curves c;
+  const CellKind *kind;
+  whole n;
+  const double *nodes, *weights;
+  List *strips, *parts, *keys;
+  whole cell, curve;
+  Corners corners;
+  double normals[8], starts[8], diameter, tolerance, covered;
+  int folds;
+} Stripping;
+
+/* A strip's areas on the two sides, and its length times the cell's diameter */
+APART void measure_strip(Stripping *s, double start, double end, double *out) {
+  const whole first = 0;
+  double found[4];
+  measure_strips(s->c.rows, s->c.panels, 1, &s->curve, &first, &start, &end, s->n, s->nodes, s->weights, s->kind->size,
+                 1, s->normals, s->starts, &s->diameter, found);
+  out[0] = found[0], out[1] = found[1], out[2] = found[2] * s->diameter, s->folds |= found[3] < MIN_STRETCH;
+}
+
+/* Halves a strip until the rule gives those measures to round-off. */
+APART void add_strips(Stripping *s, double start, double end, const double *measures, int halvings) {
+  const double middle = (start + end) / 2;
+  double halves[2][3], misfit = 0;
+  measure_strip(s, start, middle, halves[0]);
+  measure_strip(s, middle, end, halves[1]);
+  for (int k = 0; k < 3; k++)
+    misfit = greater_of(misfit, fabs(halves[0][k] + halves[1][k] - measures[k]));
+  if (misfit > s->tolerance && halvings < 10 && !s->folds) {
+    add_strips(s, start, middle, halves[0], halvings + 1);
+    add_strips(s, middle, end, halves[1], halvings + 1);
+    return;
+  }
+  const CurveFrame f = curve_frame(s->c, s->curve, middle);
+  const two extent = extent_of(f.x, f.normal, 0, s->kind->size, 1, s->normals, s->starts, s->diameter);
+  PUSH_TO(s->strips, Strip, {s->cell, start, end, extent});
+  s->covered += halves[0][0] + halves[1][0] + halves[0][1] + halves[1][1];
+}
+
+APART void add_facet_parts(const Stripping *s, const FrenetCell *cell, const Crossing *first, const Crossing *end,
+                           double sharpness) {
+  /* The basis is singular at a centre of curvature, so Gauss rules need parts shorter than the distance to it. */
+  const whole count = 1 + (whole)(sharpness / 0.7), only = 0;
+  for (int edge = 0; edge < s->kind->size; edge++) {
+    s->keys->count = 0;
+    for (whole k = 0; k <= count; k++)
+      PUSH_TO(s->keys, SortKey, {(double)k / count});
+    for (const Crossing *each = first; each < end; each++)
+      if (each->facet == edge)
+        PUSH_TO(s->keys, SortKey, {each->fraction});
+    const two origin = edge_end(s->kind, &s->corners, edge, 0), way = edge_end(s->kind, &s->corners, edge, 1) - origin;
+    for (const SortKey *tick = sorted_keys(s->keys), *last = tick + s->keys->count - 1; tick < last; tick++) {
+      if (!(tick[1].a > tick->a))
+        continue;
+      const two x = origin + way * ((tick->a + tick[1].a) / 2);
+      double found[6];
+      frenet_points(s->c.rows, s->c.panels, 1, &s->curve, 1, &only, *cell->ends, (double[]){x[0], x[1]}, found);
+      PUSH_TO(s->parts, FacetPart, {s->cell, edge, found[0] >= 0, tick->a, tick[1].a});
+    }
+  }
+}
+
+/* Returns whether the Frenet map is one to one on the cell. If not, it may have added some strips. */
+APART int describe_cell(Stripping *s, FrenetCell *cell, const Crossing *first, const Crossing *end) {
+  double middle = 0, sharpness = 0, speed = 0;
+  for (const Crossing *each = first; each < end; each++)
+    middle += each->t;
+  middle /= end - first;
+  const double reach = 2 * s->diameter / curve_frame(s->c, s->curve, middle).speed;
+  two interval = {INFINITY, -INFINITY};
+  s->keys->count = 0;
+  for (int k = 0; k < s->kind->size; k++) {
+    const two corner = s->corners.at[k];
+    const double xi = foot_on_curve(s->c, s->curve, corner, middle, middle - reach, middle + reach);
+    const CurveFrame f = curve_frame(s->c, s->curve, xi);
+    const double stretch = 1 + (cell->corner_eta[k] = dot_of(corner - f.x, f.normal)) * f.curvature;
+    if (!(fabs(dot_of(corner - f.x, f.tangent)) <= 1e-6 * s->diameter && stretch >= MIN_STRETCH))
+      return 0;
+    sharpness = greater_of(sharpness, s->diameter * fabs(f.curvature / stretch));
+    interval = (two){lesser_of(interval[0], xi), greater_of(interval[1], xi)};
+    PUSH_TO(s->keys, SortKey, {xi});
+    set_column(s->normals, s->kind->size, k, outward_normal(s->kind, &s->corners, k));
+    set_column(s->starts, s->kind->size, k, edge_end(s->kind, &s->corners, k, 0));
+  }
+  for (const Crossing *each = first; each < end; each++) {
+    if (fabs(each->t - (interval[0] + interval[1]) / 2) > (interval[1] - interval[0]) * (0.5 + 1e-6))
+      return 0;
+    PUSH_TO(s->keys, SortKey, {clamped(each->t, interval[0], interval[1])});
+  }
+  for (int k = 0; k < 2; k++) {
+    const CurveFrame f = curve_frame(s->c, s->curve, interval[k]);
+    memcpy(cell->ends[k], (double[]){interval[k], f.x[0], f.x[1], f.tangent[0], f.tangent[1]}, sizeof cell->ends[k]);
+    speed = greater_of(speed, f.speed);
+  }
+  /* Positions carry the round-off of the coordinates and of the parameter. */
+  const double farthest = greater_of(fabs(interval[0]), fabs(interval[1])), area = fabs(signed_area_of(&s->corners));
+  const double noise = 4 * DBL_EPSILON * (length_of(s->corners.at[0]) + speed * farthest + s->diameter);
+  s->tolerance = 1e-12 * area + 4 * noise * s->diameter, s->covered = s->folds = 0;
+  for (const SortKey *tick = sorted_keys(s->keys), *last = tick + s->keys->count - 1; tick < last; tick++)
+    if ((tick[1].a - tick->a) * speed > noise && !s->folds) {
+      double measures[3];
+      measure_strip(s, tick->a, tick[1].a, measures);
+      add_strips(s, tick->a, tick[1].a, measures, 0);
+    }
+  /* The strips tile the cell exactly if, and only if, the Frenet map is one to one on it. */
+  if (s->folds || !(fabs(s->covered - area) <= 1e3 * s->tolerance))
+    return 0;
+  add_facet_parts(s, cell, first, end, sharpness);
+  return 1;
+}
+
+/* Those of some cells that are fit, their strips for a rule of n points, and the parts of their facets. The crossings
+   of each run from its `starts` on, and have their t on one lap. corners: (2, size, cells) */
+void make_frenet_cells(const double *curves, const double *panels, const whole *cell_kind, whole n, const double *nodes,
+                       const double *weights, whole cells, const double *corners, const whole *starts,
+                       const whole *crossing_rows, whole *handles) {
+  COLLECT_IN(handles)
+  const Crossing *crossings = (const Crossing *)crossing_rows;
+  Stripping s = {{curves, panels}, (const CellKind *)cell_kind, n, nodes, weights, lists + 1, lists + 2, lists + 3};
+  for (whole k = 0; k < cells; k++) {
+    const whole strips = s.strips->count;
+    FrenetCell cell = {starts[k]};
+    s.cell = lists->count, s.curve = crossings[starts[k]].curve;
+    s.corners = corners_in_table(s.kind->size, cells, corners, k), s.diameter = diameter_of(&s.corners);
+    if (describe_cell(&s, &cell, crossings + starts[k], crossings + starts[k + 1]))
+      PUSH_TO(lists, FrenetCell, cell);
+    else
+      s.strips->count = strips;
+  }
+}
