@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import la
 
 from .. import switches
-from ..arrays import BoolArray, FloatArray, IntArray, at_dofs, chunks, where_true
+from ..arrays import BoolArray, FloatArray, IntArray, chunks
 from ..lifetime import managed
 from ..parallel import collectively, first_index, from_owners, marked, on_any_rank
 from ..progress import phase
@@ -17,7 +17,7 @@ from ..quadrature.batches import CELL
 from .form import Form
 from .kernels import cell_tables
 from .partial import PartialMatrix, Patches
-from .summed import SummedMatrix
+from .summed import SummedMatrix, flagged_elements
 
 _MAX_CONDITION = 1e5
 """Of a cell's inner block. Its elimination loses this factor in accuracy."""
@@ -45,14 +45,14 @@ class CondensedSystem:
         V = form.spaces[0]
         self._form, self._layout, self._fixed = form, V._layout, fixed
         self._index_map, dofs = V.dofmap.index_map, V.dofmap.list
-        self._rim = np.unique(V._lagrange.facet_dofs)
+        on_rim = np.bincount(V._lagrange.facet_dofs.ravel(), minlength=dofs.shape[1])
+        self._rim, self._inside = np.flatnonzero(on_rim), np.flatnonzero(on_rim == 0)
         # Insertion is fastest where the columns ascend, and most cells are numbered alike.
         self._rim = self._rim[np.argsort(dofs[:: 1 + len(dofs) // 100, self._rim].sum(axis=0, dtype=np.int64))]
-        self._inside = np.setdiff1d(np.arange(dofs.shape[1]), self._rim)
 
         # A cell with a facet term stays whole. The term may belong to the rank across the facet.
         with_terms = [integral.entities[:, ::2] for integral in form.integrals if integral.kind != CELL]
-        constrained = where_true(at_dofs(fixed, dofs[:, self._inside]))[0]
+        constrained = flagged_elements(fixed, dofs.take(self._inside, axis=1))
         self._is_whole = marked(self._layout.cells.cell_map, ~V._is_nodal, constrained, *with_terms)
         self._cells = np.flatnonzero(~self._is_whole[: self._layout.cells.num_owned])
         condensed = dofs.take(self._cells, axis=0)
@@ -115,7 +115,7 @@ class CondensedSystem:
         shareable = (np.bincount(self._model_of) >= switches.SHARE_FROM)[self._model_of]
         # Lines are smoothed from the entries.
         shareable &= ~self._layout.cells.is_stretched[self._cells]
-        shareable[where_true(special[self._rim_dofs])[0]] = False
+        shareable[flagged_elements(special, self._rim_dofs)] = False
         return shareable
 
     def _empty_matrix(self) -> SummedMatrix:

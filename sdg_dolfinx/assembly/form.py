@@ -21,10 +21,11 @@ from ..edges.walls import Walls
 from ..parallel import collectively, on_any_rank
 from ..pointwise.data import check_same_mesh, find_layout, holds_solution
 from ..pointwise.program import Arguments, Program
-from ..pointwise.snapshot import inputs
+from ..pointwise.snapshot import Snapshot, inputs
 from ..pointwise.substitution import substituted
 from ..pointwise.support import materials_of
 from ..pointwise.terminals import RuntimeCoefficient, RuntimeSpace, UnsupportedError
+from ..pointwise.traversal import coefficients_in, nodes_in
 from ..quadrature.batches import (
     CELL,
     EXTERIOR_FACET,
@@ -71,6 +72,7 @@ class Form:
         batched: The integrals, or parts of them, that FFCx does not get.
         integrals: Those that know of the interface, each over all its entities, regular ones included.
         users_integrals: Those among them that are no part of the paper's scheme.
+        sampled: What `stiffness_of` found last, after the data that it read.
     """
 
     def __init__(
@@ -108,6 +110,7 @@ class Form:
         self.integrals: list[BatchedIntegral] = []
         self.batched: list[BatchedIntegral] = []
         self.users_integrals: list[BatchedIntegral] = []
+        self.sampled: tuple[Snapshot, Any] | None = None
         self._twinned: list[RuntimeCoefficient] = []
         self._steadied: list[Steadied] = []
         self._entities: dict[str, list[IntArray]] = defaultdict(list)
@@ -259,14 +262,14 @@ class Form:
         if not integral.domain.is_users or len(self.spaces) == 2:
             return integral
         integrand = steadied(integral.integrand, has_long_slivers, self.spaces, integral.metadata.get(UNKNOWNS, ()))
-        self._steadied += [c for c in ufl.algorithms.extract_coefficients(integrand) if isinstance(c, Steadied)]
+        self._steadied += [c for c in coefficients_in(integrand) if isinstance(c, Steadied)]
         return integral._replace(integrand=integrand)
 
     def _with_one_value(self, integral: Integral) -> Integral:
         """In an equation, v("+") on the user's `dgamma` is what v is, as on a fitted mesh."""
         if not integral.domain.is_users or not self.spaces:
             return integral
-        functions = ufl.algorithms.extract_type(integral.integrand, ufl.classes.FormArgument)
+        functions = nodes_in(integral.integrand, ufl.classes.FormArgument)
         same: dict[Any, Any] = {}
         for function in filter(general_space, functions):
             value = function.ufl_function_space()._single_valued(function, integral.kind == INTERFACE_SEAM)
@@ -290,7 +293,7 @@ class Form:
         integrals, arguments, layout = self._regular, self._arguments, self._layout
         if layout is None or not integrals:
             return None
-        needed = [set(ufl.algorithms.extract_coefficients(integral.integrand)) for integral in integrals]
+        needed = [set(coefficients_in(integral.integrand)) for integral in integrals]
         self._twinned = [c for c in self.inputs if isinstance(c, RuntimeCoefficient) and any(c in n for n in needed)]
         twins = {coefficient: coefficient._stock_twin() for coefficient in self._twinned}
         twins |= {a: ufl.Argument(V, a.number()) for a, V in zip(arguments, self.stock_spaces)}
@@ -371,7 +374,7 @@ class Form:
 
 def _reads_a_void(integral: Integral) -> bool:
     """Whether it holds a function where that has no unknowns for FFCx to read."""
-    known = materials_of(ufl.algorithms.extract_coefficients(integral.integrand))
+    known = materials_of(coefficients_in(integral.integrand))
     return known is not None and (integral.materials is None or bool((integral.materials & ~known).any()))
 
 

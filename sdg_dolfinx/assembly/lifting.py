@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from dolfinx import fem
 
-from ..arrays import FloatArray, IntArray, at_dofs, where_true
+from ..arrays import FloatArray, IntArray
 from ..edges.walls import Walls
 from ..parallel import collectively, on_any_rank
 from ..pointwise.snapshot import Snapshot
@@ -17,6 +17,7 @@ from ..spaces.function import Function
 from ..spaces.space import FunctionSpace
 from .form import Form
 from .loads import Load
+from .summed import flagged_elements
 
 
 class DirichletLifting:
@@ -29,7 +30,7 @@ class DirichletLifting:
         self._has_programs = any(isinstance(space, RuntimeSpace) for space in form.spaces)
         fixed = constrained(self._trial_space, bcs)
         integrals = form.integrals if self._has_programs else form.batched
-        self._integrals = [whole.on(np.unique(where_true(at_dofs(fixed, whole.dofs(1)))[0])) for whole in integrals]
+        self._integrals = [whole.on(flagged_elements(fixed, whole.dofs(1))) for whole in integrals]
         self._data = Snapshot(form.comm, form.inputs)
         self._matrices: list[tuple[IntArray, IntArray, FloatArray]] = []
 

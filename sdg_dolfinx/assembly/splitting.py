@@ -17,6 +17,7 @@ from ..pointwise.program import Program, is_immersed
 from ..pointwise.substitution import expanded, substituted
 from ..pointwise.support import materials_of, materials_of_any, on_common_curves, support_of
 from ..pointwise.terminals import RuntimeCoefficient, UnsupportedError
+from ..pointwise.traversal import coefficients_in, nodes_in
 from ..quadrature.batches import (
     CELL,
     EXTERIOR_FACET,
@@ -120,13 +121,13 @@ def layout_of_form(form: ufl.Form) -> Layout | None:
 
 def ffcx_lacks_function(integrand: Any) -> bool:
     """Whether NumPy must evaluate one of its functions, on any mesh."""
-    return has_foreign_bessel(integrand) or bool(ufl.algorithms.extract_type(integrand, C.Imag))
+    return has_foreign_bessel(integrand) or bool(nodes_in(integrand, C.Imag))
 
 
 def ffcx_can_compile(integrand: Any, program: Program) -> bool:
     """FFCx calls no Python, and has neither volumes nor facet lengths of quadrilaterals."""
     # FFCx also meets the coefficients that the program has simplified away.
-    terminals = [*ufl.algorithms.extract_coefficients(integrand), *(terminal for terminal, *_ in program.leaves)]
+    terminals = [*coefficients_in(integrand), *(terminal for terminal, *_ in program.leaves)]
     return not any(
         isinstance(terminal, ufl.CellVolume | ufl.FacetArea)
         or (isinstance(terminal, RuntimeCoefficient) and not terminal._compilable)
@@ -138,14 +139,14 @@ def has_foreign_bessel(expression: Any) -> bool:
     """Whether an expression or form has a Bessel function that C, and so FFCx, lacks."""
     return any(
         isinstance(bessel, C.BesselI | C.BesselK) or float(bessel.ufl_operands[0]) % 1
-        for bessel in ufl.algorithms.extract_type(expression, C.BesselFunction)
+        for bessel in nodes_in(expression, C.BesselFunction)
     )
 
 
 def for_ffcx(form: ufl.Form) -> ufl.Form:
     """With real numbers in the branches of conditionals. FFCx would round what it computes from whole ones."""
-    branches = (b for c in ufl.algorithms.extract_type(form, C.Conditional) for b in c.ufl_operands[1:])
-    whole = {number for branch in branches for number in ufl.algorithms.extract_type(branch, C.IntValue)}
+    branches = (b for c in nodes_in(form, C.Conditional) for b in c.ufl_operands[1:])
+    whole = {number for branch in branches for number in nodes_in(branch, C.IntValue)}
     return substituted(form, {number: C.FloatValue(float(number)) for number in whole}) if whole else form
 
 
@@ -221,7 +222,7 @@ def _outside_voids(integral: ufl.Integral, arguments: Sequence[Any], layout: Lay
         return term, materials_of(arguments) if arguments else support_of(term)
     if arguments:
         return term, materials_of_any(arguments)
-    return on_common_curves(term, layout), materials_of_any(ufl.algorithms.extract_coefficients(term))
+    return on_common_curves(term, layout), materials_of_any(coefficients_in(term))
 
 
 def _parts(

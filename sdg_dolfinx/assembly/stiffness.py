@@ -11,8 +11,10 @@ from ..arrays import FloatArray, place
 from ..geometry.points import Points
 from ..parallel import collectively
 from ..pointwise.program import Arguments
+from ..pointwise.snapshot import Snapshot
 from ..pointwise.terminals import UnsupportedError
 from ..quadrature.batches import CELL
+from ..spaces.scales import Scales
 from ..spaces.space import FunctionSpace
 from ..tagging.layout import Layout
 from .form import Form
@@ -45,6 +47,14 @@ def stiffness_of(form: Form | None) -> Stiffness:
         return Stiffness(np.ones(1))
     if not V._derives_edges or form.spaces[1] is not V:
         return Stiffness(np.ones(1) if V._derives_edges else V.beta.values)
+    if form.sampled is None or form.sampled[0].is_stale():
+        data = Snapshot(form.comm, (terminal for terminal in form.inputs if not isinstance(terminal, Scales)))
+        form.sampled = data, _sampled_stiffness(form, V)
+        data.save()
+    return form.sampled[1]
+
+
+def _sampled_stiffness(form: Form, V: FunctionSpace) -> Stiffness:
     layout, comm = V._layout, V.mesh.comm
     with collectively(comm):
         tensors, _, material, x = _sample(form, V)

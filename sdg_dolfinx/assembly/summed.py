@@ -15,7 +15,7 @@ from scipy import sparse
 
 from ..arrays import BoolArray, FloatArray, IntArray
 from ..lifetime import managed
-from ..native import indices, reals, run
+from ..native import indices, reals, run, written_zeros
 
 _ROWS = "sdg_dolfinx_rows"
 
@@ -45,6 +45,13 @@ class Rows(NamedTuple):
 def arrays_of(matrix: PETSc.Mat) -> Rows | None:
     """The arrays behind a `SummedMatrix`, and None for any other."""
     return matrix.getAttr(_ROWS)
+
+
+def flagged_elements(flags: BoolArray, table: IntArray) -> IntArray:
+    """The rows of a table of local unknowns that have a flagged one."""
+    found = np.empty(len(table) + 1, dtype=np.int64)
+    run("flagged_elements", *table.shape, indices(table), flags.view(np.uint8), found)
+    return found[1 : 1 + found[0]]
 
 
 class SummedMatrix:
@@ -80,7 +87,7 @@ class SummedMatrix:
         shared = _shared_elements(comm, ends, [t[self._reach_out(t)] for t in tables]) if self._is_shared else []
         self._begins, offsets, columns = _pattern(count, [*map(self._own, tables + shared), self._fixed_rows[:, None]])
         self._is_zero = True
-        own = self._block = Block(offsets, columns, np.zeros(len(columns)))
+        own = self._block = Block(offsets, columns, written_zeros(len(columns)))
         rows, arrays = Rows(own, None, np.empty(0, dtype=int)), _for_petsc(own)
         if self._is_shared:
             foreign = self._foreign_block(shared, int(ends[-1]))

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 import ufl.classes as C
-from ufl.algorithms import extract_arguments, extract_type
 from ufl.core.expr import Expr
 
 from ..parallel import from_owners
 from ..pointwise.substitution import expanded, substituted
 from ..pointwise.support import materials_of
 from ..pointwise.terminals import CellValues, MaterialValues, UnsupportedError
+from ..pointwise.traversal import nodes_in
 from ..quadrature.batches import CELL
 from ..quadrature.measures import entities_under, tags_of
 from ..spaces.space import FunctionSpace
@@ -65,7 +65,7 @@ def only_where(indicator: Expr | int, expression: Expr) -> Expr:
 
 
 def has_gradient(expression: Expr, function: Expr) -> bool:
-    return ufl.grad(function) in extract_type(expression, C.Grad)
+    return ufl.grad(function) in nodes_in(expression, C.Grad)
 
 
 class Variation(NamedTuple):
@@ -140,9 +140,9 @@ def cell_integrand(form: ufl.Form, V: FunctionSpace, open_only: bool) -> Expr:
     if (filled := materials_of(form.arguments())) is not None:
         # Another space may have a seam on the wall of the void, which no flux of this form crosses.
         integrand = only_where(MaterialValues(layout, filled), integrand)
-    for outer in extract_type(integrand, C.Grad):
+    for outer in nodes_in(integrand, C.Grad):
         inner = outer.ufl_operands[0]
-        if isinstance(inner, C.Grad) and any(map(general_space, extract_arguments(inner))):
+        if isinstance(inner, C.Grad) and any(map(general_space, nodes_in(inner, ufl.Argument))):
             raise UnsupportedError(
                 "Second derivatives of a test or trial function have no edge terms here: the space is only "
                 "continuous. Integrate by parts, or split the equation into two of second order."
@@ -162,5 +162,5 @@ def edge_metadata(V: FunctionSpace) -> dict[str, int]:
 def form_of(terms: Iterable[tuple[Expr, ufl.Measure]]) -> ufl.Form:
     terms = ((ufl.as_ufl(integrand), measure) for integrand, measure in terms)
     return ufl.Form(
-        [i for integrand, ds in terms if extract_arguments(integrand) for i in (integrand * ds).integrals()]
+        [i for integrand, ds in terms if nodes_in(integrand, ufl.Argument) for i in (integrand * ds).integrals()]
     )

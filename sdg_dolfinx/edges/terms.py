@@ -16,10 +16,10 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 import ufl
 import ufl.classes as C
-from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from ..pointwise.terminals import MaterialValues, Passage
+from ..pointwise.traversal import coefficients_in
 from ..quadrature.batches import CELL
 from ..quadrature.measures import EITHER_WAY, InterfaceDomain, TraceDomain, measure_of_domain
 from ..spaces.space import FunctionSpace
@@ -157,7 +157,7 @@ def variations_in(integrand: Expr, test: Expr, trial: Sequence[Expr], unknowns: 
     The old value in a time step must get the terms of the new one, or their difference would act as a source in every
     step. So a known function counts if its gradient drives a flux of its own kind, or enters linearly.
     """
-    functions = [function for function in trial or extract_coefficients(integrand) if general_space(function)]
+    functions = [function for function in trial or coefficients_in(integrand) if general_space(function)]
     solved_for = [unknown.ufl_function_space() for unknown in unknowns]
     for function in functions:
         if trial or any(function is unknown for unknown in unknowns):

@@ -45,6 +45,11 @@ def indices(values: ArrayLike) -> NDArray[Any]:
     return _laid_out(values, None, np.int32)
 
 
+def written_zeros(count: int) -> NDArray[Any]:
+    """For a kernel to add to. A page of `np.zeros` that is read before it is written takes two faults."""
+    return np.full(count, 0.0)
+
+
 def _laid_out(values: ArrayLike, shape: tuple[int, ...] | None, dtype: type) -> NDArray[Any]:
     if shape is None or np.shape(values) == shape:
         return np.asarray(values, dtype, order="C")
@@ -86,17 +91,28 @@ def columns(rows: Rows) -> list[NDArray[Any]]:
     return [rows[name].T.copy() for name in rows.dtype.names or ()]
 
 
-_TYPES = {np.dtype(np.float64): "double[]", np.dtype(np.int64): "int64_t[]", np.dtype(np.int32): "int32_t[]"}
+_TYPES = {
+    np.dtype(np.float64): "double[]",
+    np.dtype(np.int64): "int64_t[]",
+    np.dtype(np.int32): "int32_t[]",
+    np.dtype(np.uint8): "uint8_t[]",
+}
 
 
 @cache
-def _module() -> ModuleType:
+def _source() -> tuple[str, str, Path]:
+    """The C code, the name of its module, and where that is cached."""
     here = Path(__file__).parent
     names = dict.fromkeys([*_FIRST, *sorted(path.name for path in here.glob("*.c"))])
     source = "".join((here / name).read_text() for name in names)
     name = "sdg_kernels_" + hashlib.sha1((source + repr(_FLAGS)).encode()).hexdigest()[:16]
     folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "sdg_dolfinx")
-    cached = folder / (name + sysconfig.get_config_var("EXT_SUFFIX"))
+    return source, name, folder / (name + sysconfig.get_config_var("EXT_SUFFIX"))
+
+
+@cache
+def _module() -> ModuleType:
+    source, name, cached = _source()
     if cached.exists():
         with suppress(ImportError):
             return _imported(name, cached)
@@ -104,7 +120,7 @@ def _module() -> ModuleType:
         built = _compiled(name, source, scratch)
         # Ranks that start at once each compile, and a rename lets none see half a file. The cache may be read-only.
         with suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
+            cached.parent.mkdir(parents=True, exist_ok=True)
             partial = cached.with_suffix(f".{os.urandom(8).hex()}")
             partial.write_bytes(built.read_bytes())
             partial.replace(cached)
@@ -127,3 +143,8 @@ def _imported(name: str, path: Path) -> ModuleType:
     spec = importlib.util.spec_from_file_location(name, path)
     assert spec is not None
     return importlib.util.module_from_spec(spec)
+
+
+# Once compiled, they load with the package, as any extension module does.
+if _source()[2].exists():
+    _module()

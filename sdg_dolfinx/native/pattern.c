@@ -1,5 +1,18 @@
 /* Sparse matrices from element matrices. An element is a row of a table of unknowns, in which negative ones are none. */
 
+/* List the elements that have a flagged unknown. table: (count, size); found: (count + 1,), how many and then which */
+void flagged_elements(whole count, whole size, const int32_t *table, const uint8_t *flags, whole *found) {
+  whole *next = found + 1;
+  for (whole e = 0; e < count; e++) {
+    int any = 0;
+    for (const int32_t *unknown = table + e * size; unknown < table + (e + 1) * size; unknown++)
+      any |= *unknown >= 0 && flags[*unknown];
+    if (any)
+      *next++ = e;
+  }
+  *found = next - found - 1;
+}
+
 /* Mark the unknowns at which a run begins: in a run, all belong to the same elements.
    table: (count, size); seen: (unknowns + 2,), which holds only numbers below `number`; begins: (unknowns + 1,) */
 void mark_runs(whole count, whole size, const int32_t *table, whole number, int32_t *seen, int32_t *begins) {

@@ -10,10 +10,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..arrays import BoolArray, FloatArray, IntArray
 from .terminals import MaterialValues, PythonFunction, RuntimeSpace
+from .traversal import coefficients_in, nodes_in
 
 if TYPE_CHECKING:
     from ..tagging.layout import Layout
@@ -45,7 +45,7 @@ def as_expression(layout: Layout, data: Any, name: str, shape: tuple[int, ...] =
         raise ValueError(
             f"{name} must {f'have shape {shape}' if shape else 'be scalar'}, but has shape {expression.ufl_shape}."
         )
-    if ufl.algorithms.extract_arguments(expression):
+    if nodes_in(expression, ufl.Argument):
         raise ValueError(f"{name} must not hold a test or trial function. Use a Function in its place.")
     return expression
 
@@ -180,20 +180,18 @@ def _owner(terminal: Any) -> Layout | None:
 
 def find_layout(expression: Any) -> Layout | None:
     """The cut mesh that an expression belongs to, if any."""
-    return next(filter(None, map(_owner, traverse_unique_terminals(expression))), None)
+    return next(filter(None, map(_owner, nodes_in(expression, ufl.classes.Terminal))), None)
 
 
 def holds_solution(expression: Any) -> bool:
     """Whether an expression or form has a function of an immersed space."""
-    return any(
-        isinstance(c.ufl_function_space(), RuntimeSpace) for c in ufl.algorithms.extract_coefficients(expression)
-    )
+    return any(isinstance(c.ufl_function_space(), RuntimeSpace) for c in coefficients_in(expression))
 
 
 def layout_of(expressions: Sequence[Any], name: str) -> Layout:
     """The one cut mesh that these expressions belong to. Collective."""
     for expression in expressions:
-        if not isinstance(expression, Expr) or ufl.algorithms.extract_arguments(expression):
+        if not isinstance(expression, Expr) or nodes_in(expression, ufl.Argument):
             raise TypeError(
                 f"Expected a Function, or a UFL expression of functions, as {name}, not {expression!r:.60}."
             )
@@ -210,7 +208,7 @@ def layout_of(expressions: Sequence[Any], name: str) -> Layout:
 
 def check_same_mesh(layout: Layout, expression: Any, name: str) -> None:
     """Refuse expressions with parts on another mesh, or in other than real double precision."""
-    for terminal in traverse_unique_terminals(expression):
+    for terminal in nodes_in(expression, ufl.classes.Terminal):
         if any(domain is not layout.mesh.ufl_domain() for domain in terminal.ufl_domains()):
             raise ValueError(f"Part of {name} lives on another mesh. Interpolate it onto the mesh of the CutMesh.")
         if _owner(terminal) not in (None, layout):

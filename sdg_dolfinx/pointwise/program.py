@@ -204,26 +204,33 @@ class Program:
 
     def _step(self, step: Any) -> int:
         """The number of a constant, a leaf or (function, *operands); equal steps share one."""
-        if step not in self._step_numbers:
-            self._step_numbers[step] = len(self._steps)
+        if (number := self._step_numbers.setdefault(step, len(self._steps))) == len(self._steps):
             self._steps.append(step)
-        return self._step_numbers[step]
+        return number
 
     def _sum(self, *summands: Terms) -> Terms:
         total: Terms = {}
         for terms in summands:
             for key, step in terms.items():
-                total[key] = self._step((np.add, total[key], step)) if key in total else step
+                self._add(total, key, step)
         return total
 
+    def _add(self, total: Terms, key: Arguments, step: int) -> None:
+        count = len(total)
+        earlier = total.setdefault(key, step)
+        if len(total) == count:
+            total[key] = self._step((np.add, earlier, step))
+
     def _product(self, left: Terms, right: Terms) -> Terms:
-        products = []
+        total: Terms = {}
         for a_key, a in left.items():
             for b_key, b in right.items():
-                key = tuple(sorted(a_key + b_key, key=lambda leaf: leaf.terminal.number()))
+                key = a_key + b_key
+                if a_key and b_key:
+                    key = tuple(sorted(key, key=lambda leaf: leaf.terminal.number()))
                 step = b if a == self._one else a if b == self._one else self._step((np.multiply, *sorted((a, b))))
-                products.append({key: step})
-        return self._sum(*products)
+                self._add(total, key, step)
+        return total
 
     def _plain(self, terms: Terms, context: Any) -> int:
         if any(terms.keys()):
@@ -235,19 +242,27 @@ class Program:
 
     def _expand(self, expr: Any, component: tuple[int, ...], indices: Mapping[int, int], side: Side) -> Terms:
         """One component of an expression, at given values of its free indices."""
-        key = id(expr), component, tuple(indices[i] for i in expr.ufl_free_indices), side
-        if key not in self._memo:
+        key = id(expr), component, tuple(indices[i] for i in expr.ufl_free_indices) if indices else (), side
+        if (known := self._memo.get(key)) is None:
             # Holding the expression keeps its id from being reused.
-            self._memo[key] = expr, self._dispatch(expr, component, indices, side)
-        return self._memo[key][1]
+            known = self._memo[key] = expr, self._dispatch(expr, component, indices, side)
+        return known[1]
 
     def _dispatch(self, expr: Any, component: tuple[int, ...], indices: Mapping[int, int], side: Side) -> Terms:
         operands = expr.ufl_operands
 
-        def part(operand: Any, component: tuple[int, ...] = component, **changes: Any) -> Terms:
-            return self._expand(operand, component, changes.get("indices", indices), changes.get("side", side))
+        def part(operand: Any, component: tuple[int, ...] = component, indices: Any = indices) -> Terms:
+            return self._expand(operand, component, indices, side)
 
         match expr:
+            case C.Product():
+                return self._product(*map(part, operands))
+            case C.Sum():
+                return self._sum(*map(part, operands))
+            case C.FormArgument() | C.Grad():
+                return self._terminal(expr, component, side)
+            case C.Restricted():
+                return self._expand(operands[0], component, indices, expr.side())
             case C.Indexed():
                 at = tuple(int(i) if isinstance(i, C.FixedIndex) else indices[i.count()] for i in operands[1])
                 return part(operands[0], at)
@@ -260,10 +275,6 @@ class Program:
                 return self._sum(*(part(operands[0], indices={**indices, index: k}) for k in range(expr.dimension())))
             case C.ListTensor():
                 return part(operands[component[0]], component[1:])
-            case C.Sum():
-                return self._sum(*map(part, operands))
-            case C.Product():
-                return self._product(*map(part, operands))
             case C.Dot():
                 rank, size = len(operands[0].ufl_shape) - 1, operands[1].ufl_shape[0]
                 pairs = (((*component[:rank], k), (k, *component[rank:])) for k in range(size))
@@ -274,8 +285,6 @@ class Program:
             case C.Division():
                 divisor = self._plain(part(operands[1], ()), expr)
                 return {key: self._step((np.divide, step, divisor)) for key, step in part(operands[0]).items()}
-            case C.Restricted():
-                return part(operands[0], side=expr.side())
             case C.Variable() | C.Conj() | C.Real():
                 return part(operands[0])
             case C.Zero() | C.Imag():
@@ -290,7 +299,7 @@ class Program:
                     key: self._step((np.where, condition, true.get(key, self._zero), false.get(key, self._zero)))
                     for key in true | false
                 }
-            case C.Terminal() | C.Grad() | C.ReferenceGrad() | C.ReferenceValue():
+            case C.Terminal() | C.ReferenceGrad() | C.ReferenceValue():
                 return self._terminal(expr, component, side)
             case C.Power() if isinstance(operands[1], C.RealValue) and float(operands[1]) == 2:
                 return {(): self._step((np.square, self._plain(part(operands[0]), expr)))}

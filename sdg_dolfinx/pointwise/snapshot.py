@@ -13,12 +13,12 @@ from dolfinx import fem, mesh
 from ..arrays import FloatArray
 from ..parallel import on_any_rank
 from .terminals import RuntimeCoefficient
+from .traversal import coefficients_in
 
 
 def inputs(expression: Any) -> list[Any]:
     """The coefficients and constants of an expression or form."""
-    analysis = ufl.algorithms.analysis
-    return [*analysis.extract_coefficients(expression), *analysis.extract_constants(expression)]
+    return coefficients_in(expression) + coefficients_in(expression, ufl.Constant)
 
 
 class Snapshot:

@@ -6,7 +6,6 @@ from typing import Any
 
 import ufl
 from ufl.algorithms import expand_derivatives
-from ufl.algorithms.analysis import has_exact_type
 from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.classes import (
     CoefficientDerivative,
@@ -20,14 +19,15 @@ from ufl.classes import (
     Zero,
 )
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import unique_pre_traversal
+
+from .traversal import nodes_in
 
 
 def expanded(expression: Expr) -> Expr:
     """As UFL's `expand_derivatives`, but `dot` and `inner` may stay. Most need nothing else, and that one is slow."""
-    for node in unique_pre_traversal(expression):
+    for node in nodes_in(expression, Derivative | CompoundTensorOperator):
         is_plain = type(node) in (Dot, Inner) or (type(node) is Grad and isinstance(node.ufl_operands[0], FormArgument))
-        if not is_plain and isinstance(node, Derivative | CompoundTensorOperator):
+        if not is_plain:
             return expand_derivatives(expression)
     return expression
 
@@ -37,7 +37,7 @@ def substituted(whole: Any, mapping: Mapping[Expr, Any]) -> Any:
 
     That leaves its mapping in a reference cycle, which keeps a whole cut alive until Python's next full collection.
     """
-    if has_exact_type(whole, CoefficientDerivative):
+    if nodes_in(whole, CoefficientDerivative):
         whole = expand_derivatives(whole)
     kinds = {type(part) for part in mapping}
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import ufl
 import ufl.classes as C
-from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
 from ..arrays import BoolArray
 from .terminals import MaterialValues
+from .traversal import coefficients_in
 
 
 def _masks(functions: Iterable[Any]) -> list[BoolArray]:
@@ -33,7 +33,7 @@ def materials_of_any(functions: Iterable[Any]) -> BoolArray | None:
 
 def support_of(expression: Expr) -> BoolArray | None:
     """Where it reads no function in its void, or None if none has one. If that is nowhere, a void counts as zero."""
-    if len(masks := _masks(extract_coefficients(expression))) < 2:
+    if len(masks := _masks(coefficients_in(expression))) < 2:
         return masks[0] if masks else None
     defined = _defined(expression, np.any(masks, axis=0))
     return defined if defined.any() else np.any(masks, axis=0)
@@ -41,7 +41,7 @@ def support_of(expression: Expr) -> BoolArray | None:
 
 def on_common_curves(integrand: Expr, layout: Any) -> Expr:
     """Zero on the curves that one of its functions touches from neither side, unless it is not read there."""
-    if len(masks := _masks(extract_coefficients(integrand))) < 2:
+    if len(masks := _masks(coefficients_in(integrand))) < 2:
         return integrand
 
     def touches(materials: BoolArray) -> Expr:

@@ -11,7 +11,6 @@ from typing import Any
 
 import ufl
 import ufl.classes as C
-from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from ..assembly.blocks import BilinearBlocks, is_sequence
@@ -22,6 +21,7 @@ from ..edges.symbolic import cell_integrand, edge_metadata, form_of, general_spa
 from ..edges.terms import is_one_material
 from ..parallel import collectively, on_any_rank
 from ..pointwise.snapshot import Snapshot
+from ..pointwise.traversal import coefficients_in
 from ..quadrature.measures import EITHER_WAY
 from ..spaces.space import FunctionSpace
 
@@ -115,7 +115,7 @@ class _Front:
         if not isinstance(form, ufl.Form) or len(form.arguments()) != 1 or not _are_in(self._V, form.arguments()):
             return form
         integrand, (test,) = cell_integrand(form, self._V, open_only=False), form.arguments()
-        known = (w for w in extract_coefficients(integrand) if _are_in(self._V, [w]))
+        known = (w for w in coefficients_in(integrand) if _are_in(self._V, [w]))
         return self._penalised(form, {w: reaction_of(integrand, test, w) for w in known})
 
     def in_matrix(self, form: Any) -> Any:

@@ -3,12 +3,12 @@
 from typing import Any
 
 import ufl
-from ufl.algorithms import extract_type
 from ufl.classes import CoefficientDerivative
 
 from ..assembly.blocks import BilinearBlocks, Conditions, LinearBlocks, is_sequence
 from ..diagnostics import warn
 from ..edges.symbolic import are_twins, general_space
+from ..pointwise.traversal import nodes_in
 from ..spaces.function import Function
 
 
@@ -58,4 +58,4 @@ def _parts(forms: Any, kind: type) -> set[Any]:
     """Of a form, or of lists of them."""
     if is_sequence(forms):
         return set().union(*(_parts(form, kind) for form in forms))
-    return set(extract_type(forms, kind)) if isinstance(forms, ufl.Form) else set()
+    return set(nodes_in(forms, kind)) if isinstance(forms, ufl.Form) else set()

@@ -15,7 +15,7 @@ from scipy import sparse
 from .. import switches
 from ..arrays import BoolArray, FloatArray, IntArray
 from ..assembly.summed import Rows, arrays_of
-from ..native import indices, run
+from ..native import indices, run, written_zeros
 from ..parallel import collectively, on_any_rank
 
 _TILE, _SWEEP = 8, 64
@@ -108,7 +108,7 @@ class CholeskyPreconditioner:
 
 def _aligned_zeros(count: int) -> FloatArray:
     """A column of a tile then fills one cache line."""
-    room = np.zeros(count + _TILE)
+    room = written_zeros(count + _TILE)
     return room[-room.ctypes.data // 8 % _TILE :][:count]
 
 
