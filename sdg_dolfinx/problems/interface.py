@@ -16,11 +16,10 @@ from ..assembly.assemble import assemble_scalar
 from ..assembly.blocks import Conditions
 from ..assembly.form import Form
 from ..assembly.stiffness import stiffness_of
-from ..diagnostics import USE_GENERAL, warn
+from ..diagnostics import USE_GENERAL
 from ..edges.contact import JOINED, contact_terms
-from ..parallel import collectively, on_any_rank, one_place
+from ..parallel import collectively, on_any_rank
 from ..pointwise.data import as_conductivity, as_expression, without_gaps
-from ..pointwise.program import Program
 from ..pointwise.snapshot import Snapshot
 from ..pointwise.terminals import MaterialValues
 from ..quadrature.measures import measure_on
@@ -35,6 +34,7 @@ from .fronts import Fronts
 from .level import FreeLevel
 from .linear import LinearProblem
 from .outflow import outflow
+from .signs import warn_of_negative_beta, warn_of_negative_resistance
 
 
 class InterfaceProblem:
@@ -225,9 +225,8 @@ class InterfaceProblem:
             self._solved_beta.update()
         self.u._beta = self._solved_beta.expression
         if problem._system.is_new and self._scheme is None:
-            _warn_of_negative(self._V, self.u._beta)
-            if self._negative_resistance is not None and assemble_scalar(self._negative_resistance):
-                warn("resistance is negative on a part of the interface, so the solution may mean nothing.")
+            warn_of_negative_beta(self._V, self.u._beta)
+            warn_of_negative_resistance(self._negative_resistance)
         self._solved = self.a, self.L, list(self.bcs or ()), data, copy(problem._definition.fronts)
         if floats:
             self._level.remove_mean(self.u)
@@ -247,22 +246,6 @@ class InterfaceProblem:
         u = self.u.copy()
         with data.restored():
             return outflow(u, self._beta, fronts.in_matrix(a), fronts.in_rows(L), Conditions(bcs), measure)
-
-
-def _warn_of_negative(V: FunctionSpace, beta: Any) -> None:
-    """On regular cells, by their centres. A change of sign among the others is refused. Collective."""
-    if isinstance(beta, MaterialValues) and beta.values.min() >= 0:
-        return
-    layout, cells = V._layout, V._layout.regular_cells
-    cells = cells[V._is_filled[layout.material[cells]]]
-    with collectively(layout.comm):
-        points = layout.points(cells, x=layout.cells.centres[:, cells, None])
-        if beta.ufl_shape:
-            mean, half = (beta[0, 0] + beta[1, 1]) / 2, (beta[0, 0] - beta[1, 1]) / 2
-            beta = mean - (1 - 1e-9) * ufl.sqrt(half**2 + (beta[0, 1] + beta[1, 0]) ** 2 / 4)
-        cells = cells[Program.of(beta).values(points)[:, 0] < 0] if len(cells) else cells
-    if where := one_place(layout.comm, layout.cells.centres[:, cells]):
-        warn(f"beta is negative near {where}, so the problem is not elliptic, and its solution may mean nothing.")
 
 
 def _entries(data: Any) -> Sequence[Any]:
