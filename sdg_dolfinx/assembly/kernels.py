@@ -3,7 +3,9 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import accumulate
+from operator import or_
 from typing import Any, NamedTuple
 
 from petsc4py import PETSc
@@ -74,6 +76,10 @@ class BatchedIntegral:
     def on(self, chosen: BoolArray | IntArray) -> "BatchedIntegral":
         """The same integral over some of the entities."""
         return replace(self, entities=self.entities[chosen])
+
+    def touching(self, cells: BoolArray) -> "BatchedIntegral":
+        """The same over the entities that have one of some local cells."""
+        return self.on(np.flatnonzero(reduce(or_, map(cells.take, self.entities[:, ::2].T))))
 
     def batches(self) -> Iterable[Batch]:
         """Its quadrature points."""

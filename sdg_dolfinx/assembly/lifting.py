@@ -8,6 +8,7 @@ from dolfinx import fem
 from ..arrays import FloatArray, IntArray
 from ..edges.walls import Walls
 from ..parallel import collectively, on_any_rank
+from ..pointwise.leaves import unblocked
 from ..pointwise.snapshot import Snapshot
 from ..pointwise.terminals import RuntimeCoefficient, RuntimeSpace
 from ..quadrature.batches import touch_interface
@@ -30,7 +31,10 @@ class DirichletLifting:
         self._has_programs = any(isinstance(space, RuntimeSpace) for space in form.spaces)
         fixed = constrained(self._trial_space, bcs)
         integrals = form.integrals if self._has_programs else form.batched
-        self._integrals = [whole.on(flagged_elements(fixed, whole.dofs(1))) for whole in integrals]
+        dofs = unblocked(self._trial_space.dofmap.list, self._trial_space.dofmap.bs)
+        has_fixed = np.zeros(len(dofs), dtype=bool)
+        has_fixed[flagged_elements(fixed, dofs)] = True
+        self._integrals = [whole.touching(has_fixed) for whole in integrals]
         self._data = Snapshot(form.comm, form.inputs)
         self._matrices: list[tuple[IntArray, IntArray, FloatArray]] = []
 

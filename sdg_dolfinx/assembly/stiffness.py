@@ -93,7 +93,9 @@ def _eigenvalues(tensors: FloatArray) -> FloatArray:
     """Of G's symmetric part or, after Legendre and Hadamard, of a vector's n·G n in several directions."""
     n = np.array([np.cos(_ANGLES), np.sin(_ANGLES)])
     matrices = tensors[:, :1, :, 0] if tensors.shape[1] == 1 else np.einsum("pkilj,ia,ja->pakl", tensors, n, n)
-    return np.linalg.eigvalsh((matrices + matrices.swapaxes(2, 3)) / 2).reshape(len(tensors), 2 * matrices.shape[1])
+    (a, b), (c, d) = np.moveaxis(matrices, (2, 3), (0, 1)) / 2
+    radius = np.hypot(a - d, b + c)
+    return np.vstack([(a + d - radius).T, (a + d + radius).T]).T
 
 
 def reaction_share(form: Form) -> float:

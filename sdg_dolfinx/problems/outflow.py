@@ -74,9 +74,6 @@ class _Term(NamedTuple):
     sign: int = 1
     trial: Function | None = None
 
-    def on(self, chosen: BoolArray) -> "_Term":
-        return self._replace(integral=self.integral.on(chosen))
-
     def times(self, factor: Expr) -> "_Term":
         return self._replace(integral=replace(self.integral, program=self.integral.program.times(factor)))
 
@@ -86,7 +83,7 @@ def _terms_of(form: Form, sign: int = 1, trial: Function | None = None) -> list[
 
 
 def _touching(terms: list[_Term], cells: BoolArray) -> Iterator[_Term]:
-    return (term.on(cells[term.integral.entities[:, ::2]].any(axis=1)) for term in terms)
+    return (term._replace(integral=term.integral.touching(cells)) for term in terms)
 
 
 class _Balance:
