@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from mpi4py import MPI
-from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import la
@@ -14,6 +13,8 @@ from numpy.typing import ArrayLike
 
 from . import compat
 from .arrays import BoolArray, FloatArray, IntArray, place, ranges
+
+_TAG = 7_301
 
 
 @contextmanager
@@ -109,22 +110,52 @@ def expanded_map(index_map: IndexMap, counts: IntArray) -> IndexMap:
     return compat.index_map(index_map.comm, size, ghosts, np.asarray(index_map.owners)[owner])
 
 
+class Exchange:
+    """Messages between the few ranks that have something for each other. All methods but `sources` are collective.
+
+    Args:
+        comm: The ranks.
+        targets: The one to which each item goes, sorted.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, targets: IntArray) -> None:
+        self._comm, self._counts = comm, np.empty(comm.size, dtype=np.int64)
+        counts = np.bincount(targets, minlength=comm.size).astype(np.int64)
+        comm.Alltoall(counts, self._counts)
+        self._out, self._in = (
+            [(rank, slice(ends[rank] - each[rank], ends[rank])) for rank in np.flatnonzero(each).tolist()]
+            for each, ends in ((counts, counts.cumsum()), (self._counts, self._counts.cumsum()))
+        )
+
+    def sources(self) -> IntArray:
+        """The rank of each item that arrives here."""
+        return np.repeat(np.arange(self._comm.size), self._counts)
+
+    def send(self, items: FloatArray) -> FloatArray:
+        """Returns those that arrive here, in the order of their ranks."""
+        return self._swap(items, self._out, self._in)
+
+    def reply(self, answers: FloatArray) -> FloatArray:
+        """From one for each item that has arrived to one for each that was sent."""
+        return self._swap(answers, self._in, self._out)
+
+    def _swap(self, items: FloatArray, out: list[tuple[int, slice]], back: list[tuple[int, slice]]) -> FloatArray:
+        items = np.ascontiguousarray(items, np.int64 if items.dtype.kind == "i" else None)
+        arrived = np.empty((back[-1][1].stop if back else 0, *items.shape[1:]), items.dtype)
+        requests = [self._comm.Irecv(arrived[part], rank, _TAG) for rank, part in back]
+        MPI.Request.Waitall(requests + [self._comm.Isend(items[part], rank, _TAG) for rank, part in out])
+        return arrived
+
+
 def look_up(comm: MPI.Intracomm, keys: IntArray, tables: Sequence[IntArray], wanted: IntArray) -> list[IntArray]:
     """The entries of some tables for wanted keys, each of which is among the `keys` of one rank.
 
     They pass through a directory that is spread over the ranks, so no rank needs to know who has what.
     """
     share = comm.allreduce(int(keys.max(initial=0)), op=MPI.MAX) // comm.size + 1
-    writing, reading = (PETSc.SF().create(comm) for _ in range(2))
-    for graph, leaves in ((writing, keys), (reading, wanted)):
-        graph.setGraph(share, None, np.stack(np.divmod(leaves, share), axis=1).astype(PETSc.IntType))
-    found = [np.empty(len(wanted), dtype=np.int64) for _ in tables]
-    for table, answers in zip(tables, found):
-        entries, directory = table.astype(np.int64), np.empty(share, dtype=np.int64)
-        for step in (writing.reduceBegin, writing.reduceEnd):
-            step(MPI.INT64_T, entries, directory, MPI.REPLACE)
-        for step in (reading.bcastBegin, reading.bcastEnd):
-            step(MPI.INT64_T, directory, answers, MPI.REPLACE)
-    writing.destroy()
-    reading.destroy()
-    return found
+    order, asking = np.argsort(keys // share, kind="stable"), np.argsort(wanted // share, kind="stable")
+    writing, reading = Exchange(comm, keys[order] // share), Exchange(comm, wanted[asking] // share)
+    directory, found = np.empty((share, len(tables)), np.int64), np.empty((len(wanted), len(tables)), np.int64)
+    directory[writing.send(keys[order] % share)] = writing.send(np.stack(tables, axis=1, dtype=np.int64)[order])
+    found[asking] = reading.reply(directory[reading.send(wanted[asking] % share)])
+    return list(found.T)

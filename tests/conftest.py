@@ -31,7 +31,7 @@ FIRST_HALF = {
 }
 """Files that take about as long on one rank as all the others."""
 
-ON_TWO_RANKS = {"cholesky", "parallel", "released"}
+ON_TWO_RANKS = {"cholesky", "parallel", "released", "sparse_rows"}
 NOT_ON_THREE_RANKS = (FIRST_HALF - {"solvers", "systems"}) | {"native", "random_scenes"}
 """The quick run leaves these to `make test-all`."""
 

@@ -10,7 +10,7 @@ from dolfinx import mesh
 import sdg_dolfinx as sdg
 from sdg_dolfinx import switches
 from sdg_dolfinx.lifetime import managed
-from sdg_dolfinx.solvers.coarse_space import prolongations
+from sdg_dolfinx.solvers.coarse_space import scalar_spaces
 
 from helpers import COMM, forced, grid_arrays, mesh_from_arrays, private_matrix, square
 
@@ -23,7 +23,7 @@ def from_coarsest(V, values):
     """The function that all prolongations make of what `values` writes into a coarsest vector."""
     u = sdg.Function(V)
     everything = np.ones(len(u.x.array), dtype=bool)
-    levels = prolongations(V, V.beta.values, ~everything, everything)
+    levels = [each.to_petsc() for each in scalar_spaces(V, V.beta.values, ~everything, everything).prolongations]
     vector = levels[-1].createVecRight()
     values(vector, levels)
     for level in reversed(levels):
@@ -78,14 +78,16 @@ def test_coarse_spaces_hold_a_constant_flux_through_a_layer(degree, beta):
 @pytest.mark.parametrize(("n", "degree"), [((101, 104), 1), ((52, 53), 2)])
 def test_shared_cells_enter_the_coarse_matrix(n, degree, shape):
     V = sdg.functionspace(sdg.CutMesh(square(n), shape), degree, (1, 100))
-    problem = sdg.InterfaceProblem(V, 1, petsc_options=ITERATIVE)
+    # An option hands the coarse matrix to PETSc.
+    problem = sdg.InterfaceProblem(V, 1, petsc_options=ITERATIVE | {"coarse_ksp_type": "preonly"})
     problem.solve()
     matrix, cycle = private_matrix(problem), problem.solver.getPC().getPythonContext()
     assert matrix.getType() == "python"
     coarse = cycle._coarse.ksp.getOperators()[0]
     probe = coarse.createVecRight()
     probe.setRandom()
-    expected = cycle._restriction * (matrix * (cycle._prolongation * probe))
+    prolongation, expected = cycle._prolongation.to_petsc(), probe.duplicate()
+    prolongation.multTranspose(matrix * (prolongation * probe), expected)
     assert (coarse * probe - expected).norm() < 1e-13 * expected.norm()
 
 
@@ -105,7 +107,7 @@ def test_a_grid_is_coarsened_away_from_parts_that_stand_by_themselves(shape, opt
     reference = sdg.InterfaceProblem(V, 1, **data, petsc_options={"pc_type": "cholesky"}).solve()
     assert sdg.errornorm(problem.solve(), reference) < 1e-7 * sdg.errornorm(reference, 0)
     assert problem.solver.getIterationNumber() <= 10
-    assert problem.solver.getPC().getPythonContext()._prolongation.getSize()[1] < V.dofmap.index_map.size_global / 2
+    assert problem.solver.getPC().getPythonContext()._prolongation.size < V.dofmap.index_map.size_global / 2
 
 
 def test_a_body_that_a_large_resistance_holds_takes_the_mean_around_it():
@@ -131,11 +133,34 @@ def test_a_large_coarsest_space_gets_algebraic_multigrid(jitter, monkeypatch):
     monkeypatch.setattr(switches, "FACTORISE_COARSEST_UP_TO", 100)
     cut = sdg.CutMesh(mesh_from_arrays(*grid_arrays(48, jitter)), sdg.Circle((0, 0), 0.6))
     V = sdg.functionspace(cut, 2, (1, 1e3))
-    problem = sdg.InterfaceProblem(V, 1, petsc_options=ITERATIVE)
-    problem.solve()
-    coarse = problem.solver.getPC().getPythonContext()._coarse.ksp.getPC()
+    ours, theirs = (
+        sdg.InterfaceProblem(V, 1, petsc_options=ITERATIVE | more) for more in ({}, {"coarse_mg_levels_ksp_max_it": 2})
+    )
+    assert sdg.errornorm(ours.solve(), theirs.solve()) < 1e-8
+    assert ours.solver.getPC().getPythonContext()._coarse.sizes[-1] <= 100
+    coarse = theirs.solver.getPC().getPythonContext()._coarse.ksp.getPC()
     assert (coarse if jitter else coarse.getMGCoarseSolve().getPC()).getType() in ("gamg", "hypre")
     assert iterations(V) <= 12
+
+
+def test_algebraic_multigrid_keeps_a_stiff_inclusion_in_stretched_cells(monkeypatch):
+    monkeypatch.setattr(switches, "FACTORISE_COARSEST_UP_TO", 100)
+    x, cells = grid_arrays(64, 0.2)
+    cut = sdg.CutMesh(mesh_from_arrays(x * [10, 1], cells), sdg.Circle((0, 0), 0.7))
+    assert iterations(sdg.functionspace(cut, 1, (1e6, 1))) <= 15
+
+
+def test_a_preconditioner_may_be_kept_for_a_matrix_with_new_entries():
+    V = sdg.functionspace(sdg.CutMesh(square(24), sdg.Circle((0, 0), 0.58)), 1, (1, 10))
+    problem = sdg.InterfaceProblem(V, 1, petsc_options=ITERATIVE | {"ksp_reuse_preconditioner": True})
+    A, before = problem.A, problem.solve().x.array.copy()
+    A.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
+    A.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    first, end = A.getOwnershipRange()
+    for row, column in ((first, end - 1), (end - 1, first)):
+        A.setValue(row, column, 1e-11, addv=True)
+    A.assemble()
+    assert problem.solve().x.array == pytest.approx(before, abs=1e-8)
 
 
 def test_a_slit_is_no_regular_grid():

@@ -12,7 +12,6 @@ from sdg_dolfinx.geometry.arcs import STRAIGHT, Arcs
 from sdg_dolfinx.geometry.curves import Curve, CurveSet
 from sdg_dolfinx.geometry.shapes import Circle
 from sdg_dolfinx.solvers.hats import harmonic_mean
-from sdg_dolfinx.solvers.interpolations import from_rows
 
 from helpers import run, square
 
@@ -130,35 +129,10 @@ def test_sums(size):
     np.testing.assert_allclose(arrays.sum_runs(matrices, starts), np.add.reduceat(matrices, starts))
 
 
-def test_graphs_and_sparse_rows():
+def test_graphs():
     first, second = RNG.integers(200, size=(2, 120))
     graph = sparse.csr_array((np.ones(120), (first, second)), shape=(200, 200))
     np.testing.assert_array_equal(arrays.linked(200, first, second), connected_components(graph, directed=False)[1])
-
-    columns, values = np.argsort(RNG.random((30, 7)))[:, :4] - 1, RNG.random((30, 4)).round(1)
-    found, expected = from_rows((30, 6), lambda rows: (columns[rows], values[rows])), np.zeros((30, 7))
-    np.put_along_axis(expected, columns, values, axis=1)
-    np.testing.assert_array_equal(found.toarray(), expected[:, :6])
-    assert found.has_sorted_indices and found.nnz == np.count_nonzero(expected[:, :6])
-
-    more = sparse.csr_array(RNG.random((30, 6)) * (RNG.random((30, 6)) < 0.3))
-    both = from_rows((30, 6), lambda rows: (columns[rows], values[rows]), plus=(more.indptr, more.indices, more.data))
-    np.testing.assert_allclose(both.toarray(), whole := expected[:, :6] + more.toarray())
-
-    own, other = (both.indptr, both.indices, both.data), (0 * both.indptr, 0 * both.indices, 0 * both.data)
-    native.run("split_columns", 30, 4, *own, *other)
-    parts = [sparse.csr_array(part[::-1], (30, width)).toarray() for part, width in ((own, 4), (other, 2))]
-    np.testing.assert_allclose(np.hstack(parts), whole)
-
-
-def test_stencils():
-    corners = native.indices(np.add.outer([0, 1, 3, 4], [0, 1, 3, 4]))
-    matrix, neighbours, stencils = RNG.random((4, 4)), np.full((9, 9), -1, dtype=np.int32), np.zeros((9, 9))
-    native.run("add_stencils", 4, corners, matrix, neighbours, stencils)
-    found, expected = np.zeros((2, 9, 10))
-    np.put_along_axis(found, neighbours, stencils, axis=1)
-    np.add.at(expected, (corners[:, :, None], corners[:, None]), matrix)
-    np.testing.assert_allclose(found, expected)
 
 
 @pytest.mark.serial

@@ -93,28 +93,30 @@ class PartialMatrix:
         """Each matrix of a patch, and the rows of the patches that have it."""
         return ((self._matrices[model], rows) for model, rows in self._rows.items())
 
-    def add_product(self, x: PETSc.Vec, y: PETSc.Vec, factor: float = 1, transpose: bool = False) -> None:
+    def add_product(self, x: FloatArray, y: FloatArray, factor: float = 1, transpose: bool = False) -> None:
         """Add the shared cells' part of the product with factor · x to y."""
-        given, result = x.array_r, y.array
         for element, rows in self.elements():
             matrix = reals(factor * (element if transpose else element.T))
-            run("add_element_products", *rows.shape, rows, matrix, given, result)
+            run("add_element_products", *rows.shape, rows, matrix, x, y)
 
     def add_row_norms(self, y: FloatArray) -> None:
         """Add the absolute row sums of the shared cells."""
         for element, rows in self.elements():
             run("add_to_rows", *rows.shape, rows, np.abs(element).sum(axis=1), y)
 
+    def add_diagonal(self, y: FloatArray) -> None:
+        """Add that of the shared cells."""
+        for element, rows in self.elements():
+            run("add_to_rows", *rows.shape, rows, reals(element.diagonal()), y)
+
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.assembled.mult(x, y)
-        self.add_product(x, y)
+        self.add_product(x.array_r, y.array)
 
     def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.assembled.multTranspose(x, y)
-        self.add_product(x, y, transpose=True)
+        self.add_product(x.array_r, y.array, transpose=True)
 
     def getDiagonal(self, _: PETSc.Mat, y: PETSc.Vec) -> None:
         self.assembled.getDiagonal(y)
-        result = y.array
-        for element, rows in self.elements():
-            run("add_to_rows", *rows.shape, rows, reals(element.diagonal()), result)
+        self.add_diagonal(y.array)

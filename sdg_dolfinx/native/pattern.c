@@ -98,12 +98,3 @@ void add_elements(whole count, whole size, const int32_t *table, const double *m
     }
   }
 }
-
-/* Of `count` rows of a CSR matrix, the entries in the columns that are not chosen. starts: (count + 1,), from zero */
-void entries_beyond(whole count, const int32_t *rows, const int32_t *is_chosen, const int32_t *offsets,
-                    const int32_t *columns, const double *values, int32_t *starts, int32_t *found, double *data) {
-  for (int32_t i = 0, end = 0; i < count; starts[++i] = end)
-    for (whole k = offsets[rows[i]]; k < offsets[rows[i] + 1]; k++)
-      if (!is_chosen[columns[k]])
-        found[end] = columns[k], data[end++] = values[k];
-}

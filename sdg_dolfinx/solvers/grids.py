@@ -3,15 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from .. import switches
 from ..arrays import BoolArray, FloatArray, IntArray
 from ..geometry.cell_maps import QUADRILATERAL
+from ..native import indices
 from ..parallel import first_index, look_up
 from ..tagging.layout import Layout
 from .hats import harmonic_mean
-from .interpolations import Interpolation, from_rows
+from .sparse_rows import SparseRows
 
 _THINNEST = 0.1
 """In coarse cells: how far from the interface the vertices around a feature may be that the coarse grid loses."""
@@ -56,6 +56,11 @@ class Grid:
         cells = [len(lines) - 1 for lines in self.lines]
         return min(cells) >= 4 and cells[0] * cells[1] > switches.COARSEST_GRID
 
+    def places(self, spacing: FloatArray) -> FloatArray:
+        """Of the free vertices that this rank owns, shape (vertices, 2)."""
+        own = np.flatnonzero(self.free[: self.owned])
+        return np.stack([self.lines[0][self.i[own]], self.lines[1][self.j[own]]], axis=1) * spacing
+
     @property
     def unknowns(self) -> int:
         """How many this rank owns."""
@@ -82,7 +87,8 @@ class Coarsening:
 
     Attributes:
         coarse: The coarser grid.
-        interpolation: From its free vertices.
+        interpolation: From its free vertices. The last columns are other ranks'.
+        ghosts: Their numbers.
         loses_features: Whether some layer, gap or inclusion on this rank falls between its lines.
     """
 
@@ -113,14 +119,8 @@ class Coarsening:
         i, j = (place.astype(np.int32).take(line.take(own)) for place, line in zip(places, (fine.i, fine.j)))
         extra = len(self._kept) + fine.extra
         self.coarse = Grid(self._lines, i, j, fine.material.take(own), fine.free.take(own), len(own), extra)
-        ghosts = self._fill_tables(width * height)
-
-        columns = self.coarse.unknowns + len(ghosts)
-        local = from_rows((len(self._rows), columns), self._entries)
-        if fine.extra:
-            same = sparse.eye(fine.extra, columns, self.coarse.unknowns - fine.extra, format="csr")
-            local = sparse.csr_array(sparse.vstack([local, same], format="csr"))
-        self.interpolation = Interpolation(local, ghosts)
+        self.ghosts = self._fill_tables(width * height)
+        self.interpolation = self._interpolation()
 
     def _holds(self, cells: IntArray, height: int) -> BoolArray:
         """Whether each coarse cell of the window has one of these cells of the mesh."""
@@ -155,20 +155,28 @@ class Coarsening:
         self._cell_material = np.where(np.all([first == other for other in others], axis=0), first, -1)
         return ghosts
 
-    def _entries(self, chunk: slice) -> tuple[IntArray, FloatArray]:
-        fine, rows = self._fine, self._rows[chunk]
+    def _interpolation(self) -> SparseRows:
+        fine, rows, unknowns = self._fine, self._rows, self.coarse.unknowns
+        # A fine vertex has one of a few places in its coarse cell.
+        (along, x_place), (up, y_place) = (np.unique(share, return_inverse=True) for share in self._shares)
+        hats = QUADRILATERAL.hat_values(np.tile(along, len(up)), np.repeat(up, len(along)))
+        place = (indices(x_place).take(fine.i) + indices(len(along) * y_place).take(fine.j)).take(rows)
         cell = self._cell.take(rows)
-        corners = np.stack([cell + corner for corner in self._corners], axis=1)
-        hats = QUADRILATERAL.hat_values(
-            self._shares[0].take(fine.i.take(rows)), self._shares[1].take(fine.j.take(rows))
-        )
         if self._bends and len(mixed := np.flatnonzero(self._cell_material.take(cell) != fine.material.take(rows))):
-            hats[mixed] = self._bent(hats[mixed], rows[mixed], corners[mixed])
-        columns, (first, last) = self._column.take(corners), np.searchsorted(self._kept, [chunk.start, chunk.stop])
-        kept = self._kept[first:last] - chunk.start
-        hats[kept] = 1, 0, 0, 0
-        columns[kept, 0] = self.coarse.unknowns - self.coarse.extra + np.arange(first, last)
-        return columns, hats
+            bent = self._bent(hats[place[mixed]], rows[mixed], cell[mixed, None] + self._corners)
+            place[mixed], hats = len(hats) + np.arange(len(mixed)), np.vstack([hats, bent])
+
+        # Each extra unknown is the first corner of a cell of its own.
+        count, extra = len(self._cell_material), self.coarse.extra
+        columns = np.full((count + extra, 4), -1, dtype=np.int32)
+        for k, corner in enumerate(self._corners):
+            columns[:count, k] = self._column[corner : corner + count]
+        if extra:
+            columns[count:, 0] = np.arange(unknowns - extra, unknowns)
+            same = np.append(self._kept, len(rows) + np.arange(fine.extra))
+            cell, place = np.pad(cell, (0, fine.extra)), np.pad(place, (0, fine.extra))
+            cell[same], place[same], hats = count + np.arange(extra), len(hats), np.vstack([hats, [1, 0, 0, 0]])
+        return SparseRows.from_tables(columns, cell, hats, place, unknowns + len(self.ghosts))
 
     def _bent(self, hats: FloatArray, vertices: IntArray, corners: IntArray) -> FloatArray:
         """Hats at fine vertices, weighted as those of an interface cell are."""

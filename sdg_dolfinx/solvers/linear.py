@@ -164,9 +164,8 @@ class LinearSolver:
             if self._cycle is None or not self._defaults:
                 with phase("solver setup"):
                     self._cycle = operators.multilevel()
-            inner = self._cycle.defaults(defaults | {"ksp_type": "preonly"}, self._symmetric)
-            if is_suited and leaves_factorisation_open(self._options, "band_"):
-                inner["band_supernodal"] = True
+            direct = defaults | {"ksp_type": "preonly"}
+            inner = self._cycle.defaults(self._options, direct, self._symmetric, is_suited)
             self._cycle.with_options = partial(self._options.applied, inner)
             defaults = inner | {
                 "ksp_type": "cg" if self._symmetric else "gmres",

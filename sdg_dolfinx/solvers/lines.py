@@ -1,17 +1,17 @@
 """Smoothing on stretched cells. Their nodes are coupled far more strongly across them, so whole lines are solved."""
 
-from petsc4py import PETSc
+from mpi4py import MPI
 
 import numpy as np
-from scipy import sparse
 
 from ..arrays import BoolArray, FloatArray, IntArray, length, linked
 from ..geometry import cell_maps
 from ..geometry.proximity import nearby_pairs
 from ..parallel import marked
 from ..spaces.space import FunctionSpace
+from .distributed import Distributed
 from .inner import Inner
-from .interpolations import Interpolation
+from .sparse_rows import SparseRows
 
 _DAMPING = 0.7
 """Undamped, the largest eigenvalue is about 2.2."""
@@ -53,23 +53,15 @@ class Lines:
         block: The rank's diagonal block of the matrix.
         line: Of each row.
         is_free: Whether each may be smoothed.
+        block_size: The unknowns of one node.
     """
 
-    def __init__(self, prefix: str, block: PETSc.Mat, line: IntArray, is_free: BoolArray) -> None:
-        self.rows = np.flatnonzero(is_free & (np.bincount(line)[line] > block.getBlockSize()))
-        self._solver = None
+    def __init__(self, prefix: str, block: SparseRows, line: IntArray, is_free: BoolArray, block_size: int) -> None:
+        chosen = is_free & (np.bincount(line)[line] > block_size)
+        self.rows, self._solver = np.flatnonzero(chosen), None
         if len(self.rows):
-            offsets, columns, values = block.getValuesCSR()
-            values[line.repeat(np.diff(offsets)) != line[columns]] = 0
-            within = sparse.csr_array((values, columns, offsets), shape=block.getSize())
-            within.eliminate_zeros()
-            within = within[self.rows][:, self.rows]
-            self._solver = Inner(prefix, Interpolation(within, self.rows[:0]).distributed(block.comm.tompi4py()))
+            self._solver = Inner(prefix, Distributed(MPI.COMM_SELF, block).principal(chosen, line))
 
     def step(self, residual: FloatArray) -> FloatArray:
         """On its rows, given their residual."""
-        if self._solver is None:
-            return residual
-        self._solver.load.array[:] = residual
-        self._solver.solve()
-        return _DAMPING * self._solver.result.array_r
+        return residual if self._solver is None else _DAMPING * self._solver.solve(residual)

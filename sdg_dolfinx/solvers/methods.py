@@ -31,9 +31,9 @@ def is_iterative(options: Options, by_default: bool) -> bool:
     return options.get("pc_type") is None and (by_default if method is None else method != "preonly")
 
 
-def leaves_factorisation_open(options: Options, prefix: str = "") -> bool:
-    """Whether the user has said nothing of the factorisation under this prefix."""
-    return not any(options.any_under(prefix + name) for name in ("pc_", "mat_"))
+def leaves_factorisation_open(options: Options) -> bool:
+    """Whether the user has said nothing of the factorisation."""
+    return not any(options.any_under(name) for name in ("pc_", "mat_"))
 
 
 def direct_defaults(options: Options, matrix: PETSc.Mat, symmetric: bool, is_exact: bool = True) -> dict[str, Any]:

@@ -13,17 +13,21 @@ from petsc4py import PETSc
 import numpy as np
 
 from .. import switches
-from ..arrays import BoolArray, IntArray
+from ..arrays import BoolArray, FloatArray, IntArray
 from ..assembly.partial import PartialMatrix
 from ..assembly.stiffness import Stiffness
 from ..lifetime import managed
-from ..parallel import collectively
+from ..native import indices, run
+from ..parallel import collectively, on_any_rank
 from ..spaces.space import FunctionSpace
-from .band import OtherRows, split_band
-from .coarse_space import LOW_CONTRAST, galerkin_with_shared_cells, prolongations, vector_prolongation
-from .inner import Inner
+from .band import split_band
+from .coarse_space import LOW_CONTRAST, add_shared_cells, scalar_spaces, vector_space
+from .distributed import Distributed
+from .inner import ACROSS_ONLY, GAMG, WITH_ROTATIONS, Inner, multigrid_options
 from .lines import Lines, around_band, lines_of
 from .methods import has_package
+from .options import Options
+from .v_cycle import ALGEBRAIC_DOWN_TO, VCycle
 
 _DAMPING = 1.7
 """Of Jacobi's method by absolute row sums, which converges on any mesh below 2."""
@@ -31,31 +35,8 @@ _DAMPING = 1.7
 _TWO_STEPS, _THREE_STEPS = (0.8, 1.6), (0.6, 0.93, 2.0)
 """Chebyshev's step lengths. From degree 4 on, a second Jacobi step saves a third of the iterations."""
 
-_GAMG = {
-    "pc_type": "gamg",
-    # The default, aggressive coarsening without a threshold, aggregates across the interface.
-    "pc_gamg_threshold": 0.02,
-    "pc_gamg_aggressive_coarsening": 0,
-    "pc_gamg_parallel_coarse_grid_solver": True,
-    "pc_gamg_esteig_ksp_max_it": 5,
-}
-
-# A stretched bilinear cell has entries of a quarter of the diagonal in its weak direction too.
-_ACROSS_ONLY = {"pc_gamg_threshold": 0.31, "pc_gamg_threshold_scale": 0.3}
-
-# An aggregate of one vertex cannot turn, which leaves an empty row. Gauss-Seidel and plain pivots fail on that.
-_WITH_ROTATIONS = {
-    "mg_levels_ksp_type": "chebyshev",
-    "mg_levels_ksp_max_it": 2,
-    "mg_levels_pc_type": "jacobi",
-    "mg_coarse_mat_mumps_icntl_24": 1,
-}
-
-
-def _multigrid(coarsest: dict[str, Any], sweeps: int = 1) -> dict[str, Any]:
-    """The options of one V-cycle, given those of its coarsest level."""
-    levels = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": sweeps, "mg_levels_pc_type": "sor"}
-    return {"ksp_type": "preonly"} | levels | {f"mg_coarse_{name}": value for name, value in coarsest.items()}
+_FOUR_STEPS = (0.52, 0.71, 1.46, 5.8)
+"""For stretched quadrilaterals of differing shapes. Their lines zigzag, and Q₁ follows long waves badly."""
 
 
 class Multilevel:
@@ -78,16 +59,19 @@ class Multilevel:
         self.with_options: Callable[[], AbstractContextManager[None]] = nullcontext
         self._steps: tuple[float, ...] = (1.0,) if V.degree < 4 and stiffness.anisotropy < 2 else _TWO_STEPS
         self._low_contrast = stiffness.contrast <= LOW_CONTRAST
-        self._rigid_modes, self._grids, self._has_blocks = None, [], V._has_blocks
-        if V.value_shape:
-            self._prolongation, self._rigid_modes = vector_prolongation(V, stiffness.beta, fixed)
-        else:
-            self._prolongation, *self._grids = prolongations(V, stiffness.beta, fixed, kept)
-        self._restriction = managed(self._prolongation.transpose(PETSc.Mat()))
-        rows = np.flatnonzero(kept[: V.dofmap.index_map.size_local * V.dofmap.bs])
-        nodes = rows // 2 if V.value_shape else rows
-        self._solved = self._in_band = V._in_band.take(nodes)
-        self._fixed_rows = np.flatnonzero(fixed.take(rows))
+        self._sweeps = 2 if self._low_contrast else 4
+        self._block_size, beta = V.dofmap.bs, stiffness.beta
+        spaces = vector_space(V, beta, fixed) if V.value_shape else scalar_spaces(V, beta, fixed, kept)
+        (self._prolongation, *self._grids), size = spaces.prolongations, spaces.prolongations[-1].size
+        self._places = spaces.places if size > switches.FACTORISE_COARSEST_UP_TO else None
+        self._coarse_load = np.empty(self._prolongation.own.width)
+        is_row = kept[: V.dofmap.index_map.size_local * V.dofmap.bs]
+
+        def in_rows(of_nodes: IntArray) -> IntArray:
+            return (of_nodes.repeat(2) if V.value_shape else of_nodes)[: len(is_row)][is_row]
+
+        self._solved = self._in_band = in_rows(V._in_band)
+        self._fixed_rows = np.flatnonzero(fixed[: len(is_row)][is_row])
         self._line: IntArray | None = None
         self._lines: Lines | None = None
         cells = V._layout.cells
@@ -96,34 +80,48 @@ class Multilevel:
             cells.comm.allreduce(cells.is_stretched[: cells.num_owned].sum()) / cells.cell_map.size_global
         )
         if self._stretched_share:
-            self._line = lines_of(V).take(nodes)
+            self._line = in_rows(lines_of(V))
             self._steps = _TWO_STEPS if V.degree < 3 else _THREE_STEPS
-            self._solved = self._in_band | around_band(V).take(nodes)
+            if V.degree > 1 and self._is_bilinear and on_any_rank(cells.comm, not cells.is_congruent.all()):
+                self._steps = _THREE_STEPS if V.degree < 3 else _FOUR_STEPS
+            self._solved = self._in_band | in_rows(around_band(V))
 
-    def defaults(self, direct: dict[str, Any], symmetric: bool) -> dict[str, Any]:
-        """Options of the inner solvers, given those of a direct solver."""
-        size = [self._prolongation, *self._grids][-1].getSize()[1]
-        coarse = direct
-        # Algebraic multigrid cannot coarsen the functions of pieces and their like.
-        if size > switches.FACTORISE_COARSEST_UP_TO and not self._has_blocks:
-            # Deep aggregation merges stiff inclusions with their neighbours, so at a high contrast it stops early.
-            limit = min(size // 3, 2_000 if self._low_contrast else 200_000)
-            coarse = _multigrid(coarse) | _GAMG | {"pc_gamg_coarse_eq_limit": limit}
-            coarse["pc_gamg_graph_symmetrize"] = not symmetric
-            if self._stretched_share > 0.8 and self._is_bilinear:
-                coarse |= _ACROSS_ONLY
-            if self._rigid_modes is not None:
-                coarse |= _WITH_ROTATIONS
-            elif not self._low_contrast and has_package("hypre"):
-                coarse["pc_type"] = "hypre"
-        if self._grids:
-            coarse = _multigrid(coarse, 1 if self._low_contrast else 2) | {"pc_type": "mg", "pc_mg_galerkin": "both"}
+    def defaults(self, users: Options, direct: dict[str, Any], symmetric: bool, is_suited: bool) -> dict[str, Any]:
+        """Options of the inner solvers. One for which the user has options is PETSc's, so that they take effect.
+
+        Args:
+            users: The user's options.
+            direct: Those of a direct solver.
+            symmetric: Whether the matrix is.
+            is_suited: Whether this package's factorisation may be tried on it.
+        """
+        self._has_own_cycle = self._block_size == 1 and not users.any_under("coarse_")
+        coarse = direct if self._has_own_cycle else self._petsc_cycle(direct, symmetric)
         parts = {"band_": direct | {"mat_mumps_icntl_8": 1}, "seam_": direct, "coarse_": coarse}
-        parts["smoother_"] = {"ksp_type": "preonly", "pc_type": "jacobi", "pc_jacobi_type": "rowl1"}
         if self._line is not None:
             parts["lines_"] = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "petsc"}
             parts["lines_"]["pc_factor_mat_ordering_type"] = "nd"
+        for prefix in parts:
+            parts[prefix] = parts[prefix] | {"supernodal": is_suited and not users.any_under(prefix)}
         return {prefix + name: value for prefix, options in parts.items() for name, value in options.items()}
+
+    def _petsc_cycle(self, direct: dict[str, Any], symmetric: bool) -> dict[str, Any]:
+        coarse = direct
+        if self._places is not None:
+            # Deep aggregation merges stiff inclusions with their neighbours, so at a high contrast it stops early.
+            size = [self._prolongation, *self._grids][-1].size
+            limit = min(size // 3, ALGEBRAIC_DOWN_TO if self._low_contrast else 200_000)
+            coarse = multigrid_options(coarse) | GAMG | {"pc_gamg_coarse_eq_limit": limit}
+            coarse["pc_gamg_graph_symmetrize"] = not symmetric
+            if self._stretched_share > 0.8 and self._is_bilinear:
+                coarse |= ACROSS_ONLY
+            if self._block_size > 1:
+                coarse |= WITH_ROTATIONS
+            elif not self._low_contrast and has_package("hypre"):
+                coarse["pc_type"] = "hypre"
+        if self._grids:
+            coarse = multigrid_options(coarse, self._sweeps // 2) | {"pc_type": "mg", "pc_mg_galerkin": "both"}
+        return coarse
 
     def setUp(self, pc: PETSc.PC) -> None:
         """PETSc calls this whenever the matrix has changed."""
@@ -131,60 +129,73 @@ class Multilevel:
             self._set_up(pc)
 
     def _set_up(self, pc: PETSc.PC) -> None:
-        matrix = self._matrix = pc.getOperators()[1]
+        matrix, prefix = pc.getOperators()[1], pc.getOptionsPrefix() or ""
         self._shared: PartialMatrix | None = matrix.getPythonContext() if matrix.getType() == "python" else None
         if self._shared is not None:
             matrix = self._shared.assembled
-        prefix = pc.getOptionsPrefix() or ""
-        self._set_up_smoother(f"{prefix}smoother_", matrix)
+        self._matrix = (
+            matrix if matrix.getType() in ("seqaij", "mpiaij") else managed(matrix.convert("aij", PETSc.Mat()))
+        )
+        self._view_matrix()
+        self._set_up_smoother()
         if self._line is not None:
             with collectively(matrix.comm.tompi4py()):
-                self._lines = Lines(f"{prefix}lines_", matrix.getDiagonalBlock(), self._line, ~self._in_band)
+                self._lines = Lines(
+                    f"{prefix}lines_", self._assembled.own, self._line, ~self._in_band, self._block_size
+                )
+            self._weights[self._lines.rows] = 0
 
         # R A has far fewer entries than A, so it gives the coarse residual cheaply.
-        self._coarse_rows = managed(self._restriction.matMult(matrix, fill=1.0))
-        galerkin = managed(self._coarse_rows.matMult(self._prolongation, fill=1.0))
+        self._coarse_rows = self._prolongation.transposed_times(self._assembled)
+        galerkin = self._coarse_rows.times(self._prolongation)
         if self._shared is not None:
-            galerkin = galerkin_with_shared_cells(galerkin, self._shared, self._prolongation)
-        if self._rigid_modes is not None:
-            galerkin.setNearNullSpace(self._rigid_modes)
-        self._coarse = Inner(f"{prefix}coarse_", galerkin, self._grids)
-        self._stretch, self._seams = split_band(prefix, matrix, self._solved)
-
-    def _set_up_smoother(self, prefix: str, assembled: PETSc.Mat) -> None:
-        smoother = Inner(prefix, assembled)
-        self._residual, self._weights = work, weights = smoother.load, smoother.result
-        work.set(1)
-        smoother.ksp.getPC().apply(work, weights)
-        if self._shared is not None:
-            # PETSc gives an empty row the weight 1.
-            has_entries = assembled.getDiagonal(work).array_r != 0
-            self._other_rows = OtherRows(assembled, has_entries & ~self._in_band)
-            np.divide(has_entries, weights.array_r, out=weights.array)
-            self._shared.add_row_norms(weights.array)
-            weights.reciprocal()
-        # Rows beside a Dirichlet boundary have lost entries, and constrained ones have no others.
-        self._matrix.getDiagonal(work)
-        weights.array[:] = np.minimum(_DAMPING * weights.array_r, 0.85 / np.abs(work.array_r))
-        weights.array[self._fixed_rows] = 1
-        weights.array[self._in_band] = 0
-
-    def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        first, *steps = self._steps
-        if self._band_is_solved(b):
-            self._weigh(b, x)
-            x.scale(first)
+            add_shared_cells(galerkin, self._shared, self._prolongation)
+        self._coarse: VCycle | Inner
+        if self._has_own_cycle:
+            self._coarse = VCycle(f"{prefix}coarse_", galerkin, self._grids, self._places, self._sweeps)
         else:
-            self.start(b, x)
-            steps = list(self._steps)
+            nodes = self._places if self._block_size > 1 else None
+            self._coarse = Inner(f"{prefix}coarse_", galerkin, grids=self._grids, nodes=nodes)
+        del galerkin
+        self._stretch, self._seams = split_band(prefix, self._assembled, self._solved)
+
+    def _view_matrix(self) -> None:
+        self._assembled, self._state = Distributed.from_petsc(self._matrix), self._matrix.stateGet()
+
+    def _set_up_smoother(self) -> None:
+        own, border = self._assembled.own, self._assembled.border
+        self._smoothed_rows = indices(np.flatnonzero((own.offsets[1:] > own.offsets[:-1]) & ~self._in_band))
+        self._residual, self._weights = diagonal, norms = np.zeros(own.height), np.zeros(own.height)
+        run("measure_rows", len(self._smoothed_rows), self._smoothed_rows, *own.arrays, norms, diagonal)
+        np.add.at(norms, border.rows, np.abs(border.values))
+        if self._shared is not None:
+            self._shared.add_row_norms(norms)
+            self._shared.add_diagonal(diagonal)
+        # Rows beside a Dirichlet boundary have lost entries, and constrained ones have no others.
+        np.abs(diagonal, out=diagonal)
+        diagonal *= _DAMPING / 0.85
+        np.maximum(norms, diagonal, out=norms)
+        norms[self._fixed_rows], norms[self._in_band] = _DAMPING, np.inf
+        np.divide(_DAMPING, norms, out=self._weights)
+
+    def apply(self, _: PETSc.PC, load: PETSc.Vec, result: PETSc.Vec) -> None:
+        # A user may keep the preconditioner for a changed matrix, whose arrays may have moved.
+        if on_any_rank(self._assembled.comm, self._matrix.stateGet() != self._state):
+            self._view_matrix()
+        steps, b, x = self._steps, load.array_r, result.array
+        if self._band_is_solved(load):
+            self._add_step(b, x, steps[0], adds=False)
+            steps = steps[1:]
+        else:
+            self.start(load, result)
         for step in steps:
-            self._smooth(b, x, step)
+            self._add_step(self._smoothers_residual(b, x), x, step)
         self._correct_seams(b, x)
         self._correct_from_coarse_space(b, x)
         self._correct_seams(b, x)
         for step in reversed(self._steps):
-            self._smooth(b, x, step)
-        self._stretch.solve(b.array_r, x.array)
+            self._add_step(self._smoothers_residual(b, x), x, step)
+        self._stretch.solve(b, x)
 
     # The cycle is symmetric where the matrix is, and otherwise still close to the inverse of the transpose.
     applyTranspose = apply
@@ -194,39 +205,33 @@ class Multilevel:
         x.zeroEntries()
         self._stretch.solve(b.array_r, x.array, is_alone=True)
 
-    def _correct_seams(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+    def _correct_seams(self, b: FloatArray, x: FloatArray) -> None:
         if self._seams is not None:
-            self._seams.correct(b.array_r, x.array)
+            self._seams.correct(b, x)
 
-    def _correct_from_coarse_space(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        coarse = self._coarse
-        self._coarse_rows.mult(x, coarse.load)
-        coarse.load.scale(-1)
+    def _correct_from_coarse_space(self, b: FloatArray, x: FloatArray) -> None:
+        load = self._coarse_load
+        load[:] = 0
+        self._coarse_rows.add_product(x, load, -1)
+        self._prolongation.add_transposed_product(b if self._shared is None else self._less_shared(b, x), load)
+        self._prolongation.add_product(self._coarse.solve(load), x)
+
+    def _less_shared(self, b: FloatArray, x: FloatArray) -> FloatArray:
+        self._residual[:] = b
         if self._shared is not None:
-            b.copy(self._residual)
             self._shared.add_product(x, self._residual, factor=-1)
-        self._restriction.multAdd(b if self._shared is None else self._residual, coarse.load, coarse.load)
-        coarse.solve()
-        self._prolongation.multAdd(coarse.result, x, x)
+        return self._residual
 
-    def _smooth(self, b: PETSc.Vec, x: PETSc.Vec, step: float) -> None:
-        """Take a Jacobi step. It needs no residual in the band."""
-        residual = self._residual
-        if self._shared is None:
-            self._matrix.mult(x, residual)
-            residual.aypx(-1, b)
-        else:
-            b.copy(residual)
-            self._shared.add_product(x, residual, factor=-1)
-            self._other_rows.subtract_product(x, residual.array)
-        self._weigh(residual, residual)
-        x.axpy(step, residual)
+    def _smoothers_residual(self, b: FloatArray, x: FloatArray) -> FloatArray:
+        """It is not needed in the band."""
+        residual = self._less_shared(b, x)
+        self._assembled.add_product(x, residual, -1, self._smoothed_rows)
+        return residual
 
-    def _weigh(self, residual: PETSc.Vec, step: PETSc.Vec) -> None:
-        on_lines = None if self._lines is None else self._lines.step(residual.array_r[self._lines.rows])
-        step.pointwiseMult(residual, self._weights)
+    def _add_step(self, residual: FloatArray, x: FloatArray, length: float, adds: bool = True) -> None:
+        run("add_weighted", len(x), adds, length, self._weights, residual, x)
         if self._lines is not None:
-            step.array[self._lines.rows] = on_lines
+            x[self._lines.rows] += length * self._lines.step(residual[self._lines.rows])
 
     def _band_is_solved(self, residual: PETSc.Vec) -> bool:
         if not self.skips_solved_band:
@@ -243,6 +248,8 @@ class Multilevel:
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
         # On several ranks the stretches cannot share a viewer.
         band = self._stretch if viewer.comm.size == 1 else self._seams
-        if band is not None and band.solver is not None:
-            band.solver.ksp.view(viewer)
-        self._coarse.ksp.view(viewer)
+        if isinstance(self._coarse, VCycle):
+            viewer.printfASCII(f"Unknowns on the coarse levels: {self._coarse.sizes}\n")
+        for solver in (None if band is None else band.solver, self._coarse):
+            if solver is not None and solver.ksp is not None:
+                solver.ksp.view(viewer)

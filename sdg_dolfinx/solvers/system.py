@@ -32,7 +32,7 @@ _BLIND_OPTIONS = (
     *("ksp_type", "ksp_rtol", "ksp_max_it", "ksp_gmres_restart", "ksp_error_if_not_converged"),
     *("ksp_monitor", "ksp_monitor_true_residual", "ksp_converged_reason", "ksp_view"),
 )
-_BLIND_PREFIXES = ("band_", "seam_", "coarse_", "smoother_", "lines_", "mat_mumps_", "pc_factor_")
+_BLIND_PREFIXES = ("band_", "seam_", "coarse_", "lines_", "mat_mumps_", "pc_factor_")
 """Options that mean the same for a condensed matrix as for the whole one."""
 
 _BLIND_METHODS = ("setType", "setTolerances", "setGMRESRestart", "setErrorIfNotConverged", "setConvergenceHistory")
