@@ -55,12 +55,14 @@ class Nodes(NamedTuple):
         angle: By which the interface turns; a right angle at a junction.
         is_loose: Whether some material's outline ends there.
         grain: Of the outlines that meet there.
+        is_triple: Whether three arcs end there.
     """
 
     x: FloatArray
     angle: FloatArray
     is_loose: BoolArray
     grain: FloatArray
+    is_triple: BoolArray
 
 
 class Labels(NamedTuple):
@@ -130,7 +132,9 @@ class Arrangement:
         keys, key_of = np.unique(keys, return_inverse=True)
         balance = np.bincount(key_of, np.outer(ends.sign, [1, -1]).ravel())
         is_loose = np.isin(site, keys[balance != 0] // self.num_materials)
-        found = Nodes(ends.x[:, one], angle * (valence > 1), is_loose, self.labels.grain[ends.segment[one]])
+        found = Nodes(
+            ends.x[:, one], angle * (valence > 1), is_loose, self.labels.grain[ends.segment[one]], valence == 3
+        )
         self.nodes = Nodes(*(values[..., ~is_smooth] for values in found))
 
         arc_of_run = linked(count, one[is_smooth] % max(count, 1), other[is_smooth] % max(count, 1))

@@ -1,5 +1,6 @@
 """The places toward which cells are subdivided: corners, junctions, necks and tight bends."""
 
+from bisect import bisect_left
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,14 @@ CORNER_ERROR = 2e-7
 
 LEAST_BUDGET = 1000
 """Levels of subdivision that all corners together may take, on any mesh."""
+
+TRIPLE_ERROR = 2e-5
+"""Likewise for a junction of three arcs, once those need more than a `_TRIPLES_SHARE` of the budget.
+
+Grains then have half the pieces, and an error near 1e-6 at a contrast of 10 and 1e-5 at 1,000.
+"""
+
+_TRIPLES_SHARE = 0.25
 
 NARROW_NECK, WIDEST_NECK = 0.25, 1
 """In cell diameters. A gap below the first splits cells by itself, and one above the second never does."""
@@ -71,7 +80,7 @@ def features_of(arrangement: Arrangement, scale: Scale) -> tuple[Features, Featu
     """Of the interface by itself: those that call for pieces, and the wide necks, which only gain from them."""
     nodes, margin = arrangement.nodes, 100 * arrangement.tolerance
     inside = in_box(nodes.x, scale.box, margin)
-    corners = corner_features(nodes.x[:, inside], nodes.angle[inside], nodes.grain[inside], scale)
+    corners = corner_features(*taken(inside, nodes.x, nodes.angle, nodes.grain, nodes.is_triple), scale)
     necks, is_wide = neck_features(*arrangement.necks[:3]), arrangement.necks.gap > NARROW_NECK * scale.diameter
     urgent, wide = (
         each.select((each.size < scale.diameter) & in_box(each.x, scale.box, margin))
@@ -112,24 +121,35 @@ def unresolved_arcs(arrangement: Arrangement, scale: Scale) -> IntArray:
     return np.unique(arrangement.arc[arrangement.radii < scale.diameter])
 
 
-def corner_features(x: FloatArray, angle: FloatArray, grain: FloatArray, scale: Scale) -> Features:
+def corner_features(
+    x: FloatArray, angle: FloatArray, grain: FloatArray, is_triple: BoolArray, scale: Scale
+) -> Features:
     """With sizes at which all corners have equal errors, and together keep to the budget.
 
     A corner dominates the field up to the distance d of its peers. With leaves of size s, the energy's relative
     error is about (angle · d / extent)² (s / d)^(4/3).
     """
-    x, angle, grain = (values[..., angle > 1e-3] for values in (x, angle, grain))
+    x, angle, grain, is_triple = taken(angle > 1e-3, x, angle, grain, is_triple)
+    if not len(angle):
+        return Features(x, angle, angle)
     extent, (_, diameter, budget) = float(length(scale.box[1] - scale.box[0])), scale
     reach = np.full(len(angle), extent)
     strength = np.floor(np.log2(angle))
     for each in np.unique(strength):
         peers, own = tree_of(x[:, strength >= each - 1]), strength == each
         reach[own] = np.minimum(peers.query(x[:, own].T, k=[4])[0][:, 0], extent / 2)
-    whole_error = (angle * reach / extent) ** 2
-    for allowed in CORNER_ERROR * 1.5 ** np.arange(60):
+    whole_error, least = (angle * reach / extent) ** 2, np.maximum(grain, diameter / 2**_MOST_LEVELS)
+
+    def sizes(allowed: FloatArray) -> FloatArray:
         with np.errstate(divide="ignore"):
-            size = np.where(whole_error > allowed, reach * (allowed / whole_error) ** 0.75, np.inf)
-        size = np.maximum(size, np.maximum(grain, diameter / 2**_MOST_LEVELS))
-        if np.ceil(np.log2(np.maximum(diameter / size, 1))).sum() <= budget:
-            break
+            return np.maximum(np.where(whole_error > allowed, reach * (allowed / whole_error) ** 0.75, np.inf), least)
+
+    def levels(allowed: FloatArray) -> FloatArray:
+        return np.ceil(np.log2(np.maximum(diameter / sizes(allowed), 1)))
+
+    bounds = CORNER_ERROR * 1.5 ** np.arange(60)
+    first = bisect_left(bounds, True, key=lambda bound: levels(bound) @ is_triple <= _TRIPLES_SHARE * budget, hi=59)
+    floor = min(bounds[first], TRIPLE_ERROR) * is_triple
+    first = bisect_left(bounds, True, key=lambda bound: levels(np.maximum(bound, floor)).sum() <= budget, hi=59)
+    size = sizes(np.maximum(bounds[first], floor))
     return Features(x, size, size)

@@ -35,13 +35,16 @@ def warn_of_point_contacts(u: Function, beta: FloatArray) -> None:
         values = values - values[:, :1]
         energy += beta[split.material[owned]] * np.einsum("pi,pij,pj->p", values, V._pieces.energies[owned], values)
     distance, node = tree_of(nodes).query(split.frames.centre[:, owned].T)
-    size, is_near = split.size[owned], distance < layout.cells.diameters[split.cell_of[owned]]
-    sums = np.array([np.bincount(node, energy * rows, nodes.shape[1]) for rows in (distance < size, is_near, 1)], float)
+    size, diameter = split.size[owned], layout.cells.diameters[split.cell_of[owned]]
+    is_near = distance < diameter
     extremes = np.zeros((2, nodes.shape[1]))
     for extreme, values in zip(extremes, (1 / size, distance)):
         np.maximum.at(extreme, node[is_near], values[is_near])
-    layout.comm.Allreduce(MPI.IN_PLACE, sums)
     layout.comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MAX)
+    # In a shallow subdivision, the large leaves too are nearer to the corner than they are wide.
+    is_inner = (distance < size) & (size**2 * extremes[0, node] <= diameter)
+    sums = np.array([np.bincount(node, energy * rows, nodes.shape[1]) for rows in (is_inner, is_near, 1)], float)
+    layout.comm.Allreduce(MPI.IN_PLACE, sums)
     (inner, near, every), ratio = sums, np.maximum(extremes.prod(axis=0), 1)
     # Where u is constant, all of it is round-off.
     noise = 1e-20 * beta.max() * u.x.petsc_vec.norm() ** 2

@@ -30,7 +30,8 @@ def with_walls(
     found = mesh.comm.allgather((_corners(mesh, arrangement, crossings), _necks(mesh, arrangement)))
     corners, necks = (np.hstack(parts) for parts in zip(*found))
     x, (gap, radius) = necks[:2], necks[2:4]
-    at_corners = corner_features(corners[:2], corners[2], corners[3], scale._replace(budget=scale.budget / 2))
+    is_triple, half = np.zeros(corners.shape[1], dtype=bool), scale._replace(budget=scale.budget / 2)
+    at_corners = corner_features(corners[:2], corners[2], corners[3], is_triple, half)
     features = Features.joined(features, at_corners, neck_features(x, gap, radius))
     features = keeping_slivers(features, x, gap, radius, arrangement.tolerance)
     return features.select(features.size < scale.diameter)
