@@ -1,12 +1,13 @@
 """Matrices of integrals of products, from tables of functions at quadrature points."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .arrays import FloatArray, IntArray
+from . import switches
+from .arrays import FloatArray, IntArray, chunks
 from .native import integers, reals, run
 
 
@@ -27,10 +28,31 @@ class Product(NamedTuple):
 
 def add_integrals(matrices: FloatArray, target: IntArray, weights: FloatArray, products: Iterable[Product]) -> None:
     """Add each row's integrals to `matrices[target[row]]`. The weights have the shape (rows, points)."""
-    products, (rows, points), (height, width) = list(products), weights.shape, matrices.shape[-2:]
+    products, (height, width) = list(products), matrices.shape[-2:]
     if not products or not weights.size or not matrices.size:
         return
-    assert len(target) == rows and target.min() >= 0 and target.max() < matrices.size // (height * width)
+    assert len(target) == len(weights) and target.min() >= 0 and target.max() < matrices.size // (height * width)
+    terms = _terms(weights, products, height, width)
+    run("add_term_products", 0, len(target), integers(target), False, *terms, matrices)
+
+
+def integrals_of_runs(
+    starts: IntArray, runs: IntArray, weights: FloatArray, products: Iterable[Product], shape: tuple[int, int]
+) -> Iterator[tuple[slice, FloatArray]]:
+    """A matrix for each run of rows, given their first rows and the run of each row. As many come as fit the cache."""
+    terms, runs = _terms(weights, list(products), *shape), integers(runs)
+    for some in chunks(len(starts), max(1, switches.BATCH_ENTRIES // (3 * shape[0] * shape[1]))):
+        matrices, end = (
+            np.empty((len(starts[some]), *shape)),
+            starts[some.stop] if some.stop < len(starts) else len(runs),
+        )
+        run("add_term_products", starts[some.start], end, runs, True, *terms, matrices)
+        yield some, matrices
+
+
+def _terms(weights: FloatArray, products: list[Product], height: int, width: int) -> tuple[Any, ...]:
+    """As the kernel takes them."""
+    rows, points = weights.shape
     given = {id(table): table for product in products for table in product[:2]}
     tables = {key: reals(t.swapaxes(1, 2), (len(t), points, t.shape[1])) for key, t in given.items()}
     assert all(len(table) in (1, rows) for table in tables.values())
@@ -46,7 +68,7 @@ def add_integrals(matrices: FloatArray, target: IntArray, weights: FloatArray, p
             arrays += [table, factor]
             steps += [table.size // rows * (len(table) > 1), along * (down > 1), along > 1]
     terms = len(pairs) // 6, np.array(pairs, np.int64), len(arrays) // 2, arrays, np.array(steps, np.int64)
-    run("add_term_products", rows, points, integers(target), *terms, height, width, matrices)
+    return points, *terms, height, width
 
 
 def _by_shared_tables(

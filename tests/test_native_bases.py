@@ -4,7 +4,7 @@ import basix
 import numpy as np
 import pytest
 
-from sdg_dolfinx import CutMesh, native
+from sdg_dolfinx import CutMesh, native, switches
 from sdg_dolfinx.arrays import gauss
 from sdg_dolfinx.elements.boxes import Boxes
 from sdg_dolfinx.elements.continuous import ContinuousFrenetElement
@@ -13,7 +13,7 @@ from sdg_dolfinx.elements.gram import gram_root, largest_ratios, side_integrals
 from sdg_dolfinx.elements.tensor import SLOPES, VALUES, TensorTable, lagrange_line, legendre, legendre_line
 from sdg_dolfinx.geometry import cell_maps
 from sdg_dolfinx.geometry.shapes import Circle
-from sdg_dolfinx.products import Product, add_integrals
+from sdg_dolfinx.products import Product, add_integrals, integrals_of_runs
 from sdg_dolfinx.quadrature.batches import INTERIOR_FACET, batches, oriented
 from sdg_dolfinx.quadrature.rules import Rule
 
@@ -73,7 +73,11 @@ def test_tables(size, lines, each, functions):
     assert_close(table.combinations(matrices, which, ALL), matrices[which] @ plain)
     assert_close(table.combinations(matrices, which, (1,)), matrices[which] @ plain[2:])
     assert_close([table.field(matrices[which, 0], each) for each in ALL], (matrices[which] @ plain)[:, :, 0])
-    assert_close(table.moments(weights), plain[0] @ weights[..., None])
+    assert_close(moments := table.moments(weights), plain[0] @ weights[..., None])
+    native.run(
+        "multiply_columns", 3, functions, size**2, matrices, which, moments, found := np.empty((3, functions, 1))
+    )
+    assert_close(found, matrices[which] @ moments)
 
     chosen, (masses, alone, energies) = RNG.integers(size**2, size=functions), np.zeros((3, 4, functions, functions))
     assert_close(table.some(chosen, ALL), plain[:, :, chosen])
@@ -83,8 +87,8 @@ def test_tables(size, lines, each, functions):
         assert_close(found, [expected] * len(found))
 
 
-@pytest.mark.parametrize(("sizes", "points"), [((1, 1), 1), ((9, 6), 7), ((16, 16), 20), ((5, 3), 130)])
-def test_integrals_of_products(sizes, points):
+@pytest.mark.parametrize(("sizes", "points"), [((1, 1), 1), ((9, 6), 7), ((16, 16), 20), ((5, 3), 130), ((19, 27), 3)])
+def test_integrals_of_products(sizes, points, monkeypatch):
     tables = [RNG.random((rows, size, points)) for size in sizes for rows in (4, 1)]
     starts, target, weights = [0, 0, sizes[0], sizes[0]], np.array([2, 0, 2, 2]), RNG.random((4, points))
     found, expected = np.ones((2, 3, sum(sizes), sum(sizes)))
@@ -95,6 +99,10 @@ def test_integrals_of_products(sizes, points):
         block = expected[:, row : row + left.shape[1], column : column + right.shape[1]]
         np.add.at(block, target, left * (factor * weights)[:, None] @ right.swapaxes(1, 2))
     np.testing.assert_allclose(found, expected)
+    monkeypatch.setattr(switches, "BATCH_ENTRIES", 6 * sum(sizes) ** 2)
+    runs = integrals_of_runs(np.array([0, 1, 2]), np.array([0, 1, 2, 2]), weights, products, found.shape[1:])
+    first, second, third = np.concatenate([matrices for _, matrices in runs])
+    np.testing.assert_allclose([second + 1, first + third + 1], expected[::2])
 
 
 @pytest.mark.parametrize("size", [1, 6, 13])

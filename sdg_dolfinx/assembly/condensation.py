@@ -57,7 +57,7 @@ class CondensedSystem:
         self._cells = np.flatnonzero(~self._is_whole[: self._layout.cells.num_owned])
         condensed = dofs.take(self._cells, axis=0)
         self._rim_dofs, self._inside_dofs = (condensed.take(part, axis=1) for part in (self._rim, self._inside))
-        self._rest = [integral.on(self._is_whole[integral.entities[:, 0]]) for integral in form.integrals]
+        self._rest = [integral.on(self._is_whole[integral.entities[:, 0]]).narrowed() for integral in form.integrals]
         self._models, self._model_of = self._alike_cells()
 
         self.kept = np.ones(len(fixed), dtype=bool)

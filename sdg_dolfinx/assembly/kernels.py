@@ -18,8 +18,18 @@ from ..arrays import BoolArray, FloatArray, IntArray, at_dofs, chunks, rows_of, 
 from ..pointwise.leaves import Leaf, basis_tables, cell_dofs, dofs_at, unblocked
 from ..pointwise.program import Arguments, Program, is_immersed
 from ..pointwise.terminals import RuntimeCoefficient, RuntimeSpace, check_finite
-from ..products import Product, add_integrals
-from ..quadrature.batches import POINT, TRACE, batches, point_batches, touch_interface, within
+from ..products import Product, integrals_of_runs
+from ..quadrature.batches import (
+    EXTERIOR_FACET,
+    INTERFACE_SEAM,
+    INTERIOR_FACET,
+    POINT,
+    TRACE,
+    batches,
+    point_batches,
+    touch_interface,
+    within,
+)
 from ..quadrature.pieces import on_traces
 from ..quadrature.rules import Batch, Rule
 from ..tagging.layout import Layout
@@ -55,6 +65,7 @@ class BatchedIntegral:
         known: Its matrices on the interface cells, if the elements have them already.
         domain: The measure's subdomain data.
         materials: It leaves out the others, which are voids.
+        is_narrow: Whether its tensors leave out the functions that vanish on their side of a curve.
     """
 
     layout: Layout
@@ -66,6 +77,7 @@ class BatchedIntegral:
     known: Known | None = None
     domain: Any = None
     materials: BoolArray | None = None
+    is_narrow: bool = False
 
     def dofs(self, argument: int, entities: IntArray | slice = slice(None)) -> IntArray:
         """The unknowns of one argument on some entities, shape (entities, dofs). Of an interface cell, only some."""
@@ -81,6 +93,12 @@ class BatchedIntegral:
         """The same over the entities that have one of some local cells."""
         return self.on(np.flatnonzero(reduce(or_, map(cells.take, self.entities[:, ::2].T))))
 
+    def narrowed(self) -> "BatchedIntegral":
+        """The same integral on one immersed space, for a matrix that needs no places for zeros."""
+        V: Any = self.spaces[0]
+        is_on_lines = self.kind in (EXTERIOR_FACET, INTERIOR_FACET, INTERFACE_SEAM)
+        return replace(self, is_narrow=True) if is_on_lines and V._side_slots is not None else self
+
     def batches(self) -> Iterable[Batch]:
         """Its quadrature points."""
         if self.kind == POINT:
@@ -88,12 +106,14 @@ class BatchedIntegral:
         if self.kind == TRACE:
             every = on_traces(self.layout, self.domain.periodicity, self.entities[:, 1], self.rule.along)
             return within(every, self.materials)
-        return batches(self.layout, self.kind, self.entities, self.rule, self.materials)
+        every = batches(self.layout, self.kind, self.entities, self.rule, self.materials)
+        return map(Batch.narrowed, every) if self.is_narrow else every
 
     def tables(self) -> Iterator[IntArray]:
         """The unknowns of the tensors of an integral on one immersed space, without their values."""
         V: Any = self.spaces[0]
-        is_listed = ~touch_interface(self.layout, self.entities) & (self.kind != TRACE) | V._fits_dofmap
+        is_listed = ~touch_interface(self.layout, self.entities) & (self.kind != TRACE)
+        is_listed |= V._fits_dofmap and not self.is_narrow
         yield self.dofs(0, np.flatnonzero(is_listed))
         for batch in () if is_listed.all() else self.on(~is_listed).batches():
             yield np.hstack([dofs_at(V, batch.sides[side], batch.starts) for side in batch.cell_sides])
@@ -109,8 +129,9 @@ class BatchedIntegral:
         for batch in self.batches():
             spaces = self.spaces[: 1 if trial is not None else 2]
             dofs = [[dofs_at(V, batch.sides[side], batch.starts) for side in batch.cell_sides] for V in spaces]
-            values = self._integrate(batch, trial, [[part.shape[1] for part in parts] for parts in dofs])
-            yield Tensors(batch.entity[batch.starts], [np.hstack(parts) for parts in dofs], values)
+            entities, joined = batch.entity[batch.starts], [np.concatenate(parts, axis=1) for parts in dofs]
+            for runs, values in self._integrate(batch, trial, [[part.shape[1] for part in parts] for parts in dofs]):
+                yield Tensors(entities[runs], [each[runs] for each in joined], values)
 
     def _known_tensors(self, known: Known) -> Iterator[Tensors]:
         V: Any = self.spaces[0]
@@ -135,8 +156,10 @@ class BatchedIntegral:
             ] = 0
             add_tensors(matrix, rows, columns, tensors)
 
-    def _integrate(self, batch: Batch, trial: RuntimeCoefficient | None, sizes: list[list[int]]) -> FloatArray:
-        """One tensor for each run of the batch. `sizes` has the number of each argument's unknowns on each side."""
+    def _integrate(
+        self, batch: Batch, trial: RuntimeCoefficient | None, sizes: list[list[int]]
+    ) -> Iterable[tuple[slice, FloatArray]]:
+        """Some runs of the batch, and a tensor for each. `sizes` counts each argument's unknowns on each side."""
 
         def block(leaf: Leaf | None) -> int:
             return int(leaf is not None and leaf.side in batch.cell_sides[1:])
@@ -146,18 +169,16 @@ class BatchedIntegral:
             key: check_finite(c, batch.sides[None], "the data of a form") for key, c in coefficients.items()
         }
         if trial is None and (direct := _without_tables(batch, coefficients, len(sizes))) is not None:
-            return sum_runs(direct, batch.starts)
+            return [(slice(None), sum_runs(direct, batch.starts))]
 
         rows, columns = ([*accumulate(each, initial=0)] for each in [*sizes, [1], [1]][:2])
         tables = basis_tables((leaf for arguments in coefficients for leaf in arguments[: len(sizes)]), batch.sides)
         if len(sizes) == 2:
-            tensors = np.zeros((len(batch.starts), rows[-1], columns[-1]))
             products = (
                 Product(tables[test], tables[second], coefficient, (rows[block(test)], columns[block(second)]))
                 for (test, second), coefficient in coefficients.items()
             )
-            add_integrals(tensors, batch.runs, batch.weights, products)
-            return tensors
+            return integrals_of_runs(batch.starts, batch.runs, batch.weights, products, (rows[-1], columns[-1]))
 
         # Summing over the trial leaves first leaves one matrix product for each test leaf.
         factors: dict[Leaf | None, Any] = defaultdict(int)
@@ -174,7 +195,7 @@ class BatchedIntegral:
             )
             moments = weights @ basis[0].T if len(basis) == 1 else (basis @ weights[..., None])[..., 0]
             vectors[:, rows[block(test)] : rows[block(test) + 1]] += moments
-        return sum_runs(vectors[..., None], batch.starts)
+        return [(slice(None), sum_runs(vectors[..., None], batch.starts))]
 
 
 def _cached_chunks(count: int, matrices: FloatArray) -> list[slice]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from .. import switches
 from ..arrays import FloatArray, chunks, gauss, length
-from ..geometry.arcs import Arcs
+from ..geometry.arcs import STRAIGHT
 from ..geometry.points import Points
 from ..geometry.split_cells import PiecePoints, SplitCells
 from ..native import integers, run
@@ -72,12 +72,17 @@ class PieceElement:
 
     def _boundary_masses(self, count: int) -> FloatArray:
         """Of the products of degree m − 1."""
-        split, (nodes, weights), kept = self._split, gauss(count), self._kept[: -self._degree - 1]
-        pieces = np.append(split.rims.piece, split.borders.pieces)
-        arcs = Arcs.joined([split.rims.arcs, split.borders.arcs, split.borders.arcs])
+        split, kept = self._split, self._kept[: -self._degree - 1]
         found = np.zeros((len(split), len(kept), len(kept)))
-        for rows in self._parted(len(pieces), count):
-            x, velocity = arcs.select(rows).at(split.curves, nodes)
-            table = self._table(split.points(pieces[rows], x), x)
-            table.add_grams(kept, length(velocity) * weights, pieces[rows], found, None)
+        is_bent = split.frames.curve != STRAIGHT
+        for arcs, pieces in ((split.rims.arcs, split.rims.piece[None]), (split.borders.arcs, split.borders.pieces)):
+            is_curved = (arcs.curve != STRAIGHT) | is_bent[pieces].any(axis=0)
+            # On the others the squares are polynomials.
+            for rows, size in ((np.flatnonzero(is_curved), count), (np.flatnonzero(~is_curved), self._degree)):
+                nodes, weights = gauss(size)
+                for chunk in self._parted(len(rows), size):
+                    x, velocity = arcs.select(rows[chunk]).at(split.curves, nodes)
+                    elements = length(velocity) * weights
+                    for piece in pieces.take(rows[chunk], axis=1):
+                        self._table(split.points(piece, x), x).add_grams(kept, elements, piece, found, None)
         return found

@@ -48,7 +48,10 @@ class Points:
         tables: What each space has tabulated here.
         segments: On a seam of the interface, the one or two that it stands for; shape (2, rows).
         trace: If set, a space that has these traces takes their basis in the place of the cell's.
+        is_narrow: Whether a space may leave out the functions of a Frenet cell that vanish on a row's side.
     """
+
+    is_narrow = False
 
     def __init__(
         self,

@@ -1,32 +1,67 @@
 /* Small dense matrices, for which a call of BLAS would cost more than the work. bases.c and tables.c use them. */
 
-INLINED void product_tile(const int rows, const int vectors, whole width, whole depth, const double *a, whole a_row,
-                          whole a_step, const double *b, whole b_row, int adds, double *out, whole out_row) {
-  four sums[6][3];
-  whole at[3];
-  for (int v = 0; v < vectors; v++) {
-    /* The last vector overlaps the one before it, so that nothing beyond a row is touched. */
-    at[v] = v + 1 < vectors ? 4 * v : width - 4;
-    for (int r = 0; r < rows; r++)
-      sums[r][v] = (four){0};
+/* `small_product` for rows of at least one vector, in tiles whose sums stay in registers. */
+#define IF_TILE(name, r, v)                                                                                            \
+  rows == r ? name##_tile(r, v, columns, depth, a + i * a_row, a_row, a_step, b + j, b_row, adds,                      \
+                          out + i * out_row + j, out_row)
+#define DEFINE_PRODUCT(name, vector, lanes, attributes)                                                                \
+  INLINED void name##_tile(const int rows, const int vectors, whole width, whole depth, const double *a, whole a_row,  \
+                           whole a_step, const double *b, whole b_row, int adds, double *out, whole out_row) {         \
+    vector sums[6][3];                                                                                                 \
+    whole at[3];                                                                                                       \
+    for (int v = 0; v < vectors; v++) {                                                                                \
+      /* The last vector overlaps the one before it, so that nothing beyond a row is touched. */                       \
+      at[v] = v + 1 < vectors ? lanes * v : width - lanes;                                                             \
+      for (int r = 0; r < rows; r++)                                                                                   \
+        sums[r][v] = (vector){0};                                                                                      \
+    }                                                                                                                  \
+    for (whole k = 0; k < depth; k++, a += a_step, b += b_row)                                                         \
+      for (int r = 0; r < rows; r++)                                                                                   \
+        for (int v = 0; v < vectors; v++)                                                                              \
+          sums[r][v] += a[r * a_row] * *(const vector *)(b + at[v]);                                                   \
+    for (int r = 0; r < rows; r++, out += out_row) {                                                                   \
+      for (int v = 0; v < vectors && adds; v++)                                                                        \
+        sums[r][v] += *(vector *)(out + at[v]);                                                                        \
+      for (int v = 0; v < vectors; v++)                                                                                \
+        *(vector *)(out + at[v]) = sums[r][v];                                                                         \
+    }                                                                                                                  \
+  }                                                                                                                    \
+  attributes static void name(whole height, whole width, whole depth, const double *a, whole a_row, whole a_step,      \
+                              const double *b, whole b_row, int adds, double *out, whole out_row) {                    \
+    for (whole j = 0, columns; j < width; j += columns) {                                                              \
+      columns = width - j > 3 * lanes ? 2 * lanes : width - j;                                                         \
+      const whole most = columns > 2 * lanes ? 4 : 6;                                                                  \
+      for (whole i = 0, rows; i < height; i += rows) {                                                                 \
+        /* A tile of one or two rows would wait for its sums. */                                                       \
+        const whole rest = height - i;                                                                                 \
+        rows = rest <= most ? rest : rest < 2 * most ? (rest + 1) / 2 : most;                                          \
+        if (columns > 2 * lanes)                                                                                       \
+          IF_TILE(name, 4, 3) : IF_TILE(name, 3, 3) : IF_TILE(name, 2, 3) : IF_TILE(name, 1, 3) : (void)0;             \
+        else                                                                                                           \
+          IF_TILE(name, 6, 2) : IF_TILE(name, 5, 2) : IF_TILE(name, 4, 2) :                                            \
+          IF_TILE(name, 3, 2) : IF_TILE(name, 2, 2) : IF_TILE(name, 1, 2) : (void)0;                                   \
+      }                                                                                                                \
+    }                                                                                                                  \
   }
-  for (whole k = 0; k < depth; k++, a += a_step, b += b_row)
-    for (int r = 0; r < rows; r++)
-      for (int v = 0; v < vectors; v++)
-        sums[r][v] += a[r * a_row] * *(const four *)(b + at[v]);
-  for (int r = 0; r < rows; r++, out += out_row) {
-    for (int v = 0; v < vectors && adds; v++)
-      sums[r][v] += *(four *)(out + at[v]);
-    for (int v = 0; v < vectors; v++)
-      *(four *)(out + at[v]) = sums[r][v];
-  }
-}
+
+DEFINE_PRODUCT(product_by_fours, four, 4, FUSED)
+#if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
+#define HAS_EIGHTS
+typedef double eight_lanes __attribute__((vector_size(64), aligned(8), may_alias));
+DEFINE_PRODUCT(product_by_eights, eight_lanes, 8, __attribute__((target("avx512f"), optimize("fp-contract=fast"))))
+#endif
 
 /* out = a b, or out += a b. Entry (i, k) of a is a[i * a_row + k * a_step]; the rows of the others are contiguous. */
-FUSED
 static void small_product(whole height, whole width, whole depth, const double *a, whole a_row, whole a_step,
                           const double *b, whole b_row, int adds, double *out, whole out_row) {
-  if (width < 4) {
+#ifdef HAS_EIGHTS
+  if (width > 8 && __builtin_cpu_supports("avx512f"))
+    product_by_eights(height, width, depth, a, a_row, a_step, b, b_row, adds, out, out_row);
+  else
+#endif
+  if (width >= 4)
+    product_by_fours(height, width, depth, a, a_row, a_step, b, b_row, adds, out, out_row);
+  else
     for (whole i = 0; i < height; i++)
       for (whole j = 0; j < width; j++) {
         double sum = adds ? out[i * out_row + j] : 0;
@@ -34,25 +69,6 @@ static void small_product(whole height, whole width, whole depth, const double *
           sum += a[i * a_row + k * a_step] * b[k * b_row + j];
         out[i * out_row + j] = sum;
       }
-    return;
-  }
-  for (whole j = 0, columns; j < width; j += columns) {
-    columns = width - j > 12 ? 8 : width - j;
-    const whole most = columns > 8 ? 4 : 6;
-    for (whole i = 0, rows; i < height; i += rows) {
-      /* A tile of one or two rows would wait for its sums. */
-      const whole rest = height - i;
-      rows = rest <= most ? rest : rest < 2 * most ? (rest + 1) / 2 : most;
-#define TILE(r, v)                                                                                                     \
-  rows == r ? product_tile(r, v, columns, depth, a + i * a_row, a_row, a_step, b + j, b_row, adds,                     \
-                           out + i * out_row + j, out_row)
-      if (columns > 8)
-        TILE(4, 3) : TILE(3, 3) : TILE(2, 3) : TILE(1, 3) : (void)0;
-      else
-        TILE(6, 2) : TILE(5, 2) : TILE(4, 2) : TILE(3, 2) : TILE(2, 2) : TILE(1, 2) : (void)0;
-#undef TILE
-    }
-  }
 }
 
 INLINED double small_dot(whole n, const double *a, const double *b) {
@@ -61,7 +77,8 @@ INLINED double small_dot(whole n, const double *a, const double *b) {
   if (n >= 4) {
     four low = {0}, high = {0};
     for (; k + 8 <= n; k += 8)
-      low += *(const four *)(a + k) * *(const four *)(b + k), high += *(const four *)(a + k + 4) * *(const four *)(b + k + 4);
+      low += *(const four *)(a + k) * *(const four *)(b + k),
+          high += *(const four *)(a + k + 4) * *(const four *)(b + k + 4);
     if (k + 4 <= n)
       low += *(const four *)(a + k) * *(const four *)(b + k), k += 4;
     low += high;

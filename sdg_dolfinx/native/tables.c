@@ -211,6 +211,15 @@ void product_moments(const whole *shape, const double **arrays, const double *we
   }
 }
 
+/* out[row] = matrices[which[row]] @ vectors[row]; matrices: (., height, width) */
+FUSED
+void multiply_columns(whole rows, whole height, whole width, const double *matrices, const whole *which,
+                      const double *vectors, double *out) {
+  for (whole row = 0; row < rows; row++)
+    for (whole i = 0; i < height; i++)
+      *out++ = small_dot(width, matrices + (which[row] * height + i) * width, vectors + row * width);
+}
+
 /* A table, (rows or 1, n, size), times a factor, (rows or 1, n or 1); and the steps of both. */
 typedef struct {
   const double *table, *factor;
@@ -244,21 +253,26 @@ INLINED void sum_of_scaled(const whole terms, const Scaled *scaled, whole size, 
   }
 }
 
-/* Add to blocks of out[target[row]], (., height, width), sums over the points of left.T @ right. Each is a sum of
-   scaled tables, of which `arrays` has two entries for each and `steps` three. pairs: (count, 6): the first row and
-   column of the block, its height and width, and the numbers of terms. Those of one block are adjacent. */
+/* For the rows from `begin` to `end`, add to blocks of out[target[row]], (., height, width), sums over the points of
+   left.T @ right. Each is a sum of scaled tables, of which `arrays` has two entries for each and `steps` three.
+   pairs: (count, 6): the first row and column of the block, its height and width, and the numbers of terms. Those of
+   one block are adjacent. If `out` is new, it begins with the target of the first row, and each target has one run. */
 FUSED
-void add_term_products(whole rows, whole n, const whole *target, whole count, const whole *pairs, whole terms,
-                       const double **arrays, const whole *steps, whole height, whole width, double *out) {
+void add_term_products(whole begin, whole end, const whole *target, whole is_new, whole n, whole count,
+                       const whole *pairs, whole terms, const double **arrays, const whole *steps, whole height,
+                       whole width, double *out) {
   enum { PANEL = 48 };
   double left[PANEL * height], right[PANEL * width], *const panels[2] = {left, right};
-  Scaled all[terms];
+  Scaled all[terms + 1];
   for (whole t = 0; t < terms; t++)
     all[t] = (Scaled){arrays[2 * t], arrays[2 * t + 1], steps[3 * t], steps[3 * t + 1], steps[3 * t + 2]};
-  for (whole row = 0; row < rows; row++) {
+  for (whole row = begin; row < end; row++) {
     const Scaled *scaled = all;
+    double *const matrix = out + (target[row] - (is_new ? target[begin] : 0)) * height * width;
     whole depth = 0;
-    for (const whole *pair = pairs, *end = pairs + 6 * count; pair < end; scaled += pair[4] + pair[5], pair += 6)
+    if (is_new && (row == begin || target[row] != target[row - 1]))
+      memset(matrix, 0, height * width * sizeof(double));
+    for (const whole *pair = pairs, *last = pairs + 6 * count; pair < last; scaled += pair[4] + pair[5], pair += 6)
       for (whole first = 0; first < n; first += PANEL) {
         const whole points = n - first < PANEL ? n - first : PANEL;
         for (int side = 0; side < 2; side++) {
@@ -268,8 +282,8 @@ void add_term_products(whole rows, whole n, const whole *target, whole count, co
 #undef SUM
         }
         depth += points;
-        if (depth + n > PANEL || pair + 6 == end || memcmp(pair, pair + 6, 4 * sizeof(whole))) {
-          double *block = out + (target[row] * height + pair[0]) * width + pair[1];
+        if (depth + n > PANEL || pair + 6 == last || memcmp(pair, pair + 6, 4 * sizeof(whole))) {
+          double *block = matrix + pair[0] * width + pair[1];
           small_product(pair[2], pair[3], depth, left, 1, pair[2], right, pair[3], 1, block, width);
           depth = 0;
         }

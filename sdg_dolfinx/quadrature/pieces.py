@@ -124,5 +124,6 @@ def _in_part(
     else:
         frenet = layout.cut.locate(layout.position[cells], x, part)
         return layout.cut_points(frenet, layout.cut.keep_clear(frenet, x), facet=facet, normal=normal)
-    points.x = x - clearance * normal
+    if np.any(is_interface):
+        points.x = x - clearance * normal
     return points

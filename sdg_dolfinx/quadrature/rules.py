@@ -1,6 +1,7 @@
 """Gauss rules, and the batches of points that they give."""
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
@@ -75,7 +76,8 @@ class Batch:
 
     def __post_init__(self) -> None:
         pieces = (points.piece.number for points in self.sides.values() if points.piece is not None)
-        begins = is_new(self.entity, *pieces)
+        sides = (points.frenet.side for points in self.sides.values() if points.is_narrow and points.frenet)
+        begins = is_new(self.entity, *pieces, *sides)
         self.starts = begins.nonzero()[0]
         self.runs = self.starts if len(self.starts) == len(begins) else begins.cumsum() - 1
 
@@ -84,6 +86,14 @@ class Batch:
         other = object.__new__(Batch)
         vars(other).update(vars(self), entity=positions[self.entity])
         return other
+
+    def narrowed(self) -> "Batch":
+        """The same with points that are narrow, so that a run ends where the curve is crossed."""
+        copies = {id(points): copy(points) for points in self.sides.values() if points.frenet is not None}
+        for points in copies.values():
+            points.is_narrow = True
+        sides = {side: copies.get(id(points), points) for side, points in self.sides.items()}
+        return Batch(sides, self.weights, self.entity, self.cell_sides) if copies else self
 
     def within(self, materials: BoolArray) -> Iterator["Batch"]:
         """The rows that have one of these on some side, if there are any."""

@@ -21,6 +21,7 @@ from ..elements.sided import SidedFrenetElement
 from ..elements.tensor import Directions, by_total_degree
 from ..elements.traces import linear_traces, trace_basis
 from ..geometry.points import Points, TracePoints
+from ..native import integers, reals, run
 from ..parallel import collectively, from_owners, marked
 from ..pointwise.terminals import FacetValues, MaterialValues, Passage, Presence, RuntimeSpace, refuse_stock_use
 from ..quadrature.rules import Rule
@@ -283,9 +284,18 @@ class FunctionSpace(RuntimeSpace):
             return self._trace_dofs[trace.number[rows]]
         if points.piece is not None:
             return self._piece_dofs[points.piece.number[rows]]
+        if points.frenet is not None and points.is_narrow and self._side_slots is not None:
+            return self._cut_dofs[points.frenet.cell[rows, None], self._side_slots[points.frenet.side[rows]]]
         if points.frenet is not None:
             return self._cut_dofs[points.frenet.cell[rows]]
         return self.dofmap.list.take(points.cells[rows], axis=0)
+
+    @cached_property
+    def _side_slots(self) -> IntArray | None:
+        """Equally many functions for each side of all Frenet cells, beside which all vanish there; None for all."""
+        lives = self._element.coefficients.any(axis=0).any(axis=2)
+        count = lives.sum(axis=1).max()
+        return np.argsort(~lives, axis=1, kind="stable")[:, :count] if 0 < count < lives.shape[1] else None
 
     def _first_dofs(self, points: Points) -> IntArray:
         """For each row one unknown of the functions that live there, or -1."""
@@ -309,8 +319,10 @@ class FunctionSpace(RuntimeSpace):
             # A void that is too thin to have a piece of its own.
             return self._pieces.coefficients[number] * is_filled[:, None, None], np.arange(len(number))
         assert points.frenet is not None
-        of_sides = self._element.coefficients
-        return of_sides.reshape(-1, *of_sides.shape[2:]), 2 * points.frenet.cell + points.frenet.side
+        of_sides, (cell, side, *_) = self._element.coefficients, points.frenet
+        if points.is_narrow and self._side_slots is not None:
+            return of_sides[cell[:, None], side[:, None], self._side_slots[side]], np.arange(len(cell))
+        return of_sides.reshape(-1, *of_sides.shape[2:]), 2 * cell + side
 
     def _products(self, points: Points) -> Any:
         known = points.tables.setdefault(self, {})
@@ -320,11 +332,11 @@ class FunctionSpace(RuntimeSpace):
         return known["products"]
 
     def _tabulate(self, points: Points, directions: Directions) -> list[FloatArray]:
-        known = points.tables.setdefault(self, {})
-        if (tables := known.get(directions)) is None:
+        known, key = points.tables.setdefault(self, {}), (directions, points.is_narrow)
+        if (tables := known.get(key)) is None:
             tables = self._new_tables(points, directions)
             # Most tables are needed once. One that is asked for again is likely to be needed at every step.
-            known[directions] = tables if directions in known else None
+            known[key] = tables if key in known else None
         return tables
 
     def _new_tables(self, points: Points, directions: Directions) -> list[FloatArray]:
@@ -340,7 +352,9 @@ class FunctionSpace(RuntimeSpace):
 
     def _moments(self, points: Points, weights: FloatArray) -> FloatArray:
         matrices, which = self._coefficients_at(points)
-        return matrices[which] @ self._products(points).moments(weights)
+        of_products, found = self._products(points).moments(weights), np.empty((len(which), matrices.shape[1], 1))
+        run("multiply_columns", len(which), *matrices.shape[1:], reals(matrices), integers(which), of_products, found)
+        return found
 
 
 class Component(NamedTuple):
