@@ -18,6 +18,8 @@ from .geometry.proximity import nearby_pairs
 from .native import indices, run
 from .parallel import collectively, from_owners, on_any_rank
 
+_NONE = np.empty(0, dtype=int)
+
 _STRETCHED = 2.5
 """Diameter over shortest edge."""
 
@@ -121,11 +123,12 @@ class MeshCells:
 
     def _measure_cells(self) -> bool:
         """Returns whether the map of any is not affine."""
-        count, noise, found = len(self.nodes), 8 * EPS * np.abs(self.box).max(), np.empty(2)
+        count, noise, found = len(self.nodes), 8 * EPS * np.abs(self.box).max(), np.empty(3)
         self.centres, self.diameters, is_congruent = np.empty((2, count)), np.empty(count), np.empty(count, np.int32)
         with collectively(self.comm):
             run("measure_cells", *self.tables, count, noise, self.centres, self.diameters, is_congruent, found)
-            self.is_congruent, (twist, bent) = is_congruent > 0, found
+            self.is_congruent, (twist, spread, bent) = is_congruent > 0, found
+            self._spread = 1.001 * spread
             if bent >= 0:
                 raise ValueError(
                     f"The cell at {place(self.centres[:, int(bent)])} is not convex. Remesh, or check "
@@ -175,10 +178,13 @@ class MeshCells:
         """As DOLFINx names them in integrals: (cell, local facet), or that twice."""
         return np.stack([part for which in range(1 + two_sided) for part in self.facet_cells(facets, which)], axis=1)
 
+    def cells_near(self, x: FloatArray, reach: FloatArray | float) -> tuple[IntArray, IntArray]:
+        """Pairs (local cell, point), sorted by cell, with all in which the point is within its reach of the cell."""
+        return nearby_pairs(self.centres, self._spread * self.diameters, x, reach) if x.size else (_NONE, _NONE)
+
     def cells_holding(self, x: FloatArray, tolerance: float = 0.0) -> tuple[IntArray, IntArray]:
         """All (local cell, point) for points x of shape (2, points)."""
-        # No point of a cell is farther from the mean of its corners than 3/4 of its diameter.
-        cell, point = nearby_pairs(self.centres, 0.75 * self.diameters, x, tolerance)
+        cell, point = self.cells_near(x, tolerance)
         if not len(cell):
             return cell, point
         inside = cell_maps.contain(self.corners(cell), x[:, point], tolerance)

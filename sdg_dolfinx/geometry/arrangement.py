@@ -131,7 +131,7 @@ class Arrangement:
         keys = (site[ends.node, None] * self.num_materials + materials).ravel()
         keys, key_of = np.unique(keys, return_inverse=True)
         balance = np.bincount(key_of, np.outer(ends.sign, [1, -1]).ravel())
-        is_loose = np.isin(site, keys[balance != 0] // self.num_materials)
+        is_loose = np.bincount(keys // self.num_materials, balance != 0)[site] > 0
         found = Nodes(
             ends.x[:, one], angle * (valence > 1), is_loose, self.labels.grain[ends.segment[one]], valence == 3
         )
@@ -170,9 +170,13 @@ class Arrangement:
         """From points of shape (2, points) to the interface."""
         return np.abs(self.nearest(x)[1])
 
-    def is_near(self, x: FloatArray, distance: float) -> BoolArray:
-        """Whether each point is this close to the interface."""
-        return np.abs(self._nearest(x, 0, 2 * distance)[1]) <= distance
+    def is_near(self, x: FloatArray, distance: float, among: IntArray | None = None) -> BoolArray:
+        """Whether each point is this close to the interface; or to some of its segments, which may be repeated."""
+        nearest = self._nearest if among is None else self._nearest_among(np.flatnonzero(np.bincount(among)))
+        return np.abs(nearest(x, 0, 2 * distance)[1]) <= distance
+
+    def _nearest_among(self, rows: IntArray) -> Nearest:
+        return Nearest(self.curves, self.segments.select(rows), np.zeros(len(rows), dtype=int), 1)
 
     def nearest_of(
         self, material: IntArray, x: FloatArray, group: IntArray | None = None

@@ -7,6 +7,7 @@ P(η, ξ) = g(ξ) + η n(ξ), so η is the signed distance and is positive on th
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,9 +43,9 @@ class Curve:
     closed: bool
     margins: tuple[float, float] = (0.0, 0.0)
 
-    @property
+    @cached_property
     def is_straight(self) -> bool:
-        return not self.coefficients[2:].any()
+        return not np.count_nonzero(self.coefficients[2:])
 
     def mapped(self, matrix: FloatArray, offset: FloatArray) -> "Curve":
         """The image under x -> matrix @ x + offset."""
@@ -96,6 +97,8 @@ class Outline(NamedTuple):
     @property
     def sides(self) -> FloatArray:
         """Of all paths, shape (2, 2, sides): coordinate, end, side."""
+        if not self.paths:
+            return NO_SIDES
         return np.concatenate([NO_SIDES, *(np.stack([p[:, :-1], p[:, 1:]], axis=1) for p in self.paths)], axis=2)
 
 
@@ -136,7 +139,7 @@ class CurveSet:
         self.panel_end = np.concatenate([*(c.breaks[1:] for c in curves), lengths])
         self._panel_rows = np.zeros((len(self.panel_start), 1 + 2 * (SPLINE_DEGREE + 1)))
         self._panel_rows[:, 0], coefficients = self.panel_start, self._coefficients
-        for curve, first in zip(curves, self._first_panel):
+        for curve, first in zip(curves, self._first_panel.tolist()):
             coefficients[..., first : first + len(curve.breaks) - 1] = curve.coefficients
         coefficients[:2, :, self._first_panel[len(curves)] :] = sides[:, 0], (sides[:, 1] - sides[:, 0]) / lengths
         ends = self._first_panel[:-1], self._first_panel[1:] - 1

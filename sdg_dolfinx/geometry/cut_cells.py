@@ -71,7 +71,7 @@ class Strips(NamedTuple):
     end: FloatArray
 
     def select(self, rows: IntArray | BoolArray | slice) -> "Strips":
-        return Strips(self.cell[rows], self.side[rows], self.start[rows], self.end[rows])
+        return Strips(*taken(rows, *self))
 
     def of_cells(self, cells: slice) -> "Strips":
         return self.select(slice(*np.searchsorted(self.cell, [cells.start, cells.stop])))
@@ -120,7 +120,9 @@ class CutCells:
         present = np.array([low < 0, high > 0]) & (high > low)
         strip, side = np.nonzero(present.T)
         self.strips = Strips(cell[strip], side, start[strip], end[strip])
-        self._strip_depth = np.where(side == MINUS, -low[strip], high[strip])
+        self._depths = np.stack([-self.corner_eta.min(axis=0), self.corner_eta.max(axis=0)], axis=1)
+        # A bulge of the curve through one edge is deepest between the corners.
+        np.maximum.at(self._depths.ravel(), 2 * cell[strip] + side, np.where(side == MINUS, -low[strip], high[strip]))
         self.arcs = Strips(cell, np.full_like(cell, MINUS), start, end).select(np.flatnonzero(present[0] & present[1]))
         cell, self.facet_of_part, side, start, end = columns(parts)
         self.facet_parts = Strips(cell, side, start, end)
@@ -142,7 +144,7 @@ class CutCells:
             setattr(some, name, getattr(self, name).compress(chosen, axis=-1))
         for name in ("crossings", "strips", "arcs", "facet_parts"):
             setattr(some, name, renumbered(getattr(self, name)))
-        some._ends, some._strip_depth = self._ends[chosen], self._strip_depth[chosen[self.strips.cell]]
+        some._ends, some._depths = self._ends[chosen], self._depths[chosen]
         some.facet_of_part = self.facet_of_part[chosen[self.facet_parts.cell]]
         return some
 
@@ -195,10 +197,7 @@ class CutCells:
 
     def depths(self) -> FloatArray:
         """About the greatest |η| on each side of each cell, shape (cells, 2)."""
-        depth = np.array([-self.corner_eta.min(axis=0), self.corner_eta.max(axis=0)]).T
-        # A bulge of the curve through one edge is deepest between the corners.
-        np.maximum.at(depth, (self.strips.cell, self.strips.side), self._strip_depth)
-        return depth
+        return self._depths.copy()
 
     def widths(self) -> FloatArray:
         """The ξ that each side covers, shape (cells, 2). Where it is two specks, that is far less than their range."""

@@ -26,6 +26,8 @@ _TRIPLES_SHARE = 0.25
 NARROW_NECK, WIDEST_NECK = 0.25, 1
 """In cell diameters. A gap below the first splits cells by itself, and one above the second never does."""
 
+_BOUNDS = CORNER_ERROR * 1.5 ** np.arange(60)
+
 _MOST_LEVELS = 14
 
 _LEAST_GAP = 1e6
@@ -80,7 +82,8 @@ def features_of(arrangement: Arrangement, scale: Scale) -> tuple[Features, Featu
     """Of the interface by itself: those that call for pieces, and the wide necks, which only gain from them."""
     nodes, margin = arrangement.nodes, 100 * arrangement.tolerance
     inside = in_box(nodes.x, scale.box, margin)
-    corners = corner_features(*taken(inside, nodes.x, nodes.angle, nodes.grain, nodes.is_triple), scale)
+    x, angle, grain, is_triple = taken(inside, nodes.x, nodes.angle, nodes.grain, nodes.is_triple)
+    corners = corner_features(x, angle, grain, is_triple, scale)
     necks, is_wide = neck_features(*arrangement.necks[:3]), arrangement.necks.gap > NARROW_NECK * scale.diameter
     urgent, wide = (
         each.select((each.size < scale.diameter) & in_box(each.x, scale.box, margin))
@@ -144,12 +147,15 @@ def corner_features(
         with np.errstate(divide="ignore"):
             return np.maximum(np.where(whole_error > allowed, reach * (allowed / whole_error) ** 0.75, np.inf), least)
 
-    def levels(allowed: FloatArray) -> FloatArray:
-        return np.ceil(np.log2(np.maximum(diameter / sizes(allowed), 1)))
+    def least_bound(floor: FloatArray | float, counted: BoolArray | bool, most: float) -> float:
+        """On the error, at which the counted corners keep to this many levels."""
 
-    bounds = CORNER_ERROR * 1.5 ** np.arange(60)
-    first = bisect_left(bounds, True, key=lambda bound: levels(bound) @ is_triple <= _TRIPLES_SHARE * budget, hi=59)
-    floor = min(bounds[first], TRIPLE_ERROR) * is_triple
-    first = bisect_left(bounds, True, key=lambda bound: levels(np.maximum(bound, floor)).sum() <= budget, hi=59)
-    size = sizes(np.maximum(bounds[first], floor))
+        def fits(bound: float) -> bool:
+            levels = np.ceil(np.log2(np.maximum(diameter / sizes(np.maximum(bound, floor)), 1)))
+            return bool((levels * counted).sum() <= most)
+
+        return CORNER_ERROR if fits(CORNER_ERROR) else _BOUNDS[bisect_left(_BOUNDS[:-1], True, key=fits)]
+
+    floor = min(least_bound(0, is_triple, _TRIPLES_SHARE * budget), TRIPLE_ERROR) * is_triple
+    size = sizes(np.maximum(least_bound(floor, True, budget), floor))
     return Features(x, size, size)

@@ -134,9 +134,11 @@ class Overlay:
     @cached_property
     def _discs(self) -> tuple[FloatArray, FloatArray]:
         """The centres and radii of discs around the bounded shapes."""
+        segments, first = self._segments, np.flatnonzero(is_new(self._shape))
         low, high = (np.full((len(self._outlines), 2), start) for start in (np.inf, -np.inf))
-        np.minimum.at(low, self._shape, (self._segments.middles - self._segments.lengths).T)
-        np.maximum.at(high, self._shape, (self._segments.middles + self._segments.lengths).T)
+        for corner, extreme, sign in ((low, np.minimum, -1), (high, np.maximum, 1)):
+            of_runs = [extreme.reduceat(each + sign * segments.lengths, first) for each in segments.middles]
+            extreme.at(corner, self._shape[first], np.transpose(of_runs))
         low, high = (corner[np.flatnonzero(self._is_bounded)].T for corner in (low, high))
         return (low + high) / 2, length(high - low) / 2
 
@@ -144,6 +146,8 @@ class Overlay:
         self, x: FloatArray, own: IntArray, signs: dict[int, FloatArray]
     ) -> tuple[IntArray, IntArray, FloatArray, FloatArray]:
         """All (point, shape) with the point in the shape or on its outline; the signed distance; and the normal."""
+        if len(self._outlines) == 1 and (own == 0).all():
+            return own[:0], own[:0], x[0, :0], x[:, :0]
         shape, point = nearby_pairs(*self._discs, x, 0)
         unbounded = np.flatnonzero(~self._is_bounded)
         shape = np.concatenate([np.flatnonzero(self._is_bounded)[shape], unbounded.repeat(len(own))])
@@ -218,7 +222,8 @@ class Overlay:
     def _is_retraced(self, row: IntArray, x: FloatArray) -> BoolArray:
         """Whether a polygon comes back along each of these segments, as at the slit that leads to a hole."""
         segments, is_straight = self._segments, self._curves.is_straight[self._segments.curve]
-        others = np.flatnonzero(is_straight)
+        if not len(others := np.flatnonzero(is_straight)):
+            return np.zeros(len(row), dtype=bool)
         other, point = nearby_pairs(segments.middles[:, others], 0.6 * segments.lengths[others], x, 0)
         other, own = others[other], row[point]
         keep = (
@@ -233,6 +238,8 @@ def _split_at(
     contacts: Contacts, curves: CurveSet, whole: Segments, tolerance: float
 ) -> tuple[Segments, IntArray, IntArray]:
     """The segments between the contacts; for each, the one that it is a part of, and its run."""
+    if not len(contacts.t):
+        return whole, np.arange(len(whole)), np.cumsum(is_new(whole.curve)) - 1
     order = np.lexsort((contacts.t, contacts.segment))
     row, t = contacts.segment[order], contacts.t[order]
     (low, high), count = whole.t[:, row], len(whole)

@@ -40,6 +40,8 @@ def ranks(materials: IntArray, is_bounded: BoolArray, runs: Runs, covers: Covers
 
     The copies of a shape have one material, and count as one.
     """
+    if not len(covers.run):
+        return np.append(np.arange(len(is_bounded)), -1)
     count, shapes, is_closed = int(materials[-1]), len(is_bounded), np.ones(materials[-1] + 1, dtype=bool)
     is_closed[materials[:-1]] = is_bounded
     own, other, at = materials[runs.shape], materials[covers.shape], covers.run

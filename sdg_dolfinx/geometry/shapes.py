@@ -40,8 +40,8 @@ def _is_clockwise(points: FloatArray) -> bool:
 
 @cache
 def _unit_circle() -> Curve:
-    """Taylor polynomials about the middles of 64 panels, whose remainder is far below round-off."""
-    breaks = np.linspace(0, 2 * np.pi, 65)
+    """Taylor polynomials about the middles of 32 panels, whose remainder is below round-off."""
+    breaks = np.linspace(0, 2 * np.pi, 33)
     taylor = np.polynomial.Polynomial([1j**k / factorial(k) for k in range(SPLINE_DEGREE + 1)])
     half = breaks[1] / 2
     about_start: FloatArray = taylor(np.polynomial.Polynomial([-half, 1])).coef

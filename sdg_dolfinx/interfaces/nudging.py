@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..arrays import BoolArray, IntArray, between, cross, dot, length
+from ..arrays import BoolArray, IntArray, between, cross, dot, length, taken
 from ..geometry import cell_maps
 from ..geometry.arcs import parallel_points
 from ..geometry.arrangement import Arrangement
@@ -52,6 +52,13 @@ def _outward_sides(curves: CurveSet, segments: Segments, mesh: MeshCells, shift:
     """
     cells, facet = mesh.facet_cells(mesh.boundary_facets)
     cell, row = nearby_pairs(mesh.centres[:, cells], 0.75 * mesh.diameters[cells], segments.middles, segments.lengths)
+    if len(cell):
+        # Neither can happen to a segment that keeps its distance from the facet's line, or runs well across it.
+        start, end = (each[:, cell] for each in cell_maps.edge_ends(mesh.corners(cells), facet))
+        some, way = segments.select(row), (end - start) / length(end - start)
+        is_close = np.abs(cross(way, some.middles - start)) <= 0.6 * some.lengths + 8 * shift
+        is_steep = np.abs(cross(way, some.x[:, 1] - some.x[:, 0])) > 0.7 * some.lengths
+        cell, row = taken(is_close & ~is_steep, cell, row)
     found = np.zeros((4, len(curves)), dtype=np.int32)
     if len(cell):
         corners, curve = mesh.corners(cells[cell]), segments.curve[row, None]

@@ -119,39 +119,14 @@ void extents(whole rows, whole n, const whole *cell, const double *origin, const
     }
 }
 
-/* Of each strip from start to end, by a rule of n points: its areas on the two sides, the length of its arc, and the
-   least 1 + eta kappa. out: (4, rows) */
-void measure_strips(const double *curves, const double *panels, whole rows, const whole *curve, const whole *cell,
-                    const double *start, const double *end, whole n, const double *nodes, const double *weights,
-                    whole edges, whole cells, const double *normals, const double *starts, const double *bounds,
-                    double *out) {
-  for (whole r = 0; r < rows; r++) {
-    double sums[3] = {0}, least = 1;
-    for (whole i = 0; i < n; i++) {
-      double f[8];
-      frame_at(curves, panels, curve[r], start[r] + (end[r] - start[r]) * nodes[i], f);
-      const two point = {f[0], f[1]}, normal = {f[4], f[5]};
-      const two extent = extent_of(point, normal, cell[r], edges, cells, normals, starts, bounds[cell[r]]);
-      for (int k = 0; k < 2; k++) {
-        const double eta = extent[k], stretch = 1 + eta * f[7];
-        sums[eta > 0] += (2 * k - 1) * (eta + eta * eta * f[7] / 2) * f[6] * weights[i];
-        least = stretch < least ? stretch : least;
-      }
-      sums[2] += f[6] * weights[i];
-    }
-    for (int k = 0; k < 3; k++)
-      out[k * rows + r] = sums[k] * (end[r] - start[r]);
-    out[3 * rows + r] = least;
-  }
-}
-
 /* Of the cells of a mesh with the nodes x, (2, count): their centres, (2, cells), their diameters, and whether each is
-   the first one shifted, up to the noise. found: the largest twist of their maps, and one that is not convex, or -1 */
+   the first one shifted, up to the noise. found: the largest twist of their maps; the largest distance of a corner
+   from its centre, in diameters; and a cell that is not convex, or -1 */
 void measure_cells(const whole *cell_kind, whole count, const double *x, const int32_t *nodes, whole cells,
                    double noise, double *centres, double *diameters, int32_t *is_congruent, double *found) {
   const CellKind *kind = (const CellKind *)cell_kind;
   Corners first = {0};
-  found[0] = 0, found[1] = -1;
+  found[0] = found[1] = 0, found[2] = -1;
   for (whole cell = 0; cell < cells; cell++) {
     const Corners c = corners_in_mesh(kind->size, count, x, nodes, cell);
     if (!cell)
@@ -165,6 +140,8 @@ void measure_cells(const whole *cell_kind, whole count, const double *x, const i
     is_congruent[cell] = is_same, diameters[cell] = is_same && cell ? diameters[0] : diameter_of(&c);
     if (is_same && cell)
       continue;
+    for (int k = 0; k < 4; k++)
+      found[1] = greater_of(found[1], length_of(c.at[k] - centre_of(kind, &c)) / diameters[cell]);
     const two bottom = c.at[1] - c.at[0], top = c.at[3] - c.at[2], left = c.at[2] - c.at[0], right = c.at[3] - c.at[1];
     const double turn = cross_of(bottom, left);
     int is_convex = turn * cross_of(bottom, right) > 0;
@@ -172,7 +149,7 @@ void measure_cells(const whole *cell_kind, whole count, const double *x, const i
       is_convex &= turn * cross_of(top, left) > 0 && turn * cross_of(top, right) > 0;
       found[0] = greater_of(found[0], greater_of(fabs(top[0] - bottom[0]), fabs(top[1] - bottom[1])));
     }
-    if (!is_convex && found[1] < 0)
-      found[1] = cell;
+    if (!is_convex && found[2] < 0)
+      found[2] = cell;
   }
 }

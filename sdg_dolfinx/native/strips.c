@@ -34,21 +34,60 @@ typedef struct {
   int folds;
 } Stripping;
 
-/* A strip's areas on the two sides, and its length times the cell's diameter */
-APART void measure_strip(Stripping *s, double start, double end, double *out) {
-  const whole first = 0;
-  double found[4];
-  measure_strips(s->c.rows, s->c.panels, 1, &s->curve, &first, &start, &end, s->n, s->nodes, s->weights, s->kind->size,
-                 1, s->normals, s->starts, &s->diameter, found);
-  out[0] = found[0], out[1] = found[1], out[2] = found[2] * s->diameter, s->folds |= found[3] < MIN_STRETCH;
+typedef int64_t four_flags __attribute__((vector_size(32)));
+#define WHERE(flags, yes, no) ((four)(((flags) & (four_flags)(yes)) | (~(flags) & (four_flags)(no))))
+
+/* Of one, two or three strips, each from a start to an end: the areas on the two sides, and the length times the cell's
+   diameter. This is `extent_of`, for four lines at a time. */
+WIDE
+static void measure_strips(Stripping *s, int count, const two *strips, double (*out)[3]) {
+  enum { BLOCKS = 3 * MOST / 4 };
+  const int size = s->kind->size, lines = count * s->n;
+  double g[3][2][4 * BLOCKS], found[3][4 * BLOCKS], jet[3][2] = {{0}};
+  for (int i = 0, strip = 0, node = 0; i < (lines + 3) / 4 * 4; i++) {
+    if (i < lines)
+      taylor(s->c.rows, s->c.panels, s->curve, strips[strip][0] + (strips[strip][1] - strips[strip][0]) * s->nodes[node], 2, jet);
+    for (int k = 0; k < 6; k++)
+      g[k / 2][k % 2][i] = jet[k / 2][k % 2];
+    if (++node == s->n)
+      strip++, node = 0;
+  }
+  for (int i = 0; i < lines; i += 4) {
+    const four x = *(four *)(g[0][0] + i), y = *(four *)(g[0][1] + i), zero = {0};
+    const four u = *(four *)(g[1][0] + i), v = *(four *)(g[1][1] + i), square = u * u + v * v;
+    /* Along the normal (v, -u), eta is in units of the speed. */
+    const four bend = 2 * (u * *(four *)(g[2][1] + i) - v * *(four *)(g[2][0] + i)) / square;
+    const four speed = {sqrt(square[0]), sqrt(square[1]), sqrt(square[2]), sqrt(square[3])}, bound = s->diameter / speed;
+    four low = -bound, high = bound;
+    for (int e = 0; e < size; e++) {
+      const four rate = s->normals[e] * v - s->normals[size + e] * u;
+      const four eta = (s->normals[e] * (s->starts[e] - x) + s->normals[size + e] * (s->starts[size + e] - y)) / rate;
+      low = WHERE((rate < -1e-12 * speed) & (eta > low), eta, low);
+      high = WHERE((rate > 1e-12 * speed) & (eta < high), eta, high);
+    }
+    low = WHERE(low < bound, low, bound), high = WHERE(high > low, high, low);
+    const four below = (low + low * low * bend / 2) * square, above = (high + high * high * bend / 2) * square;
+    *(four *)(found[0] + i) = WHERE(high > 0, zero, above) - WHERE(low > 0, zero, below);
+    *(four *)(found[1] + i) = WHERE(high > 0, above, zero) - WHERE(low > 0, below, zero);
+    *(four *)(found[2] + i) = speed * s->diameter;
+    const four_flags folds = (1 + low * bend < MIN_STRETCH) | (1 + high * bend < MIN_STRETCH);
+    s->folds |= (folds[0] | folds[1] | folds[2] | folds[3]) != 0;
+  }
+  for (int strip = 0; strip < count; strip++)
+    for (int k = 0; k < 3; k++) {
+      double sum = 0;
+      for (int node = 0; node < s->n; node++)
+        sum += found[k][strip * s->n + node] * s->weights[node];
+      out[strip][k] = sum * (strips[strip][1] - strips[strip][0]);
+    }
 }
 
-/* Halves a strip until the rule gives those measures to round-off. */
+/* Halves a strip until the rule gives those measures to round-off. Its own may be known. */
 APART void add_strips(Stripping *s, double start, double end, const double *measures, int halvings) {
   const double middle = (start + end) / 2;
-  double halves[2][3], misfit = 0;
-  measure_strip(s, start, middle, halves[0]);
-  measure_strip(s, middle, end, halves[1]);
+  double halves[3][3], misfit = 0;
+  measure_strips(s, measures ? 2 : 3, (two[]){{start, middle}, {middle, end}, {start, end}}, halves);
+  measures = measures ? measures : halves[2];
   for (int k = 0; k < 3; k++)
     misfit = greater_of(misfit, fabs(halves[0][k] + halves[1][k] - measures[k]));
   if (misfit > s->tolerance && halvings < 10 && !s->folds) {
@@ -78,8 +117,10 @@ APART void add_facet_parts(const Stripping *s, const FrenetCell *cell, const Cro
       if (!(tick[1].a > tick->a))
         continue;
       const two x = origin + way * ((tick->a + tick[1].a) / 2);
-      double found[6];
-      frenet_points(s->c.rows, s->c.panels, 1, &s->curve, 1, &only, *cell->ends, (double[]){x[0], x[1]}, found);
+      double found[6] = {cell->corner_eta[s->kind->edge_corners[edge][0]]};
+      /* An edge that the curve does not cross lies on the side of its corners, if that is clear. */
+      if (s->keys->count > count + 1 || !(fabs(found[0]) > 1e-3 * s->diameter))
+        frenet_points(s->c.rows, s->c.panels, 1, &s->curve, 1, &only, *cell->ends, (double[]){x[0], x[1]}, found);
       PUSH_TO(s->parts, FacetPart, {s->cell, edge, found[0] >= 0, tick->a, tick[1].a});
     }
   }
@@ -122,11 +163,8 @@ APART int describe_cell(Stripping *s, FrenetCell *cell, const Crossing *first, c
   const double noise = 4 * DBL_EPSILON * (length_of(s->corners.at[0]) + speed * farthest + s->diameter);
   s->tolerance = 1e-12 * area + 4 * noise * s->diameter, s->covered = s->folds = 0;
   for (const SortKey *tick = sorted_keys(s->keys), *last = tick + s->keys->count - 1; tick < last; tick++)
-    if ((tick[1].a - tick->a) * speed > noise && !s->folds) {
-      double measures[3];
-      measure_strip(s, tick->a, tick[1].a, measures);
-      add_strips(s, tick->a, tick[1].a, measures, 0);
-    }
+    if ((tick[1].a - tick->a) * speed > noise && !s->folds)
+      add_strips(s, tick->a, tick[1].a, NULL, 0);
   /* The strips tile the cell exactly if, and only if, the Frenet map is one to one on it. */
   if (s->folds || !(fabs(s->covered - area) <= 1e3 * s->tolerance))
     return 0;
@@ -134,7 +172,7 @@ APART int describe_cell(Stripping *s, FrenetCell *cell, const Crossing *first, c
   return 1;
 }
 
-/* Those of some cells that are fit, their strips for a rule of n points, and the parts of their facets. The crossings
+/* Those of some cells that are fit, their strips for a rule of n <= MOST points, and the parts of their facets. The crossings
    of each run from its `starts` on, and have their t on one lap. corners: (2, size, cells) */
 void make_frenet_cells(const double *curves, const double *panels, const whole *cell_kind, whole n, const double *nodes,
                        const double *weights, whole cells, const double *corners, const whole *starts,

@@ -17,7 +17,6 @@ from ..geometry.curves import GeometryError
 from ..geometry.cut_cells import FrenetPoints
 from ..geometry.points import Points
 from ..geometry.precision import Precision
-from ..geometry.proximity import nearby_pairs
 from ..geometry.segments import Crossings, find_crossings
 from ..geometry.split_cells import Preference, SplitCells
 from ..geometry.subdivision import subdivide
@@ -90,8 +89,8 @@ class Layout:
     def _cut_by(self, resolved: Interface, periods: FloatArray) -> None:
         mesh, arrangement, nudged = self.cells, self.arrangement, nudge(resolved.arrangement, self.cells)
         with collectively(self.comm):
-            segments, margin = arrangement.segments, 4 * arrangement.precision.nudge
-            pairs = nearby_pairs(mesh.centres, 0.75 * mesh.diameters, segments.middles, 0.6 * segments.lengths + margin)
+            segments, margin = arrangement.segments, 4 * arrangement.hairline
+            pairs = mesh.cells_near(segments.middles, 0.6 * segments.lengths + margin)
             crossings = find_crossings(nudged.curves, segments, mesh.tables, pairs)
         self.cut, self.is_split, features = sort_cells(
             mesh, arrangement, nudged, crossings, periods, self.splits_at_walls
@@ -117,23 +116,26 @@ class Layout:
                 arrangement, features, mesh.corners(cells), (np.searchsorted(cells, cell), segment), is_wall
             )
             self.split = SplitCells(arrangement, cells, *held)
-            straight = straight_seams(mesh, self.split, self.cut, self.is_regular, arrangement.thinnest)
-            is_near = arrangement.is_near(straight.arcs.middles, arrangement.hairline)
+            straight = straight_seams(mesh, self.split, self.cut, self.position, arrangement.thinnest)
+            middles = straight.arcs.middles
+            is_near = arrangement.is_near(middles, arrangement.hairline, among=segment)
         self.interface_map = subset_map(mesh.cell_map, self.interface_cells)
         counts = np.bincount(
             np.searchsorted(self.interface_cells, self.piece_cells), minlength=len(self.interface_cells)
         )
         self.piece_map = expanded_map(self.interface_map, counts)
-        self._flood(resolved, straight.select(~is_near & (straight.cells[1] != NONE)))
+        beside = self._beside(straight)
+        self._flood(resolved, taken(~is_near & (straight.cells[1] != NONE), beside, middles))
         with collectively(self.comm):
-            straight = straight._replace(materials=self._beside(straight))
+            straight = straight._replace(materials=self._materials_of(beside))
             self.seams = all_seams(arrangement, self.split, straight, is_near)
 
     def _tag_facets(self, crossings: Crossings) -> dolfinx.mesh.MeshTags:
-        tagged = np.unique(self.cells.cell_facets[self.interface_cells])
-        values = np.full(len(tagged), UNCUT_FACET, dtype=np.int32)
-        values[np.searchsorted(tagged, self.cells.cell_facets[crossings.cell, crossings.facet])] = CUT_FACET
-        values[self.cells.on_boundary[tagged]] = BOUNDARY_FACET
+        values = np.zeros(len(self.cells.on_boundary), dtype=np.int8)
+        values[self.cells.cell_facets.take(self.interface_cells, axis=0)] = UNCUT_FACET
+        values[self.cells.cell_facets[crossings.cell, crossings.facet]] = CUT_FACET
+        tagged = np.flatnonzero(values).astype(np.int32)
+        values = np.where(self.cells.on_boundary[tagged], BOUNDARY_FACET, values[tagged]).astype(np.int32)
         return dolfinx.mesh.meshtags(self.mesh, 1, tagged, values)
 
     @property
@@ -231,15 +233,19 @@ class Layout:
         return found
 
     def _beside(self, seams: Seams) -> IntArray:
-        """The materials on both sides of each. On the boundary, the first side's stands for both."""
-        cells, parts = (np.where(seams.cells == NONE, values[0], values) for values in (seams.cells, seams.parts))
-        found, is_frenet, is_piece = self.material[cells], self.position[cells] >= 0, self.is_split[cells]
-        found[is_frenet] = self.side_materials[self.position[cells[is_frenet]], parts[is_frenet]]
-        found[is_piece] = self.split.material[parts[is_piece]]
-        return found
+        """Numbers for the parts on both sides of each: of a regular cell, the side of a Frenet cell, or a piece.
 
-    def _flood(self, interface: Interface, seams: Seams | None = None) -> None:
-        """Regular cells that share a node have one material, as have the two sides of these seams."""
+        On the boundary, the first side's stands for both.
+        """
+        cells, parts = (np.where(seams.cells == NONE, values[0], values) for values in (seams.cells, seams.parts))
+        first = np.where(self.is_split, 2 * len(self.cut), 2 * self.position) + len(self.position)
+        return np.where(self.is_regular.take(cells), cells, first.take(cells) + parts)
+
+    def _materials_of(self, parts: IntArray) -> IntArray:
+        return np.concatenate([self.material, self.side_materials.ravel(), self.split.material]).take(parts)
+
+    def _flood(self, interface: Interface, seams: list[IntArray] | None = None) -> None:
+        """Regular cells that share a node have one material, as have the parts beside seams with these middles."""
         mesh, count, regular = self.cells, len(self.mesh.geometry.x), np.flatnonzero(self.is_regular)
         self.material = np.full(len(mesh.nodes), CUT, dtype=np.int32)
         joins = [mesh.nodes.take(regular, axis=0)]
@@ -249,13 +255,14 @@ class Layout:
         classify = partial(interface.classify, mesh)
         kinds = [Parts(mesh.cell_map, self.material, mesh.centres, regular, joins[0][:, 0], classify)]
         if seams is not None:
-            split, materials, x = self.split, self._beside(seams), seams.arcs.middles
-            rows = np.flatnonzero((materials == UNKNOWN).any(axis=0))
-            cells, told = seams.cells[:, rows], materials[:, rows].max(axis=0)
-            vertices = np.where(self.is_split[cells], count + seams.parts[:, rows], mesh.nodes[cells, 0])
-            untold = np.where(materials[0, rows] == UNKNOWN, *vertices)
-            joins.append(vertices.T[told == UNKNOWN])
-            seeds.append(Seeds(*taken(told != UNKNOWN, untold, told, x[:, rows])))
+            split, (parts, x), first_piece = self.split, seams, len(self.position) + 2 * len(self.cut)
+            materials = self._materials_of(parts)
+            parts, materials, x = taken(np.minimum(*materials) == UNKNOWN, parts, materials, x)
+            told, nodes = np.maximum(*materials), mesh.nodes[np.minimum(parts, len(mesh.nodes) - 1), 0]
+            vertices = np.where(parts >= first_piece, count + parts - first_piece, nodes)
+            untold = np.where(materials[0] == UNKNOWN, *vertices)
+            joins.append(vertices.compress(told == UNKNOWN, axis=1).T)
+            seeds.append(Seeds(*taken(told != UNKNOWN, untold, told, x)))
             whole, centres = np.flatnonzero(split.material == UNKNOWN), split.frames.centre
             classify = partial(_material_at, self.arrangement, centres)
             kinds.append(Parts(self.piece_map, split.material, centres, whole, count + whole, classify))

@@ -41,9 +41,12 @@ class Seams(NamedTuple):
         return Seams(*taken(rows, *self[:-1]), self.arcs.select(rows))  # type: ignore[call-arg, arg-type]
 
 
-def straight_seams(mesh: MeshCells, split: SplitCells, cut: CutCells, is_regular: BoolArray, thinnest: float) -> Seams:
-    """Those on the edges of all local leaves, unsorted. Their materials and segments are yet to be found."""
-    beside, spans = _beside_split_cells(mesh, split, cut, is_regular)
+def straight_seams(mesh: MeshCells, split: SplitCells, cut: CutCells, position: IntArray, thinnest: float) -> Seams:
+    """Those on the edges of all local leaves, unsorted. Their materials and segments are yet to be found.
+
+    `position` is that of each local cell among the Frenet cells, or -1.
+    """
+    beside, spans = _beside_split_cells(mesh, split, cut, position)
     pieces = split.leaves.rows, split.leaf, integers(split.cell_of), len(split.rim_rows), split.rim_rows
     given = *mesh.tables, *mesh.facet_tables, thinnest, *pieces, beside.shape[1], integers(beside), reals(spans)
     facet, cells, local_facets, parts, x = columns(*collected("match_seams", [_SEAM], *given))
@@ -79,7 +82,7 @@ def all_seams(arrangement: Arrangement, split: SplitCells, straight: Seams, is_n
     has_both = (arrangement.labels.materials[segments] == materials[::-1, :, None]).any(axis=2)
     single = np.where(has_both[0], *segments), np.full(len(on), NONE)
     seams.segments[:, on] = np.where(has_both.any(axis=0), single, segments)
-    return seams.select(np.lexsort((*seams.parts[::-1], seams.facet)))
+    return seams.select(np.lexsort((seams.parts[0] * (len(split) + 3) + seams.parts[1], seams.facet)))
 
 
 def _faces_of_hairlines(arrangement: Arrangement, seams: Seams) -> IntArray:
@@ -90,14 +93,14 @@ def _faces_of_hairlines(arrangement: Arrangement, seams: Seams) -> IntArray:
 
 
 def _beside_split_cells(
-    mesh: MeshCells, split: SplitCells, cut: CutCells, is_regular: BoolArray
+    mesh: MeshCells, split: SplitCells, cut: CutCells, position: IntArray
 ) -> tuple[IntArray, FloatArray]:
     """The parts of the facets of the other cells there: rows of the cell, its side and the local facet; and spans."""
-    facets = np.unique(mesh.cell_facets[split.cells])
-    cell, edge = mesh.facet_entities(facets[mesh.is_shared(facets)], two_sided=True).reshape(-1, 2).T
-    regular = np.array([cell, 0 * cell, edge])[:, is_regular[cell]]
-    is_frenet = np.isin(cell, cut.cells)
-    rows = cut.parts_of_facets(np.searchsorted(cut.cells, cell[is_frenet]), edge[is_frenet])[0]
-    position, side, *span = cut.facet_parts.select(rows)
+    facets, counts = np.unique(mesh.cell_facets[split.cells], return_counts=True)
+    cell, edge = mesh.facet_entities(facets[mesh.is_shared(facets) & (counts == 1)], two_sided=True).reshape(-1, 2).T
+    is_frenet = position[cell] >= 0
+    regular = np.array([cell, 0 * cell, edge])[:, ~is_frenet & ~np.isin(cell, split.cells)]
+    rows = cut.parts_of_facets(position[cell[is_frenet]], edge[is_frenet])[0]
+    frenet, side, *span = cut.facet_parts.select(rows)
     spans = np.hstack([np.array([[0.0], [1.0]]).repeat(regular.shape[1], axis=1), span])
-    return np.hstack([regular, [cut.cells[position], side, cut.facet_of_part[rows]]]), spans
+    return np.hstack([regular, [cut.cells[frenet], side, cut.facet_of_part[rows]]]), spans
