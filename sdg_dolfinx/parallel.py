@@ -145,17 +145,3 @@ class Exchange:
         requests = [self._comm.Irecv(arrived[part], rank, _TAG) for rank, part in back]
         MPI.Request.Waitall(requests + [self._comm.Isend(items[part], rank, _TAG) for rank, part in out])
         return arrived
-
-
-def look_up(comm: MPI.Intracomm, keys: IntArray, tables: Sequence[IntArray], wanted: IntArray) -> list[IntArray]:
-    """The entries of some tables for wanted keys, each of which is among the `keys` of one rank.
-
-    They pass through a directory that is spread over the ranks, so no rank needs to know who has what.
-    """
-    share = comm.allreduce(int(keys.max(initial=0)), op=MPI.MAX) // comm.size + 1
-    order, asking = np.argsort(keys // share, kind="stable"), np.argsort(wanted // share, kind="stable")
-    writing, reading = Exchange(comm, keys[order] // share), Exchange(comm, wanted[asking] // share)
-    directory, found = np.empty((share, len(tables)), np.int64), np.empty((len(wanted), len(tables)), np.int64)
-    directory[writing.send(keys[order] % share)] = writing.send(np.stack(tables, axis=1, dtype=np.int64)[order])
-    found[asking] = reading.reply(directory[reading.send(wanted[asking] % share)])
-    return list(found.T)

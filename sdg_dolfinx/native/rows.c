@@ -1,15 +1,17 @@
 /* Sparse matrices by rows: offsets, columns in any order, and values. tests/test_sparse_rows.py has each in SciPy. */
 
 /* Row r has the columns `column_table[where[r]]` and the values `value_table[which[r]]`, each of shape (., size).
-   Zeros and negative columns are left out. */
+   If there are `numbers`, the columns are looked up in them. Zeros and negative columns are left out. */
 void rows_from_tables(whole count, whole size, const int32_t *where, const int32_t *which, const int32_t *column_table,
-                      const double *value_table, int32_t *offsets, int32_t *columns, double *values) {
+                      const int32_t *numbers, const double *value_table, int32_t *offsets, int32_t *columns,
+                      double *values) {
   int32_t end = offsets[0] = 0;
   for (whole row = 0; row < count; row++) {
+    const int32_t *given = column_table + where[row] * size;
+    const double *entries = value_table + which[row] * size;
     for (whole k = 0; k < size; k++) {
-      const int32_t column = columns[end] = column_table[where[row] * size + k];
-      const double value = values[end] = value_table[which[row] * size + k];
-      end += (column >= 0) & (value != 0);
+      const int32_t column = columns[end] = numbers ? numbers[given[k]] : given[k];
+      values[end] = entries[k], end += (column >= 0) & (entries[k] != 0);
     }
     offsets[row + 1] = end;
   }
@@ -23,15 +25,15 @@ void find_in_table(whole count, whole size, const int32_t *table, int32_t *rows,
         rows[table[row * size + k]] = row, columns[table[row * size + k]] = k;
 }
 
-/* Some rows, with each column replaced by its new number, or left out if that is negative. If there are groups, only
-   entries whose row and column are in the same one remain. */
+/* Some rows, or else all, with each column replaced by its new number, or left out if that is negative. If there are
+   groups, only entries whose row and column are in the same one remain. */
 void take_submatrix(whole count, const int32_t *rows, const int32_t *numbers, const int32_t *groups,
                     const int32_t *offsets, const int32_t *columns, const double *values, int32_t *new_offsets,
                     int32_t *new_columns, double *new_values) {
   whole end = new_offsets[0] = 0;
   for (whole i = 0; i < count; new_offsets[++i] = end)
-    for (whole k = offsets[rows[i]]; k < offsets[rows[i] + 1]; k++)
-      if (numbers[columns[k]] >= 0 && (!groups || groups[columns[k]] == groups[rows[i]]))
+    for (whole row = rows ? rows[i] : i, k = offsets[row]; k < offsets[row + 1]; k++)
+      if (numbers[columns[k]] >= 0 && (!groups || groups[columns[k]] == groups[row]))
         new_columns[end] = numbers[columns[k]], new_values[end++] = values[k];
 }
 
@@ -78,49 +80,79 @@ INLINED whole gather_entries(whole count, const int32_t *given, const double *va
 
 enum { LONG_ROW = 16, LONGEST_ROW = 1024 };
 
-/* Left times right, plus some entries that are sorted by their rows. It begins at row `done[0]`, and stops before one
-   that might not fit into `room` entries. last_row: (width,), all -1; sums: (width,), zeros */
-FUSED
-void multiply_sparse(whole count, const int32_t *left_offsets, const int32_t *left_columns, const double *left_values,
-                     const int32_t *right_offsets, const int32_t *right_columns, const double *right_values,
-                     whole more, const int32_t *more_rows, const int32_t *more_columns, const double *more_values,
-                     int32_t *last_row, double *sums, whole room, whole *done, int32_t *offsets, int32_t *columns,
-                     double *values) {
+/* One row times a matrix, summed as above. Returns -1 if that might not fit into `room` columns. */
+INLINED whole gather_rows(whole count, const int32_t *rows, const double *factors, const int32_t *offsets,
+                          const int32_t *given, const double *values, int32_t row, int32_t *last_row, double *sums,
+                          int32_t *columns, whole end, whole room) {
   double merged[LONGEST_ROW];
+  for (whole k = 0; k < count; k++) {
+    const whole at = offsets[rows[k]], length = offsets[rows[k] + 1] - at;
+    if (end + length >= room)
+      return -1;
+    if (length < LONG_ROW || length > LONGEST_ROW) {
+      end = gather_entries(length, given + at, values + at, factors[k], row, last_row, sums, columns, end);
+      continue;
+    }
+    /* The unknowns of an interface cell have the same columns, so their rows are first summed as dense ones. */
+    for (whole j = 0; j < length; j++)
+      merged[j] = factors[k] * values[at + j];
+    for (; k + 1 < count; k++) {
+      const int32_t *other = offsets + rows[k + 1];
+      if (other[1] - other[0] != length || memcmp(given + at, given + other[0], 4 * length))
+        break;
+      for (whole j = 0; j < length; j++)
+        merged[j] += factors[k + 1] * values[other[0] + j];
+    }
+    end = gather_entries(length, given + at, merged, 1, row, last_row, sums, columns, end);
+  }
+  return end;
+}
+
+INLINED void collect_sums(whole count, const int32_t *columns, double *restrict sums, double *restrict values) {
+  for (whole k = 0; k < count; k++)
+    values[k] = sums[columns[k]], sums[columns[k]] = 0;
+}
+
+/* Left times middle, if that is given, times right; plus some entries that are sorted by their rows. It begins at row
+   `done[0]`, and stops before one that might not fit into `room` entries. last_row, all -1, and sums, zeros, have an
+   entry for each column of right, and then of middle; one_row, one_values: one more than middle has columns */
+FUSED
+void multiply_sparse(whole count, whole width, const int32_t *left_offsets, const int32_t *left_columns,
+                     const double *left_values, const int32_t *middle_offsets, const int32_t *middle_columns,
+                     const double *middle_values, const int32_t *right_offsets, const int32_t *right_columns,
+                     const double *right_values, whole more, const int32_t *more_rows, const int32_t *more_columns,
+                     const double *more_values, int32_t *last_row, double *sums, int32_t *one_row, double *one_values,
+                     whole room, whole *done, int32_t *offsets, int32_t *columns, double *values) {
   whole next = 0;
   while (next < more && more_rows[next] < *done)
     next++;
   for (whole row = *done; row < count; *done = ++row) {
-    const whole start = offsets[row], first = next, last = left_offsets[row + 1];
+    const whole start = offsets[row], first = next;
+    const int32_t *rows = left_columns + left_offsets[row];
+    const double *factors = left_values + left_offsets[row];
+    whole length = left_offsets[row + 1] - left_offsets[row];
     while (next < more && more_rows[next] == row)
       next++;
+    if (middle_offsets) {
+      length = gather_rows(length, rows, factors, middle_offsets, middle_columns, middle_values, row, last_row + width,
+                           sums + width, one_row, 0, INT64_MAX);
+      collect_sums(length, rows = one_row, sums + width, one_values);
+      factors = one_values;
+    }
     if (start + next - first >= room)
       return;
     whole end = gather_entries(next - first, more_columns + first, more_values + first, 1, row, last_row, sums,
                                columns, start);
-    for (whole k = left_offsets[row]; k < last; k++) {
-      const whole at = right_offsets[left_columns[k]], length = right_offsets[left_columns[k] + 1] - at;
-      if (end + length >= room)
+    if (length == 1 && end == start && start + right_offsets[*rows + 1] - right_offsets[*rows] < room)
+      for (whole k = right_offsets[*rows]; k < right_offsets[*rows + 1]; k++)
+        columns[end] = right_columns[k], values[end++] = *factors * right_values[k];
+    else {
+      end = gather_rows(length, rows, factors, right_offsets, right_columns, right_values, row, last_row, sums, columns,
+                        end, room);
+      if (end < 0)
         return;
-      if (length < LONG_ROW || length > LONGEST_ROW) {
-        end = gather_entries(length, right_columns + at, right_values + at, left_values[k], row, last_row, sums,
-                             columns, end);
-        continue;
-      }
-      /* The unknowns of an interface cell have the same columns, so their rows are first summed as dense ones. */
-      for (whole j = 0; j < length; j++)
-        merged[j] = left_values[k] * right_values[at + j];
-      for (; k + 1 < last; k++) {
-        const int32_t *other = right_offsets + left_columns[k + 1];
-        if (other[1] - other[0] != length || memcmp(right_columns + at, right_columns + other[0], 4 * length))
-          break;
-        for (whole j = 0; j < length; j++)
-          merged[j] += left_values[k + 1] * right_values[other[0] + j];
-      }
-      end = gather_entries(length, right_columns + at, merged, 1, row, last_row, sums, columns, end);
+      collect_sums(end - start, columns + start, sums, values + start);
     }
-    for (whole k = start; k < end; k++)
-      values[k] = sums[columns[k]], sums[columns[k]] = 0;
     offsets[row + 1] = end;
   }
 }

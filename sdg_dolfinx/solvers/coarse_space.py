@@ -15,7 +15,7 @@ from ..tagging.layout import Layout
 from .distributed import Distributed
 from .grids import Coarsening, Grid
 from .hats import projected_hats
-from .sparse_rows import SparseRows
+from .sparse_rows import SparseRows, positions
 
 LOW_CONTRAST = 30
 """Up to this, a coarse space may overlook small features of the interface."""
@@ -155,31 +155,38 @@ def _from_vertices(
     free = ~marked(vertex_map, vertices[cell_of[held]][hats[local_of[held]] > 1 - 1e-12])
     if V._has_blocks:
         free &= marked(vertex_map, vertices[V._is_nodal], vertices[layout.cut.cells[is_bonded]])
-    blocks = V._own_blocks(~is_bonded)
+    blocks = [(table, functions) for table, functions in V._own_blocks(~is_bonded) if len(table)]
     owned, added = int(free[: vertex_map.size_local].sum()), sum(len(table) * f.shape[1] for table, f in blocks)
-    column = np.where(free, np.cumsum(free, dtype=np.int32) - 1, -1)
-    numbers = from_owners(vertex_map, column + np.int64(first_index(layout.comm, owned + added)))
-    ghosts = numbers[vertex_map.size_local :][free[vertex_map.size_local :]]
-    column[column >= owned] += added
+    column = positions(free)
+    ghosts = np.empty(0, dtype=np.int64)
+    if layout.comm.size > 1:
+        firsts = np.array(layout.comm.allgather(first_index(layout.comm, owned + added)))
+        theirs = from_owners(vertex_map, column)[vertex_map.size_local :] + firsts[vertex_map.owners]
+        ghosts = theirs[free[vertex_map.size_local :]]
+    if added:
+        column[column >= owned] += added
 
-    # The rows that are no interpolation, as their unknowns, their columns and their values.
+    # The rows that are no interpolation have values of their own. Blocks also have their own columns, as cells do.
     size, cells = vertices.shape[1], layout.cut.cells[cut]
-    others = [(V._cut_dofs[cut], column[vertices[cells, None]], projected_hats(V, cells, beta))]
+    others = [(V._cut_dofs[cut], cells, projected_hats(V, cells, beta))]
     for table, functions in blocks:
         count, padding = functions.shape[1], ((0, 0), (0, size - functions.shape[1]))
         own = np.pad(owned + np.arange(count * len(table)).reshape(-1, count), padding, constant_values=-1)
-        others.append((table, own[:, None], np.pad(functions, padding)))
-        owned += count * len(table)
-    other_columns, other_values = (
-        np.vstack([np.broadcast_to(each[k], (*each[0].shape, size)).reshape(-1, size) for each in others])
-        for k in (1, 2)
-    )
-    # The last entry takes what belongs to no unknown.
-    other_rows, places = np.concatenate([each[0].ravel() for each in others]), np.arange(len(other_values))
-    cell_of[other_rows], local_of[other_rows] = len(vertices) + places, len(hats) + places
-    values = np.vstack([hats, other_values, np.zeros(size)])
-    local_of[:-1][fixed] = len(values) - 1
+        others.append((table, len(vertices) + np.arange(len(table)), np.pad(functions, padding)))
+        vertices = np.vstack([vertices, len(column) + np.arange(own.size).reshape(own.shape)], dtype=np.int32)
+        column, owned = np.concatenate([column, own.ravel()], dtype=np.int32), owned + count * len(table)
+    values = [hats]
+    for table, places, functions in others:
+        # The last entry takes what belongs to no unknown.
+        cell_of[table], local_of[table] = (
+            places[:, None],
+            sum(map(len, values)) + np.arange(table.size).reshape(table.shape),
+        )
+        values.append(np.broadcast_to(functions, (*table.shape, size)).reshape(-1, size))
+    local_of[:-1][fixed] = sum(map(len, values))
     is_row = kept[: V.dofmap.index_map.size_local]
     where, which = (table[: len(is_row)][is_row] for table in (cell_of, local_of))
-    columns = np.vstack([column[vertices], other_columns], dtype=np.int32)
-    return SparseRows.from_tables(columns, where, values, which, int(free.sum()) + added), ghosts, free
+    rows = SparseRows.from_tables(
+        vertices, where, np.vstack([*values, np.zeros(size)]), which, int(free.sum()) + added, column
+    )
+    return rows, ghosts, free

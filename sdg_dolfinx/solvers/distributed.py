@@ -152,29 +152,41 @@ class Distributed:
     def times(self, right: "Distributed") -> "Distributed":
         if self.comm.size == 1:
             return Distributed(self.comm, self.own.times(right.own))
-        through_ghosts = self.border.times(self.ghost_rows_of(right).select)
-        into_ghosts = self.own.in_columns(right.others.rows).times(right.others.select)
-        return right._after(self.own, Entries.joined(through_ghosts, into_ghosts))
+        return right._after(self.own, self._beyond_own(right))
 
     def transposed_times(self, right: "Distributed") -> "Distributed":
         if self.comm.size == 1:
             return Distributed(self.comm, self.own.transposed(right.own).times(right.own))
-        theirs = self.others.transposed().times(right.select).summed()
-        rows, columns, values = map(Exchange(self.comm, self._owners(theirs.rows)).send, theirs)
+        theirs = self._at_owners(self.others.transposed().times(right.select))
         into_ghosts = right.others.transposed().times(self.own.select).transposed()
-        more = Entries.joined(Entries(rows - self.first, columns, values), into_ghosts)
-        return right._after(self.own.transposed(right.own), more)
+        return right._after(self.own.transposed(right.own), Entries.joined(theirs, into_ghosts))
 
     def galerkin(self, matrix: "Distributed") -> "Distributed":
         """Pᵀ A P, where this is P."""
-        return self.transposed_times(matrix).times(self)
+        if self.comm.size == 1:
+            return Distributed(self.comm, self.own.transposed().times(self.own, middle=matrix.own))
+        beyond = matrix._beyond_own(self).summed().transposed().times(self.select).transposed()
+        theirs = self.others.transposed().times(matrix.own.select).summed().times(self.own.select)
+        more = self._at_owners(Entries.joined(beyond, theirs._replace(columns=theirs.columns + self.first)))
+        return self._after(self.own.transposed(), more, matrix.own)
 
-    def _after(self, left: SparseRows, more: Entries) -> "Distributed":
-        """The product of a matrix and the own entries, plus some with global columns."""
+    def _beyond_own(self, right: "Distributed") -> Entries:
+        """The product with another matrix, less that of their own entries."""
+        through_ghosts = self.border.times(self.ghost_rows_of(right).select)
+        return Entries.joined(through_ghosts, self.own.in_columns(right.others.rows).times(right.others.select))
+
+    def _at_owners(self, entries: Entries) -> Entries:
+        """Send entries whose rows are this matrix's columns to the ranks that have those."""
+        entries = entries.summed()
+        rows, columns, values = map(Exchange(self.comm, self._owners(entries.rows)).send, entries)
+        return Entries(rows - self.first, columns, values)
+
+    def _after(self, left: SparseRows, more: Entries, middle: SparseRows | None = None) -> "Distributed":
+        """The product of one or two matrices and the own entries, plus some with global columns."""
         more = more.summed()
         is_own = self._owners(more.columns) == self.comm.rank
         rows, columns, values = more.take(is_own)
-        own = left.times(self.own, Entries(rows, columns - self.first, values))
+        own = left.times(self.own, Entries(rows, columns - self.first, values), middle)
         return Distributed(self.comm, own, more.take(~is_own))
 
 

@@ -7,11 +7,11 @@ import numpy as np
 from .. import switches
 from ..arrays import BoolArray, FloatArray, IntArray
 from ..geometry.cell_maps import QUADRILATERAL
-from ..native import indices
-from ..parallel import first_index, look_up
+from ..native import indices, reals, run
+from ..parallel import Exchange, first_index
 from ..tagging.layout import Layout
 from .hats import harmonic_mean
-from .sparse_rows import SparseRows
+from .sparse_rows import SparseRows, positions
 
 _THINNEST = 0.1
 """In coarse cells: how far from the interface the vertices around a feature may be that the coarse grid loses."""
@@ -41,15 +41,15 @@ class Grid:
     @classmethod
     def of_mesh(cls, layout: Layout, vertices: IntArray, free: BoolArray, owned: int, extra: int = 0) -> "Grid":
         """With the first `len(free)` local vertices."""
-        cut = layout.cut
-        assert layout.cells.grid is not None
-        node, material = np.empty((2, vertices.max(initial=-1) + 1), dtype=np.int32)
-        node[vertices], material[vertices] = layout.cells.nodes, layout.material[:, None]
-        material[vertices[cut.cells]] = layout.corner_materials
-        np.maximum(material, 0, out=material)
-        i, j = (layout.cells.line_below(k, layout.cells.x[k], 0.5).take(node[: len(free)]) for k in (0, 1))
-        lines = tuple(np.arange(count + 1) for count in layout.cells.grid)
-        return cls(lines, i, j, material[: len(free)], free, owned, extra)
+        cells, found = layout.cells, np.empty((3, vertices.max(initial=-1) + 1), dtype=np.int32)
+        assert cells.grid is not None
+        given = map(indices, (vertices, cells.nodes, layout.material))
+        frame = cells.x.shape[1], cells.x, reals(cells.box[0]), reals(cells.spacing)
+        run("describe_vertices", len(vertices), *given, *frame, *found)
+        found[2, vertices[layout.cut.cells]] = layout.corner_materials
+        np.maximum(found[2], 0, out=found[2])
+        i, j, material = found[:, : len(free)]
+        return cls(tuple(np.arange(count + 1) for count in cells.grid), i, j, material, free, owned, extra)
 
     @property
     def is_worth_coarsening(self) -> bool:
@@ -65,6 +65,13 @@ class Grid:
     def unknowns(self) -> int:
         """How many this rank owns."""
         return int(self.free[: self.owned].sum()) + self.extra
+
+
+def _looked_up(first: IntArray, i: IntArray, second: IntArray | None = None, j: IntArray | None = None) -> IntArray:
+    """`first[i] + second[j]`."""
+    found = np.empty(len(i), dtype=np.int32)
+    run("add_looked_up", len(i), indices(first), i, None if second is None else indices(second), j, found)
+    return found
 
 
 def _every_other(lines: IntArray) -> IntArray:
@@ -105,66 +112,79 @@ class Coarsening:
         self._shares = [place - line for place, line in zip(places, below)]
 
         # Tables cover the window of coarse vertices around this rank's fine ones.
-        i, j = below[0].take(fine.i), below[1].take(fine.j)
-        self._origin = (i.min(), j.min()) if len(i) else (0, 0)
-        width, height = (int(line.max(initial=0) + 2 - low) for line, low in zip((i, j), self._origin))
-        self._width, self._cell = width, i + width * j - np.int32(self._origin[0] + width * self._origin[1])
+        ends = [(line[at.min()], line[at.max()]) if len(at) else (0, 0) for line, at in zip(below, (fine.i, fine.j))]
+        self._origin, last = np.array(ends, dtype=np.int64).T
+        self._width, self._height = width, _ = (last + 2 - self._origin).tolist()
+        self._cell = _looked_up(below[0] - self._origin[0], fine.i, width * (below[1] - self._origin[1]), fine.j)
         self._corners = np.array([0, 1, width, width + 1], dtype=np.int32)
 
-        on_x, on_y = (share % 1 == 0 for share in self._shares)
-        stays = on_x.take(fine.i[: fine.owned]) & on_y.take(fine.j[: fine.owned])
-        own, self._rows, self._kept = np.flatnonzero(stays), np.flatnonzero(fine.free), np.empty(0, dtype=int)
+        off_x, off_y = (share % 1 > 0 for share in self._shares)
+        stays = _looked_up(off_x, fine.i[: fine.owned], off_y, fine.j) == 0
+        own, self._kept = np.flatnonzero(stays), np.empty(0, dtype=int)
         if spared is not None:
-            self._kept = np.flatnonzero((self._holds(spared, height).take(self._cell) & ~stays).take(self._rows))
-        i, j = (place.astype(np.int32).take(line.take(own)) for place, line in zip(places, (fine.i, fine.j)))
+            self._kept = np.flatnonzero((self._holds(spared).take(self._cell) & ~stays)[fine.free])
+        i, j = (_looked_up(place, line.take(own)) for place, line in zip(places, (fine.i, fine.j)))
         extra = len(self._kept) + fine.extra
         self.coarse = Grid(self._lines, i, j, fine.material.take(own), fine.free.take(own), len(own), extra)
-        self.ghosts = self._fill_tables(width * height)
+        self.ghosts = self._fill_tables()
         self.interpolation = self._interpolation()
 
-    def _holds(self, cells: IntArray, height: int) -> BoolArray:
+    def _holds(self, cells: IntArray) -> BoolArray:
         """Whether each coarse cell of the window has one of these cells of the mesh."""
         i, j = (np.searchsorted(self._lines[k], cells[k], side="right") - 1 - self._origin[k] for k in (0, 1))
-        table = np.zeros(self._width * height, dtype=bool)
-        table[(i + self._width * j)[(i >= 0) & (i < self._width) & (j >= 0) & (j < height)]] = True
+        table = np.zeros(self._width * self._height, dtype=bool)
+        table[(i + self._width * j)[(i >= 0) & (i < self._width) & (j >= 0) & (j < self._height)]] = True
         return table
 
     def _lines_at(self, places: IntArray) -> tuple[IntArray, IntArray]:
         j, i = np.divmod(places, self._width)
         return i + self._origin[0], j + self._origin[1]
 
-    def _fill_tables(self, size: int) -> IntArray:
+    def _places_of(self, i: IntArray, j: IntArray) -> IntArray:
+        return i - int(self._origin[0]) + self._width * (j - int(self._origin[1]))
+
+    def _fill_tables(self) -> IntArray:
         """Find the columns and materials in the window, and return the numbers of other ranks' columns."""
-        coarse, comm, width = self.coarse, self._layout.comm, np.int64(len(self._lines[0]))
-        own = coarse.i - self._origin[0] + self._width * (coarse.j - self._origin[1])
+        coarse, size = self.coarse, self._width * self._height
+        own = self._places_of(coarse.i, coarse.j).astype(np.intp)
         self._column, self._material = np.full((2, size), -1, dtype=np.int32)
-        self._column[own] = columns = np.where(coarse.free, np.cumsum(coarse.free, dtype=np.int32) - 1, -1)
-        self._material[own], count = coarse.material, coarse.unknowns
-        ghosts = np.empty(0, dtype=int)
-        if comm.size > 1:
-            used = np.zeros(size, dtype=bool)
-            for corner in self._corners:
-                used[corner:][self._cell] = True
-            foreign = np.flatnonzero(used & (self._material < 0))
-            i, j = self._lines_at(foreign)
-            known = [np.where(coarse.free, columns + np.int64(first_index(comm, count)), -1), coarse.material]
-            numbers, self._material[foreign] = look_up(comm, coarse.i + width * coarse.j, known, i + width * j)
-            ghosts = numbers[numbers >= 0]
-            self._column[foreign[numbers >= 0]] = count + np.arange(len(ghosts))
+        self._column[own], self._material[own] = positions(coarse.free), coarse.material
+        ghosts = self._ask_other_ranks() if self._layout.comm.size > 1 else np.empty(0, dtype=int)
         first, *others = (self._material[corner : corner + size - self._width - 1] for corner in self._corners)
         self._cell_material = np.where(np.all([first == other for other in others], axis=0), first, -1)
         return ghosts
 
+    def _ask_other_ranks(self) -> IntArray:
+        """For the corners that this rank lacks. Each is in its owner's window."""
+        comm, count, used = self._layout.comm, self.coarse.unknowns, np.zeros(len(self._column), dtype=bool)
+        used[self._cell] = True
+        for step in (1, self._width):
+            used[step:] |= used[:-step].copy()
+        foreign = np.flatnonzero(used & (self._material < 0))
+        lines = np.stack(self._lines_at(foreign), axis=1)
+        windows = np.array(comm.allgather((self._origin + np.array([[0, 0], [self._width, self._height]])).tolist()))
+        (low, high), (lows, highs) = windows[comm.rank], windows.swapaxes(0, 1)
+        near = np.flatnonzero(((lows < high) & (highs > low)).all(axis=1))
+        rank, which = np.nonzero(((lines >= lows[near, None]) & (lines < highs[near, None])).all(axis=2))
+        asking = Exchange(comm, near[rank])
+        asked = self._places_of(*asking.send(lines[which]).T)
+        numbers = np.where(self._column[asked] < 0, -1, self._column[asked] + np.int64(first_index(comm, count)))
+        numbers, material = asking.reply(np.stack([numbers, self._material[asked]], axis=1)).T
+        self._material[foreign[which[material >= 0]]] = material[material >= 0]
+        self._column[foreign[which[numbers >= 0]]] = count + np.arange(np.count_nonzero(numbers >= 0))
+        return numbers[numbers >= 0]
+
     def _interpolation(self) -> SparseRows:
-        fine, rows, unknowns = self._fine, self._rows, self.coarse.unknowns
+        fine, cell, unknowns = self._fine, self._cell, self.coarse.unknowns
         # A fine vertex has one of a few places in its coarse cell.
         (along, x_place), (up, y_place) = (np.unique(share, return_inverse=True) for share in self._shares)
         hats = QUADRILATERAL.hat_values(np.tile(along, len(up)), np.repeat(up, len(along)))
-        place = (indices(x_place).take(fine.i) + indices(len(along) * y_place).take(fine.j)).take(rows)
-        cell = self._cell.take(rows)
-        if self._bends and len(mixed := np.flatnonzero(self._cell_material.take(cell) != fine.material.take(rows))):
-            bent = self._bent(hats[place[mixed]], rows[mixed], cell[mixed, None] + self._corners)
+        place = _looked_up(x_place, fine.i, len(along) * y_place, fine.j)
+        mixed = np.flatnonzero((_looked_up(self._cell_material, cell) != fine.material) & fine.free)
+        if self._bends and len(mixed):
+            bent = self._bent(hats[place[mixed]], mixed, cell[mixed, None] + self._corners)
             place[mixed], hats = len(hats) + np.arange(len(mixed)), np.vstack([hats, bent])
+        cell, place = cell[fine.free], place[fine.free]
 
         # Each extra unknown is the first corner of a cell of its own.
         count, extra = len(self._cell_material), self.coarse.extra
@@ -173,7 +193,7 @@ class Coarsening:
             columns[:count, k] = self._column[corner : corner + count]
         if extra:
             columns[count:, 0] = np.arange(unknowns - extra, unknowns)
-            same = np.append(self._kept, len(rows) + np.arange(fine.extra))
+            same = np.append(self._kept, len(cell) + np.arange(fine.extra))
             cell, place = np.pad(cell, (0, fine.extra)), np.pad(place, (0, fine.extra))
             cell[same], place[same], hats = count + np.arange(extra), len(hats), np.vstack([hats, [1, 0, 0, 0]])
         return SparseRows.from_tables(columns, cell, hats, place, unknowns + len(self.ghosts))

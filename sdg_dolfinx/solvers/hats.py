@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import FloatArray, IntArray, sum_runs
+from ..arrays import FloatArray, IntArray, run_starts, sum_runs
 from ..elements.gram import solve_scaled
 from ..elements.tensor import TensorTable
 from ..geometry import cell_maps
@@ -25,20 +25,19 @@ def projected_hats(V: FunctionSpace, cells: IntArray, beta: FloatArray) -> Float
     layout, size = V._layout, V._layout.cells.type.size
     if V._is_affine:
         return _plain_hats(V, cells)
-    moments, integrals = np.zeros((len(cells), V._cut_dofs.shape[1], size)), np.zeros((len(cells), size))
+    if not len(cells):
+        return np.zeros((0, V._cut_dofs.shape[1], size))
+    basis, position = V._element.coefficients, layout.position[cells]
+    sums = np.zeros((2 * len(basis), basis.shape[-1] + 1, 4))
     for batch in batches(layout, CELL, cells[:, None], V._rule):
         points = batch.sides[None]
         assert points.frenet is not None
         found = _hat_moments(layout, points, V._products(points), batch.weights * beta[points.material, None], beta)
-        basis = V._element.coefficients[points.frenet.cell, points.frenet.side]
-        moments[batch.entity[batch.starts]] += sum_runs(basis @ found[:, :-1, :size], batch.starts)
-        integrals[batch.entity[batch.starts]] += sum_runs(found[:, -1, :size], batch.starts)
-    position = layout.position[cells]
-    return (
-        V._element.from_moments(position, beta[layout.side_materials[position]], moments, integrals)
-        if len(cells)
-        else moments
-    )
+        starts = run_starts(sides := 2 * points.frenet.cell + points.frenet.side)
+        np.add.at(sums, sides[starts], sum_runs(found, starts))
+    sums = sums.reshape(len(basis), 2, -1, 4)
+    moments, integrals = (each.sum(axis=1)[position, ..., :size] for each in (basis @ sums[:, :, :-1], sums[:, :, -1]))
+    return V._element.from_moments(position, beta[layout.side_materials[position]], moments, integrals)
 
 
 def _plain_hats(V: FunctionSpace, cells: IntArray) -> FloatArray:

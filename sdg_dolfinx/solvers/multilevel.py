@@ -237,7 +237,7 @@ class Multilevel:
         if not self.skips_solved_band:
             return False
         part = residual.array_r[self._stretch.rows]
-        return bool(np.sqrt(residual.comm.tompi4py().allreduce(part @ part)) <= 1e-4 * residual.norm())
+        return bool(np.sqrt(residual.comm.tompi4py().allreduce(float(part @ part))) <= 1e-4 * residual.norm())
 
     def variation(self, x: PETSc.Vec) -> float:
         """The norm of the nodal values of x, less their mean."""

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import BoolArray, FloatArray, IntArray, is_new, ranges, rows_of
-from ..native import indices, reals, run
+from ..native import indices, reals, run, written_zeros
 
 
 def positions(chosen: BoolArray) -> IntArray:
     """Of each among the chosen ones, or -1."""
-    found, which = np.full(len(chosen), -1, dtype=np.int32), np.flatnonzero(chosen)
-    found[which] = np.arange(len(which), dtype=np.int32)
+    found = np.full(len(chosen), -1, dtype=np.int32)
+    found[chosen] = np.arange(np.count_nonzero(chosen), dtype=np.int32)
     return found
 
 
@@ -80,11 +80,20 @@ class SparseRows:
 
     @classmethod
     def from_tables(
-        cls, columns: IntArray, where: IntArray, values: FloatArray, which: IntArray, width: int
+        cls,
+        columns: IntArray,
+        where: IntArray,
+        values: FloatArray,
+        which: IntArray,
+        width: int,
+        numbers: IntArray | None = None,
     ) -> "SparseRows":
-        """Row r has the columns `columns[where[r]]` and the values `values[which[r]]`. Column -1 is left out."""
+        """Row r has the values `values[which[r]]` in the columns `columns[where[r]]`, or in the `numbers` of those.
+
+        Column -1 is left out.
+        """
         count, size = len(where), values.shape[1]
-        given = indices(where), indices(which), indices(columns), reals(values)
+        given = indices(where), indices(which), indices(columns), numbers, reals(values)
         return cls.written_by("rows_from_tables", count, size, *given, shape=(count, width), room=count * size)
 
     @property
@@ -110,10 +119,13 @@ class SparseRows:
         return SparseRows.written_by("take_submatrix", *given, shape=(len(rows), width), room=room)
 
     def in_columns(self, columns: IntArray) -> Entries:
-        is_wanted = np.zeros(self.width, dtype=bool)
-        is_wanted[columns] = True
-        found = np.flatnonzero(is_wanted[self.columns]).astype(np.int32)
-        return Entries(np.searchsorted(self.offsets, found, side="right") - 1, self.columns[found], self.values[found])
+        """The entries that lie in these."""
+        numbers = np.full(self.width, -1, dtype=np.int32)
+        numbers[columns] = columns
+        found = SparseRows.with_room(self.height, self.width, self.count)
+        run("take_submatrix", self.height, None, numbers, None, *self.arrays, *found.arrays)
+        rows = np.searchsorted(found.offsets, np.arange(found.count, dtype=np.int32), side="right") - 1
+        return Entries(rows, found.columns[: found.count], found.values[: found.count])
 
     def take_out_columns(self, first: int) -> Entries:
         """Remove those from this one on, and return them as a matrix of their own."""
@@ -139,24 +151,18 @@ class SparseRows:
         )
         return result.trimmed()
 
-    def times(self, right: "SparseRows", plus: Entries = NO_ENTRIES) -> "SparseRows":
-        """The product, plus some entries that are sorted by rows."""
+    def times(
+        self, right: "SparseRows", plus: Entries = NO_ENTRIES, middle: "SparseRows | None" = None
+    ) -> "SparseRows":
+        """The product, perhaps with a third matrix between the two, plus some entries that are sorted by rows."""
         more = len(plus.rows), indices(plus.rows), indices(plus.columns), plus.values
-        room, done = len(self.columns) + len(right.columns) + len(plus.rows), np.zeros(1, np.int64)
-        result = SparseRows.with_room(self.height, right.width, room)
+        factors = *self.arrays, *(middle.arrays if middle else [None] * 3), *right.arrays
+        room, done = self.count + right.count + len(plus.rows), np.zeros(1, np.int64)
+        result, between = SparseRows.with_room(self.height, right.width, room), middle.width if middle else 0
         while True:
-            work = np.full(right.width, -1, np.int32), np.zeros(right.width)
-            run(
-                "multiply_sparse",
-                self.height,
-                *self.arrays,
-                *right.arrays,
-                *more,
-                *work,
-                room + 1,
-                done,
-                *result.arrays,
-            )
+            size = right.width + between
+            work = np.full(size, -1, np.int32), written_zeros(size), np.empty(between + 1, np.int32), np.empty(between)
+            run("multiply_sparse", self.height, right.width, *factors, *more, *work, room + 1, done, *result.arrays)
             if done[0] == self.height:
                 return result.trimmed()
             room *= 2
