@@ -3,7 +3,7 @@
 Read them as `switches.NAME`, at the time of use.
 """
 
-CONDENSE_FROM = 3_000
+CONDENSE_FROM = 1_000
 """Unknowns, from which those inside regular cells are eliminated before assembly."""
 
 SHARE_FROM = 300

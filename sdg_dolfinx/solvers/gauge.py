@@ -3,6 +3,7 @@
 from contextlib import suppress
 from typing import NamedTuple
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -115,7 +116,9 @@ class Gauge:
 
     def _norms(self, *arrays: FloatArray) -> list[float]:
         with np.errstate(all="ignore"):
-            return np.sqrt(self._comm.allreduce(np.array([array @ array for array in arrays]))).tolist()
+            squares = np.array([array @ array for array in arrays])
+        self._comm.Allreduce(MPI.IN_PLACE, squares)
+        return np.sqrt(squares).tolist()
 
     def residual(self, b: PETSc.Vec, x: PETSc.Vec) -> PETSc.Vec:
         """b − A x, less what is out of reach."""
