@@ -1,7 +1,7 @@
 """The curves that users write down."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from itertools import pairwise
 from math import factorial
 from typing import Any
@@ -59,6 +59,10 @@ class Shape(Fixed):
 
     def _outline(self, box: FloatArray) -> Outline:
         """For a mesh with this bounding box of shape (2, 2): lower corner, upper corner."""
+        return self._own_outline
+
+    @cached_property
+    def _own_outline(self) -> Outline:
         return Outline.of(self._parts, self._is_closed)
 
 
