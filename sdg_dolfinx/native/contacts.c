@@ -159,7 +159,8 @@ void find_contacts(const double *curves, const double *panels, whole count, cons
     const Segment *l = all + chosen[i];
     near->count = 0;
     for (int k = 0; k < 2; k++)
-      add_discs_meeting(trees[k], l->middle, 1.05 * l->length + 4 * tolerance + !(k && l->is_straight) * widest, i, near);
+      add_discs_meeting(trees[k], l->middle, 1.05 * l->length + 4 * tolerance + !(k && l->is_straight) * widest, i,
+                        near);
     for (whole k = 0; k < near->count; k++) {
       const Segment *s = all + ROWS_OF(near, whole)[2 * k + 1];
       if (!(s->length < l->length || (s->length == l->length && s < l)))

@@ -113,7 +113,8 @@ void fill_patches(const double *curves, const double *panels, const whole *trape
   for (const Patch *p = (const Patch *)patches; p < (const Patch *)patches + rows; p++)
     for (whole i = 0; i < m; i++) {
       const double width = p->end - p->start;
-      const Ruling r = ruling_at((Curves){curves, panels}, (const Trapezoid *)trapezoids + p->row, p->start + width * along[i]);
+      const Ruling r =
+          ruling_at((Curves){curves, panels}, (const Trapezoid *)trapezoids + p->row, p->start + width * along[i]);
       const two way = r.far.x - r.near.x;
       for (const double *at = across; at < across + n; at++, out++) {
         const two velocity = r.near.v + (r.far.v - r.near.v) * *at;

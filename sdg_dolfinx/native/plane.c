@@ -195,7 +195,8 @@ static two height_of_arc(const void *data, double s) {
   const ArcHeight *h = data;
   const Jet g = arc_jet(h->c, h->arc, s, h->order + 1);
   const double slope = cross_of(h->line.way, g.v);
-  return h->order ? (two){slope, cross_of(h->line.way, g.a)} : (two){cross_of(h->line.way, g.x - h->line.origin), slope};
+  return h->order ? (two){slope, cross_of(h->line.way, g.a)}
+                  : (two){cross_of(h->line.way, g.x - h->line.origin), slope};
 }
 
 /* The s at which that is zero, between two ends where it has these values */

@@ -17,7 +17,7 @@ typedef struct {
   int along;
 } LineFamily;
 
-/* A row of Seams */
+/* The fields of Seams that the shores tell */
 typedef struct {
   whole facet, cells[2], local_facets[2], parts[2];
   two x[2];
@@ -54,7 +54,8 @@ APART void add_shore(const Matching *m, Shore s, Shores inner, Shores outer) {
   whole edge = 0;
   while (m->cell_facets[size * first + edge] != facet)
     edge++;
-  if (m->nodes[size * s.cell + m->kind->edge_corners[s.edge][0]] != m->nodes[size * first + m->kind->edge_corners[edge][0]])
+  if (m->nodes[size * s.cell + m->kind->edge_corners[s.edge][0]] !=
+      m->nodes[size * first + m->kind->edge_corners[edge][0]])
     s.span = 1 - (two){s.span[1], s.span[0]};
   PUSH_TO(outer.keys, SortKey, {facet, s.cell != first, s.span[0], outer.shores->count});
   PUSH_TO(outer.shores, Shore, s);
@@ -115,7 +116,8 @@ void match_seams(const whole *cell_kind, whole count, const double *x, const int
   const CellKind *kind = (const CellKind *)cell_kind;
   Matching m = {kind, count, x, nodes, cell_facets, facet_cells, offsets, thinnest, .seams = lists};
   for (int edge = 0; edge < kind->size; edge++) {
-    const two first = kind->corners[kind->edge_corners[edge][0]], way = kind->corners[kind->edge_corners[edge][1]] - first;
+    const two first = kind->corners[kind->edge_corners[edge][0]],
+              way = kind->corners[kind->edge_corners[edge][1]] - first;
     const two normal = {fabs(way[1]), fabs(way[0])};
     m.families[edge] = (LineFamily){normal, dot_of(normal, first), way[1] > way[0]};
   }
@@ -133,15 +135,16 @@ void match_seams(const whole *cell_kind, whole count, const double *x, const int
       const two closed = {k ? starts[k].a : 0, k + 1 < next - rim ? starts[k + 1].a : 1};
       const two span = own->origin[family->along] + own->width * closed;
       const int is_turned = own->width < 0;
-      const Shore shore = {cell[rim->piece], starts[k].row, rim->edge, is_turned, level, {span[is_turned], span[!is_turned]}};
-      add_shore(&m, shore, inner, outer);
+      const two rising = {span[is_turned], span[!is_turned]};
+      add_shore(&m, (Shore){cell[rim->piece], starts[k].row, rim->edge, is_turned, level, rising}, inner, outer);
     }
     if (next == end || cell[next->piece] != cell[rim->piece])
       match_shores(&m, inner, 0);
   }
   for (whole i = 0; i < n; i++) {
     const whole edge = beside[2 * n + i];
-    add_shore(&m, (Shore){beside[i], beside[n + i], edge, 0, m.families[edge].base, column_at(spans, n, i)}, inner, outer);
+    add_shore(&m, (Shore){beside[i], beside[n + i], edge, 0, m.families[edge].base, column_at(spans, n, i)}, inner,
+              outer);
   }
   match_shores(&m, outer, 1);
 }

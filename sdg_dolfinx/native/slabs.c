@@ -178,7 +178,8 @@ static inline void continue_arc(Arc *arc, const Arc *next) { arc->t[1] = next->t
 
 /* The rims, edge by edge, and the borders. The slabs' lines part neither. */
 APART void add_outlines(const Decomposing *d, const Layer *layers, whole count, whole first_piece) {
-  /* By strand and slab; with the face above for a border, and as the row, the layer and the one below the other face. */
+  /* A key has the strand, its layer, and the layer whose face is the rim's, or is above the border. Its row is the
+     layer whose face is below the border, or -1 for a rim. */
   d->keys->count = 0;
   for (whole first = 0, end = 0; first < count; first = end) {
     whole below = -1;
@@ -270,11 +271,11 @@ void decompose_leaves(const double *curves, const double *panels, const whole *m
     }
     for (int edge = 0; edge < d.kind->size; edge++) {
       const Arc arc = straight_arc(edge_end(d.kind, corners, edge, 0), edge_end(d.kind, corners, edge, 1));
+      const double tier = sign_of(dot_of(outward_normal(d.kind, corners, edge), d.leaf->direction));
       if (is_whole)
         PUSH_TO(d.rims, Rim, {first_piece, edge, arc});
       else
-        add_strand(&d, (Strand){arc, -1, edge, sign_of(dot_of(outward_normal(d.kind, corners, edge), d.leaf->direction)),
-                                {-1, -1}});
+        add_strand(&d, (Strand){arc, -1, edge, tier, {-1, -1}});
     }
     if (is_whole) {
       const two *at = corners->at;

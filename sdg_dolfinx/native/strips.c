@@ -46,7 +46,8 @@ static void measure_strips(Stripping *s, int count, const two *strips, double (*
   double g[3][2][4 * BLOCKS], found[3][4 * BLOCKS], jet[3][2] = {{0}};
   for (int i = 0, strip = 0, node = 0; i < (lines + 3) / 4 * 4; i++) {
     if (i < lines)
-      taylor(s->c.rows, s->c.panels, s->curve, strips[strip][0] + (strips[strip][1] - strips[strip][0]) * s->nodes[node], 2, jet);
+      taylor(s->c.rows, s->c.panels, s->curve,
+             strips[strip][0] + (strips[strip][1] - strips[strip][0]) * s->nodes[node], 2, jet);
     for (int k = 0; k < 6; k++)
       g[k / 2][k % 2][i] = jet[k / 2][k % 2];
     if (++node == s->n)
@@ -57,7 +58,8 @@ static void measure_strips(Stripping *s, int count, const two *strips, double (*
     const four u = *(four *)(g[1][0] + i), v = *(four *)(g[1][1] + i), square = u * u + v * v;
     /* Along the normal (v, -u), eta is in units of the speed. */
     const four bend = 2 * (u * *(four *)(g[2][1] + i) - v * *(four *)(g[2][0] + i)) / square;
-    const four speed = {sqrt(square[0]), sqrt(square[1]), sqrt(square[2]), sqrt(square[3])}, bound = s->diameter / speed;
+    const four speed = {sqrt(square[0]), sqrt(square[1]), sqrt(square[2]), sqrt(square[3])},
+               bound = s->diameter / speed;
     four low = -bound, high = bound;
     for (int e = 0; e < size; e++) {
       const four rate = s->normals[e] * v - s->normals[size + e] * u;
@@ -172,8 +174,8 @@ APART int describe_cell(Stripping *s, FrenetCell *cell, const Crossing *first, c
   return 1;
 }
 
-/* Those of some cells that are fit, their strips for a rule of n <= MOST points, and the parts of their facets. The crossings
-   of each run from its `starts` on, and have their t on one lap. corners: (2, size, cells) */
+/* Those of some cells that are fit, their strips for a rule of n <= MOST points, and the parts of their facets. The
+   crossings of each run from its `starts` on, and have their t on one lap. corners: (2, size, cells) */
 void make_frenet_cells(const double *curves, const double *panels, const whole *cell_kind, whole n, const double *nodes,
                        const double *weights, whole cells, const double *corners, const whole *starts,
                        const whole *crossing_rows, whole *handles) {

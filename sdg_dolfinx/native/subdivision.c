@@ -166,7 +166,8 @@ APART void subdivide_leaf(const Subdividing *s, Leaf leaf, whole first_arc, whol
     length += length_of(chord_of(&each->arc));
   again |= length > 2.1 * leaf.diameter && fabs(leaf.width) > 0.2;
   const int may_shrink = leaf.diameter > 1e5 * s->tolerance && s->leaves->count + s->held->count < s->most;
-  if (!(again && may_shrink && !holds_cusp(s, &leaf, held, end)) && (choose_direction(s, &leaf, held, end) || !may_shrink)) {
+  if (!(again && may_shrink && !holds_cusp(s, &leaf, held, end)) &&
+      (choose_direction(s, &leaf, held, end) || !may_shrink)) {
     keep_leaf(s, &leaf, held, end);
     s->features->count = end_feature;
     return;
