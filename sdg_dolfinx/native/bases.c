@@ -188,7 +188,8 @@ void products_of_powers(whole count, whole size, whole width, const double *dept
   }
 }
 
-/* The bases of `FrenetElement` and their energies. harmonic: (cells, size², size), the extensions of the p_j in powers;
+/* The bases of `FrenetElement` and their energies.
+   harmonic: (cells, size², size), the extensions of the p_j in powers;
    beta, depth: (cells, 2); line: as above; roots, means: of `strip_integrals`, and the roots are overwritten;
    out: (cells, 2, size², size²); energies: (cells, size², size²) */
 FUSED

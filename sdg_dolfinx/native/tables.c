@@ -157,7 +157,8 @@ void add_product_grams(const whole *shape, const double **arrays, whole count, c
   }
 }
 
-/* One function in each row, or its derivative if the direction is 0 or 1. coefficients: (rows, size²); out: (rows, n) */
+/* One function in each row, or its derivative if the direction is 0 or 1.
+   coefficients: (rows, size²); out: (rows, n) */
 FUSED
 void evaluate_products(const whole *shape, const double **arrays, const double *coefficients, whole direction,
                        double *out) {

@@ -75,8 +75,9 @@ class Jumps(InterfaceCondition):
         self._source = Program.of(f) if may_jump(V, f) else None
         self._on_curve = {}
         for name, data in (("jump", jump), ("flux_jump", flux_jump)):
-            self._on_curve[name] = Program(expanded(data), on_interface=True)
-            self._on_curve[name].check_measure(has_facet=False, has_normal=True, two_sided=True)
+            if not _is_zero(data):
+                self._on_curve[name] = Program(expanded(data), on_interface=True)
+                self._on_curve[name].check_measure(has_facet=False, has_normal=True, two_sided=True)
         self._snapshot = Snapshot(V.mesh.comm, inputs(jump) + inputs(flux_jump) + (inputs(f) if self._source else []))
 
     def _update(self) -> None:
@@ -84,9 +85,12 @@ class Jumps(InterfaceCondition):
             return
         layout, element = self.function_space._layout, self._element
         with collectively(layout.comm):
-            sides = interface_sides(layout, np.arange(len(layout.cut)), element.xi)
-            data = [check_finite(p.values(sides), sides[None], name) for name, p in self._on_curve.items()]
-            data.append(self._source_jump())
+            sides = interface_sides(layout, np.arange(len(layout.cut)), element.xi) if self._on_curve else {}
+            given = {name: check_finite(p.values(sides), sides[None], name) for name, p in self._on_curve.items()}
+            data = [
+                *(given.get(name, np.zeros_like(element.xi)) for name in ("jump", "flux_jump")),
+                self._source_jump(),
+            ]
             particular = np.zeros_like(self.function.x._particular)
             if any(values.any() for values in data):
                 particular = element.particular(*data)

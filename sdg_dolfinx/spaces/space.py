@@ -274,7 +274,7 @@ class FunctionSpace(RuntimeSpace):
     def _ones_except(self, on_interface_cells: FloatArray | float) -> FloatArray:
         values = np.ones(self.dofmap.index_map.size_local + self.dofmap.index_map.num_ghosts + 1)
         values[self._cut_dofs] = on_interface_cells
-        return values[:-1].repeat(self.dofmap.index_map_bs)
+        return values[:-1].repeat(self.dofmap.index_map_bs) if self.value_shape else values[:-1]
 
     def _trace_at(self, points: Points) -> TracePoints | None:
         return points.trace if points.trace is not None and points.trace.owner is self._periodicity else None
