@@ -78,9 +78,14 @@ class Features(NamedTuple):
         return copies.select(in_box(copies.x, scale.box, NARROW_NECK * scale.diameter))
 
 
+_NONE = Features(np.empty((2, 0)), np.empty(0), np.empty(0))
+
+
 def features_of(arrangement: Arrangement, scale: Scale) -> tuple[Features, Features]:
     """Of the interface by itself: those that call for pieces, and the wide necks, which only gain from them."""
     nodes, margin = arrangement.nodes, 100 * arrangement.tolerance
+    if not (nodes.x.size or arrangement.necks.x.size or (arrangement.radii < scale.diameter).any()):
+        return _NONE, _NONE
     inside = in_box(nodes.x, scale.box, margin)
     x, angle, grain, is_triple = taken(inside, nodes.x, nodes.angle, nodes.grain, nodes.is_triple)
     corners = corner_features(x, angle, grain, is_triple, scale)
@@ -134,7 +139,7 @@ def corner_features(
     """
     x, angle, grain, is_triple = taken(angle > 1e-3, x, angle, grain, is_triple)
     if not len(angle):
-        return Features(x, angle, angle)
+        return _NONE
     extent, (_, diameter, budget) = float(length(scale.box[1] - scale.box[0])), scale
     reach = np.full(len(angle), extent)
     strength = np.floor(np.log2(angle))

@@ -93,7 +93,9 @@ class Overlay:
         """Given all of them."""
         self._segments, self._parent, self._run = _split_at(contacts, self._curves, self._whole, self._tolerance)
         self._shape, self._necks = self._shape_of_curve[self._segments.curve], contacts.necks
-        self._find_crossings(Ends.of(self._segments, self._run, self._tolerance))
+        self.crossing_shapes, self.crossing_points = np.empty(0, dtype=int), np.empty((2, 0))
+        if len(contacts.t) or not self._curves.closed.all():
+            self._find_crossings(Ends.of(self._segments, self._run, self._tolerance))
 
     def probes(self) -> FloatArray:
         """Points on the segments, shape (2, probes, segments)."""

@@ -13,7 +13,7 @@ def round_offs(box: FloatArray, *points: FloatArray) -> tuple[float, float]:
     The first builds up over long computations. The second enters a few times only, as nearby points are subtracted.
     """
     offset = np.abs(np.clip(0, *box)).max()
-    return EPS * (np.abs(np.concatenate([box, *points], axis=None)).max() - offset), EPS * offset
+    return EPS * (np.abs(np.concatenate([box, *points], axis=1)).max() - offset), EPS * offset
 
 
 class Precision(NamedTuple):

@@ -26,7 +26,7 @@ def nearby_pairs(
 
 def clusters(x: FloatArray, tolerance: float) -> IntArray:
     """One number for all points that are this close to each other."""
-    return linked(x.shape[1], *nearby_pairs(x, tolerance, x, 0))
+    return linked(x.shape[1], *nearby_pairs(x, tolerance, x, 0)) if x.shape[1] > 1 else np.zeros(x.shape[1], dtype=int)
 
 
 class Nearest:
