@@ -42,7 +42,8 @@ def warn_of_point_contacts(u: Function, beta: FloatArray) -> None:
         np.maximum.at(extreme, node[is_near], values[is_near])
     layout.comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MAX)
     # In a shallow subdivision, the large leaves too are nearer to the corner than they are wide.
-    is_inner = (distance < size) & (size**2 * extremes[0, node] <= diameter)
+    # A triangle is long for its area.
+    is_inner = (distance < (1 - layout.cells.type.collapse / 4) * size) & (size**2 * extremes[0, node] <= diameter)
     sums = np.array([np.bincount(node, energy * rows, nodes.shape[1]) for rows in (is_inner, is_near, 1)], float)
     layout.comm.Allreduce(MPI.IN_PLACE, sums)
     (inner, near, every), ratio = sums, np.maximum(extremes.prod(axis=0), 1)
