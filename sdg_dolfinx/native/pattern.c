@@ -67,10 +67,11 @@ void list_columns(whole count, const int32_t *begins, const int32_t *ends, const
 
 /* Add element matrices to a CSR matrix that has their entries. matrices: (., size, size), of which each element takes
    `which`, or else its own; missing: set if an entry has no place */
+WIDE
 void add_elements(whole count, whole size, const int32_t *table, const double *matrices, const int32_t *which,
                   const int32_t *begins, const int32_t *offsets, const int32_t *columns, double *values,
                   whole *missing) {
-  int32_t order[size], sorted[size], place[size];
+  int32_t order[size], sorted[size], place[size], spans[size + 1];
   for (whole e = 0; e < count; e++) {
     const int32_t *unknowns = table + e * size;
     const double *matrix = matrices + (which ? which[e] : e) * size * size;
@@ -82,19 +83,38 @@ void add_elements(whole count, whole size, const int32_t *table, const double *m
           sorted[at] = sorted[at - 1], order[at] = order[at - 1];
         sorted[at] = unknowns[k], order[at] = k;
       }
+    /* In a span, the unknowns follow each other both in the element and in the matrix. */
+    whole parts = 0;
+    for (whole k = 0; k < present; k++)
+      if (!k || sorted[k] != sorted[k - 1] + 1 || order[k] != order[k - 1] + 1)
+        spans[parts++] = k;
+    spans[parts] = present;
     for (whole i = 0; i < present; i++) {
       const int32_t row = sorted[i], *own = columns + offsets[row], length = offsets[row + 1] - offsets[row];
       if (!i || begins[row] || row > sorted[i - 1] + 1)
-        for (whole k = 0, at = 0; k < present; place[k++] = at) {
-          while (at < length && own[at] < sorted[k])
+        for (whole p = 0, at = 0; p < parts; place[p++] = at) {
+          const whole more = spans[p + 1] - spans[p] - 1;
+          while (at + more < length && own[at] < sorted[spans[p]])
             at++;
-          if (at == length || own[at] != sorted[k]) {
+          if (at + more >= length || own[at] != sorted[spans[p]] || own[at + more] != own[at] + more) {
             *missing = 1;
             return;
           }
         }
-      for (whole k = 0; k < present; k++)
-        values[offsets[row] + place[k]] += matrix[order[i] * size + order[k]];
+      double *target = values + offsets[row];
+      const double *source = matrix + order[i] * size;
+      if (parts == present)
+        for (whole k = 0; k < present; k++)
+          target[place[k]] += source[order[k]];
+      else
+        for (whole p = 0; p < parts; p++) {
+          double *to = target + place[p];
+          const double *from = source + order[spans[p]], *end = from + spans[p + 1] - spans[p];
+          for (; from + 4 <= end; from += 4, to += 4)
+            *(four *)to += *(const four *)from;
+          for (int k = 0; k < 3 && from + k < end; k++)
+            to[k] += from[k];
+        }
     }
   }
 }
