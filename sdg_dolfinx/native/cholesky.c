@@ -106,11 +106,18 @@ static void update_ancestors(whole s, const int32_t *begin, const whole *listed,
         const whole j = sweep + c;
         four sums[4][2];
         tile_products(width, lower + i * width, lower + (j & -TILE) * width + (j & 4), sums);
-        if (j + 4 <= i && i + TILE <= height) {
-          for (int d = 0; d < 4; d++)
-#pragma GCC unroll 8
-            for (int r = 0; r < TILE; r++)
-              targets[c + d][starts[c + d][i + r]] -= sums[d][r / 4][r % 4];
+        if (j + 4 <= i && i + TILE <= height && starts[c] == starts[c + 3]) {
+#pragma GCC unroll 2
+          for (int half = 0; half < 2; half++) {
+            const int32_t *at = starts[c] + i + 4 * half;
+            if (at[3] == at[0] + 3)
+              for (int d = 0; d < 4; d++)
+                *(four *)(targets[c + d] + at[0]) -= sums[d][half];
+            else
+              for (int d = 0; d < 4; d++)
+                for (int r = 0; r < 4; r++)
+                  targets[c + d][at[r]] -= sums[d][half][r];
+          }
         } else {
           double values[4][TILE];
           for (int d = 0; d < 4; d++)
