@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike, NDArray
 _FIRST = "common.h", "curves.c", "lists.c", "plane.c", "nearby.c", "cells.c"
 """Any later C file may use these."""
 
-_FLAGS = ["-O3", "-g0", "-g0", "-ffp-contract=off", "-fno-math-errno"]
+_FLAGS = ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno"]
 """Unfused, a point's result does not depend on its place in a batch, or on the rank. Only `FUSED` kernels differ."""
 
 _LISTS = 12

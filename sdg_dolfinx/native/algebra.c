@@ -45,21 +45,14 @@
   }
 
 DEFINE_PRODUCT(product_by_fours, four, 4, FUSED)
-#if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
-#define HAS_EIGHTS
-typedef double eight_lanes __attribute__((vector_size(64), aligned(8), may_alias));
-DEFINE_PRODUCT(product_by_eights, eight_lanes, 8, __attribute__((target("avx512f"), optimize("fp-contract=fast"))))
-#endif
+DEFINE_PRODUCT(product_by_eights, eight, 8, EIGHTS)
 
 /* out = a b, or out += a b. Entry (i, k) of a is a[i * a_row + k * a_step]; the rows of the others are contiguous. */
 static void small_product(whole height, whole width, whole depth, const double *a, whole a_row, whole a_step,
                           const double *b, whole b_row, int adds, double *out, whole out_row) {
-#ifdef HAS_EIGHTS
-  if (width > 8 && __builtin_cpu_supports("avx512f"))
+  if (width > 8 && HAS_EIGHTS)
     product_by_eights(height, width, depth, a, a_row, a_step, b, b_row, adds, out, out_row);
-  else
-#endif
-  if (width >= 4)
+  else if (width >= 4)
     product_by_fours(height, width, depth, a, a_row, a_step, b, b_row, adds, out, out_row);
   else
     for (whole i = 0; i < height; i++)
