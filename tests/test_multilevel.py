@@ -79,7 +79,7 @@ def test_coarse_spaces_hold_a_constant_flux_through_a_layer(degree, beta):
 def test_shared_cells_enter_the_coarse_matrix(n, degree, shape):
     V = sdg.functionspace(sdg.CutMesh(square(n), shape), degree, (1, 100))
     # An option hands the coarse matrix to PETSc.
-    problem = sdg.InterfaceProblem(V, 1, petsc_options=ITERATIVE | {"coarse_ksp_type": "preonly"})
+    problem = sdg.InterfaceProblem(V, 1, petsc_options=ITERATIVE | {"coarse_ksp_type": "cg", "coarse_ksp_rtol": 1e-12})
     problem.solve()
     matrix, cycle = private_matrix(problem), problem.solver.getPC().getPythonContext()
     assert matrix.getType() == "python"
@@ -89,6 +89,11 @@ def test_shared_cells_enter_the_coarse_matrix(n, degree, shape):
     prolongation, expected = cycle._prolongation.to_petsc(), probe.duplicate()
     prolongation.multTranspose(matrix * (prolongation * probe), expected)
     assert (coarse * probe - expected).norm() < 1e-13 * expected.norm()
+
+    # So a correction from that space removes an error that lies in it.
+    error = prolongation * probe
+    cycle._correct_from_coarse_space((matrix * error).array_r, x := 3 * error.array_r)
+    assert x == pytest.approx(error.array_r, abs=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -186,11 +186,11 @@ void add_sparse_product(whole count, const int32_t *rows, const int32_t *offsets
   }
 }
 
-/* y += x A */
-void add_transposed_product(whole count, const int32_t *offsets, const int32_t *columns, const double *values,
-                            const double *x, double *restrict y) {
-  for (whole row = 0; row < count; row++)
-    for (whole k = offsets[row]; k < offsets[row + 1]; k++)
+/* y += x A, likewise. */
+void add_transposed_product(whole count, const int32_t *rows, const int32_t *offsets, const int32_t *columns,
+                            const double *values, const double *x, double *restrict y) {
+  for (whole i = 0; i < count; i++)
+    for (whole row = rows ? rows[i] : i, k = offsets[row]; k < offsets[row + 1]; k++)
       y[columns[k]] += values[k] * x[row];
 }
 
@@ -212,43 +212,5 @@ void measure_rows(whole count, const int32_t *rows, const int32_t *offsets, cons
         diagonal[*row] = values[k];
     }
     norms[*row] = norm;
-  }
-}
-
-/* A matrix, plus that of some cells of a grid. Those have the corners (cells, 4) and the element matrices
-   `matrices[kinds]`, (., 4, 4). around: (count, 4), all -1 */
-void add_grid_cells(whole count, const int32_t *offsets, const int32_t *columns, const double *values, whole cells,
-                    const int32_t *corners, const int32_t *kinds, const double *matrices, int32_t *around,
-                    int32_t *new_offsets, int32_t *new_columns, double *new_values) {
-  static const int place[4] = {0, 1, 3, 4};
-  for (whole cell = 0; cell < cells; cell++)
-    for (int i = 0; i < 4; i++)
-      around[4 * (whole)corners[4 * cell + i] + i] = cell;
-  whole end = new_offsets[0] = 0;
-  for (whole row = 0; row < count; row++) {
-    int32_t neighbours[9] = {-1, -1, -1, -1, -1, -1, -1, -1, -1};
-    double stencil[9] = {0};
-    for (int i = 0; i < 4; i++) {
-      const whole cell = around[4 * row + i];
-      if (cell >= 0)
-        for (int j = 0; j < 4; j++) {
-          neighbours[4 + place[j] - place[i]] = corners[4 * cell + j];
-          stencil[4 + place[j] - place[i]] += matrices[16 * (whole)kinds[cell] + 4 * i + j];
-        }
-    }
-    const whole start = end;
-    for (int j = 0; j < 9; j++)
-      if (neighbours[j] >= 0)
-        new_columns[end] = neighbours[j], new_values[end++] = stencil[j];
-    for (whole k = offsets[row], known = end; k < offsets[row + 1]; k++) {
-      whole at = start;
-      while (at < known && new_columns[at] != columns[k])
-        at++;
-      if (at < known)
-        new_values[at] += values[k];
-      else
-        new_columns[end] = columns[k], new_values[end++] = values[k];
-    }
-    new_offsets[row + 1] = end;
   }
 }

@@ -6,8 +6,6 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import BoolArray, FloatArray, IntArray
-from ..assembly.partial import PartialMatrix
-from ..geometry.cell_maps import QUADRILATERAL
 from ..native import indices, run
 from ..parallel import first_index, from_owners, marked, on_any_rank
 from ..spaces.space import FunctionSpace
@@ -112,23 +110,6 @@ def vector_space(V: FunctionSpace, beta: FloatArray, fixed: BoolArray) -> Coarse
     rows = SparseRows(indices(local.indptr), indices(local.indices).copy(), local.data.copy(), local.shape[1])
     prolongation = Distributed.from_local(V.mesh.comm, rows, (2 * ghosts[:, None] + np.arange(2)).ravel())
     return CoarseSpaces([prolongation], None if V._has_blocks else _vertex_places(V))
-
-
-def add_shared_cells(galerkin: Distributed, shared: PartialMatrix, prolongation: Distributed) -> None:
-    """Complete the Q₁ matrix of a partial matrix, given that of its assembled part."""
-    hats, own, elements = QUADRILATERAL.hat_values(*shared.nodes), galerkin.own, list(shared.elements())
-    if not elements:
-        return
-    # The unknown at a vertex of a shared cell takes that vertex's value, and both are this rank's.
-    rows = np.vstack([rows.take(hats.argmax(axis=0), axis=1) for _, rows in elements])
-    corners = prolongation.own.columns[prolongation.own.offsets[rows]]
-    kinds = np.arange(len(elements), dtype=np.int32).repeat([len(rows) for _, rows in elements])
-    cells = len(corners), corners, kinds, np.array([hats.T @ element @ hats for element, _ in elements])
-    around, room = np.full((own.height, 4), -1, dtype=np.int32), 9 * own.height + len(own.columns)
-    shape = own.height, own.width
-    galerkin.own = SparseRows.written_by(
-        "add_grid_cells", own.height, *own.arrays, *cells, around, shape=shape, room=room
-    )
 
 
 def _from_vertices(

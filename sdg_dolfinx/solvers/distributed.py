@@ -134,20 +134,21 @@ class Distributed:
         return Entries(rows, to_askers.send(columns), to_askers.send(values))
 
     def add_product(self, x: FloatArray, y: FloatArray, factor: float = 1, rows: IntArray | None = None) -> None:
-        """Add factor · A x to y. If rows are given, the others get any value."""
+        """Add factor · A x to y. If rows are given, the own entries of the others are left out."""
         self.add_border_product(x, y, factor)
         self.own.add_product(x, y, factor, rows)
 
     def add_border_product(self, x: FloatArray, y: FloatArray, factor: float) -> None:
-        """Likewise, for the entries in other ranks' columns."""
+        """Only for the entries in other ranks' columns."""
         if self.comm.size > 1:
             self.border.add_product(self.at_ghosts(x), y, factor)
 
-    def add_transposed_product(self, x: FloatArray, y: FloatArray) -> None:
+    def add_transposed_product(self, x: FloatArray, y: FloatArray, rows: IntArray | None = None) -> None:
+        """Add Aᵀ x to y, with rows as in `add_product`."""
         if self.comm.size > 1:
             self.border.transposed().add_product(x, sums := np.zeros(len(self.ghosts)))
             np.add.at(y, self._asked, self._to_owners.send(sums))
-        self.own.add_transposed_product(x, y)
+        self.own.add_transposed_product(x, y, rows)
 
     def times(self, right: "Distributed") -> "Distributed":
         if self.comm.size == 1:

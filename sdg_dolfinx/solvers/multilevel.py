@@ -21,12 +21,13 @@ from ..native import indices, run
 from ..parallel import collectively, on_any_rank
 from ..spaces.space import FunctionSpace
 from .band import split_band
-from .coarse_space import LOW_CONTRAST, add_shared_cells, scalar_spaces, vector_space
+from .coarse_space import LOW_CONTRAST, scalar_spaces, vector_space
 from .distributed import Distributed
 from .inner import ACROSS_ONLY, GAMG, WITH_ROTATIONS, Inner, multigrid_options
 from .lines import Lines, around_band, lines_of
 from .methods import has_package
 from .options import Options
+from .shared_cells import SharedCells
 from .v_cycle import ALGEBRAIC_DOWN_TO, VCycle
 
 _DAMPING = 1.7
@@ -98,11 +99,11 @@ class Multilevel:
         self._has_own_cycle = self._block_size == 1 and not users.any_under("coarse_")
         coarse = direct if self._has_own_cycle else self._petsc_cycle(direct, symmetric)
         parts = {"band_": direct | {"mat_mumps_icntl_8": 1}, "seam_": direct, "coarse_": coarse}
+        for prefix in parts:
+            parts[prefix] = parts[prefix] | {"supernodal": is_suited and not users.any_under(prefix)}
         if self._line is not None:
             parts["lines_"] = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "petsc"}
             parts["lines_"]["pc_factor_mat_ordering_type"] = "nd"
-        for prefix in parts:
-            parts[prefix] = parts[prefix] | {"supernodal": is_suited and not users.any_under(prefix)}
         return {prefix + name: value for prefix, options in parts.items() for name, value in options.items()}
 
     def _petsc_cycle(self, direct: dict[str, Any], symmetric: bool) -> dict[str, Any]:
@@ -148,8 +149,9 @@ class Multilevel:
         # R A has far fewer entries than A, so it gives the coarse residual cheaply.
         self._coarse_rows = self._prolongation.transposed_times(self._assembled)
         galerkin = self._coarse_rows.times(self._prolongation)
-        if self._shared is not None:
-            add_shared_cells(galerkin, self._shared, self._prolongation)
+        self._cells = None if self._shared is None else SharedCells(self._shared, self._prolongation.own)
+        if self._cells is not None:
+            galerkin.own = self._cells.added_to(galerkin.own)
         self._coarse: VCycle | Inner
         if self._has_own_cycle:
             self._coarse = VCycle(f"{prefix}coarse_", galerkin, self._grids, self._places, self._sweeps)
@@ -210,23 +212,21 @@ class Multilevel:
             self._seams.correct(b, x)
 
     def _correct_from_coarse_space(self, b: FloatArray, x: FloatArray) -> None:
-        load = self._coarse_load
+        load, cells = self._coarse_load, self._cells
         load[:] = 0
         self._coarse_rows.add_product(x, load, -1)
-        self._prolongation.add_transposed_product(b if self._shared is None else self._less_shared(b, x), load)
+        self._prolongation.add_transposed_product(b, load, None if cells is None else cells.other_rows)
+        if cells is not None:
+            cells.restrict(b, x, load)
         self._prolongation.add_product(self._coarse.solve(load), x)
-
-    def _less_shared(self, b: FloatArray, x: FloatArray) -> FloatArray:
-        self._residual[:] = b
-        if self._shared is not None:
-            self._shared.add_product(x, self._residual, factor=-1)
-        return self._residual
 
     def _smoothers_residual(self, b: FloatArray, x: FloatArray) -> FloatArray:
         """It is not needed in the band."""
-        residual = self._less_shared(b, x)
-        self._assembled.add_product(x, residual, -1, self._smoothed_rows)
-        return residual
+        self._residual[:] = b
+        if self._shared is not None:
+            self._shared.add_product(x, self._residual, factor=-1)
+        self._assembled.add_product(x, self._residual, -1, self._smoothed_rows)
+        return self._residual
 
     def _add_step(self, residual: FloatArray, x: FloatArray, length: float, adds: bool = True) -> None:
         run("add_weighted", len(x), adds, length, self._weights, residual, x)

@@ -174,5 +174,6 @@ class SparseRows:
         """Add factor · A x to y; in these rows only, if they are given."""
         run("add_sparse_product", self.height if rows is None else len(rows), rows, *self.arrays, factor, x, y)
 
-    def add_transposed_product(self, x: FloatArray, y: FloatArray) -> None:
-        run("add_transposed_product", self.height, *self.arrays, x, y)
+    def add_transposed_product(self, x: FloatArray, y: FloatArray, rows: IntArray | None = None) -> None:
+        """Add Aᵀ x to y; of these rows only, if they are given."""
+        run("add_transposed_product", self.height if rows is None else len(rows), rows, *self.arrays, x, y)
