@@ -2,7 +2,7 @@
 
 import pickle
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from mpi4py import MPI
 
@@ -17,9 +17,13 @@ from .arrays import BoolArray, FloatArray, IntArray, place, ranges
 _TAG = 7_301
 
 
-@contextmanager
-def collectively(comm: MPI.Comm) -> Iterator[None]:
+def collectively(comm: MPI.Comm) -> AbstractContextManager[None]:
     """Raise on every rank what the block raises on any. The block itself must not communicate."""
+    return nullcontext() if comm.size == 1 else _sharing_errors(comm)
+
+
+@contextmanager
+def _sharing_errors(comm: MPI.Comm) -> Iterator[None]:
     error: Exception | None = None
     try:
         yield
@@ -43,7 +47,7 @@ def _portable(error: Exception | None) -> Exception:
 
 def on_any_rank(comm: MPI.Comm, condition: object) -> bool:
     """Whether the condition holds on some rank."""
-    return comm.allreduce(bool(condition), op=MPI.LOR)
+    return bool(condition) if comm.size == 1 else comm.allreduce(bool(condition), op=MPI.LOR)
 
 
 def one_place(comm: MPI.Comm, x: FloatArray) -> str | None:

@@ -42,7 +42,7 @@ def integers(values: ArrayLike, shape: tuple[int, ...] | None = None) -> NDArray
 
 def indices(values: ArrayLike) -> NDArray[Any]:
     """Likewise, for the numbers of a rank's unknowns, nodes or cells."""
-    return _laid_out(values, None, np.int32)
+    return np.asarray(values, np.int32, order="C")
 
 
 def written_zeros(count: int) -> NDArray[Any]:
@@ -60,16 +60,16 @@ def _laid_out(values: ArrayLike, shape: tuple[int, ...] | None, dtype: type) -> 
 
 def run(name: str, *arguments: Any) -> None:
     """Call a C function. CFFI refuses an array that is not contiguous, or not of the declared type."""
-    module = _module()
-
-    def converted(argument: Any) -> Any:
+    module, types = _module(), _array_types()
+    from_buffer, converted = module.ffi.from_buffer, list(arguments)
+    for k, argument in enumerate(arguments):
         if isinstance(argument, np.ndarray):
-            return module.ffi.from_buffer("int64_t[]" if argument.dtype.names else _TYPES[argument.dtype], argument)
-        if isinstance(argument, list):
-            return [module.ffi.from_buffer("double[]", array) for array in argument]
-        return module.ffi.NULL if argument is None else argument
-
-    getattr(module.lib, name)(*map(converted, arguments))
+            converted[k] = from_buffer(types[argument.dtype.char], argument)
+        elif argument is None:
+            converted[k] = module.ffi.NULL
+        elif isinstance(argument, list):
+            converted[k] = [from_buffer(types["d"], array) for array in argument]
+    getattr(module.lib, name)(*converted)
 
 
 def collected(name: str, kinds: Sequence[np.dtype[np.void]], *arguments: Any) -> list[Rows]:
@@ -91,12 +91,11 @@ def columns(rows: Rows) -> list[NDArray[Any]]:
     return [rows[name].T.copy() for name in rows.dtype.names or ()]
 
 
-_TYPES = {
-    np.dtype(np.float64): "double[]",
-    np.dtype(np.int64): "int64_t[]",
-    np.dtype(np.int32): "int32_t[]",
-    np.dtype(np.uint8): "uint8_t[]",
-}
+@cache
+def _array_types() -> dict[str, Any]:
+    """By NumPy's codes. `Rows` pass as whole numbers."""
+    names = {"d": "double", "l": "int64_t", "q": "int64_t", "V": "int64_t", "i": "int32_t", "B": "uint8_t"}
+    return {code: _module().ffi.typeof(f"{name}[]") for code, name in names.items()}
 
 
 @cache

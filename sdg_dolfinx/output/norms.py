@@ -41,6 +41,5 @@ def errornorm(uh: Function, exact: Any, norm: str = "L2", *, penalty: float | No
         square = ufl.inner(ufl.grad(error), ufl.grad(error)) * dx
     else:
         scheme = Scheme(V, "symmetric", penalty, alpha)
-        edges = scheme.over_edges(scheme.penalty.interior * ufl.jump(error) ** 2, metadata)
-        square = V.beta * ufl.grad(error) ** 2 * dx + edges
+        square = scheme.form(V.beta * ufl.grad(error) ** 2, scheme.penalty.interior * ufl.jump(error) ** 2, metadata)
     return float(np.sqrt(assemble_scalar(square)))

@@ -194,6 +194,12 @@ def tags_of(integral: ufl.Integral | ufl.Measure) -> tuple[Any, ...]:
     return tags if isinstance(tags, tuple) else (tags,)
 
 
+def integrals_of(integrand: Any, measure: ufl.Measure) -> list[ufl.Integral]:
+    """Those of their product, for a measure that names its mesh. UFL would build and search a form for each tag."""
+    kind, domain, data = measure.integral_type(), measure.ufl_domain(), measure.subdomain_data()
+    return [ufl.Integral(integrand, kind, domain, tag, measure.metadata(), data) for tag in tags_of(measure)]
+
+
 def entities_of(layout: Layout, kind: str, data: Any, tag: Any) -> IntArray:
     """The owned ones of one subdomain, as DOLFINx names them."""
     if tag == "everywhere":

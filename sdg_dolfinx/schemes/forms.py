@@ -5,7 +5,7 @@ from typing import Any
 import ufl
 
 from ..assembly.splitting import CUT_DEGREE, SCHEME
-from ..quadrature.measures import EITHER_WAY, InterfaceDomain
+from ..quadrature.measures import EITHER_WAY, InterfaceDomain, integrals_of
 from ..spaces.space import FunctionSpace
 from ..tagging.layout import INNER_SEAMS
 from .penalty import Penalty
@@ -35,15 +35,18 @@ class Scheme:
         self.beta, self.epsilon, self.penalty = V.beta, EPSILON[scheme], Penalty(V, penalty, alpha)
         self.n = ufl.FacetNormal(V.mesh)
         self.metadata = {"quadrature_degree": V._quadrature_degree, SCHEME: 1}
-        self.dx, self._V = ufl.dx(domain=V.mesh, metadata=self.metadata), V
+        self._V = V
 
-    def over_edges(self, integrand: Any, metadata: dict[str, Any]) -> ufl.Form:
-        """Its integral over all lines across which the scheme has terms. It must treat their sides alike."""
-        metadata = metadata | {EITHER_WAY: 1}
+    def form(self, on_cells: Any, on_edges: Any, metadata: dict[str, Any]) -> ufl.Form:
+        """Over the cells, and all lines across which the scheme has terms. It must treat their sides alike."""
         cut, method, has_pieces = self._V.cut, self._V.method, self._V._layout.has_pieces
-        edges = {"sdg": cut.dS, "dg": ufl.dS(domain=cut.mesh), "ppife": cut.dS if has_pieces else cut.dS(cut.CUT_FACET)}
-        form = integrand * edges[method](metadata=metadata)
-        return form + integrand * cut.dS(INNER_SEAMS, metadata=metadata) if method == "dg" and has_pieces else form
+        if method == "dg":
+            edges = [ufl.dS(domain=cut.mesh), *[cut.dS(INNER_SEAMS)] * has_pieces]
+        else:
+            edges = [cut.dS if has_pieces or method == "sdg" else cut.dS(cut.CUT_FACET)]
+        terms = [(on_cells, ufl.dx(domain=cut.mesh, metadata=metadata))]
+        terms += [(on_edges, dS(metadata=metadata | {EITHER_WAY: 1})) for dS in edges]
+        return ufl.Form([integral for term in terms for integral in integrals_of(*term)])
 
     def _flux(self, w: Any) -> Any:
         flux, weight = self.beta * ufl.grad(w), self.penalty.plus_weight
@@ -54,7 +57,7 @@ class Scheme:
         beta, epsilon, sigma, flux = self.beta, self.epsilon, self.penalty.interior, self._flux
         jump_u, jump_v = ufl.jump(u), ufl.jump(v)
         edges = -flux(u) * jump_v + epsilon * flux(v) * jump_u + sigma * jump_u * jump_v
-        return beta * ufl.dot(ufl.grad(u), ufl.grad(v)) * self.dx + self.over_edges(edges, self.metadata)
+        return self.form(beta * ufl.dot(ufl.grad(u), ufl.grad(v)), edges, self.metadata)
 
     def jump_load(self, v: Any, jump: Any) -> ufl.Form:
         """What a given [u] adds to the right side between pieces, where no particular function carries it."""
