@@ -34,7 +34,7 @@ _DAMPING = 1.7
 """Of Jacobi's method by absolute row sums, which converges on any mesh below 2."""
 
 _TWO_STEPS, _THREE_STEPS = (0.8, 1.6), (0.6, 0.93, 2.0)
-"""Chebyshev's step lengths. From degree 4 on, a second Jacobi step saves a third of the iterations."""
+"""Chebyshev's step lengths. From degree 4 on, or 3 on triangles, a second Jacobi step saves a third of the iterations."""
 
 _FOUR_STEPS = (0.52, 0.71, 1.46, 5.8)
 """For stretched quadrilaterals of differing shapes. Their lines zigzag, and Q₁ follows long waves badly."""
@@ -58,7 +58,10 @@ class Multilevel:
     def __init__(self, V: FunctionSpace, stiffness: Stiffness, fixed: BoolArray, kept: BoolArray) -> None:
         self.skips_solved_band = False
         self.with_options: Callable[[], AbstractContextManager[None]] = nullcontext
-        self._steps: tuple[float, ...] = (1.0,) if V.degree < 4 and stiffness.anisotropy < 2 else _TWO_STEPS
+        cells = V._layout.cells
+        self._is_bilinear = bool(cells.type.hats[:, 3].any())
+        takes_one_step = V.degree < (4 if self._is_bilinear else 3) and stiffness.anisotropy < 2
+        self._steps: tuple[float, ...] = (1.0,) if takes_one_step else _TWO_STEPS
         self._low_contrast = stiffness.contrast <= LOW_CONTRAST
         self._sweeps = 2 if self._low_contrast else 4
         self._block_size, beta = V.dofmap.bs, stiffness.beta
@@ -75,8 +78,6 @@ class Multilevel:
         self._fixed_rows = np.flatnonzero(fixed[: len(is_row)][is_row])
         self._line: IntArray | None = None
         self._lines: Lines | None = None
-        cells = V._layout.cells
-        self._is_bilinear = bool(cells.type.hats[:, 3].any())
         self._stretched_share = (
             cells.comm.allreduce(cells.is_stretched[: cells.num_owned].sum()) / cells.cell_map.size_global
         )
