@@ -34,7 +34,7 @@ _DAMPING = 1.7
 """Of Jacobi's method by absolute row sums, which converges on any mesh below 2."""
 
 _TWO_STEPS, _THREE_STEPS = (0.8, 1.6), (0.6, 0.93, 2.0)
-"""Chebyshev's step lengths. From degree 4 on, or 3 on triangles, a second Jacobi step saves a third of the iterations."""
+"""Chebyshev's step lengths. From degree 4 on (3 on triangles), a second step saves a third of the iterations."""
 
 _FOUR_STEPS = (0.52, 0.71, 1.46, 5.8)
 """For stretched quadrilaterals of differing shapes. Their lines zigzag, and Q₁ follows long waves badly."""
