@@ -38,7 +38,7 @@ NOT_ON_THREE_RANKS = (FIRST_HALF - {"solvers", "systems"}) | {"native", "random_
 SAMPLED_ON_THREE_RANKS = 6
 """Of the other files, it takes one test in this many."""
 
-ON_TRIANGLES = {"any_geometry", "general", "images", "open_shapes", "pieces", "random_forms", "rotations"}
+ON_TRIANGLES = {"any_geometry", "general", "images", "necks", "open_shapes", "pieces", "random_forms", "rotations"}
 
 
 def pytest_addoption(parser):

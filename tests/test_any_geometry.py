@@ -85,12 +85,6 @@ def test_helsings_discs():
     assert k(corner_discs(np.sqrt(0.78 / np.pi)), 23, (50, 1)) == pytest.approx(16.3102758, rel=1e-4)
 
 
-def test_a_neck_at_the_boundary():
-    """One of Helsing's discs, whose neighbours are its mirror images. The speck makes it a geometry with pieces."""
-    shapes = [sdg.Circle((0.5, 0.5), np.sqrt(1 - 1e-6) / 2), sdg.Circle((0.02, 0.02), 1e-3)]
-    assert k(shapes, 23, (1000, 1, 1)) == pytest.approx(243.005978, rel=1e-3)
-
-
 QUICK_SCENES = {"discs 0.3", "buried circle", "pinch-out", "aerofoil", "letter"}
 
 
@@ -332,41 +326,6 @@ def test_a_polygon_of_many_vertices_beside_a_curve():
     t = np.linspace(0, 2 * np.pi, 50_000, endpoint=False)
     cut = sdg.CutMesh(square(4), [sdg.Polygon(0.5 * np.c_[np.cos(t), np.sin(t)]), sdg.Circle((0.7, 0), 0.19)])
     assert sdg.assemble_scalar(cut.piecewise(0, 1, 0) * ufl.dx) == pytest.approx(np.pi * 0.19**2, rel=1e-10)
-
-
-def almost_filling_disc(n):
-    return sdg.CutMesh(unit_square(n), sdg.Circle((0.5, 0.5), 0.5 * np.sqrt(0.78 * 4 / np.pi)))
-
-
-@pytest.mark.parametrize("beta", [50, 1 / 50])
-def test_necks_at_the_boundary(beta):
-    """The cell of a square array. By Keller's theorem, the inverse contrast gives the inverse conductance."""
-    assert conductance(almost_filling_disc(23), (beta, 1))[0] == pytest.approx(
-        16.3102758 ** np.sign(beta - 1), rel=1e-4
-    )
-
-
-def test_necks_at_the_boundary_that_stay_unresolved_are_reported():
-    cut = almost_filling_disc(23)
-    sdg.functionspace(cut, 1, (10, 1))
-    for beta, remedy in (((100, 1), "general space"), (None, "before any other use")):
-        with pytest.warns(sdg.AccuracyWarning, match=remedy):
-            sdg.functionspace(cut, 1, beta)
-
-
-@pytest.mark.parametrize("with_beta", [False, True])
-def test_a_point_contact_at_a_high_contrast_is_reported(with_beta):
-    squares = [sdg.Polygon(SQUARE + shift) for shift in (-0.25, 0.25)]
-    cut = sdg.CutMesh(unit_square(7), squares)
-    assert conductance(cut, (30, 1), 2, with_beta)[0] == pytest.approx(np.sqrt(30), rel=5e-3)
-    for beta in ((1000, 1), (1, 1000)):
-        with pytest.warns(sdg.AccuracyWarning, match=r"so singular at \(0.5, 0.5\)"):
-            conductance(cut, beta, 2, with_beta)
-    # With one stiff sector, the singularity is mild.
-    conductance(cut, (1000, 1, 1), 2, with_beta)
-    diamond = sdg.CutMesh(unit_square(7), sdg.Polygon([(0.5, 0), (1, 0.5), (0.5, 1), (0, 0.5)]))
-    with pytest.warns(sdg.AccuracyWarning, match=r"so singular at \([01], 0.5\)"):
-        conductance(diamond, (1000, 1), 2, with_beta)
 
 
 @pytest.mark.parametrize(("waves", "n"), [(1, 8), (2, 16), (2, 20)])
