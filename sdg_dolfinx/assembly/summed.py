@@ -11,7 +11,6 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
-from scipy import sparse
 
 from ..arrays import BoolArray, FloatArray, IntArray
 from ..lifetime import managed
@@ -171,14 +170,13 @@ def _pattern(count: int, tables: Sequence[IntArray]) -> tuple[IntArray, IntArray
     ends, runs = np.zeros(firsts[-1] + 1, dtype=np.int32), np.empty(sum(t.size for t in tables), dtype=np.int32)
     for table, first in zip(tables, firsts):
         run("list_runs", *table.shape, table, begins, ends[first:], runs)
-    runs = runs[: ends[-1]]
-    of_runs = sparse.csr_array((np.ones(len(runs), dtype=bool), runs, ends), (firsts[-1], count)).tocsc()
+    starts, elements = np.zeros(count + 2, dtype=np.int32), np.empty(ends[-1], dtype=np.int32)
+    run("list_elements", firsts[-1], count, ends, runs, starts, elements)
     offsets, scratch = np.zeros(count + 1, dtype=np.int64), np.empty(count, dtype=np.int32)
 
     def list_columns(columns: IntArray | None) -> None:
         seen[:] = 0
-        graph = begins, ends, runs, indices(of_runs.indptr), indices(of_runs.indices)
-        run("list_columns", count, *graph, seen, scratch, offsets, columns)
+        run("list_columns", count, begins, ends, runs, starts, elements, seen, scratch, offsets, columns)
 
     list_columns(None)
     if offsets[-1] >= 2**31:

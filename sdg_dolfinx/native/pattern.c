@@ -36,6 +36,19 @@ void list_runs(whole count, whole size, const int32_t *table, const int32_t *beg
   }
 }
 
+/* For each of `unknowns`, the elements in which it begins a run. starts: (unknowns + 2,), all zero, of which the last
+   is spare */
+void list_elements(whole count, whole unknowns, const int32_t *ends, const int32_t *runs, int32_t *starts,
+                   int32_t *elements) {
+  for (whole k = 0; k < ends[count]; k++)
+    starts[runs[k] + 2]++;
+  for (whole i = 0; i < unknowns; i++)
+    starts[i + 2] += starts[i + 1];
+  for (whole e = 0; e < count; e++)
+    for (whole k = ends[e]; k < ends[e + 1]; k++)
+      elements[starts[runs[k] + 1]++] = e;
+}
+
 /* The rows of `count` unknowns: their offsets, or if these are given, their sorted columns.
    ends, runs: of each element; starts, elements: of each unknown that begins a run; seen: (count,), all zero */
 void list_columns(whole count, const int32_t *begins, const int32_t *ends, const int32_t *runs, const int32_t *starts,
