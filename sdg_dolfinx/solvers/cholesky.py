@@ -10,7 +10,6 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
-from scipy import sparse
 
 from .. import switches
 from ..arrays import BoolArray, FloatArray, IntArray
@@ -141,9 +140,11 @@ def _graph(matrix: Rows, label: IntArray, inner: IntArray, border: int) -> tuple
     run("list_neighbours", count - border, first, inner, *pattern, node.take(label), seen, starts, neighbours)
     starts[count - border :] = end = starts[count - border]
     if border:
-        graph = sparse.csr_array((np.ones(end, dtype=bool), neighbours[:end], starts), (count, count))
-        graph = graph + graph.T
-        starts, neighbours = indices(graph.indptr), indices(graph.indices)
+        # The border's rows lie with any rank, so its neighbours here come from its columns.
+        entry = np.flatnonzero(neighbours[:end] >= count - border)
+        row, column = np.searchsorted(starts, entry, side="right") - 1, neighbours[entry]
+        starts[count - border + 1 :] += np.cumsum(np.bincount(column - (count - border), minlength=border))
+        neighbours = np.append(neighbours[:end], indices(row[np.argsort(column, kind="stable")]))
     return first[: count + 1], starts, neighbours
 
 
