@@ -80,6 +80,15 @@ def from_owners(index_map: IndexMap, values: FloatArray | IntArray, add_ghosts: 
     return vector.array.reshape(values.shape).copy()
 
 
+def update_ghosts(index_map: IndexMap, values: FloatArray) -> None:
+    """The same in place, for long rows: only those of the ghosts are copied."""
+    if index_map.comm.size > 1:
+        order = np.argsort(index_map.owners, kind="stable")
+        exchange = Exchange(index_map.comm, np.asarray(index_map.owners)[order])
+        wanted = exchange.send(index_map.ghosts[order]) - index_map.local_range[0]
+        values[index_map.size_local + order] = exchange.reply(values[wanted])
+
+
 def marked(index_map: IndexMap, *chosen: IntArray | BoolArray) -> BoolArray:
     """Which local indices some rank has chosen. Index -1 is none."""
     marks = np.zeros(index_map.size_local + index_map.num_ghosts + 1, dtype=np.int32)

@@ -22,7 +22,7 @@ from ..elements.tensor import Directions, by_total_degree
 from ..elements.traces import linear_traces, trace_basis
 from ..geometry.points import Points, TracePoints
 from ..native import integers, reals, run
-from ..parallel import collectively, from_owners, marked
+from ..parallel import collectively, marked, update_ghosts
 from ..pointwise.terminals import FacetValues, MaterialValues, Passage, Presence, RuntimeSpace, refuse_stock_use
 from ..quadrature.rules import Rule
 from ..tagging.cut_mesh import CutMesh
@@ -97,11 +97,11 @@ class FunctionSpace(RuntimeSpace):
         with collectively(layout.comm):
             self._element = self._choose_element(beta)
         # Round-off in the QR factors must not give a ghost another basis than its owner has.
-        self._element.coefficients = from_owners(layout.cut_map, self._element.coefficients)
+        update_ghosts(layout.cut_map, self._element.coefficients)
         if layout.has_pieces:
             with collectively(layout.comm):
                 self._pieces = PieceElement(layout.split, degree, self._rule[1:], self._is_affine)
-            self._pieces.coefficients = from_owners(layout.piece_map, self._pieces.coefficients)
+            update_ghosts(layout.piece_map, self._pieces.coefficients)
             self._pieces.coefficients[~self._is_filled[layout.split.material]] = 0
         self._number(layout.cells.stock_space(element))
 
