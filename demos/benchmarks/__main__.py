@@ -81,15 +81,9 @@ def accuracy():
 
 
 SCENES = {
-    "40 discs": (
-        "discs",
-        40,
-        [(2, 46), (3, 46), (3, 100), (4, 46)],
-        [(3, 1), (3, 2), (4, 1), (4, 1.5), (4, 2)],
-        (4, 5),
-    ),
-    "1,000 discs": ("discs", 1000, [(2, 46), (3, 46)], [(3, 1), (4, 1)], (4, 2)),
-    "30 grains": ("grains", 30, [(1, 20), (2, 20), (2, 100)], [(2, 1), (3, 1), (3, 1.5), (3, 2)], (4, 4)),
+    "40 discs": ("discs", 40, [(2, 46), (3, 46), (3, 90), (4, 46)], [(3, 1), (3, 1.5), (3, 2), (4, 2)], (4, 5)),
+    "1,000 discs": ("discs", 1000, [(2, 46), (3, 46), (3, 90)], [(3, 1), (3, 1.5), (3, 2)], (4, 3)),
+    "30 grains": ("grains", 30, [(1, 20), (2, 20), (2, 80), (3, 20)], [(2, 1), (3, 1), (3, 1.5), (3, 2)], (4, 4)),
 }
 """The kind and the count; our (m, cells for each); Gmsh's (m, fineness); and that of the reference."""
 
@@ -111,7 +105,7 @@ def meshing():
         runs = {("SDG", m, cells): partial(launch, PARTS, part, m, count, cells) for m, cells in ours}
         runs |= {("Gmsh and DOLFINx", *setting): partial(fitted, *setting) for setting in theirs}
         reference = fitted(*finest)["conductance"]
-        for (method, m, setting), found in medians(runs, 1 if count > 100 else args.repeats).items():
+        for (method, m, setting), found in medians(runs, min(args.repeats, 3) if count > 100 else args.repeats).items():
             row = {"scene": scene, "method": method, "m": m, "setting": setting}
             row |= {key: found[key] for key in ("unknowns", "seconds", "peak MB")}
             rows.append(row | {"error": abs(found["conductance"] / reference - 1)})
