@@ -70,6 +70,19 @@ def test_assembly_by_hand():
     assert sdg.errornorm(expected, uh - solved_by_hand(A, b, sdg.Function(V))) < 1e-9
 
 
+def test_a_load_on_a_dirichlet_boundary_by_hand():
+    V = general(10, 2, AT_THE_WALL)
+    (a, _, bcs), v = magnet(V), ufl.TestFunction(V)
+    A, b = sdg.assemble_matrix(a, bcs), sdg.assemble_vector(v * dx + v * ufl.ds, bcs=bcs)
+    sdg.apply_lifting(b, [a], [bcs])
+    petsc.set_bc(b, bcs)
+    assert sdg.errornorm(solved_by_hand(A, b, sdg.Function(V)), sdg.LinearProblem(a, v * dx, bcs=bcs).solve()) < 1e-10
+    with pytest.warns(sdg.AccuracyWarning, match="Pass the conditions to assemble_vector"):
+        sdg.apply_lifting(sdg.assemble_vector(v * dx + v * ufl.ds), [a], [bcs])
+    # A load on the curve is no concern of the walls.
+    sdg.apply_lifting(sdg.assemble_vector(v * V.cut.dgamma), [a], [bcs])
+
+
 def test_the_vector_is_plain_data():
     V = general(10, 3)
     problem, copy = sdg.InterfaceProblem(V, (100, 0), beta=(1, 10)), sdg.Function(V)

@@ -105,7 +105,7 @@ def random_base(rng, s):
 def plain_solution(V, a, L, bcs, scale):
     """Gathered; from copies of the forms, which share no cache with them."""
     a, L = ufl.Form(a.integrals()), ufl.Form(L.integrals())
-    A, b = sdg.assemble_matrix(a, bcs), sdg.assemble_vector(L)
+    A, b = sdg.assemble_matrix(a, bcs), sdg.assemble_vector(L, bcs=bcs)
     sdg.apply_lifting(b, [a], [bcs])
     petsc.set_bc(b, bcs)
     rows = sparse.csr_matrix(A.getValuesCSR()[::-1], (A.getLocalSize()[0], A.getSize()[1]))
@@ -148,20 +148,23 @@ def worst_difference(seed, paths):
         # A callable in the form has the matrix assembled anew at every solve, so an edit could not last.
         has_callable = any(isinstance(c, PythonFunction) for c in a.coefficients())
         scale = 2 if step == 3 and rng.random() < 0.3 and not has_callable else 1
-        expected = plain_solution(s.V, a, L, bcs, scale)
-        size = sdg.errornorm(expected, 0)
+        expected = None
         for path, problem in problems.items():
             with forced(path):
                 problem.a, problem.L = a, L
                 if scale != 1:
                     problem.A.scale(scale)
-                difference = sdg.errornorm(problem.solve(), expected) / size
+                uh = problem.solve()
+            if expected is None:
+                # A problem adds terms for a thin front, which plain assembly knows nothing of.
+                expected = plain_solution(s.V, problem._definition.fronts.in_matrix(a), L, bcs, scale)
+            difference = sdg.errornorm(uh, expected) / sdg.errornorm(expected, 0)
             assert difference < 1e-8, f"seed {seed}, path {path!r}, step {step} after {change}: {difference:.1e}"
             worst = max(worst, difference)
     return worst
 
 
-@pytest.mark.parametrize("seed", range(6 if COMM.size == 1 else 3))
+@pytest.mark.parametrize("seed", [*range(6), 11] if COMM.size == 1 else range(3))
 @beyond_the_papers_space
 @pytest.mark.sampled(2)
 def test_random_problem(seed):

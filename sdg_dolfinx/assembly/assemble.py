@@ -10,12 +10,16 @@ import numpy as np
 from dolfinx import la
 
 from ..diagnostics import warn
+from ..edges.walls import Walls
 from ..lifetime import managed
 from ..pointwise.terminals import UnsupportedError
 from ..spaces.any_space import Space
 from .blocks import NEST, BilinearBlocks, Conditions, Lifting, LinearBlocks, VectorLayout, is_sequence
 from .form import Form, check_cuts
 from .surfaces import warn_of_surface_fluxes
+
+_SURFACE_LOADS = "sdg_dolfinx_surface_loads"
+"""Of a vector: its forms over the boundary or the curves, if they were assembled without the conditions."""
 
 _LACKS_WALLS = "sdg_dolfinx_lacks_walls"
 
@@ -46,8 +50,8 @@ def assemble_vector(*args: Any, kind: str | None = None, bcs: Sequence[Any] | No
     Args:
         args: `L`, or `b` and `L`.
         kind: `"nest"` for a nested vector.
-        bcs: The conditions. They are needed only on a general space, if `L` holds the gradient of the test function
-            and a Dirichlet condition meets an interface cell; `apply_lifting` then says so.
+        bcs: The conditions. They are needed only on a general space, where a Dirichlet condition meets an interface
+            cell and `L` has a load there or holds the gradient of the test function; `apply_lifting` then says so.
     """
     if len(args) not in (1, 2):
         raise TypeError(
@@ -65,6 +69,8 @@ def assemble_vector(*args: Any, kind: str | None = None, bcs: Sequence[Any] | No
     check_finite_norm(b.norm(), "vector")
     if any(form is not None and form.has_flux for form in blocks.forms):
         b.setAttr(_LACKS_WALLS, bcs is None)
+    elif loads := [form.ufl for form in filter(None, blocks.forms) if form.surface_integrals]:
+        b.setAttr(_SURFACE_LOADS, loads if bcs is None else None)
     return b
 
 
@@ -166,10 +172,16 @@ def apply_lifting(
     rows = VectorLayout(blocks.row_spaces, True)
     rows.check(b, "b")
     conditions = [Conditions(column) for column in _by_column(bcs, dict(zip(used, blocks.column_spaces)), table)]
-    if b.getAttr(_LACKS_WALLS) and any(column.weak for column in conditions):
+    weak = [bc for column in conditions for bc in column.weak]
+    if b.getAttr(_LACKS_WALLS) and weak:
         raise ValueError(
             "A Dirichlet condition meets an interface cell, where the flux in the linear form needs a term of its own. "
             "Pass the conditions to assemble_vector too, as bcs=."
+        )
+    if any(not Walls(load, weak).flux().empty() for load in b.getAttr(_SURFACE_LOADS) or ()):
+        warn(
+            "A boundary load lies on a Dirichlet condition. It should do nothing there, but on interface cells it "
+            "shifts the solution. Pass the conditions to assemble_vector too, as bcs=."
         )
     for space, column in zip(blocks.column_spaces, conditions):
         _warn_of_mixed_penalties(space, column, "lifting")
