@@ -278,6 +278,7 @@ else:
     for degree in (1, 2, 3, 4, 6):  # fills the compiler's cache
         launch(MEASURE, "circle", degree, 10)
         launch(MEASURE, "circle", degree, 10, "--general")
+        launch(MEASURE, "circle", degree, 10, "--method", "dg")
         launch(STOCK, degree, 10)
 for name in args.benchmarks or BENCHMARKS:
     print(f"\n{BENCHMARKS[name].__doc__}", flush=True)
