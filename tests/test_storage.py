@@ -90,6 +90,23 @@ def test_version_1_opens():
     assert sdg.errornorm(u, (lambda x: 1 + x[0] - x[1] ** 2, 3, -1, lambda x: x[0] * x[1])) < 1e-12
 
 
+def crowded_space():
+    """With a neck, corners and triple junctions."""
+    discs = [sdg.Circle((-0.53, 0.51), 0.31), sdg.Circle((0.11, 0.53), 0.32)]
+    grains = [
+        sdg.Polygon([(-2, -2), (0.13, -2), (0.07, -0.31), (-2, -0.13)]),
+        sdg.Polygon([(0.13, -2), (2, -2), (2, -0.19), (0.07, -0.31)]),
+    ]
+    return sdg.functionspace(sdg.CutMesh(square(10), discs + grains), 1)
+
+
+def test_version_1_opens_where_cells_are_subdivided():
+    """Nor is this one. If other cells are subdivided, or otherwise, `load` refuses it or warns of a loss."""
+    u = sdg.load(ROOT / "tests" / "data" / "version_1_subdivided.npz", crowded_space())
+    # It is an interpolant, and this was its error when it was saved.
+    assert sdg.errornorm(u, lambda x: np.sin(2 * x[0] + x[1])) == pytest.approx(0.0234107675, rel=1e-5)
+
+
 def test_another_mesh_cut_or_space_is_refused(folder):
     sdg.save(path := folder / "u.npz", rough_function(space(DISC, {"degree": 2}, 1)))
     shifted = square(8, box=((-0.99, -1), (1.01, 1)))
