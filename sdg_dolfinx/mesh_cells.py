@@ -16,7 +16,7 @@ from .arrays import EPS, BoolArray, FloatArray, IntArray, length, place, tree_of
 from .geometry import cell_maps
 from .geometry.proximity import nearby_pairs
 from .native import indices, run
-from .parallel import collectively, from_owners, on_any_rank
+from .parallel import collectively, from_owners, gathered, on_any_rank
 
 _NONE = np.empty(0, dtype=int)
 
@@ -47,7 +47,7 @@ class MeshCells:
     def __init__(self, mesh: Any) -> None:
         self._mesh, self.comm = ref(mesh), mesh.comm
         self._spaces: dict[Any, Any] = {}
-        self.ranks_here = self.comm.allgather(MPI.Get_processor_name()).count(MPI.Get_processor_name())
+        self.ranks_here = gathered(self.comm, MPI.Get_processor_name()).count(MPI.Get_processor_name())
         topology = mesh.topology
         self.cell_map = topology.index_map(2)
         self.num_owned = self.cell_map.size_local
@@ -61,7 +61,7 @@ class MeshCells:
         self.comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MAX)
         self.box = extremes * outward
         self.is_affine = not on_any_rank(self.comm, self._measure_cells())
-        self.widest = self.comm.allreduce(float(self.diameters.max(initial=0)), op=MPI.MAX)
+        self.widest = max(gathered(self.comm, float(self.diameters.max(initial=0))))
 
         topology.create_entities(1)
         topology.create_connectivity(1, 2)
@@ -99,10 +99,12 @@ class MeshCells:
 
     def stock_space(self, element: Any) -> fem.FunctionSpace:
         """DOLFINx's space of an element. The first use is collective."""
-        if element not in self._spaces:
-            # The Python object would keep the mesh alive.
-            self._spaces[element] = fem.functionspace(self.mesh, element)._cpp_object
-        return fem.FunctionSpace(self.mesh, element, self._spaces[element])
+        if element in self._spaces:
+            return fem.FunctionSpace(self.mesh, element, self._spaces[element])
+        space = fem.functionspace(self.mesh, element)
+        # The Python object would keep the mesh alive.
+        self._spaces[element] = space._cpp_object
+        return space
 
     @cached_property
     def fills_box(self) -> bool:

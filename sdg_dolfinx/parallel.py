@@ -3,6 +3,7 @@
 import pickle
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import TypeVar
 
 from mpi4py import MPI
 
@@ -15,6 +16,8 @@ from . import compat
 from .arrays import BoolArray, FloatArray, IntArray, place, ranges
 
 _TAG = 7_301
+
+T = TypeVar("T")
 
 
 def collectively(comm: MPI.Comm) -> AbstractContextManager[None]:
@@ -48,6 +51,11 @@ def _portable(error: Exception | None) -> Exception:
 def on_any_rank(comm: MPI.Comm, condition: object) -> bool:
     """Whether the condition holds on some rank."""
     return bool(condition) if comm.size == 1 else comm.allreduce(bool(condition), op=MPI.LOR)
+
+
+def gathered(comm: MPI.Comm, item: T) -> list[T]:
+    """That of every rank. One rank alone has no need to pickle it."""
+    return [item] if comm.size == 1 else comm.allgather(item)
 
 
 def one_place(comm: MPI.Comm, x: FloatArray) -> str | None:
@@ -99,7 +107,7 @@ def marked(index_map: IndexMap, *chosen: IntArray | BoolArray) -> BoolArray:
 
 def first_index(comm: MPI.Intracomm, count: int) -> int:
     """The global number of this rank's first item, if each rank has `count` of them."""
-    return comm.exscan(count) or 0
+    return 0 if comm.size == 1 else comm.exscan(count) or 0
 
 
 def subset_map(index_map: IndexMap, chosen: IntArray) -> IndexMap:

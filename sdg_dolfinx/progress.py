@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from time import perf_counter
 
 from mpi4py import MPI
@@ -14,7 +14,7 @@ _log = logging.getLogger("sdg_dolfinx")
 _log.addHandler(logging.NullHandler())
 _speaks = MPI.COMM_WORLD.rank == 0
 _open_phases: list[str] = []
-_timer = ExitStack()
+_running: list[Timer] = []
 
 
 @contextmanager
@@ -35,9 +35,10 @@ def phase(name: str) -> Iterator[None]:
 
 
 def _time_innermost() -> None:
-    _timer.close()
+    if _running:
+        _running.pop().__exit__(None, None, None)
     if _open_phases:
-        _timer.enter_context(Timer(f"SDG: {_open_phases[-1]}"))
+        _running.append(Timer(f"SDG: {_open_phases[-1]}").__enter__())
 
 
 def log_iterations(solver: PETSc.KSP | PETSc.SNES) -> None:

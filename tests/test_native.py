@@ -48,17 +48,29 @@ def test_arcs():
 
 
 def test_extents():
-    corners, angles = cell_maps.TRIANGLE.corners[..., None], RNG.uniform(0, 7, (1, 50))
-    origin, way, found = (
-        RNG.uniform(0.1, 0.4, (2, 1, 50)),
-        np.array([np.cos(angles), np.sin(angles)]),
-        np.empty((2, 1, 50)),
-    )
-    cells = map(native.reals, (cell_maps.outward_normals(corners), cell_maps.edges(corners)[0], [2.0]))
-    native.run("extents", 1, 50, native.integers([0]), origin, way, 3, 1, *cells, found)
-    x, y = origin[:, None] + found * way[:, None]
-    np.testing.assert_allclose(np.min([x, y, 1 - x - y], axis=0), 0, atol=1e-14)
-    assert (found[0] < 0).all() and (found[1] > 0).all()
+    """Each side of a normal line ends on the circle or on an edge."""
+    cut = CutMesh(square(7), Circle((0, 0), 0.6))._layout.cut
+    xi, frame, extent = cut.lines(cut.strips, along := RNG.random(3))
+    np.testing.assert_array_equal(xi, arrays.between(cut.strips.start, cut.strips.end, along))
+    np.testing.assert_array_equal(frame.normal, cut.frame(cut.strips.cell, xi).normal)
+    x = frame.point[:, None] + extent * frame.normal[:, None]
+    depth = 1 / 7 - np.abs(x - cut.corners.mean(axis=1)[:, None, cut.strips.cell, None]).max(axis=0)
+    np.testing.assert_allclose(depth * extent, 0, atol=1e-14)
+    assert (depth > -1e-14).all() and (extent[0] < extent[1]).all()
+    assert ((extent.sum(axis=0) > 0) == cut.strips.side[:, None]).all()
+
+
+def test_free_depth():
+    """It ends halfway to the crossings of another circle."""
+    cut = CutMesh(square(40), [Circle((0, 0), 0.5), Circle((0, 0), 0.58)])._layout.cut
+    at, most = cut.crossings, 0.05 * 2**0.5
+    x, _, normal, *_ = cut.curves.frame(at.curve, at.t)
+    gaps = x[:, None] - x[..., None]
+    here, there = np.nonzero((at.curve != at.curve[:, None]) & (np.hypot(*gaps) < 2.5 * most))
+    heights, expected = (gaps * normal[..., None]).sum(axis=0)[here, there], np.full((len(cut), 2), most)
+    np.minimum.at(expected, (at.cell[here], (heights > 0).astype(int)), np.abs(heights) / 2)
+    np.testing.assert_allclose(cut.free_depth(1), expected)
+    assert (expected.min(axis=1) < 0.041).all()
 
 
 def test_rows_times_their_matrices():

@@ -37,7 +37,7 @@ from ..quadrature.batches import (
     touch_interface,
 )
 from ..quadrature.measures import WIDTHS
-from ..quadrature.rules import Rule
+from ..quadrature.rules import Rule, cell_rule
 from ..spaces.any_space import constrained, stock_space
 from ..spaces.conditions import DirichletCondition
 from ..spaces.scales import Scales
@@ -284,7 +284,10 @@ class Form:
             layout, beta = V._layout, program.diffusion_coefficient()
             of_cut = None if beta is None else V._element.diffusion_matrices(beta.values[layout.side_materials])
             if beta is not None and of_cut is not None:
-                return Known(of_cut, beta.values[layout.split.material] if layout.has_pieces else np.empty(0))
+                reference, weights = cell_rule(layout.cells.type.name, rule.regular)
+                return Known(
+                    beta.values, of_cut, V._lagrange.energies(layout.cells.corners(slice(1)), reference, weights)
+                )
         return None
 
     @cached_property

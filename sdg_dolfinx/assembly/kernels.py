@@ -50,10 +50,17 @@ class Tensors(NamedTuple):
 
 
 class Known(NamedTuple):
-    """Element matrices of all Frenet cells; and the factor of each piece's `energies`."""
+    """The element matrices of β∇u·∇v.
 
-    of_cut: FloatArray
+    Attributes:
+        beta: Of each material. It multiplies a piece's `energies` too.
+        of_cut: Those of all Frenet cells.
+        of_congruent: That of the congruent regular cells at β = 1.
+    """
+
     beta: FloatArray
+    of_cut: FloatArray
+    of_congruent: FloatArray
 
 
 @dataclass(frozen=True)
@@ -62,7 +69,7 @@ class BatchedIntegral:
 
     Attributes:
         spaces: Of its test and trial functions.
-        known: Its matrices on the interface cells, if the elements have them already.
+        known: Its matrices, if the elements have them already.
         domain: The measure's subdomain data.
         materials: It leaves out the others, which are voids.
         is_narrow: Whether its tensors leave out the functions that vanish on their side of a curve.
@@ -122,7 +129,8 @@ class BatchedIntegral:
         """Batch by batch. A known function may replace the trial function."""
         if self.known is not None and trial is None:
             yield from self._known_tensors(self.known)
-            others = np.flatnonzero(self.layout.is_regular[self.entities[:, 0]])
+            cells = self.entities[:, 0]
+            others = np.flatnonzero(self.layout.is_regular[cells] & ~self.layout.cells.is_congruent[cells])
             for tensors in replace(self, entities=self.entities[others], known=None).tensors() if len(others) else ():
                 yield tensors._replace(entities=others[tensors.entities])
             return
@@ -135,16 +143,22 @@ class BatchedIntegral:
 
     def _known_tensors(self, known: Known) -> Iterator[Tensors]:
         V: Any = self.spaces[0]
-        position = self.layout.position[self.entities[:, 0]]
+        layout, cells = self.layout, self.entities[:, 0]
+        position, material = layout.position[cells], layout.material[cells]
+        is_filled = V._is_filled if self.materials is None else V._is_filled & self.materials
+        alike = np.flatnonzero(layout.is_regular[cells] & layout.cells.is_congruent[cells] & is_filled[material])
+        for rows in _cached_chunks(len(alike), known.of_congruent):
+            matrices = known.beta[material[alike[rows]], None, None] * known.of_congruent
+            yield Tensors(alike[rows], [self.dofs(0, alike[rows])] * 2, matrices)
         cut = np.flatnonzero(position >= 0)
         for rows in _cached_chunks(len(cut), known.of_cut):
             cell = position[cut[rows]]
             yield Tensors(cut[rows], [V._cut_dofs[cell]] * 2, known.of_cut.take(cell, axis=0))
-        if self.layout.has_pieces:
-            pieces, entity = rows_of(self.layout.piece_cells, self.entities[:, 0])
+        if layout.has_pieces:
+            pieces, entity = rows_of(layout.piece_cells, cells)
             for rows in _cached_chunks(len(pieces), V._pieces.energies):
                 matrices = V._pieces.energies.take(pieces[rows], axis=0)
-                matrices *= known.beta[pieces[rows], None, None]
+                matrices *= known.beta[layout.split.material[pieces[rows]], None, None]
                 yield Tensors(entity[rows], [V._piece_dofs[pieces[rows]]] * 2, matrices)
 
     def add_to_matrix(self, matrix: PETSc.Mat, fixed_rows: BoolArray, fixed_columns: BoolArray) -> None:

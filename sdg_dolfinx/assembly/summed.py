@@ -15,6 +15,7 @@ import numpy as np
 from ..arrays import BoolArray, FloatArray, IntArray
 from ..lifetime import managed
 from ..native import indices, reals, run, written_zeros
+from ..parallel import gathered
 
 _ROWS = "sdg_dolfinx_rows"
 
@@ -77,7 +78,7 @@ class SummedMatrix:
         tables: Sequence[IntArray],
         owner: object,
     ) -> None:
-        ends = np.cumsum(comm.allgather(count))
+        ends = np.cumsum(gathered(comm, count))
         self._first, self._count, self._is_shared = int(ends[comm.rank]) - count, count, comm.size > 1
         self._numbers = np.append(numbers, -1).astype(PETSc.IntType)
         diagonal = self._own(numbers[fixed])
@@ -173,13 +174,10 @@ def _pattern(count: int, tables: Sequence[IntArray]) -> tuple[IntArray, IntArray
     starts, elements = np.zeros(count + 2, dtype=np.int32), np.empty(ends[-1], dtype=np.int32)
     run("list_elements", firsts[-1], count, ends, runs, starts, elements)
     offsets, scratch = np.zeros(count + 1, dtype=np.int64), np.empty(count, dtype=np.int32)
-
-    def list_columns(columns: IntArray | None) -> None:
-        seen[:] = 0
-        run("list_columns", count, begins, ends, runs, starts, elements, seen, scratch, offsets, columns)
-
-    list_columns(None)
+    # The part that stays unwritten takes no memory.
+    columns, seen[:] = np.empty(sum(table.size * table.shape[1] for table in tables), dtype=np.int32), 0
+    run("list_columns", count, begins, ends, runs, starts, elements, seen, scratch, offsets, columns)
     if offsets[-1] >= 2**31:
         raise MemoryError(f"One rank's part of the matrix has {offsets[-1]:,} entries. Use more ranks.")
-    list_columns(columns := np.empty(offsets[-1], dtype=np.int32))
+    columns.resize(offsets[-1], refcheck=False)
     return begins, indices(offsets), columns

@@ -69,6 +69,15 @@ class LagrangeElement(ABC):
         heights = np.abs(cross((second - first)[..., None], even.points.T[:, None] - first[..., None]))
         return np.rint(self._degree * heights).astype(np.int32)
 
+    def energies(self, corners: FloatArray, reference: FloatArray, weights: FloatArray) -> FloatArray:
+        """∫ ∇u·∇v on some cells, by a rule on the reference cell; shape (cells, dofs, dofs)."""
+        slopes = self._element.tabulate(1, np.ascontiguousarray(reference[:, 0].T))[1:, :, :, 0]
+        by_x, by_y = cell_maps.jacobian_columns(corners, reference)
+        # The gradients, turned by a right angle, times the area element.
+        turned = by_y[..., None] * slopes[0] - by_x[..., None] * slopes[1]
+        first, second = turned.swapaxes(2, 3) @ (turned * (weights / np.abs(cross(by_x, by_y)))[..., None])
+        return first + second
+
     @staticmethod
     def of(element: basix.finite_element.FiniteElement) -> "LagrangeElement":
         return (_OnTriangles if element.cell_type == basix.CellType.triangle else _OnQuadrilaterals)(element)

@@ -65,6 +65,9 @@ class Nodes(NamedTuple):
     is_triple: BoolArray
 
 
+_NO_NODES = Nodes(np.empty((2, 0)), *(np.empty(0, dtype=kind) for kind in (float, bool, float, bool)))
+
+
 class Labels(NamedTuple):
     """What is known of each segment.
 
@@ -94,6 +97,7 @@ class Arrangement:
         necks: Between visible segments.
         precision: Of the coordinates. Its `tolerance`, `thinnest` and `hairline` are attributes too.
         material_at: For points of shape (2, points) that are on no curve. By default, the nearest segment tells.
+        has_nodes: False if every run is known to be a closed curve that meets no other.
 
     Attributes:
         arc: Of each segment. An arc is smooth and runs from node to node, or is a whole closed curve.
@@ -109,12 +113,17 @@ class Arrangement:
         necks: Necks,
         precision: Precision,
         material_at: Callable[[FloatArray], IntArray] | None = None,
+        has_nodes: bool = True,
     ) -> None:
         self.curves, self.segments, self.labels, self.necks = curves, segments, labels, necks
         self.num_materials, self.precision = num_materials, precision
         self.tolerance, self.thinnest, self.hairline = precision.tolerance, precision.thinnest, precision.hairline
         self.material_at = material_at or self._beside_nearest
-        self._join(Ends.of(segments, labels.run, self.tolerance))
+        if has_nodes:
+            self._join(Ends.of(segments, labels.run, self.tolerance))
+        else:
+            self.nodes, self.arc = _NO_NODES, is_new(labels.run).cumsum() - 1
+            self.arc_ends = np.full((2, self.arc.max(initial=-1) + 1), np.nan)
 
     def _join(self, ends: Ends) -> None:
         count, materials = len(ends.node) // 2, self.labels.materials[ends.segment]

@@ -158,8 +158,8 @@ def outward_normals(corners: FloatArray) -> FloatArray:
 
 
 def are_rectangles(corners: FloatArray) -> BoolArray:
-    ring = corners[:, type_of(corners).ring]
-    before, after = ring - np.roll(ring, 1, axis=1), np.roll(ring, -1, axis=1) - ring
+    vectors = edge_vectors(corners)
+    before, after = vectors.take((0, 0, -1), axis=1), vectors.take((1, 2, 1), axis=1)
     return (np.abs(dot(before, after)) <= 1e-9 * length(before) * length(after)).all(axis=0)
 
 

@@ -57,5 +57,7 @@ class Contacts(NamedTuple):
 
     @classmethod
     def joined(cls, shares: Sequence["Contacts"]) -> "Contacts":
+        if len(shares) == 1:
+            return shares[0]
         segment, t, necks = zip(*shares)
         return cls(np.concatenate(segment), np.concatenate(t), Necks(*map(np.hstack, zip(*necks))))

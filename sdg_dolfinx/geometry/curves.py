@@ -111,6 +111,11 @@ class Frame(NamedTuple):
     speed: FloatArray
     curvature: FloatArray
 
+    @classmethod
+    def of(cls, rows: FloatArray) -> "Frame":
+        """From the eight rows of the kernels."""
+        return cls(rows[:2], rows[2:4], rows[4:6], rows[6], rows[7])
+
 
 class CurveSet:
     """Curves stored side by side, so that one call evaluates any mix of them.
@@ -192,7 +197,7 @@ class CurveSet:
         shape = np.broadcast(curve, t).shape
         found = np.empty((8, *shape))
         self.run("curve_frames", curve, shape, reals(t, shape), found)
-        return Frame(found[:2], found[2:4], found[4:6], found[6], found[7])
+        return Frame.of(found)
 
     def project(
         self, curve: IntArray, x: FloatArray, guess: FloatArray, low: FloatArray, high: FloatArray

@@ -10,20 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import (
-    BoolArray,
-    FloatArray,
-    IntArray,
-    between,
-    dot,
-    gauss,
-    length,
-    ranges,
-    rows_of,
-    run_starts,
-    taken,
-    tree_of,
-)
+from ..arrays import BoolArray, FloatArray, IntArray, gauss, ranges, rows_of, run_starts, taken
 from ..native import collected, columns, integers, reals, run
 from . import cell_maps
 from .curves import CurveSet, Frame
@@ -34,7 +21,7 @@ MINUS, PLUS = 0, 1
 STRIP_POINTS = 5
 """Strips are halved until this many Gauss points along ξ give their areas to round-off."""
 
-_OF_CELLS = "cells", "curve", "segment", "corners", "diameter", "interval", "corner_eta", "_normals", "_edge_starts"
+_OF_CELLS = "cells", "curve", "segment", "corners", "diameter", "interval", "corner_eta"
 """The attributes of `CutCells` whose last axis is the cells."""
 
 _CELL = np.dtype([("first", int), ("corner_eta", float, 4), ("ends", float, (2, 5))])
@@ -109,8 +96,6 @@ class CutCells:
         self.cells, self.curve, self.segment = taken(first[fit], crossings.cell, crossings.curve, crossings.segment)
         self.corners = given.take(fit, axis=2)
         self.diameter = cell_maps.diameters(self.corners)
-        self._normals = reals(cell_maps.outward_normals(self.corners))
-        self._edge_starts = reals(cell_maps.edges(self.corners)[0])
         kept, cell = ranges(starts[fit], starts[fit + 1])
         self.crossings = crossings.select(kept)._replace(cell=cell)
         self.corner_eta, self._ends = reals(cells["corner_eta"].T[: given.shape[1]]), cells["ends"].copy()
@@ -171,9 +156,11 @@ class CutCells:
 
     def lines(self, strips: Strips, along: FloatArray) -> tuple[FloatArray, Frame, FloatArray]:
         """Normal lines at these fractions of each strip: their ξ, their frame, and their least and greatest η."""
-        xi = between(strips.start, strips.end, along)
-        frame = self.frame(strips.cell, xi)
-        return xi, frame, _on_side(self._extent(strips.cell, frame), strips.side[:, None])
+        found, kind = np.empty((11, len(strips.cell), len(along))), cell_maps.packed_type(self.corners.shape[1])
+        cells = kind, len(self), self.corners, self.diameter, self.curve
+        rows = len(strips.cell), *map(integers, strips[:2]), *map(reals, strips[2:]), len(along), reals(along)
+        run("normal_lines", *self.curves.tables, *cells, *rows, found)
+        return found[0], Frame.of(found[1:9]), found[9:]
 
     def fill(
         self, strips: Strips, along: FloatArray, across: FloatArray
@@ -183,8 +170,22 @@ class CutCells:
         Returns:
             The points, their positions of shape (2, strips, points), and the area element.
         """
-        xi, frame, extent = self.lines(strips, along)
-        found = np.empty((9, len(xi), len(along) * len(across)))
+        return self._fill_lines(strips, *self.lines(strips, along), across)
+
+    def soundings(self, xi: FloatArray, depths: FloatArray, across: FloatArray) -> tuple[FrenetPoints, FloatArray]:
+        """Points on the normals at ξ, shape (cells, lines), and their positions; the minus sides of all cells first.
+
+        `across` has the fractions of the way from the least η to the greatest, and `depths` the shape (cells, 2).
+        """
+        side, cell = np.divmod(np.arange(2 * len(self)), len(self))
+        xi, ends = xi[cell], (2 * side - 1) * depths[cell, side]
+        extent = reals(np.array([np.minimum(ends, 0), np.maximum(ends, 0)])[..., None], (2, *xi.shape))
+        return self._fill_lines(Strips(cell, side, *xi.T[[0, -1]]), xi, self.frame(cell, xi), extent, across)[:2]
+
+    def _fill_lines(
+        self, strips: Strips, xi: FloatArray, frame: Frame, extent: FloatArray, across: FloatArray
+    ) -> tuple[FrenetPoints, FloatArray, FloatArray]:
+        found = np.empty((9, len(xi), xi.shape[1] * len(across)))
         lines = integers(strips.side), strips.end - strips.start, reals(xi), [*frame], reals(extent)
         run("fill_lines", *xi.shape, len(across), reals(across), *lines, self.clearance, found)
         points = FrenetPoints(strips.cell, strips.side, found[0], found[1], found[2:4], found[4:6], len(across))
@@ -220,33 +221,12 @@ class CutCells:
         Another curve can be nearer than that only where two interface cells nearly touch, so a side is taken to end
         halfway to the nearest crossing of another curve, or of a far part of the same one.
         """
-        depth = fraction * self.diameter
-        cell, t, curve = self.crossings.cell, self.crossings.t, self.crossings.curve
-        frame = self.curves.frame(curve, t)
-        reach = 2.5 * self.diameter.max(initial=0)
-        here, there = tree_of(frame.point).query_pairs(reach, output_type="ndarray").T
-        here, there = np.concatenate([here, there]), np.concatenate([there, here])
-        foreign = (curve[here] != curve[there]) | (dot(frame.normal[:, here], frame.normal[:, there]) < -0.5)
-        here, there = here[foreign], there[foreign]
-        gap = frame.point[:, there] - frame.point[:, here]
-        height = dot(gap, frame.normal[:, here])
-        near = length(gap) < 2.5 * self.diameter[cell[here]]
-        depths = np.stack([depth, depth], axis=1)
-        np.minimum.at(depths, (cell[here][near], (height[near] > 0).astype(int)), np.abs(height[near]) / 2)
-        return np.maximum(depths, depth[:, None] / 50)
+        most, at = fraction * self.diameter[:, None], self.crossings
+        depths, given = most.repeat(2, axis=1), (at.curve, at.t, at.cell, 2.5 * self.diameter[at.cell])
+        collected("depths_to_neighbours", [], *self.curves.tables, len(at.cell), *given, depths)
+        return np.maximum(depths, most / 50)
 
     def keep_clear(self, points: FrenetPoints, x: FloatArray) -> FloatArray:
         """The positions x of these points, moved out of the clearance onto their own side."""
         sign = 2 * points.side[:, None] - 1
         return x + sign * np.maximum(self.clearance - sign * points.eta, 0) * points.grad_eta
-
-    def _extent(self, cell: IntArray, frame: Frame) -> FloatArray:
-        """The least and the greatest η inside the cell on each normal line, shape (2, rows, points)."""
-        found, lines = np.empty((2, *frame.speed.shape)), (integers(cell), reals(frame.point), reals(frame.normal))
-        polygons = *self.corners.shape[1:], self._normals, self._edge_starts, self.diameter
-        run("extents", *frame.speed.shape, *lines, *polygons, found)
-        return found
-
-
-def _on_side(extent: FloatArray, side: IntArray) -> FloatArray:
-    return np.where(side == MINUS, np.minimum(extent, 0), np.maximum(extent, 0))

@@ -94,7 +94,8 @@ class Overlay:
         self._segments, self._parent, self._run = _split_at(contacts, self._curves, self._whole, self._tolerance)
         self._shape, self._necks = self._shape_of_curve[self._segments.curve], contacts.necks
         self.crossing_shapes, self.crossing_points = np.empty(0, dtype=int), np.empty((2, 0))
-        if len(contacts.t) or not self._curves.closed.all():
+        self._has_nodes = bool(len(contacts.t) or not self._curves.closed.all())
+        if self._has_nodes:
             self._find_crossings(Ends.of(self._segments, self._run, self._tolerance))
 
     def probes(self) -> FloatArray:
@@ -114,7 +115,8 @@ class Overlay:
         shows = (np.bincount(self._parent, is_visible, len(self._whole)) > 0)[self._necks.segments].all(axis=0)
         necks = Necks(*taken(shows, *self._necks))
         visible, count = self._segments.select(is_visible), int(self._materials[-1]) + 1
-        return Arrangement(self._curves, visible, labels, count, necks, self._precision, self._material_at)
+        has_nodes = self._has_nodes or survey is not None
+        return Arrangement(self._curves, visible, labels, count, necks, self._precision, self._material_at, has_nodes)
 
     def _find_crossings(self, ends: Ends) -> None:
         """Around a point where an outline only touches itself, it arrives and leaves by turns."""
@@ -188,6 +190,10 @@ class Overlay:
 
     def _label(self, run: IntArray, survey: Survey | None) -> tuple[IntArray, BoolArray, BoolArray]:
         """For each run: the shapes on its sides, whether it is shared, and whether it is visible."""
+        if len(self._outlines) == 1 and not self._has_nodes:
+            # Nothing can cover or retrace the loops of a lone shape.
+            self._rank, every = np.array([0, -1]), np.ones(len(self._curves), dtype=bool)
+            return every[:, None] * np.arange(2), ~every, every
         segments, (probe, row) = self._segments, self._places(run, survey)
         (start, end), own = segments.t[:, row], self._shape[row]
         frame = self._curves.frame(segments.curve[row], mix(start, end, _PROBES[probe]))

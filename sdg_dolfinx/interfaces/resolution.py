@@ -18,7 +18,7 @@ from ..geometry.overlay import Overlay, Survey
 from ..geometry.precision import Precision
 from ..geometry.shapes import Line, Shape
 from ..mesh_cells import MeshCells
-from ..parallel import collectively
+from ..parallel import collectively, gathered
 from .agreement import check_agreement
 from .ends import extended, loose_ends
 from .level_set import LevelSet, Sampler
@@ -97,12 +97,13 @@ def _overlaid(
     is_surveyed = len(outlines) > 1 and not all(outline.is_bounded for outline in outlines) and not mesh.fills_box
     witnesses = _witnesses(shapes, outlines, samplers, alone) if is_surveyed else {}
     rough: set[int] = set()
+    is_given = np.array([k not in samplers for k in range(len(shapes))])
     while True:
         copies, materials = _repeated(outlines, periods, mesh.box + mesh.widest * np.array([[-1], [1]]))
         with collectively(mesh.comm):
             overlay = Overlay(copies, materials, mesh.box, mesh.widest, precision)
             contacts = overlay.contacts(mesh.comm.rank, mesh.comm.size)
-        contacts = Contacts.joined(mesh.comm.allgather(contacts))
+        contacts = Contacts.joined(gathered(mesh.comm, contacts))
         with collectively(mesh.comm):
             overlay.split_at(contacts)
         survey = _surveyed(overlay.probes(), witnesses, mesh) if is_surveyed else None
@@ -110,7 +111,7 @@ def _overlaid(
             arrangement = overlay.arrangement(survey)
         shape, x = materials[overlay.crossing_shapes], overlay.crossing_points
         # A level set's continuations may cross outside the mesh, and its smooth fits within.
-        matters = ~np.isin(shape, list(samplers)) | mesh.holds(x, arrangement.tolerance)
+        matters = is_given[shape] | mesh.holds(x, arrangement.tolerance)
         ends = x[:, :0] if matters.any() else loose_ends(arrangement, mesh)
         # A level set has none, unless its fit has missed the boundary.
         beside = arrangement.labels.materials[arrangement.nearest(ends)[0]].ravel().tolist() if ends.size else []

@@ -89,14 +89,13 @@ void fill_lines(whole rows, whole count, whole n, const double *across, const wh
 }
 
 /* The least and the greatest distance inside a convex cell along a line, from its origin along its direction.
-   The cells have outward normals and a point on each edge, each (2, edges, cells). */
-static inline two extent_of(two origin, two direction, whole cell, whole edges, whole cells, const double *normals,
-                            const double *starts, double bound) {
-  const whole other = edges * cells;
+   The cell has outward normals and a point on each edge, each (2, edges). */
+static inline two extent_of(two origin, two direction, whole edges, const double *normals, const double *starts,
+                            double bound) {
   double low = -bound, high = bound;
-  for (whole e = cell; e < other; e += cells) {
-    const double rate = normals[e] * direction[0] + normals[other + e] * direction[1];
-    const double room = normals[e] * (starts[e] - origin[0]) + normals[other + e] * (starts[other + e] - origin[1]);
+  for (whole e = 0; e < edges; e++) {
+    const two normal = column_at(normals, edges, e);
+    const double rate = dot_of(normal, direction), room = dot_of(normal, column_at(starts, edges, e) - origin);
     /* An edge along the line bounds nothing. */
     if (rate < -1e-12 && room / rate > low)
       low = room / rate;
@@ -107,16 +106,63 @@ static inline two extent_of(two origin, two direction, whole cell, whole edges, 
   return (two){low, high > low ? high : low};
 }
 
-/* Those of many lines. origin, direction, out: (2, rows, n) */
-void extents(whole rows, whole n, const whole *cell, const double *origin, const double *direction, whole edges,
-             whole cells, const double *normals, const double *starts, const double *bounds, double *out) {
+/* The normal lines at n fractions of each strip. Those of a cell are adjacent. corners: (2, size, cells);
+   out: (11, rows, n): xi, the frame, and the least and the greatest eta on the strip's side */
+void normal_lines(const double *curves, const double *panels, const whole *cell_kind, whole cells,
+                  const double *corners, const double *diameters, const whole *curve, whole rows, const whole *cell,
+                  const whole *side, const double *start, const double *end, whole n, const double *along,
+                  double *out) {
+  const CellKind *kind = (const CellKind *)cell_kind;
   const whole all = rows * n;
-  for (whole r = 0; r < rows; r++)
-    for (whole i = r * n; i < (r + 1) * n; i++) {
-      const two from = {origin[i], origin[all + i]}, way = {direction[i], direction[all + i]};
-      const two extent = extent_of(from, way, cell[r], edges, cells, normals, starts, bounds[cell[r]]);
-      out[i] = extent[0], out[all + i] = extent[1];
+  double normals[8], starts[8];
+  for (whole r = 0, first = 0; r < rows; r++) {
+    if (!r || cell[r] != cell[r - 1]) {
+      const Corners c = corners_in_table(kind->size, cells, corners, cell[first = r]);
+      for (int e = 0; e < kind->size; e++) {
+        set_column(normals, kind->size, e, outward_normal(kind, &c, e));
+        set_column(starts, kind->size, e, edge_end(kind, &c, e, 0));
+      }
     }
+    /* The two sides of a strip have the same frames. */
+    whole twin = first;
+    while (twin < r && (start[twin] != start[r] || end[twin] != end[r]))
+      twin++;
+    for (whole q = 0, i = r * n; q < n; q++, i++) {
+      double f[8];
+      out[i] = start[r] + (end[r] - start[r]) * along[q];
+      if (twin == r)
+        frame_at(curves, panels, curve[cell[r]], out[i], f);
+      for (int k = 0; k < 8; k++)
+        out[(1 + k) * all + i] = f[k] = twin == r ? f[k] : out[(1 + k) * all + twin * n + q];
+      const two x = {f[0], f[1]}, normal = {f[4], f[5]};
+      const two extent = extent_of(x, normal, kind->size, normals, starts, diameters[cell[r]]);
+      set_column(out + 9 * all, all, i, side[r] ? upper_corner(extent, (two){0}) : lower_corner(extent, (two){0}));
+    }
+  }
+}
+
+/* Lower the depths, (cells, 2), to half the height of each crossing that is within reach of one of the cell's own, and
+   lies on another curve or faces it. cell, curve, t, reach: of the n crossings */
+void depths_to_neighbours(const double *curves, const double *panels, whole n, const whole *curve, const double *t,
+                          const whole *cell, const double *reach, double *depths, whole *handles) {
+  COLLECT_IN(handles)
+  List *tree = lists + 1;
+  CurveFrame *frames = ROOM_IN(lists + 3, CurveFrame, n);
+  for (whole i = 0; i < n; i++) {
+    frames[i] = curve_frame((Curves){curves, panels}, curve[i], t[i]);
+    PUSH_TO(tree, Disc, {frames[i].x, 0, i});
+  }
+  plant_in_lists(tree);
+  for (whole i = 0; i < n; i++, lists->count = 0) {
+    add_discs_meeting(tree, frames[i].x, reach[i], i, lists);
+    for (whole k = 0; k < lists->count; k++) {
+      const whole j = ROWS_OF(lists, whole)[2 * k + 1];
+      const double height = dot_of(frames[j].x - frames[i].x, frames[i].normal);
+      double *depth = depths + 2 * cell[i] + (height > 0);
+      if (curve[i] != curve[j] || dot_of(frames[i].normal, frames[j].normal) < -0.5)
+        *depth = lesser_of(*depth, fabs(height) / 2);
+    }
+  }
 }
 
 /* Of the cells of a mesh with the nodes x, (2, count): their centres, (2, cells), their diameters, and whether each is

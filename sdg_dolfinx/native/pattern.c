@@ -49,7 +49,7 @@ void list_elements(whole count, whole unknowns, const int32_t *ends, const int32
       elements[starts[runs[k] + 1]++] = e;
 }
 
-/* The rows of `count` unknowns: their offsets, or if these are given, their sorted columns.
+/* The rows of `count` unknowns: their offsets and their sorted columns.
    ends, runs: of each element; starts, elements: of each unknown that begins a run; seen: (count,), all zero */
 void list_columns(whole count, const int32_t *begins, const int32_t *ends, const int32_t *runs, const int32_t *starts,
                   const int32_t *elements, int32_t *seen, int32_t *scratch, whole *offsets, int32_t *columns) {
@@ -57,8 +57,7 @@ void list_columns(whole count, const int32_t *begins, const int32_t *ends, const
     if (!begins[row]) {
       const whole length = offsets[row] - offsets[row - 1];
       offsets[row + 1] = offsets[row] + length;
-      if (columns)
-        memcpy(columns + offsets[row], columns + offsets[row - 1], length * sizeof(int32_t));
+      memcpy(columns + offsets[row], columns + offsets[row - 1], length * sizeof(int32_t));
       continue;
     }
     whole found = 0, end = offsets[row];
@@ -66,14 +65,13 @@ void list_columns(whole count, const int32_t *begins, const int32_t *ends, const
       for (whole k = ends[elements[e]]; k < ends[elements[e] + 1]; k++)
         if (seen[runs[k]] != row + 1) {
           whole at = found++;
-          for (; columns && at && scratch[at - 1] > runs[k]; at--)
+          for (; at && scratch[at - 1] > runs[k]; at--)
             scratch[at] = scratch[at - 1];
           scratch[at] = runs[k], seen[runs[k]] = row + 1;
         }
     for (whole k = 0; k < found; k++)
-      for (int32_t column = scratch[k]; column == scratch[k] || !begins[column]; column++, end++)
-        if (columns)
-          columns[end] = column;
+      for (int32_t column = scratch[k]; column == scratch[k] || !begins[column]; column++)
+        columns[end++] = column;
     offsets[row + 1] = end;
   }
 }

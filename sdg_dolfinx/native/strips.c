@@ -98,7 +98,7 @@ APART void add_strips(Stripping *s, double start, double end, const double *meas
     return;
   }
   const CurveFrame f = curve_frame(s->c, s->curve, middle);
-  const two extent = extent_of(f.x, f.normal, 0, s->kind->size, 1, s->normals, s->starts, s->diameter);
+  const two extent = extent_of(f.x, f.normal, s->kind->size, s->normals, s->starts, s->diameter);
   PUSH_TO(s->strips, Strip, {s->cell, start, end, extent});
   s->covered += halves[0][0] + halves[1][0] + halves[0][1] + halves[1][1];
 }

@@ -182,7 +182,7 @@ class Program:
     def coefficients(self, sides: Mapping[Side, Points]) -> dict[Arguments, FloatArray]:
         """The coefficient of each term; each broadcasts to shape (rows, points)."""
         values: dict[int, Any] = {}
-        # Both branches of a conditional are computed, and the unused one may well be NaN.
+        operations: list[Any] = []
         for number in self._order:
             step = self._steps[number]
             if isinstance(step, Leaf):
@@ -190,9 +190,12 @@ class Program:
             elif isinstance(step, float):
                 values[number] = np.float64(step)
             else:
-                with np.errstate(all="ignore"):
-                    values[number] = step[0](*(values[operand] for operand in step[1:]))
-                for operand in step[1:]:
+                operations.append((number, *step))
+        # Both branches of a conditional are computed, and the unused one may well be NaN.
+        with np.errstate(all="ignore"):
+            for number, function, *operands in operations:
+                values[number] = function(*map(values.__getitem__, operands))
+                for operand in operands:
                     if self._last_use[operand] == number:
                         values.pop(operand, None)
         return {arguments: values[number] for arguments, number in self.terms.items()}

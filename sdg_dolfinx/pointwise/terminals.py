@@ -102,7 +102,8 @@ _nominal_spaces: "WeakKeyDictionary[Any, dict[int, ufl.FunctionSpace]]" = WeakKe
 
 @cache
 def _element(cell: str, degree: int) -> Any:
-    return basix.ufl.element("DG", cell, degree)
+    # Its basis is never used, and this one is the quickest to make.
+    return basix.ufl.element("DG", cell, degree, basix.LagrangeVariant.equispaced)
 
 
 def nominal_space(layout: Any, degree: int) -> ufl.FunctionSpace:
@@ -234,7 +235,8 @@ def call(function: Callable[[FloatArray], Any], x: FloatArray, name: str) -> Flo
             f"The callable for {name} must map points of shape (3, {count}) to values of shape ({count},), "
             f"but returned shape {values.shape}."
         )
-    return np.broadcast_to(values, (1, count)).astype(float, copy=False).reshape(x.shape[1:])
+    # A copy, since the callable may keep its array and write to it again.
+    return np.full(x.shape[1:], values.reshape(x.shape[1:]) if values.ndim else values, dtype=float)
 
 
 def check_finite(values: FloatArray, points: Points, name: str) -> FloatArray:
@@ -256,6 +258,8 @@ class PythonFunction(RuntimeCoefficient):
         self._two_valued = not materials.all()
 
     def _evaluate(self, points: Points, direction: Direction, component: int = 0) -> FloatArray:
+        if direction is None and not self._two_valued:
+            return call(self._function, points.x, self._name)
         inside = self._materials[points.material]
         rows = slice(None) if inside.all() else inside
         values = np.zeros(points.shape)

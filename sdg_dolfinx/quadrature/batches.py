@@ -23,9 +23,6 @@ from .rules import Batch, Rule, cell_rule, check_room_for
 CELL, EXTERIOR_FACET, INTERIOR_FACET, INTERFACE = "cell", "exterior_facet", "interior_facet", "interface"
 POINT, SEAM, INTERFACE_SEAM, TRACE = "point", "seam", "interface_seam", "trace"
 
-_POINTS_IN_CELL = 200
-"""About, in an interface cell."""
-
 
 def touch_interface(layout: Layout, entities: IntArray) -> BoolArray:
     """Whether each entity has an interface cell."""
@@ -61,9 +58,8 @@ def batches(
     found = layout.batches.get(key)
     if found is None:
         found = within(_in_interface_cells(layout, kind, entities[which], rule, materials), materials)
-        is_many = kind == CELL and len(which) * _POINTS_IN_CELL * rule.dofs > switches.KEPT_ENTRIES
-        if is_many and key not in layout.batches:
-            # They take more memory than the matrix, so they are kept only once they are asked for again.
+        if kind == CELL and key not in layout.batches:
+            # They take as much memory as the matrix, so they are kept only once they are asked for again.
             layout.batches[key] = None
             yield from (batch.among(which) for batch in found)
             return

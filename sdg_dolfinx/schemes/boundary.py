@@ -37,7 +37,7 @@ def boundary_parts(
         periodic: The owned facets that take no condition.
         materials: Those that are no voids, if there are any voids.
     """
-    remaining = np.setdiff1d(layout.cells.boundary_facets, periodic)
+    remaining = np.setdiff1d(layout.cells.boundary_facets, periodic) if len(periodic) else layout.cells.boundary_facets
     named: set[int] = set()
     by_tag = {name: given for name, given in conditions.items() if isinstance(given, Mapping)}
     for condition, given in by_tag.items():

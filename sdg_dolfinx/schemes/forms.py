@@ -5,7 +5,7 @@ from typing import Any
 import ufl
 
 from ..assembly.splitting import CUT_DEGREE, SCHEME
-from ..quadrature.measures import EITHER_WAY, InterfaceDomain, integrals_of
+from ..quadrature.measures import EITHER_WAY, InterfaceDomain, integral_of
 from ..spaces.space import FunctionSpace
 from ..tagging.layout import INNER_SEAMS
 from .penalty import Penalty
@@ -35,7 +35,8 @@ class Scheme:
         self.beta, self.epsilon, self.penalty = V.beta, EPSILON[scheme], Penalty(V, penalty, alpha)
         self.n = ufl.FacetNormal(V.mesh)
         self.metadata = {"quadrature_degree": V._quadrature_degree, SCHEME: 1}
-        self._V = V
+        self._V, share = V, self.penalty.plus_weight
+        self._flux_weights = share * self.beta("+"), (1 - share) * self.beta("-")
 
     def form(self, on_cells: Any, on_edges: Any, metadata: dict[str, Any]) -> ufl.Form:
         """Over the cells, and all lines across which the scheme has terms. It must treat their sides alike."""
@@ -46,23 +47,24 @@ class Scheme:
             edges = [cut.dS if has_pieces or method == "sdg" else cut.dS(cut.CUT_FACET)]
         terms = [(on_cells, ufl.dx(domain=cut.mesh, metadata=metadata))]
         terms += [(on_edges, dS(metadata=metadata | {EITHER_WAY: 1})) for dS in edges]
-        return ufl.Form([integral for term in terms for integral in integrals_of(*term)])
+        return ufl.Form([integral_of(*term) for term in terms])
 
-    def _flux(self, w: Any) -> Any:
-        flux, weight = self.beta * ufl.grad(w), self.penalty.plus_weight
-        return ufl.dot(weight * flux("+") + (1 - weight) * flux("-"), self.n("+"))
+    def _flux(self, slope: Any) -> Any:
+        # Products of scalars cost UFL far less than those of a scalar and a vector.
+        n, (plus, minus) = self.n("+"), self._flux_weights
+        return plus * ufl.dot(slope("+"), n) + minus * ufl.dot(slope("-"), n)
 
     def bilinear(self, u: Any, v: Any) -> ufl.Form:
         """a_h(u, v)."""
         beta, epsilon, sigma, flux = self.beta, self.epsilon, self.penalty.interior, self._flux
-        jump_u, jump_v = ufl.jump(u), ufl.jump(v)
-        edges = -flux(u) * jump_v + epsilon * flux(v) * jump_u + sigma * jump_u * jump_v
-        return self.form(beta * ufl.dot(ufl.grad(u), ufl.grad(v)), edges, self.metadata)
+        grad_u, grad_v, jump_u, jump_v = ufl.grad(u), ufl.grad(v), u("+") - u("-"), v("+") - v("-")
+        edges = (sigma * jump_u - flux(grad_u)) * jump_v + epsilon * flux(grad_v) * jump_u
+        return self.form(beta * ufl.dot(grad_u, grad_v), edges, self.metadata)
 
     def jump_load(self, v: Any, jump: Any) -> ufl.Form:
         """What a given [u] adds to the right side between pieces, where no particular function carries it."""
         seams = self._V.cut.dgamma(subdomain_data=InterfaceDomain(self._V._layout, "seams"), metadata=self.metadata)
-        return jump * (self.epsilon * self._flux(v) + self.penalty.interior * ufl.jump(v)) * seams
+        return jump * (self.epsilon * self._flux(ufl.grad(v)) + self.penalty.interior * ufl.jump(v)) * seams
 
     def nitsche(self, u: Any, v: Any, g: Any, where: Any, ds: ufl.Measure) -> tuple[ufl.Form, ufl.Form]:
         """The terms that impose u = g on ds where a factor is 1, for the left and the right side."""

@@ -109,15 +109,13 @@ class Jumps(InterfaceCondition):
         layout, xi, terms = self.function_space._layout, self._element.xi, self.function_space.degree - 1
         if self._source is None or not len(xi):
             return np.zeros((terms, *xi.shape))
-        (nodes, fit, misfit), cut, sign = _fits(terms), layout.cut, np.array([-1, 1])[:, None, None]
-        # Both sides, one after the other.
-        side, cell = np.divmod(np.arange(2 * len(xi)), len(xi))
-        unit = sign * cut.free_depth(_DEPTH).T[..., None]
-        eta = unit.reshape(-1, 1) * np.tile(nodes, xi.shape[1])
-        points = cut.offset(cell, side, eta, xi[cell].repeat(len(nodes), axis=1))
+        (nodes, fit, misfit), depths = _fits(terms), layout.cut.free_depth(_DEPTH)
         with np.errstate(all="ignore"):
-            values = self._source.values(layout.cut_points(*points)).reshape(-1, len(nodes))
-        scale, shape = unit[..., None] ** -np.arange(terms, dtype=float), (2, *xi.shape, terms)
+            values = self._source.values(layout.cut_points(*layout.cut.soundings(xi, depths, nodes)))
+        inner, outer = values.reshape(2, -1, len(nodes))
+        # The nodes are symmetric, and on the minus side they run toward the curve.
+        values, unit = np.concatenate([inner[:, ::-1], outer]), depths.T * np.array([[-1], [1]])
+        scale, shape = unit[..., None, None] ** -np.arange(terms, dtype=float), (2, *xi.shape, terms)
         minus, plus = (values @ fit).reshape(shape) * scale
         error = (np.abs(values @ misfit) + 4 * EPS * np.abs(values) @ np.abs(fit)).reshape(shape) * np.abs(scale)
         jump, error = plus - minus, error[MINUS] + error[PLUS]

@@ -50,11 +50,11 @@ class Penalty:
             raise ValueError(
                 f"penalty must be positive or None, and alpha at least 0, but they are {sigma} and {alpha}."
             )
-        size, layout = ufl.FacetArea(V.mesh), V._layout
+        layout = V._layout
         if sigma is None or layout.has_pieces:
             trace = trace_constants(V)
             # A larger alpha may only add to the penalty that coercivity needs.
-            factor = SAFETY if alpha == 1 else SAFETY * ufl.max_value(1, size ** (1 - alpha))
+            factor = SAFETY if alpha == 1 else SAFETY * ufl.max_value(1, ufl.FacetArea(V.mesh) ** (1 - alpha))
             # Only pieces have seams between materials.
             need = V.beta * trace if layout.has_pieces else trace
             V._seam_weight = 1 / need
@@ -63,7 +63,7 @@ class Penalty:
             self.boundary = factor * V.beta * trace
         if sigma is None:
             return
-        given = fem.Constant(V.mesh, np.float64(sigma)) / size**alpha
+        given = fem.Constant(V.mesh, np.float64(sigma)) / ufl.FacetArea(V.mesh) ** alpha
         if not layout.has_pieces:
             self.interior, self.boundary, self.plus_weight = given, given, 0.5
             return

@@ -33,7 +33,12 @@ def product(matrix: PETSc.Mat, values: FloatArray, transpose: bool = False) -> F
 
 def probe(matrix: PETSc.Mat, seed: int = 0) -> FloatArray:
     """This rank's part of a random vector, the same at every call."""
-    return np.random.default_rng([matrix.comm.rank, seed]).random(matrix.getLocalSize()[1]) - 0.5
+    # A hash of the row numbers is ready before a generator has been seeded.
+    bits = np.arange(*matrix.getOwnershipRangeColumn(), dtype=np.uint64) + np.uint64((seed << 40) + 1)
+    for _ in range(2):
+        bits *= np.uint64(0x9E3779B97F4A7C15)
+        bits ^= bits >> np.uint64(29)
+    return (bits << np.uint64(11)).view(np.int64) * 2.0**-64
 
 
 class Misfit(NamedTuple):

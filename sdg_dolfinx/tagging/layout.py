@@ -156,9 +156,10 @@ class Layout:
     @cached_property
     def band_cells(self) -> IntArray:
         """The local interface cells and their neighbours across facets."""
-        tagged = np.zeros(len(self.cells.on_boundary), dtype=bool)
-        tagged[self.facet_tags.indices] = True
-        return np.unique(np.flatnonzero(tagged[self.cells.cell_facets.ravel()]) // self.cells.type.size)
+        (_, cells, offsets), facets = self.cells.facet_tables, self.facet_tags.indices
+        in_band = np.zeros(len(self.position), dtype=bool)
+        in_band[cells[offsets[facets]]] = in_band[cells[offsets[facets + 1] - 1]] = True
+        return np.flatnonzero(in_band)
 
     @cached_property
     def shares(self) -> tuple[FloatArray, FloatArray]:
