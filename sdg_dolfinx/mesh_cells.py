@@ -16,7 +16,7 @@ from .arrays import EPS, BoolArray, FloatArray, IntArray, length, place, tree_of
 from .geometry import cell_maps
 from .geometry.proximity import nearby_pairs
 from .native import indices, run
-from .parallel import collectively, from_owners, gathered, on_any_rank
+from .parallel import collectively, from_owners, gathered, on_any_rank, over_ranks
 
 _NONE = np.empty(0, dtype=int)
 
@@ -61,7 +61,7 @@ class MeshCells:
         self.comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MAX)
         self.box = extremes * outward
         self.is_affine = not on_any_rank(self.comm, self._measure_cells())
-        self.widest = max(gathered(self.comm, float(self.diameters.max(initial=0))))
+        self.widest = over_ranks(self.comm, float(self.diameters.max(initial=0)), MPI.MAX)
 
         topology.create_entities(1)
         topology.create_connectivity(1, 2)

@@ -50,11 +50,16 @@ def _portable(error: Exception | None) -> Exception:
 
 def on_any_rank(comm: MPI.Comm, condition: object) -> bool:
     """Whether the condition holds on some rank."""
-    return bool(condition) if comm.size == 1 else comm.allreduce(bool(condition), op=MPI.LOR)
+    return over_ranks(comm, bool(condition), MPI.LOR)
+
+
+def over_ranks(comm: MPI.Comm, value: T, op: MPI.Op = MPI.SUM) -> T:
+    """The sum, or another reduction. One rank alone has no need to pickle it."""
+    return value if comm.size == 1 else comm.allreduce(value, op=op)
 
 
 def gathered(comm: MPI.Comm, item: T) -> list[T]:
-    """That of every rank. One rank alone has no need to pickle it."""
+    """That of every rank, likewise."""
     return [item] if comm.size == 1 else comm.allgather(item)
 
 

@@ -1,6 +1,6 @@
 """Matrices of integrals of products, from tables of functions at quadrature points."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -78,12 +78,14 @@ def _by_shared_tables(
 
     Those are summed first. So the five terms of an interior penalty method take two matrix products.
     """
-    keys = []
+    keys, groups = [], defaultdict(list)
+    uses: dict[Any, int] = defaultdict(int)
     for left, right, _, corner in products:
         block = *corner, left.shape[1], right.shape[1]
-        keys += [(block, 0, id(left)), (block, 1, id(right))]
-    uses, groups = Counter(keys), defaultdict(list)
-    for product, left_key, right_key in zip(products, keys[::2], keys[1::2]):
+        keys.append(pair := ((block, 0, id(left)), (block, 1, id(right))))
+        uses[pair[0]] += 1
+        uses[pair[1]] += 1
+    for product, (left_key, right_key) in zip(products, keys):
         shared, other = (left_key, right_key) if uses[left_key] >= uses[right_key] else (right_key, left_key)
         groups[shared].append((other[2], product.factor))
     # By blocks alone, so that the order of the sums does not depend on addresses.

@@ -11,7 +11,7 @@ from dolfinx import la
 from .. import switches
 from ..arrays import BoolArray, FloatArray, IntArray, chunks
 from ..lifetime import managed
-from ..parallel import collectively, first_index, from_owners, marked, on_any_rank
+from ..parallel import collectively, first_index, from_owners, marked, on_any_rank, over_ranks
 from ..progress import phase
 from ..quadrature.batches import CELL
 from .form import Form
@@ -64,7 +64,7 @@ class CondensedSystem:
         ghosts = self._layout.cells.num_owned + np.flatnonzero(~self._is_whole[self._layout.cells.num_owned :])
         self.kept[self._inside_dofs] = self.kept[dofs[ghosts][:, self._inside]] = False
         self._kept_owned = np.flatnonzero(self.kept[: self._index_map.size_local])
-        self.size = self._layout.comm.allreduce(len(self._kept_owned))
+        self.size = over_ranks(self._layout.comm, len(self._kept_owned))
         self._work = la.vector(self._index_map, dtype=np.float64)
 
     def _alike_cells(self) -> tuple[IntArray, IntArray]:

@@ -243,11 +243,7 @@ def _parts(
     elif isinstance(data, TraceDomain):
         yield TRACE, data.entities
     else:
-        entities = np.vstack([entities_of(layout, kind, data, tag) for tag in tags])
-        if kind != CELL:
-            # In one order, whatever their tags, the same facets share their quadrature points.
-            entities = entities[np.argsort(layout.cells.cell_facets[entities[:, 0], entities[:, 1]])]
-        yield kind, entities
+        yield kind, entities_of(layout, kind, data, tags)
         if layout.has_pieces and kind == INTERIOR_FACET and data is layout.facet_tags and INNER_SEAMS in tags:
             yield SEAM, inner_seams(layout)
 

@@ -94,7 +94,8 @@ class SummedMatrix:
             ghosts, position = np.unique(foreign.columns, return_inverse=True)
             rows = Rows(own, Block(indices(foreign.offsets), indices(count + position), foreign.values), ghosts)
             arrays = arrays, _for_petsc(foreign)
-        self.matrix = managed(PETSc.Mat().createAIJWithArrays(((count, int(ends[-1])),) * 2, arrays, comm=comm), owner)
+        sizes = ((count, int(ends[-1])),) * 2
+        self.matrix = managed(PETSc.Mat().createAIJWithArrays(sizes, arrays, (1, 1), comm), owner)
         self.matrix.setAttr(_ROWS, rows)
         mapping = PETSc.LGMap().create(self._numbers[:-1], comm=comm)
         self.matrix.setLGMap(mapping, mapping)

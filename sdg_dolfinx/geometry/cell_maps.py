@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import BoolArray, FloatArray, IntArray, cross, dot, length, turn_right
-from ..native import Rows, reals, run
+from ..native import reals, run
 
 CornersOf = Callable[[IntArray], FloatArray]
 """From the numbers of cells to their corners."""
 
-MeshTables = tuple[Rows, int, FloatArray, IntArray]
+MeshTables = tuple[IntArray, int, FloatArray, IntArray]
 """As the kernels take a mesh: its `packed_type`, the number of its nodes, those, and the nodes of each cell."""
 
 
@@ -101,20 +101,16 @@ def type_of(corners: FloatArray) -> CellType:
 
 
 @cache
-def packed_type(size: int) -> Rows:
-    """The type with this many corners, as the kernels take it."""
+def packed_type(size: int) -> IntArray:
+    """The type with this many corners, as the kernels' `CellKind`."""
     kind, corner = CELL_TYPES[size], np.minimum(np.arange(4), size - 1)
-    fields = {
-        "size": np.array(size),
-        "lines": np.array(kind.mid_lines.shape[2]),
-        "edge_corners": kind.edge_corners.T[corner],
-        "quarter": kind.quarter[np.arange(8) % len(kind.quarter)],
-        "anticlockwise": kind.anticlockwise[corner],
-        "quarter_widths": kind.quarter_widths,
-        "corners": kind.corners.T[corner],
-        "mid_lines": kind.mid_lines.T[[0, 1, -1]],
-    }
-    return np.array([tuple(fields.values())], [(name, each.dtype, each.shape) for name, each in fields.items()])
+    wholes = (
+        [size, kind.mid_lines.shape[2]],
+        kind.edge_corners.T[corner],
+        kind.quarter[np.arange(8) % len(kind.quarter)],
+    )
+    rest = kind.anticlockwise[corner], kind.quarter_widths, kind.corners.T[corner], kind.mid_lines.T[[0, 1, -1]]
+    return np.concatenate([*wholes, np.concatenate(rest, axis=None).view(np.int64)], axis=None)
 
 
 def square_grid(ticks: FloatArray) -> FloatArray:

@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import IntArray
 from ..diagnostics import warn
 from ..mesh_cells import MeshCells
+from ..parallel import over_ranks
 from ..pointwise.snapshot import Snapshot
 from .level_set import Sampler
 
@@ -59,7 +60,7 @@ class Origin:
         """
         state = _MOVED * (not np.array_equal(self._mesh.geometry.x[:, :2].T, self._x))
         state |= (self._level_set_state() if level_set else 0) | _SUPERSEDED * self._is_superseded
-        state = self._mesh.comm.allreduce(state, op=MPI.BOR)
+        state = over_ranks(self._mesh.comm, state, MPI.BOR)
         remedy = "Cut again: make a new CutMesh, and new spaces and problems on it."
         if state & _MOVED:
             raise ValueError(f"The coordinates of the mesh have changed since it was cut. {remedy}")

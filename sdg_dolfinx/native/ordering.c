@@ -255,6 +255,16 @@ void gather_supernodes(whole inner, const int32_t *first, const int32_t *pivots,
   *found = total;
 }
 
+/* The stable order of some keys, which are less than `most`. starts: (most + 1,), all zero */
+void sort_by_counting(whole count, const int32_t *keys, whole most, int32_t *starts, int32_t *order) {
+  for (whole i = 0; i < count; i++)
+    starts[keys[i] + 1]++;
+  for (whole k = 0; k < most; k++)
+    starts[k + 1] += starts[k];
+  for (int32_t i = 0; i < count; i++)
+    order[starts[keys[i]]++] = i;
+}
+
 /* Give each unknown its position in the order of elimination, and list the rows below each supernode, sorted.
    order: the nodes, by supernode, with the border last; supernode: of each node; parent: of each supernode;
    ends: where each one's rows begin, overwritten; seen: (supernodes,), all -1 */

@@ -29,7 +29,15 @@ def refuse_stock_use(what: str) -> NoReturn:
     )
 
 
-class RuntimeSpace(ufl.FunctionSpace):
+class _MatchedSpace(ufl.FunctionSpace):
+    """Of an element that is known to fit the mesh. UFL's own check takes longer than many a step of a small problem."""
+
+    def __init__(self, domain: ufl.Mesh, element: Any) -> None:
+        super().__init__(None, element)
+        self._ufl_domain = domain
+
+
+class RuntimeSpace(_MatchedSpace):
     """A space whose basis differs from cell to cell."""
 
     _stock: fem.FunctionSpace
@@ -110,7 +118,7 @@ def nominal_space(layout: Any, degree: int) -> ufl.FunctionSpace:
     """Tells UFL which polynomial degree to assume."""
     known = _nominal_spaces.setdefault(layout, {})
     if degree not in known:
-        known[degree] = ufl.FunctionSpace(layout.mesh.ufl_domain(), _element(layout.cells.type.name, degree))
+        known[degree] = _MatchedSpace(layout.mesh.ufl_domain(), _element(layout.cells.type.name, degree))
     return known[degree]
 
 

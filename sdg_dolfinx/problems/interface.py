@@ -128,7 +128,9 @@ class InterfaceProblem:
         if not all(isinstance(entry, Real) for entry in _entries(resistance)):
             self._negative_resistance = ufl.min_value(self._resistance, 0) * dgamma
         if V._is_continuous:
-            self.L = source * v * dx - flux_jump * v * dgamma
+            self.L = source * v * dx
+            if not isinstance(flux_jump, ufl.classes.Zero):
+                self.L -= flux_jump * v * dgamma
         else:
             left, right = contact_terms(V, self._beta, self._resistance, jump, flux_jump)
             self.a, self.L = self.a + left, source * v * dx + right

@@ -200,36 +200,49 @@ def integral_of(integrand: Any, measure: ufl.Measure) -> ufl.Integral:
     return ufl.Integral(integrand, kind, domain, measure.subdomain_id(), measure.metadata(), data)
 
 
-def entities_of(layout: Layout, kind: str, data: Any, tag: Any) -> IntArray:
-    """The owned ones of one subdomain, as DOLFINx names them."""
+def entities_of(layout: Layout, kind: str, data: Any, tags: Sequence[Any]) -> IntArray:
+    """The owned ones of some subdomains, as DOLFINx names them.
+
+    Facets come in one order, whatever their tags, so that the same ones share their quadrature points.
+    """
+    if isinstance(data, list):
+        entities = np.vstack([_listed(layout, kind, data, tag) for tag in tags])
+        return (
+            entities if kind == CELL else entities[layout.cells.cell_facets[entities[:, 0], entities[:, 1]].argsort()]
+        )
+    found = np.concatenate([_tagged(layout, kind, data, tag) for tag in tags])
+    return found[:, None] if kind == CELL else layout.cells.facet_entities(np.sort(found), kind == INTERIOR_FACET)
+
+
+def _listed(layout: Layout, kind: str, pairs: list[Any], tag: Any) -> IntArray:
+    if tag == "everywhere":
+        return entities_of(layout, kind, None, [tag])
+    listed = np.concatenate([np.empty(0), *(np.ravel(e) for number, e in pairs if number == tag)]).astype(int)
+    # `locate_entities` finds ghost cells too, which their owners integrate.
+    return (listed[listed < layout.cells.num_owned] if kind == CELL else listed).reshape(-1, WIDTHS[kind])
+
+
+def _tagged(layout: Layout, kind: str, data: Any, tag: Any) -> IntArray:
+    """The numbers of owned cells or facets."""
+    cells = layout.cells
     if tag == "everywhere":
         if kind == CELL:
-            return np.arange(layout.cells.num_owned, dtype=np.int32)[:, None]
-        found = layout.cells.boundary_facets if kind == EXTERIOR_FACET else layout.cells.interior_facets
-    elif isinstance(data, list):
-        listed = np.concatenate([np.empty(0), *(np.ravel(e) for number, e in data if number == tag)]).astype(int)
-        # `locate_entities` finds ghost cells too, which their owners integrate.
-        return (listed[listed < layout.cells.num_owned] if kind == CELL else listed).reshape(-1, WIDTHS[kind])
-    elif not isinstance(data, mesh.MeshTags) or data.dim != (2 if kind == CELL else 1):
+            return np.arange(cells.num_owned, dtype=np.int32)
+        return cells.boundary_facets if kind == EXTERIOR_FACET else cells.interior_facets
+    if not isinstance(data, mesh.MeshTags) or data.dim != (2 if kind == CELL else 1):
         raise ValueError(
             f"A measure names the subdomain {tag}, but has no tags of {'cells' if kind == CELL else 'facets'}. "
             "Create it as ufl.Measure(..., subdomain_data=tags)."
         )
-    elif kind == CELL:
-        found = data.find(tag)
-        found = found[found < layout.cells.num_owned]
-    else:
-        found = data.find(tag)
-        found = found[
-            (found < layout.cells.facet_map.size_local) & (layout.cells.on_boundary[found] == (kind == EXTERIOR_FACET))
-        ]
-    return found[:, None] if kind == CELL else layout.cells.facet_entities(found, two_sided=kind == INTERIOR_FACET)
+    found = data.find(tag)
+    if kind == CELL:
+        return found[found < cells.num_owned]
+    return found[(found < cells.facet_map.size_local) & (cells.on_boundary[found] == (kind == EXTERIOR_FACET))]
 
 
 def entities_under(layout: Layout, integral: ufl.Integral | ufl.Measure) -> IntArray:
     """The owned ones of all its subdomains."""
-    kind, data = integral.integral_type(), integral.subdomain_data()
-    return np.vstack([entities_of(layout, kind, data, tag) for tag in tags_of(integral)])
+    return entities_of(layout, integral.integral_type(), integral.subdomain_data(), tags_of(integral))
 
 
 def measure_on(layout: Layout, facets: IntArray, metadata: dict[str, Any] | None = None) -> ufl.Measure:

@@ -166,6 +166,7 @@ def _analyse(matrix: Rows, label: IntArray, inner: IntArray, border: int) -> tup
     sizes = _TILE * (_TILE * full * (full + 1) // 2 + (tiles - full) * width)
     begin, listed, stored = (np.append(0, np.cumsum(counts)) for counts in (width, height, sizes))
     position, rows = np.empty(begin[-1], dtype=np.int32), np.empty(listed[-1], dtype=np.int32)
-    order, seen = indices(np.argsort(supernode, kind="stable")), np.full(len(width), -1, dtype=np.int32)
+    order, seen = np.empty(count, dtype=np.int32), np.full(len(width), -1, dtype=np.int32)
+    run("sort_by_counting", count, supernode, len(width), np.zeros(len(width) + 1, dtype=np.int32), order)
     run("list_rows", count, order, *graph, supernode, indices(parent), listed.copy(), seen, position, rows)
     return _Supernodes(indices(begin), listed, rows, stored), position

@@ -15,7 +15,7 @@ from ..assembly.blocks import BilinearBlocks, Conditions, renewed_matrices
 from ..assembly.condensation import CondensedSystem, SingularCellError
 from ..diagnostics import warn
 from ..lifetime import managed
-from ..parallel import on_any_rank
+from ..parallel import on_any_rank, over_ranks
 from ..pointwise.snapshot import Snapshot
 from ..spaces.any_space import Space, constrained, owned_units, stock_space
 from ..spaces.space import FunctionSpace
@@ -230,7 +230,7 @@ class System:
         assert self._space is not None
         index_map, size = self._space.dofmap.index_map, self._space.dofmap.bs
         count = index_map.size_global * size if self._condensed is None else self._condensed.size
-        in_band = self._comm.allreduce(int(self._space._in_band[: index_map.size_local].sum()))
+        in_band = over_ranks(self._comm, int(np.count_nonzero(self._space._in_band[: index_map.size_local])))
         return is_large(count, size * in_band, self._comm.size)
 
     def _hold_islands(self) -> None:
