@@ -179,9 +179,9 @@ class BatchedIntegral:
             return int(leaf is not None and leaf.side in batch.cell_sides[1:])
 
         coefficients = self.program.coefficients(batch.sides)
-        coefficients = {
-            key: check_finite(c, batch.sides[None], "the data of a form") for key, c in coefficients.items()
-        }
+        # Terms often share their coefficient.
+        for coefficient in {id(c): c for c in coefficients.values()}.values():
+            check_finite(coefficient, batch.sides[None], "the data of a form")
         if trial is None and (direct := _without_tables(batch, coefficients, len(sizes))) is not None:
             return [(slice(None), sum_runs(direct, batch.starts))]
 

@@ -1,9 +1,9 @@
 """The UFL terminals that this package adds. Each evaluates itself at a batch of points."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, NoReturn
-from weakref import WeakKeyDictionary, proxy
+from weakref import proxy
 
 import basix.ufl
 import numpy as np
@@ -105,21 +105,27 @@ class RuntimeCoefficient(ufl.Coefficient):
         refuse_stock_use("a function or piecewise expression of sdg_dolfinx")
 
 
-_nominal_spaces: "WeakKeyDictionary[Any, dict[int, ufl.FunctionSpace]]" = WeakKeyDictionary()
+class NominalSpace(_MatchedSpace):
+    """Tells UFL which polynomial degree to assume. Its element is made only if UFL asks."""
+
+    value_shape = ()
+
+    def __init__(self, layout: Any, degree: int) -> None:
+        super().__init__(layout.mesh.ufl_domain(), None)
+        self._kind = layout.cells.type.name, degree
+        del self._ufl_element
+
+    @cached_property
+    def _ufl_element(self) -> Any:
+        return _element(*self._kind)
+
+    def __repr__(self) -> str:
+        return f"NominalSpace{self._kind}"
 
 
 @cache
 def _element(cell: str, degree: int) -> Any:
-    # Its basis is never used, and this one is the quickest to make.
-    return basix.ufl.element("DG", cell, degree, basix.LagrangeVariant.equispaced)
-
-
-def nominal_space(layout: Any, degree: int) -> ufl.FunctionSpace:
-    """Tells UFL which polynomial degree to assume."""
-    known = _nominal_spaces.setdefault(layout, {})
-    if degree not in known:
-        known[degree] = _MatchedSpace(layout.mesh.ufl_domain(), _element(layout.cells.type.name, degree))
-    return known[degree]
+    return basix.ufl.element("DG", cell, degree)
 
 
 class MaterialValues(RuntimeCoefficient):
@@ -128,7 +134,7 @@ class MaterialValues(RuntimeCoefficient):
     _compilable = True
 
     def __init__(self, layout: Any, values: FloatArray | IntArray | BoolArray) -> None:
-        super().__init__(nominal_space(layout, 0))
+        super().__init__(NominalSpace(layout, 0))
         self._layout, self.values = layout, np.array(values, dtype=float)
         self.values.flags.writeable = False
         self._twin: fem.Function | None = None
@@ -164,7 +170,7 @@ class FacetValues(RuntimeCoefficient):
         of_pieces: FloatArray | None = None,
         on_arcs: Callable[[], FloatArray] | None = None,
     ) -> None:
-        super().__init__(nominal_space(layout, 0))
+        super().__init__(NominalSpace(layout, 0))
         self._layout, self._cells, self._values = layout, cells, values
         self._of_pieces, self._on_arcs = of_pieces, on_arcs
 
@@ -181,7 +187,7 @@ class CellValues(RuntimeCoefficient):
     """One number for each local cell."""
 
     def __init__(self, layout: Any, values: FloatArray) -> None:
-        super().__init__(nominal_space(layout, 0))
+        super().__init__(NominalSpace(layout, 0))
         self._layout, self._values = layout, values
 
     def _evaluate(self, points: Points, direction: Direction, component: int = 0) -> FloatArray:
@@ -194,7 +200,7 @@ class SegmentValues(RuntimeCoefficient):
     _two_valued = False
 
     def __init__(self, layout: Any, values: FloatArray | BoolArray) -> None:
-        super().__init__(nominal_space(layout, 0))
+        super().__init__(NominalSpace(layout, 0))
         self._layout, self._values = layout, np.append(values, -np.inf)
 
     def _evaluate(self, points: Points, direction: Direction, component: int = 0) -> FloatArray:
@@ -208,7 +214,7 @@ class Presence(RuntimeCoefficient):
     """1 where a space has functions; 0 in its voids, and on a side of a cell that is too small to have any."""
 
     def __init__(self, space: RuntimeSpace) -> None:
-        super().__init__(nominal_space(space._layout, 0))
+        super().__init__(NominalSpace(space._layout, 0))
         self._layout, self._space = space._layout, proxy(space)
 
     def _evaluate(self, points: Points, direction: Direction, component: int = 0) -> FloatArray:
@@ -221,7 +227,7 @@ class Passage(RuntimeCoefficient):
     _two_valued = False
 
     def __init__(self, layout: Any, is_closed: BoolArray) -> None:
-        super().__init__(nominal_space(layout, 0))
+        super().__init__(NominalSpace(layout, 0))
         self._layout, self._is_open = layout, np.append(~is_closed, 1.0)
 
     def _evaluate(self, points: Points, direction: Direction, component: int = 0) -> FloatArray:
@@ -261,7 +267,7 @@ class PythonFunction(RuntimeCoefficient):
     _DIFFERENCES = ((-2, 1 / 12), (-1, -8 / 12), (1, 8 / 12), (2, -1 / 12))
 
     def __init__(self, layout: Any, function: Callable[[FloatArray], Any], materials: BoolArray, name: str) -> None:
-        super().__init__(nominal_space(layout, 3))
+        super().__init__(NominalSpace(layout, 3))
         self._layout, self._function, self._materials, self._name = layout, function, materials, name
         self._two_valued = not materials.all()
 

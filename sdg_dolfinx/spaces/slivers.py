@@ -19,7 +19,7 @@ from ..geometry.points import Points
 from ..parallel import on_any_rank
 from ..pointwise.program import is_immersed
 from ..pointwise.substitution import expanded, substituted
-from ..pointwise.terminals import RuntimeCoefficient, nominal_space
+from ..pointwise.terminals import NominalSpace, RuntimeCoefficient
 from ..quadrature.measures import InterfaceDomain
 from .continuation import Continuation
 from .space import FunctionSpace
@@ -38,7 +38,7 @@ class Steadied(RuntimeCoefficient):
     """A component of a function, whose gradient on a sliver is continued from the cells behind it."""
 
     def __init__(self, function: Any, component: int) -> None:
-        super().__init__(nominal_space(function._layout, function.function_space.degree))
+        super().__init__(NominalSpace(function._layout, function.function_space.degree))
         self._layout, self._function, self._component = function._layout, function, component
         self.refresh()
 

@@ -15,7 +15,7 @@ from ..elements.tensor import Direction
 from ..geometry.points import Points
 from ..pointwise.program import is_immersed
 from ..pointwise.substitution import expanded, substituted
-from ..pointwise.terminals import RuntimeCoefficient, nominal_space
+from ..pointwise.terminals import NominalSpace, RuntimeCoefficient
 from ..progress import phase
 from ..tagging.layout import Layout
 from .continuation import REACH, Continuation
@@ -120,7 +120,7 @@ class _Carried(RuntimeCoefficient):
     """One component."""
 
     def __init__(self, source: _Source, layout: Layout, component: int) -> None:
-        super().__init__(nominal_space(layout, source.function.function_space.degree))
+        super().__init__(NominalSpace(layout, source.function.function_space.degree))
         self._layout, self._source, self._component = layout, source, component
 
     def _evaluate(self, points: Points, direction: Direction, component: int = 0) -> FloatArray:
