@@ -38,7 +38,7 @@ def length(a: FloatArray) -> FloatArray:
 
 def turn_right(a: FloatArray) -> FloatArray:
     """Plane vectors turned clockwise by a right angle."""
-    return np.stack([a[1], -a[0]])
+    return np.array([a[1], -a[0]])
 
 
 def in_box(x: FloatArray, box: FloatArray, margin: float = 0) -> BoolArray:
@@ -73,7 +73,7 @@ def taken(rows: IntArray | BoolArray | slice, *arrays: FloatArray) -> list[Float
     """`array[..., rows]` of each. That is slow, and so is all work on its result, whose last axis it lays out first."""
     if isinstance(rows, slice):
         return [array[..., rows] for array in arrays]
-    rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+    rows = rows.nonzero()[0] if rows.dtype == bool else rows
     return [array.take(rows, axis=-1) for array in arrays]
 
 
@@ -84,7 +84,7 @@ def chunks(count: int, step: int) -> list[slice]:
 
 def run_starts(keys: IntArray) -> IntArray:
     """Where each run of equal keys begins."""
-    return np.flatnonzero(np.diff(keys, prepend=keys[:1] - 1))
+    return is_new(keys).nonzero()[0]
 
 
 def is_new(*keys: IntArray) -> BoolArray:
@@ -104,13 +104,13 @@ def run_ends(starts: IntArray, count: int) -> IntArray:
 def ranges(first: IntArray, end: IntArray) -> tuple[IntArray, IntArray]:
     """The members of all ranges, one range after the other; and for each the position of its range."""
     counts = np.maximum(end - first, 0)
-    owner = np.repeat(np.arange(len(first)), counts)
-    return np.arange(len(owner)) + (first - (np.cumsum(counts) - counts))[owner], owner
+    owner = np.arange(len(first)).repeat(counts)
+    return np.arange(len(owner)) + (first - (counts.cumsum() - counts))[owner], owner
 
 
 def rows_of(sorted_keys: IntArray, wanted: IntArray) -> tuple[IntArray, IntArray]:
     """The rows that have a wanted key, and for each the position of its key."""
-    return ranges(np.searchsorted(sorted_keys, wanted), np.searchsorted(sorted_keys, wanted, side="right"))
+    return ranges(sorted_keys.searchsorted(wanted), sorted_keys.searchsorted(wanted, side="right"))
 
 
 def least_of(groups: IntArray, scores: FloatArray) -> IntArray:

@@ -15,7 +15,7 @@ from . import compat
 from .arrays import EPS, BoolArray, FloatArray, IntArray, length, place, tree_of
 from .geometry import cell_maps
 from .geometry.proximity import nearby_pairs
-from .native import indices, run
+from .native import indices, integers, run
 from .parallel import collectively, from_owners, gathered, on_any_rank, over_ranks
 
 _NONE = np.empty(0, dtype=int)
@@ -171,14 +171,16 @@ class MeshCells:
         """The last line of the `grid` before each coordinate, which is first shifted by this many cells."""
         return ((coordinates - self.box[0, axis]) / self.spacing[axis] + shift).astype(np.int32)
 
-    def facet_cells(self, facets: IntArray, which: int = 0) -> tuple[IntArray, IntArray]:
-        """The first or the second cell of each facet, and the facet's local number in it."""
-        cells = self._facet_cells.array[self._facet_cells.offsets[facets] + which]
-        return cells, (self.cell_facets[cells] == facets[:, None]).argmax(axis=1)
+    def facet_cells(self, facets: IntArray) -> tuple[IntArray, IntArray]:
+        """The first cell of each facet, and the facet's local number in it."""
+        cells, local = self.facet_entities(facets, two_sided=False).T.copy()
+        return cells, local
 
     def facet_entities(self, facets: IntArray, two_sided: bool) -> IntArray:
         """As DOLFINx names them in integrals: (cell, local facet), or that twice."""
-        return np.stack([part for which in range(1 + two_sided) for part in self.facet_cells(facets, which)], axis=1)
+        entities, sides = np.empty((len(facets), 2 + 2 * two_sided), dtype=np.int64), 1 + two_sided
+        run("name_facets", len(facets), integers(facets), sides, self.type.size, *self.facet_tables, entities)
+        return entities
 
     def cells_near(self, x: FloatArray, reach: FloatArray | float) -> tuple[IntArray, IntArray]:
         """Pairs (local cell, point), sorted by cell, with all in which the point is within its reach of the cell."""

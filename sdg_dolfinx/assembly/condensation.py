@@ -87,7 +87,7 @@ class CondensedSystem:
         """Create the matrix. Only an iterative solver can use a partial one."""
         V, comm = self._form.spaces[0], self._layout.comm
         with phase("sparsity"):
-            patches = self._patches(np.flatnonzero(self._shareable() & partial))
+            patches = self._patches(np.flatnonzero(self._shareable()) if partial else self._cells[:0])
             inserted = np.ones(len(self._cells), dtype=bool)
             inserted[patches.cells] = False
             self._inserted = np.flatnonzero(inserted)

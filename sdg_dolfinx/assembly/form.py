@@ -211,11 +211,11 @@ class Form:
             raise UnsupportedError(f"The compiler option part={options['part']!r} is not supported on a cut mesh.")
         quadrature = {key: value for key, value in options.items() if key.startswith("quadrature_")}
         for integral in merged_integrals(form, layout, quadrature):
-            check_same_mesh(layout, integral.integrand, "the form")
+            check_same_mesh(layout, nodes := nodes_in(integral.integrand), "the form")
             self._entities[integral.kind].append(integral.entities)
             batched = np.zeros(len(integral.entities), dtype=bool)
-            needs_numpy = ffcx_lacks_function(integral.integrand)
-            if integral.kind not in WIDTHS or needs_numpy or find_layout(integral.integrand) is not None:
+            needs_numpy = ffcx_lacks_function(nodes)
+            if integral.kind not in WIDTHS or needs_numpy or find_layout(nodes) is not None:
                 if integral.kind in (INTERFACE, INTERFACE_SEAM):
                     self.inputs += weigh_seams(integral.integrand, sided_only=integral.kind == INTERFACE)
                     integral = self._with_one_value(self._with_steady_gradients(integral))

@@ -128,18 +128,19 @@ class CurveSet:
     """
 
     def __init__(self, curves: Sequence[Curve], sides: FloatArray = NO_SIDES) -> None:
-        lengths = length(sides[:, 1] - sides[:, 0])
-        zeros = np.zeros(len(lengths))
-        self.closed = np.append([c.closed for c in curves], zeros).astype(bool)
-        self.start = np.append([c.breaks[0] for c in curves], zeros)
-        self.period = np.append([c.breaks[-1] for c in curves], lengths) - self.start
-        margins = np.hstack([np.array([c.margins for c in curves]).reshape(-1, 2).T, [zeros, zeros]])
-        self.span = np.array([self.start + margins[0], self.start + self.period - margins[1]])
-        self.is_straight = np.append([c.is_straight for c in curves], zeros + 1).astype(bool)
+        lengths, facts = length(sides[:, 1] - sides[:, 0]), np.zeros((7, len(curves) + sides.shape[2]))
+        if curves:
+            facts.T[: len(curves)] = [
+                (c.closed, *c.margins, c.breaks[0], c.breaks[-1], c.is_straight, len(c.breaks) - 1) for c in curves
+            ]
+        facts[4, len(curves) :], facts[5:, len(curves) :] = lengths, 1
+        closed, before, after, self.start, end, is_straight, panels = facts
+        self.closed, self.is_straight, self.period = closed > 0, is_straight > 0, end - self.start
+        self.span = np.array([self.start + before, self.start + self.period - after])
 
-        counts = np.append([len(c.breaks) - 1 for c in curves], zeros + 1).astype(int)
-        self._first_panel = np.concatenate([[0], np.cumsum(counts)])
-        self.panel_curve = np.repeat(np.arange(len(counts)), counts)
+        counts, zeros = panels.astype(int), self.start[len(curves) :]
+        self._first_panel = np.concatenate([[0], counts.cumsum()])
+        self.panel_curve = np.arange(len(counts)).repeat(counts)
         self.panel_start = np.concatenate([*(c.breaks[:-1] for c in curves), zeros])
         self.panel_end = np.concatenate([*(c.breaks[1:] for c in curves), lengths])
         self._panel_rows = np.zeros((len(self.panel_start), 1 + 2 * (SPLINE_DEGREE + 1)))
@@ -148,7 +149,7 @@ class CurveSet:
             coefficients[..., first : first + len(curve.breaks) - 1] = curve.coefficients
         coefficients[:2, :, self._first_panel[len(curves)] :] = sides[:, 0], (sides[:, 1] - sides[:, 0]) / lengths
         ends = self._first_panel[:-1], self._first_panel[1:] - 1
-        self._curve_rows = np.stack([self.start, self.period, self.closed, *ends], axis=1)
+        self._curve_rows = np.array([self.start, self.period, closed, *ends]).T.copy()
 
     @property
     def _coefficients(self) -> FloatArray:

@@ -24,8 +24,10 @@ STRIP_POINTS = 5
 _OF_CELLS = "cells", "curve", "segment", "corners", "diameter", "interval", "corner_eta"
 """The attributes of `CutCells` whose last axis is the cells."""
 
-_CELL = np.dtype([("first", int), ("corner_eta", float, 4), ("ends", float, (2, 5))])
-_STRIP = np.dtype([("cell", int), ("start", float), ("end", float), ("extent", float, 2)])
+_CELL = np.dtype(
+    [("number", int), ("corner_eta", float, 4), ("ends", float, (2, 5)), ("diameter", float), ("depths", float, 2)]
+)
+_STRIP = np.dtype([("cell", int), ("side", int), ("start", float), ("end", float)])
 _FACET_PART = np.dtype([("cell", int), ("facet", int), ("side", int), ("start", float), ("end", float)])
 
 
@@ -89,26 +91,17 @@ class CutCells:
         for name, values in crossings._asdict().items():
             rows[name] = values
         rule = *curves.tables, cell_maps.packed_type(given.shape[1]), STRIP_POINTS, *gauss(STRIP_POINTS)
-        kinds = _CELL, _STRIP, _FACET_PART
-        cells, strips, parts = collected("make_frenet_cells", kinds, *rule, len(first), reals(given), starts, rows)
+        tried = len(first), reals(given), starts, rows
+        cells, strips, arcs, parts = collected("make_frenet_cells", (_CELL, _STRIP, _STRIP, _FACET_PART), *rule, *tried)
 
-        fit = np.searchsorted(first, cells["first"])
+        fit, self.diameter = cells["number"], cells["diameter"].copy()
         self.cells, self.curve, self.segment = taken(first[fit], crossings.cell, crossings.curve, crossings.segment)
         self.corners = given.take(fit, axis=2)
-        self.diameter = cell_maps.diameters(self.corners)
         kept, cell = ranges(starts[fit], starts[fit + 1])
-        self.crossings = crossings.select(kept)._replace(cell=cell)
+        self.crossings = Crossings(cell, *taken(kept, *crossings[1:]))
         self.corner_eta, self._ends = reals(cells["corner_eta"].T[: given.shape[1]]), cells["ends"].copy()
-        self.interval = self._ends[:, :, 0].T.copy()
-
-        cell, start, end, (low, high) = columns(strips)
-        present = np.array([low < 0, high > 0]) & (high > low)
-        strip, side = np.nonzero(present.T)
-        self.strips = Strips(cell[strip], side, start[strip], end[strip])
-        self._depths = np.stack([-self.corner_eta.min(axis=0), self.corner_eta.max(axis=0)], axis=1)
-        # A bulge of the curve through one edge is deepest between the corners.
-        np.maximum.at(self._depths.ravel(), 2 * cell[strip] + side, np.where(side == MINUS, -low[strip], high[strip]))
-        self.arcs = Strips(cell, np.full_like(cell, MINUS), start, end).select(np.flatnonzero(present[0] & present[1]))
+        self.interval, self._depths = self._ends[:, :, 0].T.copy(), cells["depths"].copy()
+        self.strips, self.arcs = Strips(*columns(strips)), Strips(*columns(arcs))
         cell, self.facet_of_part, side, start, end = columns(parts)
         self.facet_parts = Strips(cell, side, start, end)
 

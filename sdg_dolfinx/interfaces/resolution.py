@@ -199,9 +199,11 @@ def _homeward(x: FloatArray, periods: FloatArray, box: FloatArray) -> FloatArray
 
 def _repeated(outlines: list[Outline], periods: FloatArray, box: FloatArray) -> tuple[list[Outline], IntArray]:
     """The copies of each closed one that reach into the box, and one at least; and whose copy each is."""
+    if not len(periods):
+        return outlines, np.arange(len(outlines))
     steps, copies, originals = lattice(periods, 2), [], []
     for k, outline in enumerate(outlines):
-        if not len(periods) or not outline.is_bounded:
+        if not outline.is_bounded:
             copies.append(outline)
             originals.append(k)
             continue

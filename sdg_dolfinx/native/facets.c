@@ -1,4 +1,16 @@
-/* Quadrature on facets. */
+/* Facets as their cells see them, and quadrature on them. */
+
+/* For each facet its first cell, or its first and its last, each with the facet's local number in it.
+   cell_facets: (., size); cells, offsets: of all facets; out: (count, sides, 2) */
+void name_facets(whole count, const whole *facets, whole sides, whole size, const int32_t *cell_facets,
+                 const int32_t *cells, const int32_t *offsets, whole *out) {
+  for (const whole *facet = facets; facet < facets + count; facet++)
+    for (whole side = 0; side < sides; side++, out += 2) {
+      out[0] = cells[offsets[*facet + side] - side], out[1] = 0;
+      for (whole k = 1; k < size; k++)
+        out[1] += k * (cell_facets[out[0] * size + k] == *facet);
+    }
+}
 
 /* A rule of n points on one part of each facet, as its one or two cells see it. facets: (rows, sides, 2), a cell and
    its local facet; span: (2, rows), in fractions of the edge of side `lead`; x: (2, count), the mesh's nodes, of which

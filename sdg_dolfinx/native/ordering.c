@@ -80,6 +80,25 @@ static inline float fill_score(const Vertex *v, double clique) {
   return ((double)v->degree * v->degree - clique * clique) / v->weight;
 }
 
+/* The same before any elimination. A neighbour that has no others than the vertex's goes with it for free, as the four
+   edges go with a vertex of the mesh. Counting those saves many small pivots. */
+static inline float first_score(Vertex *v, const int32_t *pool, whole inner, int32_t i, int32_t stamp) {
+  Vertex joined = v[i];
+  const int32_t *own = pool + v[i].list, *end = own + v[i].length;
+  v[i].stamp = stamp;
+  for (const int32_t *j = own; j < end; j++)
+    v[*j].stamp = stamp;
+  for (const int32_t *j = own; j < end; j++)
+    if (*j < inner && v[*j].length <= v[i].length) {
+      int32_t k = 0;
+      while (k < v[*j].length && v[pool[v[*j].list + k]].stamp == stamp)
+        k++;
+      if (k == v[*j].length)
+        joined.weight += v[*j].weight, joined.degree -= v[*j].weight;
+    }
+  return fill_score(&joined, 0);
+}
+
 /* Approximate minimum fill on the quotient graph, after Amestoy, Davis and Duff, and Rothberg and Eisenstat.
    The graph is symmetric, and the first `inner` of its `count` nodes are eliminated.
    pivots: the nodes that head a supernode, in order; found: how many, or -1 if memory ran out;
@@ -101,9 +120,9 @@ void order_nodes(whole count, whole inner, const int32_t *first, const int32_t *
     for (whole k = starts[i]; k < starts[i + 1]; k++)
       v[i].degree += first[pool[k] + 1] - first[pool[k]];
     bucket[i] = -1;
-    if (i < inner)
-      size++, settle(heap, size, v, size - 1, (Candidate){fill_score(v + i, 0), i});
   }
+  for (int32_t i = 0; i < inner; i++)
+    size++, settle(heap, size, v, size - 1, (Candidate){first_score(v, pool, inner, i, ++stamp), i});
   while (size) {
     if (used + count > room) {
       int32_t *larger = realloc(pool, (room *= 2) * sizeof(int32_t));

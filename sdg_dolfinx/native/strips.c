@@ -3,17 +3,18 @@
 /* The least 1 + eta kappa in such a cell. At zero, a centre of curvature, the Frenet map folds over. */
 static const double MIN_STRETCH = 0.1;
 
-/* first: its first crossing; ends: xi, the point and the tangent at each end of its interval */
+/* number: among the cells that were tried; ends: xi, the point and the tangent at each end of its interval;
+   depths: about the greatest |eta| on each side */
 typedef struct {
-  whole first;
-  double corner_eta[4], ends[2][5];
+  whole number;
+  double corner_eta[4], ends[2][5], diameter;
+  two depths;
 } FrenetCell;
 
-/* An interval of xi, with the least and the greatest eta in its middle */
+/* An interval of xi, on one side of the curve */
 typedef struct {
-  whole cell;
+  whole cell, side;
   double start, end;
-  two extent;
 } Strip;
 
 typedef struct {
@@ -27,10 +28,11 @@ typedef struct {
   const CellKind *kind;
   whole n;
   const double *nodes, *weights;
-  List *strips, *parts, *keys;
+  List *strips, *arcs, *parts, *keys;
   whole cell, curve;
   Corners corners;
   double normals[8], starts[8], diameter, tolerance, covered;
+  two depths;
   int folds;
 } Stripping;
 
@@ -99,7 +101,15 @@ APART void add_strips(Stripping *s, double start, double end, const double *meas
   }
   const CurveFrame f = curve_frame(s->c, s->curve, middle);
   const two extent = extent_of(f.x, f.normal, s->kind->size, s->normals, s->starts, s->diameter);
-  PUSH_TO(s->strips, Strip, {s->cell, start, end, extent});
+  const int has_side[2] = {extent[0] < 0 && extent[1] > extent[0], extent[1] > 0 && extent[1] > extent[0]};
+  for (int side = 0; side < 2; side++)
+    if (has_side[side]) {
+      PUSH_TO(s->strips, Strip, {s->cell, side, start, end});
+      /* A bulge of the curve through one edge is deepest between the corners. */
+      s->depths[side] = greater_of(s->depths[side], fabs(extent[side]));
+    }
+  if (has_side[0] && has_side[1])
+    PUSH_TO(s->arcs, Strip, {s->cell, 0, start, end});
   s->covered += halves[0][0] + halves[1][0] + halves[0][1] + halves[1][1];
 }
 
@@ -136,7 +146,7 @@ APART int describe_cell(Stripping *s, FrenetCell *cell, const Crossing *first, c
   middle /= end - first;
   const double reach = 2 * s->diameter / curve_frame(s->c, s->curve, middle).speed;
   two interval = {INFINITY, -INFINITY};
-  s->keys->count = 0;
+  s->keys->count = 0, s->depths = (two){-INFINITY, -INFINITY};
   for (int k = 0; k < s->kind->size; k++) {
     const two corner = s->corners.at[k];
     const double xi = foot_on_curve(s->c, s->curve, corner, middle, middle - reach, middle + reach);
@@ -145,6 +155,7 @@ APART int describe_cell(Stripping *s, FrenetCell *cell, const Crossing *first, c
     if (!(fabs(dot_of(corner - f.x, f.tangent)) <= 1e-6 * s->diameter && stretch >= MIN_STRETCH))
       return 0;
     sharpness = greater_of(sharpness, s->diameter * fabs(f.curvature / stretch));
+    s->depths = upper_corner(s->depths, (two){-cell->corner_eta[k], cell->corner_eta[k]});
     interval = (two){lesser_of(interval[0], xi), greater_of(interval[1], xi)};
     PUSH_TO(s->keys, SortKey, {xi});
     set_column(s->normals, s->kind->size, k, outward_normal(s->kind, &s->corners, k));
@@ -171,25 +182,27 @@ APART int describe_cell(Stripping *s, FrenetCell *cell, const Crossing *first, c
   if (s->folds || !(fabs(s->covered - area) <= 1e3 * s->tolerance))
     return 0;
   add_facet_parts(s, cell, first, end, sharpness);
+  cell->diameter = s->diameter, cell->depths = s->depths;
   return 1;
 }
 
-/* Those of some cells that are fit, their strips for a rule of n <= MOST points, and the parts of their facets. The
-   crossings of each run from its `starts` on, and have their t on one lap. corners: (2, size, cells) */
+/* Those of some cells that are fit, their strips for a rule of n <= MOST points, their arcs and the parts of their
+   facets. The crossings of each run from its `starts` on, and have their t on one lap. corners: (2, size, cells) */
 void make_frenet_cells(const double *curves, const double *panels, const whole *cell_kind, whole n, const double *nodes,
                        const double *weights, whole cells, const double *corners, const whole *starts,
                        const whole *crossing_rows, whole *handles) {
   COLLECT_IN(handles)
   const Crossing *crossings = (const Crossing *)crossing_rows;
-  Stripping s = {{curves, panels}, (const CellKind *)cell_kind, n, nodes, weights, lists + 1, lists + 2, lists + 3};
+  Stripping s = {{curves, panels}, (const CellKind *)cell_kind, n, nodes, weights};
+  s.strips = lists + 1, s.arcs = lists + 2, s.parts = lists + 3, s.keys = lists + 4;
   for (whole k = 0; k < cells; k++) {
-    const whole strips = s.strips->count;
-    FrenetCell cell = {starts[k]};
+    const whole strips = s.strips->count, arcs = s.arcs->count;
+    FrenetCell cell = {k};
     s.cell = lists->count, s.curve = crossings[starts[k]].curve;
     s.corners = corners_in_table(s.kind->size, cells, corners, k), s.diameter = diameter_of(&s.corners);
     if (describe_cell(&s, &cell, crossings + starts[k], crossings + starts[k + 1]))
       PUSH_TO(lists, FrenetCell, cell);
     else
-      s.strips->count = strips;
+      s.strips->count = strips, s.arcs->count = arcs;
   }
 }

@@ -13,12 +13,13 @@ from dolfinx import fem, mesh
 from ..arrays import FloatArray
 from ..parallel import on_any_rank
 from .terminals import RuntimeCoefficient
-from .traversal import coefficients_in
+from .traversal import coefficients_in, nodes_in
 
 
 def inputs(expression: Any) -> list[Any]:
     """The coefficients and constants of an expression or form."""
-    return coefficients_in(expression) + coefficients_in(expression, ufl.Constant)
+    terminals = nodes_in(expression, ufl.Coefficient | ufl.Constant)
+    return coefficients_in(terminals) + coefficients_in(terminals, ufl.Constant)
 
 
 class Snapshot:

@@ -239,8 +239,8 @@ def call(function: Callable[[FloatArray], Any], x: FloatArray, name: str) -> Flo
     count = x[0].size
     if not count:
         return np.empty(x.shape[1:])
-    flat = np.zeros((3, count))
-    flat[:2] = x.reshape(2, count)
+    flat = np.empty((3, count))
+    flat[:2], flat[2] = x.reshape(2, count), 0
     values = np.asarray(function(flat))
     if values.dtype.kind not in "biuf":
         raise TypeError(f"The callable for {name} must return real numbers, not {values.dtype} ones.")

@@ -19,10 +19,9 @@ def has_package(name: str) -> bool:
     return PETSc.Sys.hasExternalPackage(name)
 
 
-def is_large(size: int, in_band: int, ranks: int) -> bool:
-    """Whether a system with this many unknowns is left to the multilevel method, unless the user says otherwise."""
-    is_all_band = ranks <= switches.FACTORISE_BAND_ON_RANKS and in_band > switches.ITERATE_BELOW_BAND * size
-    return size >= switches.ITERATE_FROM and not is_all_band
+def is_all_band(size: int, in_band: int, ranks: int) -> bool:
+    """Whether the multilevel method would factorise so many of these unknowns that it gains nothing."""
+    return ranks <= switches.FACTORISE_BAND_ON_RANKS and in_band > switches.ITERATE_BELOW_BAND * size
 
 
 def is_iterative(options: Options, by_default: bool) -> bool:

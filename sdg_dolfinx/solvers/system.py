@@ -23,7 +23,7 @@ from .failures import ConvergenceError
 from .gauge import probe, product
 from .islands import Islands, report_islands
 from .linear import LinearSolver, Operators
-from .methods import is_iterative, is_large
+from .methods import is_all_band, is_iterative
 from .multilevel import Multilevel
 from .options import Options
 from .refinement import Residual, refine
@@ -230,8 +230,10 @@ class System:
         assert self._space is not None
         index_map, size = self._space.dofmap.index_map, self._space.dofmap.bs
         count = index_map.size_global * size if self._condensed is None else self._condensed.size
+        if count < switches.ITERATE_FROM:
+            return False
         in_band = over_ranks(self._comm, int(np.count_nonzero(self._space._in_band[: index_map.size_local])))
-        return is_large(count, size * in_band, self._comm.size)
+        return not is_all_band(count, size * in_band, self._comm.size)
 
     def _hold_islands(self) -> None:
         blocks, condensed = self._blocks[0], self._condensed

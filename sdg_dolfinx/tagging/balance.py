@@ -35,9 +35,8 @@ def balanced_mesh(cut: CutMesh) -> dolfinx.mesh.Mesh:
     rank = from_owners(mesh.cell_map, rank)
 
     # A cell goes to its owner, and as a ghost to those of its neighbours.
-    first, second = (
-        mesh.facet_cells(np.flatnonzero(mesh.is_shared(np.arange(len(mesh.on_boundary)))), k)[0] for k in (0, 1)
-    )
+    shared = np.flatnonzero(mesh.is_shared(np.arange(len(mesh.on_boundary))))
+    first, second = mesh.facet_entities(shared, two_sided=True).T[::2]
     cell, other = np.append(first, second), rank[np.append(second, first)]
     ghosts = np.unique(np.array([cell, other])[:, (cell < owned) & (rank[cell] != other)], axis=1)
     cell, to = np.hstack([[np.arange(owned), rank[:owned]], ghosts])

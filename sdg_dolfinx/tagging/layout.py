@@ -183,7 +183,7 @@ class Layout:
     def cut_points(self, frenet: FrenetPoints, x: FloatArray, **more: Any) -> Points:
         """Points in Frenet cells."""
         cell, material = frenet.cell, self.side_materials[frenet.cell, frenet.side]
-        return Points(self.cut.cells[cell], self.cut.corners[:, :, cell], material, x=x, frenet=frenet, **more)
+        return Points(self.cut.cells[cell], self.cut.corners.take(cell, axis=2), material, x=x, frenet=frenet, **more)
 
     def piece_points(self, piece: IntArray, x: FloatArray, room: FloatArray | None = None, **more: Any) -> Points:
         """Points in pieces."""
