@@ -1,5 +1,7 @@
 """This package's own sparse assembly and factorisation, against dense NumPy."""
 
+from itertools import combinations
+
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -10,6 +12,7 @@ import ufl
 import sdg_dolfinx as sdg
 from sdg_dolfinx import examples, switches
 from sdg_dolfinx.assembly.summed import SummedMatrix, arrays_of
+from sdg_dolfinx.solvers.border import least_cover
 from sdg_dolfinx.solvers.cholesky import Cholesky, UnsuitedError
 
 from helpers import forced
@@ -65,6 +68,16 @@ def test_some_rows_alone(seed):
     b = np.ones(chosen.sum())
     expected = np.linalg.solve(dense[chosen][:, chosen], b)
     assert Cholesky(MPI.COMM_SELF, arrays_of(matrix), chosen).solve(b) == pytest.approx(expected, abs=1e-10)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_border_is_the_shortest(seed):
+    rng = np.random.default_rng(seed)
+    edges = rng.integers(5, size=(2, seed)) + np.array([[3], [10]])
+    cover = least_cover(*edges)
+    assert np.isin(edges, cover).any(axis=0).all()
+    fewer = combinations(np.unique(edges), len(cover) - 1) if len(cover) else ()
+    assert not any(np.isin(edges, some).any(axis=0).all() for some in fewer)
 
 
 @pytest.mark.parametrize("shift", [-1e4, np.nan])

@@ -83,9 +83,12 @@ class SummedMatrix:
         self._numbers = np.append(numbers, -1).astype(PETSc.IntType)
         diagonal = self._own(numbers[fixed])
         self._fixed_rows, self._numbers[:-1][fixed] = diagonal[diagonal >= 0], -1
-        tables = [self._numbered(table) for table in tables if table.size]
-        shared = _shared_elements(comm, ends, [t[self._reach_out(t)] for t in tables]) if self._is_shared else []
-        self._begins, offsets, columns = _pattern(count, [*map(self._own, tables + shared), self._fixed_rows[:, None]])
+        self._own_rows, self._has_foreign_row = self._own(self._numbers), self._is_foreign(self._numbers)
+        tables, shared = [table for table in tables if table.size], []
+        if self._is_shared:
+            shared = _shared_elements(comm, ends, [_at(self._numbers, t[self._reach_out(t)]) for t in tables])
+        tables = [*(_at(self._own_rows, table) for table in tables), *map(self._own, shared), self._fixed_rows[:, None]]
+        self._begins, offsets, columns = _pattern(count, tables)
         self._is_zero = True
         own = self._block = Block(offsets, columns, written_zeros(len(columns)))
         rows, arrays = Rows(own, None, np.empty(0, dtype=int)), _for_petsc(own)
@@ -101,15 +104,12 @@ class SummedMatrix:
         self.matrix.setLGMap(mapping, mapping)
         mapping.destroy()
 
-    def _numbered(self, table: IntArray) -> IntArray:
-        return self._numbers.take(np.maximum(table, -1))
-
     def _is_foreign(self, rows: IntArray) -> IntArray:
         return (rows >= self._first + self._count) | ((rows >= 0) & (rows < self._first))
 
-    def _reach_out(self, rows: IntArray) -> IntArray:
+    def _reach_out(self, table: IntArray) -> IntArray:
         """The elements that have another rank's row."""
-        return np.unique(np.flatnonzero(self._is_foreign(rows)) // rows.shape[1])
+        return flagged_elements(self._has_foreign_row, table)
 
     def _own(self, rows: IntArray) -> IntArray:
         """Counted on this rank. Those of others are negative."""
@@ -133,15 +133,20 @@ class SummedMatrix:
         """Add a matrix for each row of local unknowns: its own, or `matrices[which]`. Nothing here communicates."""
         if not table.size:
             return
-        rows = self._numbered(table)
-        own, missing = self._own(rows), np.zeros(1, dtype=np.int64)
-        if self._is_shared and len(shared := self._reach_out(rows)):
+        own, missing = _at(self._own_rows, table), np.zeros(1, dtype=np.int64)
+        if self._is_shared and len(shared := self._reach_out(table)):
+            rows = _at(self._numbers, table[shared])
             values = matrices[shared if which is None else which[shared]].reshape(len(shared), -1)
-            self.matrix.setValuesRCV(rows[shared], rows[shared], values, PETSc.InsertMode.ADD)
+            self.matrix.setValuesRCV(rows, rows, values, PETSc.InsertMode.ADD)
             own[shared] = -1
         given = own, reals(matrices), None if which is None else indices(which)
         run("add_elements", *own.shape, *given, self._begins, *self._block, missing)
         assert not missing[0]
+
+
+def _at(rows: IntArray, table: IntArray) -> IntArray:
+    """Those of a table of local unknowns. The last one is for the negative entries."""
+    return rows.take(np.maximum(table, -1))
 
 
 def _for_petsc(block: Block) -> tuple:

@@ -16,6 +16,7 @@ from ..arrays import BoolArray, FloatArray, IntArray
 from ..assembly.summed import Rows, arrays_of
 from ..native import indices, run, written_zeros
 from ..parallel import collectively, on_any_rank
+from .border import border_places
 
 _TILE, _SWEEP = 8, 64
 """As in cholesky.c."""
@@ -48,9 +49,9 @@ class Cholesky:
 
     def __init__(self, comm: MPI.Intracomm, matrix: Rows, chosen: BoolArray | None = None) -> None:
         self._comm, count = comm, len(matrix.own.offsets) - 1
-        label, border = _border(comm, matrix)
-        if border > switches.LONGEST_BORDER:
+        if (places := border_places(comm, matrix, switches.LONGEST_BORDER)) is None:
             raise UnsuitedError
+        label, border = places
         inner = indices(np.flatnonzero(label[:count] < 0 if chosen is None else chosen))
         label[label >= 0] += len(inner)
         label[inner] = np.arange(len(inner), dtype=np.int32)
@@ -111,31 +112,13 @@ def _aligned_zeros(count: int) -> FloatArray:
     return room[-room.ctypes.data // 8 % _TILE :][:count]
 
 
-def _border(comm: MPI.Intracomm, matrix: Rows) -> tuple[IntArray, int]:
-    """The place in the border of each own and foreign column, or -1; and its length.
-
-    It has the rows with an entry in the columns of a later rank.
-    """
-    count = len(matrix.own.offsets) - 1
-    place = np.full(count + len(matrix.ghosts), -1, dtype=np.int32)
-    if matrix.foreign is None:
-        return place, 0
-    first, (offsets, columns, _) = comm.exscan(count) or 0, matrix.foreign
-    later = np.flatnonzero(columns >= count + np.searchsorted(matrix.ghosts, first))
-    own = np.unique(np.searchsorted(offsets, later, side="right") - 1)
-    border = np.concatenate(comm.allgather(first + own))
-    place[own] = np.searchsorted(border, first + own)
-    place[count:] = np.where(np.isin(matrix.ghosts, border), np.searchsorted(border, matrix.ghosts), -1)
-    return place, len(border)
-
-
 def _graph(matrix: Rows, label: IntArray, inner: IntArray, border: int) -> tuple[IntArray, IntArray, IntArray]:
     """Of the nodes: their first unknowns, and their neighbours as offsets into a list."""
     size, pattern = len(inner) + border, (*matrix.own[:2], *(matrix.foreign or [None] * 2)[:2])
     first, node, counts = np.empty(size + 1, np.int32), np.full(size + 1, -1, np.int32), np.empty(2, np.int64)
     run("find_nodes", len(inner), size, inner, *pattern, first, node, counts)
     count, entries = counts.tolist()
-    starts, neighbours = np.empty(count + 1, np.int32), np.empty(entries, np.int32)
+    starts, neighbours = np.empty(count + 1, np.int32), np.empty(entries * (2 if border else 1), np.int32)
     seen = np.full(count, -1, dtype=np.int32)
     run("list_neighbours", count - border, first, inner, *pattern, node.take(label), seen, starts, neighbours)
     starts[count - border :] = end = starts[count - border]
@@ -144,7 +127,7 @@ def _graph(matrix: Rows, label: IntArray, inner: IntArray, border: int) -> tuple
         entry = np.flatnonzero(neighbours[:end] >= count - border)
         row, column = np.searchsorted(starts, entry, side="right") - 1, neighbours[entry]
         starts[count - border + 1 :] += np.cumsum(np.bincount(column - (count - border), minlength=border))
-        neighbours = np.append(neighbours[:end], indices(row[np.argsort(column, kind="stable")]))
+        neighbours[end : end + len(row)] = row[np.argsort(column, kind="stable")]
     return first[: count + 1], starts, neighbours
 
 
