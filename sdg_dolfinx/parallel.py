@@ -115,8 +115,22 @@ def first_index(comm: MPI.Intracomm, count: int) -> int:
     return 0 if comm.size == 1 else comm.exscan(count) or 0
 
 
-def subset_map(index_map: IndexMap, chosen: IntArray) -> IndexMap:
+class _LoneMap:
+    """What this package reads of an index map on one rank.
+
+    DOLFINx's would duplicate the communicator, and MPICH takes a millisecond to make room for the ninth of those.
+    """
+
+    comm, num_ghosts = MPI.COMM_SELF, 0
+
+    def __init__(self, size: int) -> None:
+        self.size_local = self.size_global = size
+
+
+def subset_map(index_map: IndexMap, chosen: IntArray) -> IndexMap | _LoneMap:
     """The index map of some sorted local indices. A ghost may be chosen only if its owner chose it too."""
+    if index_map.comm.size == 1:
+        return _LoneMap(len(chosen))
     owned = int(np.searchsorted(chosen, index_map.size_local))
     numbers = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=np.int64)
     numbers[chosen[:owned]] = first_index(index_map.comm, owned) + np.arange(owned)
@@ -125,8 +139,10 @@ def subset_map(index_map: IndexMap, chosen: IntArray) -> IndexMap:
     return compat.index_map(index_map.comm, owned, from_owners(index_map, numbers)[ghosts], owners)
 
 
-def expanded_map(index_map: IndexMap, counts: IntArray) -> IndexMap:
+def expanded_map(index_map: IndexMap, counts: IntArray) -> IndexMap | _LoneMap:
     """The index map in which each local index stands for this many, as its owner's does."""
+    if index_map.comm.size == 1:
+        return _LoneMap(int(counts.sum()))
     owned = index_map.size_local
     size = int(counts[:owned].sum())
     first = from_owners(index_map, first_index(index_map.comm, size) + np.cumsum(counts, dtype=np.int64) - counts)[

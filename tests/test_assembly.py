@@ -12,7 +12,7 @@ from ufl import avg, div, dot, grad, inner, jump
 
 import sdg_dolfinx as sdg
 
-from helpers import dense, grid_arrays, mesh_from_arrays, random_function, side_tags, square
+from helpers import dense, forced, grid_arrays, mesh_from_arrays, random_function, side_tags, square
 
 CIRCLE = sdg.Circle((0.45, 0.1), 0.8)
 
@@ -185,3 +185,19 @@ def test_vectors_and_matrices_of_other_spaces_are_refused():
     ):
         with pytest.raises((ValueError, TypeError), match=message):
             misuse()
+
+
+def test_diffusion_on_shifted_copies_of_a_trapezoid():
+    """Such cells share one known matrix, which is not that of a parallelogram. The Constant hides the form."""
+    x, cells = grid_arrays(8)
+    row, column = np.rint(4 * (x[:, ::-1] + 1)).T
+    x[:, 0] += 0.04 * (-1) ** (row + column)
+    cut = sdg.CutMesh(mesh_from_arrays(x, cells), sdg.Circle((0.1, 0), 0.6))
+    V, beta, dx = sdg.functionspace(cut, 2), cut.piecewise(1, 10), ufl.dx(degree=5)
+    u, v, bcs = ufl.TrialFunction(V), ufl.TestFunction(V), sdg.InterfaceProblem(V, 0, lambda x: x[0], beta=1).bcs
+    with forced("condensed"):
+        known, integrated = (
+            sdg.LinearProblem(factor * dot(grad(u), grad(v)) * dx, v * dx, bcs=bcs).solve()
+            for factor in (beta, fem.Constant(V.mesh, 1.0) * beta)
+        )
+    np.testing.assert_allclose(known.x.array, integrated.x.array, atol=1e-10)

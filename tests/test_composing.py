@@ -167,6 +167,19 @@ def test_assembly_by_hand_as_in_dolfinx():
     assert sdg.errornorm(uh, sdg.InterfaceProblem(V, 1, lambda x: x[1]).solve()) < 1e-10
 
 
+def test_a_problems_vectors_work_as_ghosted_ones():
+    problem = sdg.InterfaceProblem(V := space(8, 2), 1)
+    uh, b = problem.solve(), problem.b
+    assert (problem.A * uh.x.petsc_vec - b).norm() < 1e-12
+    b.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
+    with b.localForm() as local:
+        assert local.size == len(uh.x.array)
+    assert b.getLGMap().indices[0] == V.dofmap.index_map.local_range[0]
+    b.setValueLocal(0, 7)
+    b.assemble()
+    assert b.array[0] == 7
+
+
 def test_form_algebra():
     V = space(8, 2)
     u, v, w = ufl.TrialFunction(V), ufl.TestFunction(V), sdg.Function(V)

@@ -7,6 +7,7 @@ from arrays, deformation and cut quadrature near the interface only, static cond
 NGSolve's sparse Cholesky.
 """
 
+import gc
 import json
 import resource
 import sys
@@ -63,6 +64,7 @@ def measure(name, order, n):
     psi, source = psi.Compile(), source.Compile()
     exact = [(shape - level) / beta + level / BETA[0] for beta in BETA]
 
+    gc.collect()
     start = time.perf_counter()
     mesh = square(half_width, n)
     bilinear = ngs.GridFunction(ngs.H1(mesh, order=1))

@@ -5,6 +5,7 @@ anew for every measurement.
 """
 
 import argparse
+import gc
 import json
 import resource
 import sys
@@ -50,6 +51,8 @@ def discs(beta, n):
 def measure(args):
     example = discs(args.beta, args.n) if args.example == "discs" else getattr(examples, args.example)(args.beta)
     interface = sdg.Circle((100, 0), 1) if args.no_interface else example.interface
+    # Or what the imports have left would decide whether a long collection falls into the time.
+    gc.collect()
     at_start = peak_megabytes()
     COMM.barrier()
     start = time.perf_counter()

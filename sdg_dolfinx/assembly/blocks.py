@@ -119,6 +119,15 @@ class VectorLayout:
         vector.setAttr("_blocks", (tuple(self._offsets), tuple(ghosts)))
         return vector
 
+    def create_for_problem(self) -> PETSc.Vec:
+        """The same, but sequential on one rank. PETSc then sets up no scatter, and no second communicator."""
+        mesh, size = self.spaces[0].mesh, self.maps[0][1]
+        if self._is_block or mesh.comm.size > 1:
+            return self.create()
+        vector = managed(PETSc.Vec().createSeq(self.size, size, mesh.comm), mesh)
+        vector.setLGMap(PETSc.LGMap().create(np.arange(self.size // size, dtype=PETSc.IntType), size, mesh.comm))
+        return vector
+
     def check(self, vector: PETSc.Vec, name: str) -> None:
         """Refuse a user's vector of another kind or size."""
         if not isinstance(vector, PETSc.Vec):

@@ -79,7 +79,7 @@ class LinearProblem:
         self.u = functions if blocks.is_block else functions[0]
 
         self._rows, self._columns = (VectorLayout(spaces, blocks.is_block, kind) for spaces in self._spaces)
-        self._b, self.x = self._rows.create(), self._columns.create()
+        self._b, self.x = self._rows.create_for_problem(), self._columns.create_for_problem()
         if on_any_rank(self._mesh.comm, self._b.getLocalSize() != self.x.getLocalSize()):
             raise ValueError("The system is not square: its test and trial spaces must have the same unknowns.")
         self._has_been_solved, self._definition = False, Definition()
