@@ -294,6 +294,14 @@ def test_jumps_are_part_of_the_function():
     assert sdg.errornorm(combination, 2 * uh) < 1e-13
 
 
+@pytest.mark.parametrize("degree", range(2, 9))
+def test_round_off_in_a_smooth_source_is_no_jump(degree):
+    """With one, `b` would warn that it lacks a part."""
+    problem = sdg.InterfaceProblem(space(12, degree), lambda x: np.hypot(x[0], x[1]) ** 3)
+    assert problem.b.norm() > 0
+    assert problem.bcs[0].is_zero
+
+
 def test_stock_tools_refuse(folder):
     V = space(8, 1)
     uh, Q = sdg.Function(V), fem.functionspace(V.mesh, ("Q", 1))

@@ -128,7 +128,8 @@ class Jumps(InterfaceCondition):
 def _fits(terms: int) -> tuple[FloatArray, FloatArray, FloatArray]:
     """Depths; and the matrices from values there to Taylor coefficients, and to their change at one degree less."""
     nodes = gauss(terms + 3)[0]
-    fit = np.linalg.inv(np.vander(nodes, increasing=True))
+    # Only this way round is the product with the values of a polynomial right to round-off.
+    fit = np.linalg.inv(np.vander(nodes, increasing=True).T).T
     # The least squares of one degree less drop the part of the values from which the highest coefficient comes.
     return nodes, fit[:terms].T, np.outer(fit[-1], fit[:terms] @ fit[-1]) / (fit[-1] @ fit[-1])
 
