@@ -102,8 +102,12 @@ class CutCells:
         self.corner_eta, self._ends = reals(cells["corner_eta"].T[: given.shape[1]]), cells["ends"].copy()
         self.interval, self._depths = self._ends[:, :, 0].T.copy(), cells["depths"].copy()
         self.strips, self.arcs = Strips(*columns(strips)), Strips(*columns(arcs))
-        cell, self.facet_of_part, side, start, end = columns(parts)
-        self.facet_parts = Strips(cell, side, start, end)
+        cell, facet, side, start, end = columns(parts)
+        self._set_facet_parts(Strips(cell, side, start, end), facet)
+
+    def _set_facet_parts(self, parts: Strips, facet: IntArray) -> None:
+        self.facet_parts, self.facet_of_part = parts, facet
+        self._part_keys = self.corners.shape[1] * parts.cell + facet
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -120,10 +124,10 @@ class CutCells:
 
         for name in _OF_CELLS:
             setattr(some, name, getattr(self, name).compress(chosen, axis=-1))
-        for name in ("crossings", "strips", "arcs", "facet_parts"):
+        for name in ("crossings", "strips", "arcs"):
             setattr(some, name, renumbered(getattr(self, name)))
         some._ends, some._depths = self._ends[chosen], self._depths[chosen]
-        some.facet_of_part = self.facet_of_part[chosen[self.facet_parts.cell]]
+        some._set_facet_parts(renumbered(self.facet_parts), self.facet_of_part[chosen[self.facet_parts.cell]])
         return some
 
     def frame(self, cell: IntArray, xi: FloatArray) -> Frame:
@@ -186,8 +190,7 @@ class CutCells:
 
     def parts_of_facets(self, cell: IntArray, facet: IntArray) -> tuple[IntArray, IntArray]:
         """The rows of `facet_parts` on some local facets, and for each the position of its facet."""
-        size = self.corners.shape[1]
-        return rows_of(size * self.facet_parts.cell + self.facet_of_part, size * cell + facet)
+        return rows_of(self._part_keys, self.corners.shape[1] * cell + facet)
 
     def depths(self) -> FloatArray:
         """About the greatest |η| on each side of each cell, shape (cells, 2)."""
