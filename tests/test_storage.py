@@ -67,6 +67,16 @@ def test_on_other_ranks_and_orderings(case, cells, folder):
     np.testing.assert_allclose(fingerprint(back), fingerprint(u), rtol=0, atol=1e-10)
 
 
+@pytest.mark.parametrize("degree", [4, 6])
+def test_jumps_on_a_cap_of_a_cell(degree, cells, folder):
+    """The circle bulges through mesh lines by a 25th of a cell. Norms would hide a loss there."""
+    V, other = (space(sdg.Circle((0, 0), 0.51), {"degree": degree, "beta": (1, 10)}, seed) for seed in (1, 2))
+    sdg.save(folder / "u.npz", u := rough_function(V))
+    angle, radius = np.meshgrid(np.linspace(-0.2, 0.2, 80), np.linspace(0.5001, 0.5099, 20))
+    points = (radius * [np.cos(angle), np.sin(angle)]).reshape(2, -1).T
+    np.testing.assert_allclose(sdg.load(folder / "u.npz", other).at(points), u.at(points), rtol=0, atol=1e-10)
+
+
 @pytest.mark.parametrize("element", [("Lagrange", 3, (2,)), ("DG", 0), ("DG", 2)], ids=str)
 def test_stock_functions(element, cells, folder):
     def interpolated(seed):

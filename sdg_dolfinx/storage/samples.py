@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import FloatArray, IntArray, gauss, rows_of
+from ..arrays import EPS, FloatArray, IntArray, gauss, rows_of
 from ..elements.frenet import FrenetElement
-from ..elements.gram import project_on_partition, solve_scaled
-from ..geometry.cut_cells import PLUS
+from ..elements.gram import project_on_partition
+from ..geometry.cut_cells import PLUS, FrenetPoints
 from ..geometry.points import Points
 from ..spaces.function import Function
 from ..spaces.space import FunctionSpace
@@ -105,13 +105,25 @@ def restore(u: Function, samples: Samples) -> float:
         fit([(rows, points, at.cell) for rows, points, at in in_frenet], V._cut_dofs, solve)
     fit(in_pieces, V._piece_dofs, project_on_partition)
     if samples.particular.size and in_frenet and isinstance(V._element, FrenetElement):
-        soft, tables = V._element.soft_side, []
-        for rows, points, at in in_frenet:
-            table = V._products(points).basis(None) * (at.side == soft[at.cell])[:, None, None]
-            tables.append((at.cell, table, weight[rows], samples.particular[rows]))
-        chosen, found = _least_squares(tables, solve_scaled, len(soft))
-        u.x._particular[chosen] = found[..., 0]
+        _restore_particular(u, V._element.soft_side, samples, in_frenet)
     return sum(float((weight[rows] * (_values(u, at) - samples.value[rows]) ** 2).sum()) for rows, at in located)
+
+
+def _restore_particular(
+    u: Function, soft_side: IntArray, samples: Samples, located: list[tuple[IntArray, Points, FrenetPoints]]
+) -> None:
+    """By QR. On a cap or a corner of a cell the products are so nearly dependent that their masses lose all digits."""
+    count, size = u.x._particular.shape
+    # The last column has the values. The start only keeps the factor regular.
+    factor = np.tile(EPS * np.eye(size + 1), (count, 1, 1))
+    for rows, points, at in located:
+        table = np.dstack([u.function_space._products(points).basis(None).swapaxes(1, 2), samples.particular[rows]])
+        left = np.flatnonzero(at.side == soft_side[at.cell])
+        while len(left):
+            cell, first = np.unique(at.cell[left], return_index=True)
+            factor[cell] = np.linalg.qr(np.hstack([factor[cell], table[left[first]]]), mode="r")
+            left = np.delete(left, first)
+    u.x._particular[:] = np.linalg.solve(factor[:, :size, :size], factor[:, :size, size:])[..., 0]
 
 
 def _least_squares(
