@@ -131,6 +131,13 @@ def test_assembly_by_hand(cut, kind):
     assert energy == pytest.approx(6 * sdg.assemble_scalar(cut.piecewise(*BETA) * dx), rel=1e-9)
 
 
+def test_the_default_solver_takes_a_blocked_matrix(cut):
+    V = sdg.functionspace(cut, 1, shape=(2,))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    a, L = (cut.piecewise(*BETA) * ufl.inner(grad(u), grad(v)) + ufl.inner(u, v)) * dx, ufl.inner(x, v) * dx
+    assert sdg.errornorm(sdg.LinearProblem(a, L, kind="baij").solve(), sdg.LinearProblem(a, L).solve()) < 1e-9
+
+
 def test_a_second_contrast_on_a_pinned_space_is_reported(cut):
     V = sdg.functionspace(cut, 1)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)

@@ -56,7 +56,8 @@ def direct_defaults(options: Options, matrix: PETSc.Mat, symmetric: bool, is_exa
         defaults |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2, "mat_mumps_icntl_14": 100}
         if matrix.getNullSpace().handle:
             defaults["mat_mumps_icntl_24"] = 1
-        return defaults | ({"pc_type": "cholesky"} if symmetric and matrix.getType() != "nest" else {})
+        has_cholesky = matrix.getType() not in ("nest", "seqbaij", "mpibaij")
+        return defaults | ({"pc_type": "cholesky"} if symmetric and has_cholesky else {})
     if package == "mumps" or matrix.getType() == "nest" or (chosen == "cholesky" and matrix.comm.size > 1):
         raise ValueError(
             "This factorisation needs MUMPS, and PETSc is built without it. Install a PETSc that has MUMPS, or leave "
