@@ -20,6 +20,14 @@ def setting(n, degree):
     return sdg.functionspace(cut, degree, BETA), manufactured(cut, EXACT, BETA), flux, cut.piecewise(*EXACT)
 
 
+def test_a_callable_with_items_names_no_parts():
+    def data(x):
+        return np.full(x.shape[1], data.items[0])
+
+    data.items = [3.0]
+    assert sdg.errornorm(sdg.InterfaceProblem(setting(8, 1)[0], 0, data).solve(), 3) < 1e-10
+
+
 @pytest.mark.parametrize("degree", [1, 3])
 def test_all_three_conditions(degree):
     def run(n):

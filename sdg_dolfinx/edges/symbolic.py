@@ -14,7 +14,7 @@ from ..pointwise.support import materials_of
 from ..pointwise.terminals import CellValues, MaterialValues, UnsupportedError
 from ..pointwise.traversal import nodes_in
 from ..quadrature.batches import CELL
-from ..quadrature.measures import entities_under, integral_of, tags_of
+from ..quadrature.measures import entities_under, integrals_of, tags_of
 from ..spaces.space import FunctionSpace
 
 COMPLETE = "sdg_complete"
@@ -161,4 +161,6 @@ def edge_metadata(V: FunctionSpace) -> dict[str, int]:
 
 def form_of(terms: Iterable[tuple[Expr, ufl.Measure]]) -> ufl.Form:
     terms = ((ufl.as_ufl(integrand), measure) for integrand, measure in terms)
-    return ufl.Form([integral_of(integrand, ds) for integrand, ds in terms if nodes_in(integrand, ufl.Argument)])
+    return ufl.Form(
+        [i for integrand, ds in terms if nodes_in(integrand, ufl.Argument) for i in integrals_of(integrand, ds)]
+    )

@@ -194,10 +194,10 @@ def tags_of(integral: ufl.Integral | ufl.Measure) -> tuple[Any, ...]:
     return tags if isinstance(tags, tuple) else (tags,)
 
 
-def integral_of(integrand: Any, measure: ufl.Measure) -> ufl.Integral:
-    """Their product, for a measure that names its mesh. UFL would build and search a form for each tag."""
+def integrals_of(integrand: Any, measure: ufl.Measure) -> list[ufl.Integral]:
+    """Those of their product, for a measure that names its mesh. UFL would build and search a form for each tag."""
     kind, domain, data = measure.integral_type(), measure.ufl_domain(), measure.subdomain_data()
-    return ufl.Integral(integrand, kind, domain, measure.subdomain_id(), measure.metadata(), data)
+    return [ufl.Integral(integrand, kind, domain, tag, measure.metadata(), data) for tag in tags_of(measure)]
 
 
 def entities_of(layout: Layout, kind: str, data: Any, tags: Sequence[Any]) -> IntArray:

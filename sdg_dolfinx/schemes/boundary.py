@@ -39,7 +39,7 @@ def boundary_parts(
     """
     remaining = np.setdiff1d(layout.cells.boundary_facets, periodic) if len(periodic) else layout.cells.boundary_facets
     named: set[int] = set()
-    by_tag = {name: given for name, given in conditions.items() if hasattr(given, "items")}
+    by_tag = {name: given for name, given in conditions.items() if isinstance(given, Mapping)}
     for condition, given in by_tag.items():
         if given and (not isinstance(tags, mesh.MeshTags) or tags.dim != 1):
             raise ValueError(f"{condition} names parts of the boundary. Pass their facet MeshTags as boundary_tags.")

@@ -5,7 +5,7 @@ from typing import Any
 import ufl
 
 from ..assembly.splitting import CUT_DEGREE, SCHEME
-from ..quadrature.measures import EITHER_WAY, InterfaceDomain, integral_of
+from ..quadrature.measures import EITHER_WAY, InterfaceDomain, integrals_of
 from ..spaces.space import FunctionSpace
 from ..tagging.layout import INNER_SEAMS
 from .penalty import Penalty
@@ -47,7 +47,7 @@ class Scheme:
             edges = [cut.dS if has_pieces or method == "sdg" else cut.dS(cut.CUT_FACET)]
         terms = [(on_cells, ufl.dx(domain=cut.mesh, metadata=metadata))]
         terms += [(on_edges, dS(metadata=metadata | {EITHER_WAY: 1})) for dS in edges]
-        return ufl.Form([integral_of(*term) for term in terms])
+        return ufl.Form([integral for term in terms for integral in integrals_of(*term)])
 
     def _flux(self, slope: Any) -> Any:
         # Products of scalars cost UFL far less than those of a scalar and a vector.
