@@ -80,7 +80,7 @@ class SummedMatrix:
     ) -> None:
         ends = np.cumsum(gathered(comm, count))
         self._first, self._count, self._is_shared = int(ends[comm.rank]) - count, count, comm.size > 1
-        self._numbers = np.append(numbers, -1).astype(PETSc.IntType)
+        self._numbers = np.concatenate([numbers, [-1]], dtype=PETSc.IntType)
         diagonal = self._own(numbers[fixed])
         self._fixed_rows, self._numbers[:-1][fixed] = diagonal[diagonal >= 0], -1
         self._own_rows, self._has_foreign_row = self._own(self._numbers), self._is_foreign(self._numbers)

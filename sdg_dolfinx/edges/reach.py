@@ -95,7 +95,7 @@ class _FrenetReaches:
                         self._add_masses(masses, (frenet.cell, points.facet, frenet.side), batch, points)
         touched = np.zeros(masses.shape[:3], dtype=bool)
         touched[cut.facet_parts.cell, cut.facet_of_part, cut.facet_parts.side] = True
-        return self._of(masses, np.maximum(touched.sum(axis=1), 1))
+        return self._of(masses, np.maximum(np.count_nonzero(touched, axis=1), 1))
 
     def on_arcs(self) -> FloatArray:
         """Shape (cells, 2 sides). The facets' penalty spares half of the energy, and terms on the curve get that."""

@@ -29,10 +29,9 @@ class SidedFrenetElement(ContinuousFrenetElement):
     ) -> None:
         self._is_filled, self._is_joined = is_filled, joins & is_filled.all(axis=1)
         self._kept, self._widths = by_total_degree(degree), cut.widths()
-        self._offsets = np.array([0, len(self._kept) if has_contacts and not joins else 0])
-        super().__init__(
-            cut, degree, rule, 0 if joins and has_contacts else self._offsets[1] + len(self._kept), is_filled
-        )
+        offset = len(self._kept) if has_contacts and not joins else 0
+        self._offsets = np.array([0, offset])
+        super().__init__(cut, degree, rule, 0 if joins and has_contacts else offset + len(self._kept), is_filled)
 
     def has_sides(self) -> BoolArray:
         return self._is_joined[:, None] | (self._is_filled & ~self._is_lost)

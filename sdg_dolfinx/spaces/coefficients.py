@@ -52,7 +52,7 @@ class _Coefficients(np.ndarray):
     def fill(self, value: Any) -> None:
         self[:] = value
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, /, *inputs: Any, **kwargs: Any) -> Any:
         name = ufunc.__name__ if method == "__call__" else None
         if name in _BOUNDS or (name in _SHIFTS and any(map(_is_nonzero_number, inputs))):
             refuse_nodal_use()
