@@ -101,6 +101,12 @@ def run_ends(starts: IntArray, count: int) -> IntArray:
     return np.append(starts[1:], count)[: len(starts)] - 1
 
 
+def offsets_of(sorted_rows: IntArray, height: int) -> IntArray:
+    """Where each row begins among some entries, and where the last ends. It is quickest if most rows have none."""
+    steps = np.diff(np.concatenate([[-1], sorted_rows, [height]]))
+    return np.arange(len(steps), dtype=np.int32).repeat(steps)
+
+
 def ranges(first: IntArray, end: IntArray) -> tuple[IntArray, IntArray]:
     """The members of all ranges, one range after the other; and for each the position of its range."""
     counts = np.maximum(end - first, 0)

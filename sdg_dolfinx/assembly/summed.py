@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray, IntArray
+from ..arrays import BoolArray, FloatArray, IntArray, offsets_of
 from ..lifetime import managed
 from ..native import indices, reals, run, written_zeros
 from ..parallel import gathered
@@ -95,7 +95,7 @@ class SummedMatrix:
         if self._is_shared:
             foreign = self._foreign_block(shared, int(ends[-1]))
             ghosts, position = np.unique(foreign.columns, return_inverse=True)
-            rows = Rows(own, Block(indices(foreign.offsets), indices(count + position), foreign.values), ghosts)
+            rows = Rows(own, Block(foreign.offsets, indices(count + position), foreign.values), ghosts)
             arrays = arrays, _for_petsc(foreign)
         sizes = ((count, int(ends[-1])),) * 2
         self.matrix = managed(PETSc.Mat().createAIJWithArrays(sizes, arrays, (1, 1), comm), owner)
@@ -121,7 +121,7 @@ class SummedMatrix:
             own = self._own(table).astype(np.int64)[:, :, None]
             keys.append((own * size + table[:, None])[(own >= 0) & self._is_foreign(table)[:, None]])
         rows, columns = np.divmod(np.unique(np.concatenate(keys)), max(size, 1))
-        return Block(np.cumsum(np.bincount(rows + 1, minlength=self._count + 1)), columns, np.zeros(len(rows)))
+        return Block(offsets_of(rows, self._count), columns, np.zeros(len(rows)))
 
     def clear(self) -> None:
         """Leave only the ones of the constrained rows."""

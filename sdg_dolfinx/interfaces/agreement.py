@@ -21,7 +21,7 @@ def check_agreement(shapes: Sequence[object], samplers: Sequence[Sampler], mesh:
     comm = mesh.comm
     if comm.size == 1:
         return
-    if not is_agreed(comm, [len(shapes), *(each for shape in shapes for each in _numbers(shape, mesh.box))]):
+    if not is_agreed(comm, [len(shapes), *_numbers(shapes, mesh.box)]):
         raise ValueError(f"The interface {_REMEDY}")
     x, values = np.hstack(comm.allgather(mesh.centres[:, : mesh.num_owned : 1 + mesh.num_owned // 5])), []
     formulas = [sampler for sampler in samplers if sampler.is_formula]
@@ -33,9 +33,8 @@ def check_agreement(shapes: Sequence[object], samplers: Sequence[Sampler], mesh:
         warn(f"The level set {_REMEDY}")
 
 
-def _numbers(shape: object, box: FloatArray) -> list[FloatArray]:
-    if isinstance(shape, Image):
-        return [shape._sides - box[0, :, None, None], shape._materials]
-    if not isinstance(shape, Shape):
-        return []
-    return [each - box[0, :, None] for each in shape._outline(box).points]
+def _numbers(shapes: Sequence[object], box: FloatArray) -> list[FloatArray]:
+    if isinstance(image := shapes[0], Image):
+        return [image._sides - box[0, :, None, None], image._materials]
+    points = [each for shape in shapes if isinstance(shape, Shape) for each in shape._outline(box).points]
+    return [np.concatenate([np.empty((2, 0)), *points], axis=1) - box[0, :, None]]

@@ -14,7 +14,7 @@ from petsc4py import PETSc
 import numpy as np
 from scipy import sparse
 
-from ..arrays import BoolArray, FloatArray, IntArray
+from ..arrays import BoolArray, FloatArray, IntArray, offsets_of
 from ..assembly.summed import Block, Rows
 from ..lifetime import managed
 from ..native import indices
@@ -72,7 +72,7 @@ class Distributed:
         csr: tuple[object, ...] = _for_petsc(own.indptr, own.indices, own.data)
         if self.comm.size > 1:
             rows, columns, values = self.others.summed()
-            csr = csr, _for_petsc(np.searchsorted(rows, np.arange(self.own.height + 1)), columns, values)
+            csr = csr, _for_petsc(offsets_of(rows, self.own.height), columns, values)
         sizes = (self.own.height, None), (self.own.width, None)
         return managed(PETSc.Mat().createAIJWithArrays(sizes, csr, block_size, comm=self.comm))
 
@@ -80,8 +80,7 @@ class Distributed:
         """As the factorisation takes them."""
         (rows, columns, values), foreign = self.border, None
         if self.comm.size > 1:
-            offsets = indices(np.searchsorted(rows, np.arange(self.own.height + 1, dtype=np.int32)))
-            foreign = Block(offsets, columns + np.int32(self.own.width), values)
+            foreign = Block(offsets_of(rows, self.own.height), columns + np.int32(self.own.width), values)
         return Rows(Block(*self.own.arrays), foreign, self.ghosts)
 
     def without_own(self) -> "Distributed":
