@@ -8,7 +8,6 @@ from typing import TypeVar
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import la
 from dolfinx.common import IndexMap
 from numpy.typing import ArrayLike
 
@@ -81,25 +80,23 @@ def is_agreed(comm: MPI.Comm, numbers: Sequence[ArrayLike]) -> bool:
 def from_owners(index_map: IndexMap, values: FloatArray | IntArray, add_ghosts: bool = False) -> FloatArray:
     """One row of values per local index, with each ghost's row replaced by its owner's. On one rank it is no copy.
 
-    With `add_ghosts`, the ghosts' rows are first added to the owner's.
+    With `add_ghosts`, the ghosts' rows are first added to the owner's. All ranks must give one type, and a weighted
+    `np.bincount` of nothing has integers.
     """
-    if index_map.comm.size == 1:
-        return values
-    vector = la.vector(index_map, int(np.prod(values.shape[1:])), dtype=values.dtype.type)
-    vector.array[:] = values.ravel()
-    if add_ghosts:
-        vector.scatter_reverse(la.InsertMode.add)
-    vector.scatter_forward()
-    return vector.array.reshape(values.shape).copy()
+    if index_map.comm.size > 1:
+        update_ghosts(index_map, values := np.array(values, order="C"), add_ghosts)
+    return values
 
 
-def update_ghosts(index_map: IndexMap, values: FloatArray) -> None:
-    """The same in place, for long rows: only those of the ghosts are copied."""
+def update_ghosts(index_map: IndexMap, values: FloatArray | IntArray, add_ghosts: bool = False) -> None:
+    """The same in place. Only the shared rows are touched; a DOLFINx vector would copy all, and make communicators."""
     if index_map.comm.size > 1:
         order = np.argsort(index_map.owners, kind="stable")
-        exchange = Exchange(index_map.comm, np.asarray(index_map.owners)[order])
+        exchange, ghosts = Exchange(index_map.comm, np.asarray(index_map.owners)[order]), index_map.size_local + order
         wanted = exchange.send(index_map.ghosts[order]) - index_map.local_range[0]
-        values[index_map.size_local + order] = exchange.reply(values[wanted])
+        if add_ghosts:
+            np.add.at(values, wanted, exchange.send(values[ghosts]).astype(values.dtype))
+        values[ghosts] = exchange.reply(values[wanted])
 
 
 def marked(index_map: IndexMap, *chosen: IntArray | BoolArray) -> BoolArray:
@@ -107,7 +104,8 @@ def marked(index_map: IndexMap, *chosen: IntArray | BoolArray) -> BoolArray:
     marks = np.zeros(index_map.size_local + index_map.num_ghosts + 1, dtype=np.int32)
     for indices in chosen:
         (marks[:-1] if np.asarray(indices).dtype == bool else marks)[indices] = 1
-    return from_owners(index_map, marks[:-1], add_ghosts=True) > 0
+    update_ghosts(index_map, marks, add_ghosts=True)
+    return marks[:-1] > 0
 
 
 def first_index(comm: MPI.Intracomm, count: int) -> int:

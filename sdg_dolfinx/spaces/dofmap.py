@@ -11,7 +11,7 @@ from dolfinx.common import IndexMap
 from .. import compat
 from ..arrays import BoolArray, IntArray, is_new, where_true
 from ..native import indices, run
-from ..parallel import first_index, from_owners
+from ..parallel import first_index, update_ghosts
 from ..tagging.layout import Layout
 
 
@@ -50,7 +50,8 @@ def hybrid_numbering(
     )
     run("mark_used_nodes", *nodal, kept)
     # A node of an interface cell may be used by a regular cell that is not even a ghost here.
-    tables = [from_owners(node_map, kept, add_ghosts=True), *(has.astype(np.int32, order="C") for _, has in exist)]
+    update_ghosts(node_map, kept, add_ghosts=True)
+    tables = [kept, *(has.astype(np.int32, order="C") for _, has in exist)]
     maps = [node_map, *(index_map for index_map, _ in exist)]
     splits = [0 if index_map is None else index_map.size_local for index_map in maps]
     parts = [*(table[:at] for table, at in zip(tables, splits)), *(table[at:] for table, at in zip(tables, splits))]
@@ -63,7 +64,8 @@ def hybrid_numbering(
     ghosts, owners = [], []
     for index_map, table, at in zip(maps, tables, splits):
         if index_map is not None and layout.comm.size > 1:
-            ghosts.append(from_owners(index_map, table + offset)[at:][has := table[at:] >= 0])
+            update_ghosts(index_map, numbers := table + offset)
+            ghosts.append(numbers[at:][has := table[at:] >= 0])
             owners.append(np.asarray(index_map.owners)[np.nonzero(has)[0]])
     none = [np.empty(0, dtype=int)]
     dof_map = compat.index_map(layout.comm, owned, np.concatenate(none + ghosts), np.concatenate(none + owners))

@@ -10,7 +10,7 @@ from ..arrays import BoolArray, FloatArray, IntArray, chunks, where_true
 from ..elements.gram import project_on_partition
 from ..elements.tensor import VALUES
 from ..geometry.points import Points
-from ..parallel import collectively, from_owners
+from ..parallel import collectively, from_owners, update_ghosts
 from ..pointwise.data import as_expression, holds_solution
 from ..pointwise.program import Program
 from ..pointwise.terminals import check_finite
@@ -50,7 +50,8 @@ class Nodes:
             cells, local = cells[first], local[first]
         self._dofs = np.concatenate([dofs[whole].ravel(), dofs[cells, local]])
         seen = np.bincount(self._dofs, minlength=self._size)
-        self._sharers = from_owners(self._index_map, seen, add_ghosts=True)[self._dofs]
+        update_ghosts(self._index_map, seen, add_ghosts=True)
+        self._sharers = seen[self._dofs]
 
         material, position = layout.material[cells], layout.position[cells]
         cut = position >= 0
@@ -69,7 +70,8 @@ class Nodes:
             for k, program in enumerate(programs):
                 values = [check_finite(program.values(points), points, name).ravel() for points in self._points]
                 sums[:, k] = np.bincount(self._dofs, np.concatenate([np.empty(0), *values]) / self._sharers, self._size)
-        return from_owners(self._index_map, sums, add_ghosts=True)
+        update_ghosts(self._index_map, sums, add_ghosts=True)
+        return sums
 
 
 def interpolant(space: FunctionSpace, data: Any) -> FloatArray:
