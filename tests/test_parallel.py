@@ -3,11 +3,15 @@
 from mpi4py import MPI
 from petsc4py import PETSc
 
+import basix.ufl
 import numpy as np
 import pytest
-from dolfinx import fem
+import ufl
+from dolfinx import fem, la, mesh
 
 import sdg_dolfinx as sdg
+from sdg_dolfinx import compat
+from sdg_dolfinx.parallel import from_owners
 
 from helpers import COMM, conductance, grid_arrays, manufactured, mesh_from_arrays, square, two_waves
 
@@ -55,6 +59,45 @@ def test_more_ranks_than_cells():
         np.testing.assert_allclose(
             solution(square(n), line, 2), solution(square(n, MPI.COMM_SELF), line, 2), atol=1e-10
         )
+
+
+def test_outflow_where_a_rank_touches_the_boundary_in_vertices_only():
+    x, squares = grid_arrays(6)
+    cells = np.vstack([squares[:, [0, 1, 3]], squares[:, [0, 2, 3]]])
+    is_inner = (np.abs(x[cells]).max(axis=2) == 1).sum(axis=1) < 2
+    x[:, 0] *= np.where(x[:, 0] < 0, 1, 3)
+
+    def outflow(comm):
+        # Each cell is a ghost on the other of the first and the last rank.
+        ranks = np.where(is_inner[:, None], [comm.size - 1, 0], [0, comm.size - 1])[:, : comm.size]
+        given = slice(None if comm.rank == 0 else 0)
+        targets = compat.adjacency_list(ranks[given].ravel(), ranks.shape[1] * np.arange(len(ranks[given]) + 1))
+        domain = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
+        msh = mesh.create_mesh(comm, cells=cells[given], x=x[given], e=domain, partitioner=lambda *_: targets)
+        V = sdg.functionspace(sdg.CutMesh(msh, sdg.Circle((1.5, 0), 0.6)), 2)
+        problem = sdg.InterfaceProblem(V, 1, 0, beta=(10, 1))
+        problem.solve()
+        left = mesh.locate_entities_boundary(msh, 1, lambda x: x[0] < 1e-9)
+        return problem.outflow(ufl.ds(1, subdomain_data=mesh.meshtags(msh, 1, np.sort(left), 1)))
+
+    assert outflow(COMM) == pytest.approx(outflow(MPI.COMM_SELF), abs=1e-10)
+
+
+@pytest.mark.parametrize("add_ghosts", [False, True])
+@pytest.mark.parametrize(("dtype", "width"), [(np.int8, 1), (np.int32, 2), (np.float64, 3)])
+@pytest.mark.parametrize("n", [1, 7])
+def test_ghosts_are_updated_as_by_dolfinx(n, dtype, width, add_ghosts):
+    index_map = fem.functionspace(square(n), ("Lagrange", 2)).dofmap.index_map
+    stock = la.vector(index_map, width, dtype=dtype)
+    given = np.random.default_rng(COMM.rank).integers(-9, 9, (width, len(stock.array) // width)).astype(dtype).T
+    stock.array[:], before = given.ravel(), given.copy()
+    if add_ghosts:
+        stock.scatter_reverse(la.InsertMode.add)
+    stock.scatter_forward()
+    np.testing.assert_array_equal(
+        from_owners(index_map, given, add_ghosts), stock.array.reshape(-1, width), strict=True
+    )
+    np.testing.assert_array_equal(given, before)
 
 
 class OddError(ValueError):

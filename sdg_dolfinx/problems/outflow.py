@@ -154,10 +154,9 @@ class _Balance:
         start, end = edge_ends(mesh.corners(cells[is_held]), local[is_held])
         is_chosen = np.isin(held, mesh.cell_facets[facets[:, 0], facets[:, 1]])
         lengths = length(end - start)
-        own, others = (
-            from_owners(V.dofmap.index_map, np.bincount(dofs.ravel(), w.repeat(dofs.shape[1]), len(fixed)), True)
-            for w in (lengths * is_chosen, lengths * ~is_chosen)
-        )
+        shares = np.zeros((len(fixed), 2))
+        np.add.at(shares, (dofs, (~is_chosen).astype(int)[:, None]), lengths[:, None])
+        own, others = from_owners(V.dofmap.index_map, shares, add_ghosts=True).T
         portions = np.divide(own, own + others, out=np.zeros(len(own)), where=own > 0)
         near = at_dofs(own > 0, V.dofmap.list).any(axis=1)
         total = -self.tested(_touching(self._terms, near), portions)
